@@ -8,7 +8,7 @@ import numpy as np
 from pystem._arrays import Array, as_floats
 from pystem.compat._rlist import RList
 from pystem.errors import InputError
-from pystem.inference.stacks import is_covariance
+from pystem.linalg.stacks import is_covariance
 
 PHI_NAMES = ("beta", "sigma2eps", "sigma2omega", "theta", "G", "Sigmaeta", "m0", "C0")
 

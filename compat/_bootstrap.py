@@ -6,6 +6,7 @@ from typing import Any
 from joblib import Parallel, delayed
 
 from pystem._arrays import Array
+from pystem._runtime import blas_threads_for
 from pystem.compat._arguments import as_whole, check_covariances
 from pystem.compat._estimation import estimate
 from pystem.compat._model import Model, checked_copy, fitted_phi
@@ -13,7 +14,6 @@ from pystem.compat._random import SESSION_STREAM, Stream, runif
 from pystem.compat._rlist import RList
 from pystem.compat._simulation import Simulator
 from pystem.errors import InputError, require_memory, warn
-from pystem.inference.runtime import blas_threads_for
 
 _SEED_SCALE = 1e8
 

@@ -8,7 +8,7 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.compat._rlist import RList
 from pystem.errors import InputError
-from pystem.inference.stacks import invert_covariance
+from pystem.linalg.stacks import invert_covariance
 from pystem.spatial.correlation import resolve_correlation
 from pystem.spatial.geometry import Geometry
 

@@ -6,15 +6,15 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from pystem._arrays import Array
+from pystem._runtime import blas_threads_for
 from pystem.compat._arguments import as_flag, as_positive, as_whole
 from pystem.compat._covariance import CovSpat, ScaledCovariance, Sigmastar_exp, log_point
 from pystem.compat._iteration import Iteration, Update
 from pystem.compat._model import Model, checked_copy, covariates_by_time
 from pystem.compat._rlist import RList, dotted_keywords
 from pystem.errors import InputError, require_memory, warn
-from pystem.inference.observations import Observations
-from pystem.inference.runtime import blas_threads_for
-from pystem.inference.stacks import is_covariance
+from pystem.linalg.stacks import is_covariance
+from pystem.solvers.statespace.observations import Observations
 
 LOGLIK_FACTOR = 4
 _DEFAULT_PRECISION, _DEFAULT_MAX_ITER = 0.01, 50

@@ -9,12 +9,12 @@ from pystem._arrays import Array
 from pystem.compat._covariance import ScaledCovariance, log_point
 from pystem.compat._newton import SpatialMisfit, r_step, safe_step, search
 from pystem.compat._rlist import RList
-from pystem.inference.noise import DenseNoise
-from pystem.inference.observations import Observations
-from pystem.inference.posterior import FreeMeans, Posterior, condition
-from pystem.inference.spatial_step import spatial_start
-from pystem.inference.stacks import invert_covariance, is_covariance, symmetrized
-from pystem.inference.system import StateSpace
+from pystem.fit.spatial_step import spatial_start
+from pystem.linalg.stacks import invert_covariance, is_covariance, symmetrized
+from pystem.solvers.statespace.noise import DenseNoise
+from pystem.solvers.statespace.observations import Observations
+from pystem.solvers.statespace.posterior import FreeMeans, Posterior, condition
+from pystem.solvers.statespace.system import StateSpace
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from pystem.compat._rlist import RList
 from pystem.data.from_arrays import panel_from_arrays
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.inference.stacks import is_diagonal
+from pystem.linalg.stacks import is_diagonal
 from pystem.models.core.inputs import checked
 
 # statsmodels takes longer to import than most R scripts take to run here, so it waits until needed.

@@ -8,7 +8,7 @@ from numpy.linalg import LinAlgError
 
 from pystem._arrays import Array
 from pystem.compat._covariance import EXPONENTIAL, ScaledCovariance
-from pystem.inference.stacks import invert_covariance
+from pystem.linalg.stacks import invert_covariance
 
 _MOST_STEPS = 49
 _MOST_GRID_MOVES = 29

@@ -13,7 +13,7 @@ from pystem.compat._iteration import state_space
 from pystem.compat._model import Model, checked_copy, covariates_by_time
 from pystem.compat._random import SESSION_STREAM, Stream, eigen_root
 from pystem.errors import InputError
-from pystem.inference.noise import DenseNoise
+from pystem.solvers.statespace.noise import DenseNoise
 
 # R prints seven digits, so a row copied from its console is this close.
 _ROW_TOLERANCE = 1e-5

@@ -1,10 +1,10 @@
 """The public names. `pystem` imports this module on first use, so `pystem --help` is quick."""
 
 from pystem import datasets, errors
+from pystem.algorithms.bayes.priors import FieldPrior
+from pystem.algorithms.nonlinear.localization import Localization
 from pystem.data.export import to_geodataframe, to_xarray, write_table
 from pystem.data.files.reading import read_table
-from pystem.inference.bayes.priors import FieldPrior
-from pystem.inference.nonlinear.localization import Localization
 from pystem.models.assessment.bootstrap import BootstrapResults
 from pystem.models.assessment.comparison import compare_models
 from pystem.models.assessment.cross_validation import CrossValidationResults

@@ -9,8 +9,8 @@ import pandas as pd
 
 from pystem._arrays import Array, as_floats
 from pystem.errors import InputError
-from pystem.inference.families import Family
-from pystem.models.core.layout import Block, covariance_block, scalar_block, transition_block
+from pystem.families.counts import Family
+from pystem.parameters.layout import Block, covariance_block, scalar_block, transition_block
 
 _STRUCTURES = ("scalar", "diagonal", "full")
 _FAMILY_OF_SIZE = {"exposure": "poisson", "trials": "binomial"}

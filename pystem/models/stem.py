@@ -9,17 +9,16 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.errors import require_memory
-from pystem.inference.kriging import Targets
-from pystem.inference.m_steps import dynamics_step, expected_scatter
-from pystem.inference.moments import spectral_radius
-from pystem.inference.noise import DenseNoise
-from pystem.inference.observations import Observations
-from pystem.inference.posterior import Posterior
-from pystem.inference.spatial_step import SpatialCov, spatial_start, spatial_step, typical_distance
-from pystem.inference.starts import autoregression_start, project_on_loadings
-from pystem.inference.system import StateSpace
+from pystem.fit.m_steps import dynamics_step, expected_scatter
+from pystem.fit.moments import spectral_radius
+from pystem.fit.spatial_step import SpatialCov, spatial_start, spatial_step, typical_distance
+from pystem.fit.starts import autoregression_start, project_on_loadings
 from pystem.models.core.inputs import as_panel, geometry_of, regression_fit, require_variation
-from pystem.models.core.layout import (
+from pystem.models.core.loadings import resolve_loadings
+from pystem.models.core.model import PanelModel
+from pystem.models.core.results import PanelResults
+from pystem.models.prediction.places import Places
+from pystem.parameters.layout import (
     Block,
     Layout,
     covariance_block,
@@ -27,10 +26,11 @@ from pystem.models.core.layout import (
     labelled,
     transition_block,
 )
-from pystem.models.core.loadings import resolve_loadings
-from pystem.models.core.model import PanelModel
-from pystem.models.core.results import PanelResults
-from pystem.models.prediction.places import Places
+from pystem.solvers.statespace.kriging import Targets
+from pystem.solvers.statespace.noise import DenseNoise
+from pystem.solvers.statespace.observations import Observations
+from pystem.solvers.statespace.posterior import Posterior
+from pystem.solvers.statespace.system import StateSpace
 from pystem.spatial.distance import coincident_pair
 
 _EXACT_M_STEP = 50

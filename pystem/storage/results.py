@@ -11,9 +11,9 @@ from pystem.data.formula import FormulaDesign
 from pystem.data.formula_text import is_built_in
 from pystem.data.panel import Panel
 from pystem.errors import PystemWarning, warn
-from pystem.inference.posterior import MeanRoot
 from pystem.models.core.model import PanelModel
 from pystem.models.core.results import PanelResults
+from pystem.solvers.statespace.posterior import MeanRoot
 from pystem.spatial.geometry import Geometry
 from pystem.storage.forms import (
     CallerNeededError,

@@ -3,7 +3,7 @@
 from typing import Any
 
 from benchmarks.timing import print_table
-from pystem.resampling import bootstrap as statistics
+from pystem.assess import bootstrap as statistics
 from validation.paper_design import Design, paper_fit
 
 REPLICATES = 500

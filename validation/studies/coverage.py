@@ -7,7 +7,7 @@ import pandas as pd
 
 import pystem
 from benchmarks.timing import print_table
-from pystem.resampling.executors import Executor
+from pystem.parallel.executors import Executor
 from validation.paper_design import SITES, Design
 
 DATA_SETS = 1000

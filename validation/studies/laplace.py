@@ -14,7 +14,7 @@ from scipy.special import expit
 
 import pystem
 from benchmarks.timing import print_table
-from pystem.resampling.executors import Executor
+from pystem.parallel.executors import Executor
 
 SITES, TIMES, NEW_PLACES = 20, 40, 5
 SLOPE, PERSISTENCE, RANGE = 0.3, 0.7, 30.0

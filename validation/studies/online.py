@@ -14,7 +14,7 @@ import pandas as pd
 import pystem
 from benchmarks.timing import print_table, shared_table
 from pystem.errors import PystemWarning
-from pystem.resampling.executors import Executor
+from pystem.parallel.executors import Executor
 from validation.field_quadrature import (
     SITES,
     TRUTH,

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, Seed, as_count, check_alpha
+from pystem.assess import bootstrap as engine
+from pystem.assess.checkpoint import Checkpoint, Identity, pack, unpack
+from pystem.assess.protocol import Attempt, attempts_table, failures
 from pystem.data.archive import FilePath
 from pystem.errors import InputError, NotApplicableError, warn
 from pystem.models.assessment.refitting import Refitter, identity_of
 from pystem.models.core.summary import TextSummary, facts_table, figure, figures_table
-from pystem.resampling import bootstrap as engine
-from pystem.resampling.checkpoint import Checkpoint, Identity, pack, unpack
-from pystem.resampling.executors import Executor
-from pystem.resampling.protocol import Attempt, attempts_table, failures
+from pystem.parallel.executors import Executor
 
 if TYPE_CHECKING:
     from pystem.models.core.results import PanelResults

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Seed, check_alpha
+from pystem.assess.cross_validation import scores
 from pystem.errors import InputError, warn
 from pystem.models.assessment.cross_validation import CrossValidationResults, folds_of, validate
 from pystem.models.core.results import PanelResults
 from pystem.models.prediction.scales import Scale
-from pystem.resampling.cross_validation import scores
-from pystem.resampling.executors import Executor
+from pystem.parallel.executors import Executor
 
 
 def compare_models(

@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, Seed, check_alpha
+from pystem.assess.cross_validation import SCORES, run_folds, scores
+from pystem.assess.folds import Folds, make_folds
+from pystem.assess.protocol import Attempt, attempts_table, failures
 from pystem.data.panel import Panel
 from pystem.errors import InputError, warn
 from pystem.models.assessment.refitting import Refitter
@@ -16,10 +19,7 @@ from pystem.models.core.summary import TextSummary, facts_table, figure, figures
 from pystem.models.prediction.gap_filling import cell_labels
 from pystem.models.prediction.krige import described, prediction_columns
 from pystem.models.prediction.scales import Scale
-from pystem.resampling.cross_validation import SCORES, run_folds, scores
-from pystem.resampling.executors import Executor
-from pystem.resampling.folds import Folds, make_folds
-from pystem.resampling.protocol import Attempt, attempts_table, failures
+from pystem.parallel.executors import Executor
 
 if TYPE_CHECKING:
     from pystem.models.core.results import PanelResults

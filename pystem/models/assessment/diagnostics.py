@@ -7,16 +7,16 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pystem._arrays import Array, Seed, as_count, as_floats, as_generator
-from pystem.errors import InputError
-from pystem.inference.residual_checks import (
+from pystem.assess.residual_checks import (
     PairSums,
     autocorrelations,
     pair_sums,
     pearson_pair_sums,
 )
+from pystem.errors import InputError
 from pystem.models.prediction.forecast import wide
 from pystem.plotting.canvas import choose
-from pystem.resampling.counts import Counts
+from pystem.predict.counts import Counts
 from pystem.spatial.distance import distances
 
 if TYPE_CHECKING:

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.assess.checkpoint import Identity
+from pystem.assess.protocol import Refit
 from pystem.data.formula import FormulaDesign
 from pystem.data.panel import Panel
 from pystem.models.assessment import recoding
 from pystem.models.core.loadings import Loadings
 from pystem.models.prediction.gap_filling import site_moments
 from pystem.models.prediction.scales import Scale
-from pystem.resampling.checkpoint import Identity
-from pystem.resampling.protocol import Refit
 
 if TYPE_CHECKING:
     from pystem.models.core.model import PanelModel

@@ -8,12 +8,12 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.errors import NotApplicableError
-from pystem.inference.kriging import Targets
-from pystem.inference.posterior import MeanRoot, Posterior
-from pystem.inference.system import StateSpace
-from pystem.models.core.layout import P
 from pystem.models.core.vector import LaidOutModel
 from pystem.models.prediction.places import Places
+from pystem.parameters.layout import P
+from pystem.solvers.statespace.kriging import Targets
+from pystem.solvers.statespace.posterior import MeanRoot, Posterior
+from pystem.solvers.statespace.system import StateSpace
 
 
 class ModelDefinition(LaidOutModel[P]):

@@ -8,7 +8,7 @@ from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 from pystem._arrays import Array
 from pystem.data.panel import Panel
 from pystem.errors import require_memory
-from pystem.inference.system import StateSpace
+from pystem.solvers.statespace.system import StateSpace
 
 # How many (size, size, T) arrays its filter and smoother hold between them.
 _DENSE_ARRAYS = 8

@@ -9,13 +9,13 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from pystem._arrays import Array, as_count
+from pystem._runtime import keep_heap, progress_bar
 from pystem.data.checks import check_full_rank
 from pystem.errors import InputError, warn
-from pystem.inference.em import Outcome, run_em
-from pystem.inference.posterior import Posterior
-from pystem.inference.runtime import keep_heap, progress_bar
+from pystem.fit.em import Outcome, run_em
 from pystem.models.core.information import differentiate
 from pystem.models.core.likelihood import Evaluation, Likelihood
+from pystem.solvers.statespace.posterior import Posterior
 
 if TYPE_CHECKING:
     from pystem.models.core.model import PanelModel

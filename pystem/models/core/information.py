@@ -7,8 +7,8 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.errors import InputError, require_memory
-from pystem.models.core.coordinates import Coordinates
 from pystem.models.core.likelihood import Likelihood
+from pystem.parameters.coordinates import Coordinates
 
 if TYPE_CHECKING:
     from pystem.models.core.model import PanelModel

@@ -11,7 +11,7 @@ from pystem.data.checks import check_full_rank
 from pystem.data.from_arrays import panel_from_arrays
 from pystem.data.panel import Panel
 from pystem.errors import InputError, users_frame
-from pystem.inference.observations import Observations
+from pystem.solvers.statespace.observations import Observations
 from pystem.spatial.distance import check_coords, check_distance
 from pystem.spatial.geometry import Geometry
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.errors import InputError
-from pystem.inference.posterior import FreeMeans, Posterior
-from pystem.models.core.coordinates import Coordinates
+from pystem.parameters.coordinates import Coordinates
+from pystem.solvers.statespace.posterior import FreeMeans, Posterior
 
 if TYPE_CHECKING:
     from pystem.models.core.model import PanelModel

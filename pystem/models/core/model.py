@@ -10,13 +10,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from pystem._arrays import Array
+from pystem._runtime import blas_threads_for
 from pystem.data.from_table import panel_from_table
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.inference.observations import Observations
-from pystem.inference.posterior import FreeMeans, Posterior, condition
-from pystem.inference.runtime import blas_threads_for
-from pystem.inference.system import StateSpace
 from pystem.models.arguments import own_copies
 from pystem.models.core import dense, derivatives
 from pystem.models.core.definition import ModelDefinition
@@ -24,7 +21,10 @@ from pystem.models.core.fitting import FitOptions, check_estimable, maximize
 from pystem.models.core.information import check_cov_type
 from pystem.models.core.inherited import refused
 from pystem.models.core.inputs import caller_names, checked
-from pystem.models.core.layout import Layout, P
+from pystem.parameters.layout import Layout, P
+from pystem.solvers.statespace.observations import Observations
+from pystem.solvers.statespace.posterior import FreeMeans, Posterior, condition
+from pystem.solvers.statespace.system import StateSpace
 
 if TYPE_CHECKING:
     from pystem.models.core.results import PanelResults

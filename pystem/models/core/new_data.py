@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from pystem.inference.posterior import MeanRoot
+from pystem.solvers.statespace.posterior import MeanRoot
 
 if TYPE_CHECKING:
     from pystem.models.core.model import PanelModel

@@ -8,11 +8,11 @@ import numpy as np
 
 from pystem._arrays import Array, as_floats
 from pystem.errors import InputError, require_memory
-from pystem.inference.m_steps import covariance_step, expected_scatter
-from pystem.inference.noise import DenseNoise, DiagonalNoise, Noise
-from pystem.inference.posterior import Posterior
-from pystem.inference.stacks import is_diagonal
-from pystem.models.core.layout import Block, covariance_block, covariance_matrix, labelled
+from pystem.fit.m_steps import covariance_step, expected_scatter
+from pystem.linalg.stacks import is_diagonal
+from pystem.parameters.layout import Block, covariance_block, covariance_matrix, labelled
+from pystem.solvers.statespace.noise import DenseNoise, DiagonalNoise, Noise
+from pystem.solvers.statespace.posterior import Posterior
 
 _FIELD = "obs_cov"
 # The loop keeps a few matrices whose side is the number of parameters.

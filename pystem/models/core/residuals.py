@@ -8,8 +8,8 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 
 from pystem._arrays import Array
 from pystem.errors import InputError
-from pystem.inference.posterior import Posterior
-from pystem.inference.stacks import sandwich
+from pystem.linalg.stacks import sandwich
+from pystem.solvers.statespace.posterior import Posterior
 
 if TYPE_CHECKING:
     from pystem.models.core.results import PanelResults

@@ -9,18 +9,18 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.tsa.statespace.mlemodel import MLEResults
 
 from pystem._arrays import Array
-from pystem.inference.kriging import Kriging
-from pystem.inference.posterior import MeanRoot, Posterior
 from pystem.models.assessment import bootstrap as bootstrapping
 from pystem.models.assessment import cross_validation, diagnostics, plots
 from pystem.models.core import estimates, new_data, residuals, simulation, states
 from pystem.models.core import summary as summaries
 from pystem.models.core.information import DESCRIPTIONS, params_covariance
 from pystem.models.core.inherited import refused
-from pystem.models.core.layout import P
 from pystem.models.prediction import conditional, gap_filling
 from pystem.models.prediction import forecast as prediction
 from pystem.models.prediction import krige as kriging
+from pystem.parameters.layout import P
+from pystem.solvers.statespace.kriging import Kriging
+from pystem.solvers.statespace.posterior import MeanRoot, Posterior
 
 if TYPE_CHECKING:
     from pystem.models.core.model import PanelModel

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pystem._arrays import Array, Seed, as_count, as_floats, as_generator
 from pystem.errors import InputError, require_memory
-from pystem.inference.stacks import covariance_root, product
+from pystem.linalg.stacks import covariance_root, product
 from pystem.models.prediction.forecast import position, wide
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from pystem._arrays import Array
 from pystem.data.panel import Panel
-from pystem.inference.posterior import Posterior
-from pystem.inference.stacks import sandwich
+from pystem.linalg.stacks import sandwich
+from pystem.solvers.statespace.posterior import Posterior
 
 
 def state_moments(posterior: Posterior, given: str) -> tuple[Array, Array]:

@@ -11,8 +11,8 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from pystem._arrays import Array, as_floats
 from pystem.errors import InputError
-from pystem.models.core.coordinates import Coordinates
-from pystem.models.core.layout import Layout, P
+from pystem.parameters.coordinates import Coordinates
+from pystem.parameters.layout import Layout, P
 
 
 class LaidOutModel(MLEModel, Generic[P]):

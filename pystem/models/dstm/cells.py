@@ -14,8 +14,8 @@ from pystem.data.columns import finite_columns, listing, require_columns
 from pystem.data.ecosystem import at_model_coordinates, is_geographic
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.inference.shared_noise import Sparse
 from pystem.models.dstm.groups import Groups, read_groups
+from pystem.solvers.statespace.shared_noise import Sparse
 from pystem.spatial.distance import distances
 
 _CHUNK = 2**20

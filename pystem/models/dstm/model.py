@@ -10,9 +10,6 @@ import pandas as pd
 from pystem._arrays import Array, as_count
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.inference.kriging import Targets
-from pystem.inference.posterior import FreeMeans, Posterior, condition
-from pystem.inference.system import StateSpace
 from pystem.models.core.fitting import FitOptions, check_method
 from pystem.models.core.inputs import as_panel, distance_of
 from pystem.models.core.loadings import Loadings
@@ -28,6 +25,9 @@ from pystem.models.dstm.results import DSTMResults
 from pystem.models.dstm.targets import place_targets
 from pystem.models.dstm.tracks import with_tracks
 from pystem.models.prediction.places import Places
+from pystem.solvers.statespace.kriging import Targets
+from pystem.solvers.statespace.posterior import FreeMeans, Posterior, condition
+from pystem.solvers.statespace.system import StateSpace
 
 
 class DSTM(PanelModel[DSTMParameters]):

@@ -11,10 +11,7 @@ from scipy import sparse
 
 from pystem._arrays import Array, as_count, check_alpha, check_limit
 from pystem.errors import InputError, NotApplicableError, require_memory
-from pystem.inference.kriging import Kriging
-from pystem.inference.moments import spectral_radius
-from pystem.inference.posterior import Posterior
-from pystem.inference.shared_noise import Sparse
+from pystem.fit.moments import spectral_radius
 from pystem.models.core import new_data
 from pystem.models.core.results import PanelResults
 from pystem.models.dstm import targets as dstm_targets
@@ -25,6 +22,9 @@ from pystem.models.prediction import krige
 from pystem.models.prediction.krige_request import time_positions
 from pystem.models.prediction.scales import Scale
 from pystem.plotting.patterns import plot_explained_variance, plot_patterns
+from pystem.solvers.statespace.kriging import Kriging
+from pystem.solvers.statespace.posterior import Posterior
+from pystem.solvers.statespace.shared_noise import Sparse
 from pystem.spatial.basis import FittedBasis
 
 if TYPE_CHECKING:

@@ -7,15 +7,20 @@ from scipy import sparse
 
 from pystem._arrays import Array
 from pystem.errors import InputError, NotApplicableError
-from pystem.inference.kriging import Kriging, Targets
-from pystem.inference.noise import DenseNoise
-from pystem.inference.posterior import MeanRoot, Posterior
-from pystem.inference.shared_noise import SharedKriging, SharedTargets, Sparse, block_diagonal
-from pystem.inference.system import StateSpace
 from pystem.models.dstm.form import DSTMForm
 from pystem.models.dstm.parameters import DSTMParameters
 from pystem.models.dstm.sensors import incidence
 from pystem.models.prediction.places import Places
+from pystem.solvers.statespace.kriging import Kriging, Targets
+from pystem.solvers.statespace.noise import DenseNoise
+from pystem.solvers.statespace.posterior import MeanRoot, Posterior
+from pystem.solvers.statespace.shared_noise import (
+    SharedKriging,
+    SharedTargets,
+    Sparse,
+    block_diagonal,
+)
+from pystem.solvers.statespace.system import StateSpace
 
 
 def kriging_for(

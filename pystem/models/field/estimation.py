@@ -7,18 +7,18 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.errors import InputError
-from pystem.inference.field.means import mean_roots
-from pystem.inference.field.steps import (
+from pystem.fit.field_means import mean_roots
+from pystem.fit.field_steps import (
     Dynamics,
     FieldScore,
     dynamics_step,
     field_start,
     gradient_step,
 )
-from pystem.inference.field.system import LEAST_ERROR_SHARE
-from pystem.inference.posterior import Posterior
 from pystem.models.core.inputs import regression_fit, require_variation
 from pystem.models.field.parameters import FieldParameters
+from pystem.solvers.statespace.field_system import LEAST_ERROR_SHARE
+from pystem.solvers.statespace.posterior import Posterior
 
 if TYPE_CHECKING:
     from pystem.models.field.model import FieldModel

@@ -19,11 +19,11 @@ from pystem.data.from_table import panel_from_table
 from pystem.data.panel import Panel
 from pystem.data.wide_arrays import as_extra
 from pystem.errors import InputError
-from pystem.inference.families import Family
-from pystem.inference.observations import Observations
+from pystem.families.counts import Family
 from pystem.models.arguments import in_order
 from pystem.models.core.inputs import caller_names, checked, geometry_of
 from pystem.models.prediction import area_columns
+from pystem.solvers.statespace.observations import Observations
 from pystem.spatial.areas import AreaGeometry, Areas
 from pystem.spatial.geometry import Geometry
 

@@ -10,17 +10,11 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.data.panel import Panel
 from pystem.errors import InputError, NotApplicableError, require_memory
-from pystem.inference.families import as_family
-from pystem.inference.field.laplace import Counts, LaplacePosterior, beta_root, laplace
-from pystem.inference.field.system import LEAST_ERROR_SHARE, SiteNoise, field_system
-from pystem.inference.kriging import Targets
-from pystem.inference.observations import Observations
-from pystem.inference.posterior import FreeMeans, MeanRoot, Posterior
-from pystem.inference.spatial_step import typical_distance
-from pystem.inference.system import StateSpace
+from pystem.families.counts import as_family
+from pystem.fit.field_laplace import Counts, LaplacePosterior, beta_root, laplace
+from pystem.fit.spatial_step import typical_distance
 from pystem.models.arguments import given_sizes
 from pystem.models.core.inputs import regression_fit
-from pystem.models.core.layout import Block, Kind, Layout, labelled
 from pystem.models.core.model import PanelModel
 from pystem.models.field import estimation as field_estimation
 from pystem.models.field import inputs as field_inputs
@@ -30,6 +24,12 @@ from pystem.models.field.results import FieldResults
 from pystem.models.field.sites import FieldSites
 from pystem.models.field.sources import Sources
 from pystem.models.prediction.places import Places
+from pystem.parameters.layout import Block, Kind, Layout, labelled
+from pystem.solvers.statespace.field_system import LEAST_ERROR_SHARE, SiteNoise, field_system
+from pystem.solvers.statespace.kriging import Targets
+from pystem.solvers.statespace.observations import Observations
+from pystem.solvers.statespace.posterior import FreeMeans, MeanRoot, Posterior
+from pystem.solvers.statespace.system import StateSpace
 
 
 class FieldModel(PanelModel[FieldParameters]):

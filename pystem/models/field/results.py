@@ -7,15 +7,15 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.errors import InputError, warn
-from pystem.inference.field.laplace import LaplacePosterior, filtered_laplace, likelihood_error
-from pystem.inference.field.means import mean_roots
-from pystem.inference.kriging import Kriging
-from pystem.inference.posterior import MeanRoot, Posterior
+from pystem.fit.field_laplace import LaplacePosterior, filtered_laplace, likelihood_error
+from pystem.fit.field_means import mean_roots
 from pystem.models.core import new_data, residuals
 from pystem.models.core.results import PanelResults
 from pystem.models.field.inputs import taking_areas
 from pystem.models.field.parameters import FieldParameters
 from pystem.models.prediction import forecast
+from pystem.solvers.statespace.kriging import Kriging
+from pystem.solvers.statespace.posterior import MeanRoot, Posterior
 from pystem.spatial.areas import AreaGeometry
 
 if TYPE_CHECKING:

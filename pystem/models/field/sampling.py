@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pystem._arrays import Array, Seed, as_count, as_generator
+from pystem._runtime import blas_threads_for, progress_bar
+from pystem.algorithms.bayes.priors import FieldPrior, as_prior, complete_prior, rough_fit
+from pystem.algorithms.bayes.sampler import sample_field
+from pystem.algorithms.bayes.target import FieldTarget
 from pystem.errors import InputError, require_memory, warn
-from pystem.inference.bayes.priors import FieldPrior, as_prior, complete_prior, rough_fit
-from pystem.inference.bayes.sampler import sample_field
-from pystem.inference.bayes.target import FieldTarget
-from pystem.inference.runtime import blas_threads_for, progress_bar
-from pystem.inference.spatial_step import typical_distance
+from pystem.fit.spatial_step import typical_distance
 from pystem.models.core.inputs import require_variation
 from pystem.models.field.samples import FieldSamples
 

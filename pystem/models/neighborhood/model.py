@@ -10,16 +10,12 @@ import pandas as pd
 
 from pystem._arrays import Array
 from pystem.errors import InputError, require_memory
-from pystem.inference.companion import autoregression_step, companion, observed_start, padded
-from pystem.inference.m_steps import ShockMoments
-from pystem.inference.observations import Observations
-from pystem.inference.posterior import Posterior
-from pystem.inference.system import StateSpace
+from pystem.fit.companion import autoregression_step, companion, observed_start, padded
+from pystem.fit.m_steps import ShockMoments
 from pystem.models.arguments import declare_state_cov, in_order, known_initial_mean
 from pystem.models.core.fitting import EM_METHODS, FitOptions
 from pystem.models.core.information import DESCRIPTIONS
 from pystem.models.core.inputs import as_panel, regression_fit, require_variation
-from pystem.models.core.layout import Block, Layout, covariance_matrix
 from pystem.models.core.likelihood import Evaluation
 from pystem.models.core.model import PanelModel
 from pystem.models.core.obs_cov import ObsCov
@@ -30,6 +26,10 @@ from pystem.models.neighborhood.results import (
     NeighborhoodParameters,
     NeighborhoodResults,
 )
+from pystem.parameters.layout import Block, Layout, covariance_matrix
+from pystem.solvers.statespace.observations import Observations
+from pystem.solvers.statespace.posterior import Posterior
+from pystem.solvers.statespace.system import StateSpace
 
 __all__ = ["NeighborhoodModel", "NeighborhoodParameters", "NeighborhoodResults"]
 

@@ -8,12 +8,12 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from pystem._arrays import Array
-from pystem.inference.average_information import Entries, average_information, determined_inverse
-from pystem.inference.companion import companion
-from pystem.inference.moments import spectral_radius
-from pystem.inference.posterior import Posterior
+from pystem.fit.average_information import Entries, average_information, determined_inverse
+from pystem.fit.companion import companion
+from pystem.fit.moments import spectral_radius
 from pystem.models.core.results import PanelResults
 from pystem.plotting.neighborhoods import plot_links
+from pystem.solvers.statespace.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

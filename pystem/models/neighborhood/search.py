@@ -16,11 +16,11 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from pystem._arrays import Array
+from pystem._runtime import progress_bar
 from pystem.data.columns import listing
 from pystem.errors import InputError, warn
-from pystem.inference.average_information import determined_inverse
-from pystem.inference.runtime import progress_bar
-from pystem.inference.subsets import Quadratic
+from pystem.fit.average_information import determined_inverse
+from pystem.fit.subsets import Quadratic
 from pystem.models.core.inputs import regression_fit
 from pystem.models.neighborhood.masks import resolve_mask
 from pystem.models.neighborhood.results import NeighborhoodResults

@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from pystem._arrays import Array, as_floats
+from pystem.algorithms.nonlinear.parts import Covariance, Map
 from pystem.errors import InputError
-from pystem.inference.nonlinear.parts import Covariance, Map
-from pystem.models.core.layout import covariance_matrix
+from pystem.parameters.layout import covariance_matrix
 
 
 @dataclass(frozen=True, eq=False)

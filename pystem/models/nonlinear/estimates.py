@@ -10,9 +10,9 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pystem._arrays import Array, check_alpha
+from pystem.algorithms.nonlinear.parts import Cloud, NonlinearSystem, Normal, Reading
 from pystem.errors import require_memory
-from pystem.inference.nonlinear.parts import Cloud, NonlinearSystem, Normal, Reading
-from pystem.inference.stacks import sandwich_diagonal
+from pystem.linalg.stacks import sandwich_diagonal
 
 
 @dataclass(frozen=True, eq=False)

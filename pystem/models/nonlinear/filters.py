@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Seed, as_count, as_floats, as_generator
+from pystem._runtime import blas_threads_for, progress_bar
+from pystem.algorithms.nonlinear.ensemble import Ensemble
+from pystem.algorithms.nonlinear.extended import Extended
+from pystem.algorithms.nonlinear.localization import Localization
+from pystem.algorithms.nonlinear.particle import Particle
+from pystem.algorithms.nonlinear.parts import Method, Normal, Reading
 from pystem.errors import InputError, require_memory, warn
-from pystem.inference.nonlinear.ensemble import Ensemble
-from pystem.inference.nonlinear.extended import Extended
-from pystem.inference.nonlinear.localization import Localization
-from pystem.inference.nonlinear.particle import Particle
-from pystem.inference.nonlinear.parts import Method, Normal, Reading
-from pystem.inference.runtime import blas_threads_for, progress_bar
 from pystem.models.core.results import PanelResults
 from pystem.models.nonlinear.estimates import (
     StateEstimate,

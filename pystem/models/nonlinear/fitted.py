@@ -9,10 +9,10 @@ import pandas as pd
 
 from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError
-from pystem.inference.families import as_family
-from pystem.inference.noise import DiagonalNoise, Noise
-from pystem.inference.system import StateSpace
+from pystem.families.counts import as_family
 from pystem.models.core.results import PanelResults
+from pystem.solvers.statespace.noise import DiagonalNoise, Noise
+from pystem.solvers.statespace.system import StateSpace
 
 # The most axes that each argument has when it is constant. So has a square `obs_cov`.
 _CONSTANT_AXES = {"transition": 2, "state_cov": 2, "observation": 2} | dict.fromkeys(

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from pystem._arrays import Array, as_count, check_alpha
 from pystem.errors import InputError, warn
-from pystem.inference.average_information import determined_inverse
+from pystem.fit.average_information import determined_inverse
 from pystem.models.core.summary import TextSummary, facts_table, figure, figures_table
 from pystem.models.nonlinear.model import NonlinearModel
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, Seed, as_count, as_floats, as_generator
+from pystem.algorithms.nonlinear.counts import Density, Overdispersed
+from pystem.algorithms.nonlinear.parts import NonlinearSystem, Reading, whitened
 from pystem.errors import InputError
-from pystem.inference.families import as_family
-from pystem.inference.nonlinear.counts import Density, Overdispersed
-from pystem.inference.nonlinear.parts import NonlinearSystem, Reading, whitened
+from pystem.families.counts import as_family
 from pystem.models.arguments import given_sizes, in_order, own_copies
 from pystem.models.nonlinear import arguments as parts
 from pystem.models.nonlinear.fitted import Calendar, fitted_arguments

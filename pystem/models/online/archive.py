@@ -1,7 +1,7 @@
 """An `OnlineFilter` as plain values and arrays. Stored files keep these keys for ever.
 
 With K chains of L samples, F ranges, n sites and k covariates, the shapes are those that the
-readers below check. The arrays' meanings are in `inference.bayes.sequential` and its summary.
+readers below check. The arrays' meanings are in `algorithms.bayes.sequential` and its summary.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.inference.bayes.conjugate import Dynamics
-from pystem.inference.bayes.priors import ConjugatePrior, FieldPrior
-from pystem.inference.bayes.sequential import Chains
-from pystem.inference.bayes.sequential_summary import SCORES, Summary
-from pystem.inference.families import as_family
+from pystem.algorithms.bayes.conjugate import Dynamics
+from pystem.algorithms.bayes.priors import ConjugatePrior, FieldPrior
+from pystem.algorithms.bayes.sequential import Chains
+from pystem.algorithms.bayes.sequential_summary import SCORES, Summary
+from pystem.families.counts import as_family
 from pystem.models.online.estimates import OnlineEstimate, OnlineHistory
 from pystem.models.online.state import Memory, Settings
 from pystem.models.online.stream import Stream

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import as_generator
+from pystem.algorithms.bayes.sequential import Chains
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.inference.bayes.sequential import Chains
 from pystem.models.online.estimates import OnlineEstimate
 from pystem.models.online.state import Settings
 from pystem.models.prediction.area_columns import read_areas

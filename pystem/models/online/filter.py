@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, Seed, as_count, check_alpha, check_limit
+from pystem._runtime import blas_threads_for, progress_bar
+from pystem.algorithms.bayes.priors import FieldPrior, as_prior
+from pystem.algorithms.bayes.proposals import PROPOSALS
+from pystem.algorithms.bayes.range_grid import RangeGrid
+from pystem.algorithms.bayes.sequential_summary import Reweighted, Summary
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory, warn
-from pystem.inference.bayes.priors import FieldPrior, as_prior
-from pystem.inference.bayes.proposals import PROPOSALS
-from pystem.inference.bayes.range_grid import RangeGrid
-from pystem.inference.bayes.sequential_summary import Reweighted, Summary
-from pystem.inference.families import as_family
-from pystem.inference.runtime import blas_threads_for, progress_bar
+from pystem.families.counts import as_family
 from pystem.models.core.inputs import geometry_of
 from pystem.models.field.inputs import panel_of_table
 from pystem.models.online import archive as online_archive

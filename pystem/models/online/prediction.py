@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
+from pystem.algorithms.bayes.sequential_summary import Reweighted
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.inference.bayes.sequential_summary import Reweighted
-from pystem.inference.families import Family
-from pystem.inference.stacks import sandwich_diagonal
+from pystem.families.counts import Family
+from pystem.linalg.stacks import sandwich_diagonal
 from pystem.models.field.sites import FieldSites
 from pystem.models.online.stream import Stream
 from pystem.models.prediction.gap_filling import cell_labels

@@ -6,12 +6,12 @@ from typing import Self
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.inference.bayes.priors import ConjugatePrior, FieldPrior, complete_prior, rough_fit
-from pystem.inference.bayes.proposals import Reading
-from pystem.inference.bayes.range_grid import RangeGrid
-from pystem.inference.bayes.sequential import Chains, WeightSizes, advance, start_chains
-from pystem.inference.bayes.sequential_summary import Reweighted, Summary
-from pystem.inference.families import Family
+from pystem.algorithms.bayes.priors import ConjugatePrior, FieldPrior, complete_prior, rough_fit
+from pystem.algorithms.bayes.proposals import Reading
+from pystem.algorithms.bayes.range_grid import RangeGrid
+from pystem.algorithms.bayes.sequential import Chains, WeightSizes, advance, start_chains
+from pystem.algorithms.bayes.sequential_summary import Reweighted, Summary
+from pystem.families.counts import Family
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from pystem.data.panel import Panel
 from pystem.data.time_axis import TimeAxis
 from pystem.data.wide_arrays import aligned, as_extra
 from pystem.errors import InputError
-from pystem.inference.families import Family
+from pystem.families.counts import Family
 from pystem.models.arguments import given_sizes, in_order
 
 

@@ -9,21 +9,21 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory
-from pystem.inference import conditional
-from pystem.inference.conditional import (
+from pystem.linalg.stacks import product
+from pystem.models.prediction.gap_filling import cell_labels, site_moments, site_targets
+from pystem.models.prediction.krige_request import Request, covariates, time_positions
+from pystem.models.prediction.places import Places
+from pystem.models.prediction.scales import Scale
+from pystem.solvers.statespace import conditional
+from pystem.solvers.statespace.conditional import (
     OwnErrors,
     PartErrors,
     SpatialErrors,
     UnrelatedErrors,
     VaryingErrors,
 )
-from pystem.inference.noise import DiagonalNoise
-from pystem.inference.shared_noise import SharedKriging, SharedTargets
-from pystem.inference.stacks import product
-from pystem.models.prediction.gap_filling import cell_labels, site_moments, site_targets
-from pystem.models.prediction.krige_request import Request, covariates, time_positions
-from pystem.models.prediction.places import Places
-from pystem.models.prediction.scales import Scale
+from pystem.solvers.statespace.noise import DiagonalNoise
+from pystem.solvers.statespace.shared_noise import SharedKriging, SharedTargets
 
 if TYPE_CHECKING:
     from pystem.models.core.model import PanelModel

@@ -10,9 +10,9 @@ import pandas as pd
 from pystem._arrays import Array, as_count, check_alpha, check_limit
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory, warn
-from pystem.inference.stacks import sandwich, transform
+from pystem.linalg.stacks import sandwich, transform
 from pystem.models.prediction.scales import Scale
-from pystem.resampling.distributions import Unchanged
+from pystem.predict.distributions import Unchanged
 
 if TYPE_CHECKING:
     from pystem.models.core.results import PanelResults

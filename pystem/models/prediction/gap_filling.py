@@ -8,11 +8,11 @@ import pandas as pd
 from pystem._arrays import Array, check_alpha, check_limit
 from pystem.data.panel import Panel
 from pystem.errors import warn
-from pystem.inference.kriging import Targets
-from pystem.inference.noise import DenseNoise
-from pystem.inference.system import StateSpace
 from pystem.models.prediction import krige
 from pystem.models.prediction.scales import Scale
+from pystem.solvers.statespace.kriging import Targets
+from pystem.solvers.statespace.noise import DenseNoise
+from pystem.solvers.statespace.system import StateSpace
 
 if TYPE_CHECKING:
     from pystem.models.assessment.bootstrap import BootstrapResults

@@ -11,7 +11,7 @@ from pystem.data.panel import Panel
 from pystem.errors import InputError
 from pystem.models.prediction.krige_request import Request, chunks
 from pystem.models.prediction.scales import Scale
-from pystem.resampling.distributions import Predictive
+from pystem.predict.distributions import Predictive
 
 if TYPE_CHECKING:
     from pystem.models.assessment.bootstrap import BootstrapResults

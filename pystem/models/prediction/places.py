@@ -11,7 +11,7 @@ from pystem._arrays import Array
 from pystem.data.columns import as_table
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.inference.stacks import symmetrized
+from pystem.linalg.stacks import symmetrized
 from pystem.models.prediction.area_columns import (
     bound_names,
     in_model_system,

@@ -14,9 +14,9 @@ from formulaic.transforms import TRANSFORMS
 from pystem._arrays import Array
 from pystem.data.panel import Panel
 from pystem.errors import InputError, warn
-from pystem.inference.families import Family, as_family
-from pystem.resampling.counts import Counts, inverse_link
-from pystem.resampling.distributions import (
+from pystem.families.counts import Family, as_family
+from pystem.predict.counts import Counts, inverse_link
+from pystem.predict.distributions import (
     Exponential,
     Predictive,
     Square,

@@ -8,10 +8,10 @@ from scipy.spatial.distance import cdist
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import pystem
+from pystem.assess.bootstrap import accuracy
 from pystem.errors import InputError, NotApplicableError, PystemWarning
 from pystem.models.assessment.refitting import Refitter
-from pystem.resampling.bootstrap import accuracy
-from pystem.resampling.streams import entropy_of, stream
+from pystem.parallel.streams import entropy_of, stream
 from tests.models.assessment.cases import NAMES, SITES, TIMES, build, fitted, table
 from tests.oracles import JointGaussian
 

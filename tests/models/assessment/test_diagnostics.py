@@ -11,8 +11,8 @@ from scipy.special import expit
 from statsmodels.tsa.stattools import acf
 
 import pystem
+from pystem.assess import residual_checks
 from pystem.errors import InputError
-from pystem.inference import residual_checks
 from tests.models.stem_cases import from_arrays, network
 from tests.storage.cases import made
 

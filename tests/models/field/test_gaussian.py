@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import pystem
 from pystem.errors import InputError
-from pystem.inference.field import smoothers
+from pystem.solvers.statespace import field_smoothers as smoothers
 from tests.models.field import cases
 from tests.models.field.cases import KEYS, moments
 from tests.oracles import numerical_gradient

@@ -12,8 +12,8 @@ from statsmodels.tools.numdiff import approx_hess3
 
 import pystem
 from pystem import EnsembleKalmanFilter, ExtendedKalmanFilter, Localization, NonlinearModel
-from pystem.inference.families import Poisson
-from pystem.inference.nonlinear.counts import Overdispersed
+from pystem.algorithms.nonlinear.counts import Overdispersed
+from pystem.families.counts import Poisson
 from tests.models.nonlinear.cases import FILTERS, Linear
 from tests.oracles import JointGaussian
 from validation.studies.filters import count_series, on_a_grid

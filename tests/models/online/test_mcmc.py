@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 
 import pystem
+from pystem.algorithms.bayes.convergence import mean_error
 from pystem.errors import InputError, PystemWarning
-from pystem.inference.bayes.convergence import mean_error
 from tests.models.online.oracles import (
     PRIOR,
     by_prior_draws,

@@ -1,0 +1,1 @@
+"""Internal: the samplers and the nonlinear filters, which need no Gaussian solver."""

@@ -1,0 +1,1 @@
+"""Internal: the bootstrap, cross-validation and diagnostics of a fit."""

@@ -1,0 +1,1 @@
+"""Internal: the distributions of an observation given its linear predictor."""

@@ -1,0 +1,1 @@
+"""Internal: the estimation of parameters, and their standard errors."""

@@ -1,0 +1,140 @@
+"""M-steps for a transition matrix and for covariance matrices, any of whose entries may be held."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pystem._arrays import Array
+from pystem.linalg.stacks import (
+    invert_covariance,
+    is_covariance,
+    is_diagonal,
+    sandwich,
+    symmetrized,
+)
+from pystem.solvers.statespace.posterior import Posterior
+
+_MOST_HALVINGS = 30
+
+
+@dataclass(frozen=True)
+class ShockMoments:
+    """Sums over t = 1..T of second moments given all data, for a constant M and Σ_η.
+
+    They are moments of the shocks η_t = y_t - M y_{t-1}, not of y_t, so nothing cancels as Σ_η
+    goes to 0.
+
+    Attributes
+    ----------
+    lagged, cross, shocks : (p, p)
+        The sums of y_{t-1} y_{t-1}', of η_t y_{t-1}' and of η_t η_t'.
+    """
+
+    count: int
+    lagged: Array
+    cross: Array
+    shocks: Array
+
+    @classmethod
+    def of(cls, posterior: Posterior, free_initial: Array | None = None) -> "ShockMoments":
+        """The moments under `posterior`.
+
+        `free_initial` flags the initial means that the next E-step will estimate again. M m_0 then
+        counts as the parameter: m_0 itself grows without bound as M nears 0, and would pin M there.
+        """
+        system, gradients = posterior.system, posterior.state_gradients
+        states, slope = posterior.means.smoothed[:-1], gradients["transition"]
+        if free_initial is not None:
+            absorbed = np.where(free_initial, system.initial_mean, 0.0)
+            states = np.vstack([states[0] - absorbed, states[1:]])
+            slope = slope - np.outer(posterior.means.scores[1], absorbed)
+        return cls(
+            count=len(states),
+            lagged=states.T @ states + posterior.smoother.total("smoothed_cov", slice(-1)),
+            cross=system.state_cov @ slope,
+            shocks=expected_scatter(system.state_cov, gradients["state_cov"], len(states)),
+        )
+
+    def scatter(self, change: Array) -> Array:
+        """The sum of η_t η_t' once `change` is added to M."""
+        overlap = change @ self.cross.T
+        return symmetrized(self.shocks - overlap - overlap.T + sandwich(change, self.lagged))
+
+
+def expected_scatter(cov: Array, gradient: Array, count: int) -> Array:
+    """The sum of E[e e' | data] over `count` draws e ~ N(0, cov), from d llf / d cov.
+
+    This is Fisher's identity read backwards. It covers the errors at missing cells too.
+    """
+    result: Array = count * cov + 2 * (cov @ gradient @ cov)
+    return result
+
+
+def transition_change(moments: ShockMoments, state_cov: Array, free: Array) -> Array:
+    """The best change to the entries of M flagged in `free`, (p, p).
+
+    This is Theorem 1 of Dewar and Kadirkamanathan, "A canonical space-time state space model:
+    state and parameter estimation". Its matrix is indexed out of the Kronecker product, which is
+    never built.
+    """
+    change = np.zeros(free.shape)
+    if free.all():
+        return np.linalg.solve(moments.lagged, moments.cross.T).T
+    rows, columns = np.nonzero(free)
+    active = free.any(axis=1)
+    if not is_diagonal(state_cov):
+        noisy = active | (state_cov.diagonal() > 0)
+        weight = np.zeros(free.shape)
+        weight[np.ix_(noisy, noisy)] = np.linalg.inv(state_cov[np.ix_(noisy, noisy)])
+        system = weight[np.ix_(rows, rows)] * moments.lagged[np.ix_(columns, columns)]
+        change[rows, columns] = np.linalg.solve(system, (weight @ moments.cross)[rows, columns])
+    elif len(rows) == active.sum():
+        change[rows, columns] = moments.cross[rows, columns] / moments.lagged[columns, columns]
+    else:
+        for row in np.flatnonzero(active):
+            used = free[row]
+            block = moments.lagged[np.ix_(used, used)]
+            change[row, used] = np.linalg.solve(block, moments.cross[row, used])
+    return change
+
+
+def covariance_step(cov: Array, target: Array, free: Array) -> Array:
+    """Move the `free` entries of `cov` to fit the mean scatter matrix `target`.
+
+    Exact for a full or a diagonal matrix; otherwise one scoring step, which never does worse.
+    """
+    if free.all() or not free.any() or (is_diagonal(free) and is_diagonal(cov)):
+        return np.where(free, target, cov)
+    precision, _ = invert_covariance(cov)
+    rows, columns = np.nonzero(np.tril(free))
+    system = (
+        precision[np.ix_(rows, rows)] * precision[np.ix_(columns, columns)]
+        + precision[np.ix_(rows, columns)] * precision[np.ix_(columns, rows)]
+    )
+    half = np.zeros(cov.shape)
+    half[rows, columns] = np.linalg.solve(system, sandwich(precision, target - cov)[rows, columns])
+    step, misfit = half + half.T, _misfit(cov, target)
+    for _ in range(_MOST_HALVINGS):
+        candidate: Array = cov + step
+        if is_covariance(candidate) and _misfit(candidate, target) <= misfit:
+            return candidate
+        step = step / 2
+    return cov
+
+
+def dynamics_step(
+    posterior: Posterior, free_transition: Array, free_cov: Array, free_initial: Array | None
+) -> tuple[Array, Array]:
+    """The next M and Σ_η. See `ShockMoments.of` for `free_initial`."""
+    system, moments = posterior.system, ShockMoments.of(posterior, free_initial)
+    change = transition_change(moments, system.state_cov, free_transition)
+    target = moments.scatter(change) / moments.count
+    return system.transition + change, covariance_step(system.state_cov, target, free_cov)
+
+
+def _misfit(cov: Array, target: Array) -> float:
+    try:
+        precision, logdet = invert_covariance(cov)
+    except np.linalg.LinAlgError:
+        return np.inf
+    return logdet + float(np.vdot(precision, target))

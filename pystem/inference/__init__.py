@@ -1,1 +1,0 @@
-"""Internal: the mathematics. Arrays in, arrays out."""

@@ -1,1 +1,0 @@
-"""Internal: the likelihood of a persistent field, exact or by Laplace's method."""

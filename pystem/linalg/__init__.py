@@ -1,0 +1,1 @@
+"""Internal: linear algebra on single matrices and on stacks of them."""

@@ -1,0 +1,157 @@
+"""Where numbered tasks run: in this process, on local cores, or on a Dask cluster."""
+
+import secrets
+import threading
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import cloudpickle
+import joblib
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from pystem._arrays import Array
+from pystem._runtime import blas_threads_for, progress_bar
+from pystem.errors import InputError, PystemWarning, require_extra
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Executor:
+    """The user's choice of workers. A task's result is the same wherever it runs."""
+
+    n_jobs: int | None = None
+    client: Any = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        jobs = self.n_jobs
+        whole = isinstance(jobs, int | np.integer) and not isinstance(jobs, bool)
+        if jobs is not None and not (whole and jobs != 0):
+            raise InputError(
+                f"n_jobs must be a number of processes, or -1 for one on each core; got {jobs!r}. "
+                "A Dask client goes in the client argument."
+            )
+        if self.client is None:
+            return
+        if not isinstance(self.client, require_extra("distributed", "cluster").Client):
+            raise InputError(
+                f"client must be a dask.distributed.Client; got {type(self.client).__name__}. "
+                "For a cluster object, pass Client(cluster)."
+            )
+        if jobs is not None:
+            raise InputError("n_jobs and client were both given. With a client, drop n_jobs.")
+
+    def run(
+        self,
+        job: Callable[[int], T],
+        tasks: Sequence[int],
+        receive: Callable[[int, T], None],
+        description: str,
+        done: int = 0,
+    ) -> None:
+        """Call `receive(task, job(task))` here as each task ends. `done` tasks ended earlier."""
+        if not tasks:
+            return
+        counts = {"total": done + len(tasks), "initial": done, "unit": " fits"}
+        with (
+            progress_bar(self.progress, description, **counts) as bar,
+            closing(self._results(job, tasks)) as results,
+        ):
+            for task, result in results:
+                receive(task, result)
+                bar.update()
+
+    def _results(
+        self, job: Callable[[int], T], tasks: Sequence[int]
+    ) -> Generator[tuple[int, T], None, None]:
+        if self.client is not None:
+            # Imported here, because it needs the extra.
+            from pystem.parallel.cluster import on_cluster
+
+            return on_cluster(self.client, _pickled(Task(job)), tasks)
+        workers = min(joblib.effective_n_jobs(self.n_jobs), len(tasks))
+        if workers == 1:
+            return (Task(job)(task) for task in tasks)
+        return _on_cores(workers, _pickled(Task(job)), tasks)
+
+
+@dataclass(frozen=True)
+class Task:
+    """A job that runs on one BLAS thread, since more would change the last digits."""
+
+    job: Callable[[int], Any]
+
+    def __call__(self, task: int) -> tuple[int, Any]:
+        with _CALM.entered():
+            return task, self.job(task)
+
+
+class _Calm:
+    """One BLAS thread and no warnings from fits, for as long as any thread is inside.
+
+    Both settings belong to the process, so threads that each restored them would undo one another.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._settings = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def entered(self) -> Iterator[None]:
+        with self._lock:
+            if self._inside == 0:
+                self._settings.enter_context(blas_threads_for(0))
+                self._settings.enter_context(warnings.catch_warnings())
+                for category in (ConvergenceWarning, PystemWarning, RuntimeWarning):
+                    warnings.simplefilter("ignore", category)
+            self._inside += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._inside -= 1
+                if self._inside == 0:
+                    self._settings.close()
+
+
+_CALM = _Calm()
+# In a worker process: the latest job, unpickled, under its token.
+_UNPACKED: dict[str, Task] = {}
+
+
+def _pickled(task: Task) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(task))
+    except Exception as error:
+        raise InputError(
+            f"The model cannot be sent to other processes ({error}). Remove that object from "
+            "the functions that the model uses, or leave out n_jobs and client."
+        ) from error
+
+
+def _on_cores(
+    workers: int, payload: bytes, tasks: Sequence[int]
+) -> Generator[tuple[int, Any], None, None]:
+    # joblib writes a large array to shared memory once, where it would send bytes every time.
+    token, shared = secrets.token_hex(8), np.frombuffer(payload, np.uint8)
+    parallel = joblib.Parallel(workers, return_as="generator_unordered", max_nbytes="64K")
+    results = parallel(joblib.delayed(_run_unpacked)(token, shared, task) for task in tasks)
+    try:
+        # Not `yield from`, which would close `results` before the warning is silenced.
+        for result in results:  # noqa: UP028
+            yield result
+    finally:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # That unfinished tasks are dropped.
+            results.close()
+
+
+def _run_unpacked(token: str, payload: Array, task: int) -> tuple[int, Any]:
+    if (job := _UNPACKED.get(token)) is None:
+        _UNPACKED.clear()
+        job = _UNPACKED[token] = cloudpickle.loads(payload.tobytes())
+    return job(task)

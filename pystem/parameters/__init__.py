@@ -1,0 +1,1 @@
+"""Internal: named parameters, their bounds, and the flat vector that holds them."""

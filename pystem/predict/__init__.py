@@ -1,0 +1,1 @@
+"""Internal: kriging, gaps, forecasts and joint draws from a fit."""

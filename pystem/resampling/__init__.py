@@ -1,1 +1,0 @@
-"""Internal: the bootstrap and cross-validation, for any model."""

@@ -1,0 +1,1 @@
+"""Internal: conditioning on Gaussian data. Arrays in, a posterior out."""

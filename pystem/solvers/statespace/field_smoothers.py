@@ -1,0 +1,241 @@
+"""Three ways to smooth a persistent field, which give the same numbers at different costs."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pystem._arrays import Array
+from pystem.errors import require_memory
+from pystem.linalg.stacks import sandwich_diagonal, symmetrized
+from pystem.solvers.statespace.smoother import Smoother, StateMeans
+from pystem.solvers.statespace.system import StateSpace
+
+
+class Totals(NamedTuple):
+    """What an M-step needs of the smoother's covariances, each (n, n), in its notation."""
+
+    initial_score_cov: Array
+    score_cov: Array
+    score_state_cov: Array
+    lagged_state_cov: Array
+
+
+class FieldSmoother(Smoother):
+    """The general smoother, with the summaries that a field's likelihood needs.
+
+    It merges time steps, which is the fastest way for a dozen sites or fewer.
+    """
+
+    @cached_property
+    def site_variances(self) -> Array:
+        """Var(u_it | all data) for t = 1..T, (T, n)."""
+        return self.smoothed_cov[1:].diagonal(axis1=1, axis2=2)
+
+    @cached_property
+    def totals(self) -> Totals:
+        """Sums over the T steps."""
+        return Totals(
+            self.score_cov[0],
+            self.score_cov[1:].sum(axis=0),
+            self.score_state_cov.sum(axis=0),
+            self.smoothed_cov[:-1].sum(axis=0),
+        )
+
+
+class SteppedSmoother(FieldSmoother):
+    """For gaps and counts at many sites. `inverse`, (T, n), is as in `SitePrecision`.
+
+    With M = α I and a diagonal R, a time costs one symmetric inverse and five products, and leaves
+    two matrices behind: the filtered covariance and the weight L that the prediction keeps.
+    """
+
+    def __init__(self, system: StateSpace, inverse: Array) -> None:
+        self._system, self._alpha = system, float(system.transition[0, 0])
+        self.transition = np.broadcast_to(system.transition, (len(inverse), *system.design.shape))
+        self._inverse = inverse = np.vstack([np.zeros(system.order), inverse])
+        self.filtered_cov, self._retained = np.empty((2, len(inverse), *system.design.shape))
+        scales, pivots, cov = np.sqrt(inverse), np.ones(inverse.shape), system.initial_cov
+        # L = R F⁻¹ in the observed rows. Its other form, I - P F⁻¹, is lost to rounding if R ≈ 0.
+        errors = np.divide(1, inverse, np.zeros(inverse.shape), where=inverse > 0)[..., None]
+        for t, (retained, filtered) in enumerate(
+            zip(self._retained, self.filtered_cov, strict=True)
+        ):
+            gaps = np.flatnonzero(inverse[t] == 0)
+            if len(gaps) == len(cov):
+                retained[:], filtered[:] = system.design, cov
+            else:
+                precision, pivots[t] = _forecast_precision(cov, scales[t])
+                np.multiply(precision, errors[t], out=retained)
+                if len(gaps):
+                    retained[gaps] = system.design[gaps] - cov[gaps] @ precision
+                lopsided = retained @ cov
+                np.add(lopsided, lopsided.T, out=filtered)
+                filtered *= 0.5
+            cov = self._alpha**2 * filtered + system.state_cov
+        self.logdets = 2 * np.log(pivots).sum(axis=1)
+
+    def run(self, evidence: Array, initial_mean: Array) -> StateMeans:
+        alpha, retained = self._alpha, self._retained
+        evidence = np.concatenate([np.zeros((1, *initial_mean.shape)), evidence])
+        predicted, filtered = np.empty(evidence.shape), self.filtered_cov @ evidence
+        predicted[0] = initial_mean
+        for t in range(len(evidence) - 1):
+            filtered[t] += retained[t] @ predicted[t]
+            np.multiply(filtered[t], alpha, out=predicted[t + 1])
+        filtered[-1] += retained[-1] @ predicted[-1]
+        surprises, later = evidence - self._inverse[..., None] * predicted, 0.0
+        scores = np.empty(evidence.shape)
+        for t in reversed(range(len(evidence))):
+            later = alpha * np.matmul(retained[t].T, surprises[t] + later, out=scores[t])
+        smoothed = filtered.copy()
+        smoothed[:-1] += self.filtered_cov[:-1] @ (alpha * scores[1:])
+        return StateMeans(predicted, filtered, smoothed, scores)
+
+    def variances(self, design: Array, given: str, rows: slice | Array) -> Array:
+        if design is self._system.design and given == "smoothed":
+            return self._summaries[0][rows]
+        covs = getattr(self, f"{given}_cov")
+        if design is self._system.design:
+            return np.asarray(covs.diagonal(axis1=1, axis2=2)[rows].copy())
+        return sandwich_diagonal(design, covs[rows])
+
+    @cached_property
+    def site_variances(self) -> Array:
+        return self._summaries[0][1:]
+
+    @cached_property
+    def totals(self) -> Totals:
+        return self._summaries[1]
+
+    @cached_property
+    def predicted_cov(self) -> Array:  # type: ignore[override]
+        later = self._alpha**2 * self.filtered_cov[:-1] + self._system.state_cov
+        return np.concatenate([self._system.initial_cov[None], later])
+
+    @cached_property
+    def smoothed_cov(self) -> Array:
+        covs = self.filtered_cov.copy()
+        for t, _, _, learned in self._backwards():
+            covs[t] -= symmetrized(learned)
+        return covs
+
+    @cached_property
+    def _summaries(self) -> tuple[Array, Totals]:
+        """The smoothed variances, (T + 1, n), and the totals, from one pass that stores no more."""
+        variances = self.filtered_cov.diagonal(axis1=1, axis2=2).copy()
+        scores, mixed = np.zeros((2, *self._system.design.shape))
+        states = self.filtered_cov[:-1].sum(axis=0)
+        for t, score_cov, score_state_cov, learned in self._backwards():
+            variances[t] -= learned.diagonal()
+            scores += score_cov
+            mixed += score_state_cov
+            states -= learned
+        return variances, Totals(self._alpha**2 * score_cov, scores, mixed, symmetrized(states))
+
+    def _backwards(self) -> Iterator[tuple[int, Array, Array, Array]]:
+        """For t = T - 1..0: N_{t+1}, α N_{t+1} P_{t|t}, and what later data take from P_{t|t}."""
+        score_cov = np.zeros(self._system.design.shape)
+        for t in reversed(range(len(self._retained) - 1)):
+            retained, gain = self._retained[t + 1], self._alpha * self.filtered_cov[t]
+            score_cov = self._alpha**2 * (retained.T @ score_cov @ retained)
+            score_cov += self._inverse[t + 1, :, None] * retained
+            score_state_cov = score_cov @ gain
+            yield t, score_cov, score_state_cov, gain @ score_state_cov
+
+
+def _forecast_precision(cov: Array, scales: Array) -> tuple[Array, Array]:
+    """F⁻¹ = (P + R)⁻¹, with 0 for the gaps, and the Cholesky pivots of I + R^-½ P R^-½."""
+    outer = scales[:, None] * scales
+    growth = cov * outer
+    growth.ravel()[:: len(cov) + 1] += 1
+    factor, failed = lapack.dpotrf(growth.T, lower=True, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("the field's covariance is not positive definite")
+    pivots = factor.diagonal().copy()
+    lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    precision = np.add(lower, lower.T, order="C")
+    precision.ravel()[:: len(cov) + 1] *= 0.5
+    precision *= outer
+    return precision, pivots
+
+
+def _among_sites(name: str) -> "cached_property[Array]":
+    return cached_property(lambda smoother: smoother.during(name, slice(None)))
+
+
+class ModalSmoother(FieldSmoother):
+    """The fast path, for data whose times are each complete or blank.
+
+    With u = B y, where B makes both the errors' and the shocks' covariance diagonal, the n modes y
+    are independent scalar series. They cost O(n³ + T n²) together, and no (T, n, n) array.
+    """
+
+    def __init__(self, system: StateSpace, inverse: Array, initial_ratio: float) -> None:
+        seen = inverse[:, 0] > 0
+        scale = np.sqrt(inverse[seen.argmax()]) if seen.any() else np.ones(system.order)
+        variances, vectors = np.linalg.eigh(system.state_cov * np.outer(scale, scale))
+        self.basis, self._dual = vectors / scale[:, None], vectors * scale[:, None]
+        shocks = np.maximum(variances, 0)[:, None, None]
+        information = np.broadcast_to(seen[:, None] * 1.0, inverse.shape)[..., None, None]
+        self._modes = Smoother(
+            system.transition[:1, :1], shocks, initial_ratio * shocks, information
+        )
+        self.transition = np.broadcast_to(system.transition, (len(seen), *vectors.shape))
+        self.logdets = self._modes.logdets.sum(axis=1)
+        self._identity = system.design
+
+    predicted_cov = _among_sites("predicted_cov")
+    filtered_cov = _among_sites("filtered_cov")
+    smoothed_cov = _among_sites("smoothed_cov")
+
+    def during(self, name: str, times: slice) -> Array:
+        variances, basis = self.of_modes(name)[times], self.basis
+        require_memory(
+            2 * len(variances) * basis.size,
+            f"{len(variances):,} covariance matrices of {len(basis):,} sites",
+            "Use smoothed_signal_se, krige or get_prediction, which need only the variances.",
+        )
+        return np.asarray((basis * variances[:, None, :]) @ basis.T)
+
+    def of_modes(self, name: str) -> Array:
+        """One of the scalar smoother's covariances, (times, n)."""
+        return np.asarray(getattr(self._modes, name)[:, :, 0, 0])
+
+    def run(self, evidence: Array, initial_mean: Array) -> StateMeans:
+        means = self._modes.run(
+            _rotated(self.basis.T, evidence)[:, :, None], (self._dual.T @ initial_mean)[:, None]
+        )
+        states = (means.predicted, means.filtered, means.smoothed)
+        predicted, filtered, smoothed = (_rotated(self.basis, part[:, :, 0]) for part in states)
+        return StateMeans(
+            predicted, filtered, smoothed, _rotated(self._dual, means.scores[:, :, 0])
+        )
+
+    def variances(self, design: Array, given: str, rows: Array | slice) -> Array:
+        modes = self.of_modes(f"{given}_cov")[rows]
+        if design.ndim == 3:
+            return sandwich_diagonal(design, getattr(self, f"{given}_cov")[rows])
+        loadings = self.basis if design is self._identity else design @ self.basis
+        return np.asarray(modes @ (loadings**2).T)
+
+    @cached_property
+    def site_variances(self) -> Array:
+        return self.variances(self._identity, "smoothed", slice(1, None))
+
+    @cached_property
+    def totals(self) -> Totals:
+        basis, dual, score_cov = self.basis, self._dual, self.of_modes("score_cov")
+        return Totals(
+            (dual * score_cov[0]) @ dual.T,
+            (dual * score_cov[1:].sum(axis=0)) @ dual.T,
+            (dual * self.of_modes("score_state_cov").sum(axis=0)) @ basis.T,
+            (basis * self.of_modes("smoothed_cov")[:-1].sum(axis=0)) @ basis.T,
+        )
+
+
+def _rotated(matrix: Array, series: Array) -> Array:
+    """`matrix` times each time's (n, c) block, as one large product."""
+    return np.tensordot(series, matrix, axes=(1, 1)).mT

@@ -1,0 +1,78 @@
+"""The linear Gaussian state-space form to which every model reduces."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pystem._arrays import Array
+from pystem.linalg.stacks import covariance_root, transform
+from pystem.solvers.statespace.noise import Noise, Precision
+from pystem.solvers.statespace.recursions import accumulate
+from pystem.solvers.statespace.smoother import Smoother
+from pystem.solvers.statespace.steady import smoother_for
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    """z_t = a_t + X_t β + H_t y_t + e_t and y_t = M_t y_{t-1} + η_t, for t = 1..T.
+
+    Attributes
+    ----------
+    design : (n, p) or (T, n, p)
+        H.
+    noise : Noise
+        The covariance of e.
+    transition, state_cov : (p, p) or (T, p, p)
+        M and the covariance of η. The first entry leads from y_0 to y_1.
+    initial_mean, initial_cov : (p,) and (p, p)
+        The distribution of y_0, one step before the first observation.
+    beta : (k,)
+    offset : scalar, (n,) or (T, n)
+        The known term a.
+    """
+
+    design: Array
+    noise: Noise
+    transition: Array
+    state_cov: Array
+    initial_mean: Array
+    initial_cov: Array
+    beta: Array
+    offset: Array | float = 0.0
+
+    @property
+    def order(self) -> int:
+        """The length p of the state."""
+        return len(self.initial_mean)
+
+    def smoother(self, precision: Precision) -> Smoother:
+        """The smoother for data with this precision."""
+        return smoother_for(
+            self.transition, self.state_cov, self.initial_cov, precision.information
+        )
+
+    def trend(self, exog: Array) -> Array:
+        """a + X β, (T, n), for covariates (T, n, k)."""
+        result: Array = self.offset + exog @ self.beta
+        return result
+
+    def propagate(self, first: Array, shocks: Array, start: int = 0) -> Array:
+        """States from time `start` on, (steps + 1, p, series), given the first and each η."""
+        transition = self.transition if self.transition.ndim == 2 else self.transition[start:]
+        shape = (len(shocks), self.order, self.order)
+        if transition.ndim == 3:
+            transition = transition[: len(shocks)]
+        return accumulate(first, np.broadcast_to(transition, shape), shocks)
+
+    def draw_states(self, times: int, series: int, rng: np.random.Generator) -> Array:
+        """Independent paths y_0..y_T, (T + 1, p, series)."""
+        normals = rng.standard_normal((times + 1, self.order, series))
+        first = self.initial_mean[:, None] + covariance_root(self.initial_cov) @ normals[0]
+        return self.propagate(first, covariance_root(self.state_cov) @ normals[1:])
+
+    def draw(self, exog: Array, rng: np.random.Generator) -> Array:
+        """One simulated data set, (T, n), for covariates (T, n, k)."""
+        states = self.draw_states(len(exog), 1, rng)[1:, :, 0]
+        errors = self.noise.colored(rng.standard_normal(exog.shape[:2]))
+        result: Array = self.trend(exog) + transform(self.design, states) + errors
+        return result
