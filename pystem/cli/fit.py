@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import pystem
-from pystem.cli import output
+from pystem.cli import model, output
 from pystem.cli.arguments import (
     SCALES,
     add_reading_options,
@@ -31,10 +31,6 @@ examples:
     pystem fit birds.csv --formula "count ~ 1" --site route --time year --coords lon lat \\
         --distance great_circle --family poisson --bootstrap 200 --seed 1 --jobs -1
 """
-_ONLY_FOR = {
-    "stem": ("loadings", "eof", "transition", "state_cov", "initial_cov"),
-    "field": ("exposure", "trials", "nugget"),
-}
 _PLOTS = ("series", "states", "variogram", "diagnostics", "trace")
 _JOINING = ("stations", "stations_sheet", "value", "moved")
 _NEEDS = {
@@ -53,7 +49,7 @@ def add_parser(commands: Any) -> Any:
         epilog=_EXAMPLES,
     )
     _add_data_options(parser.add_argument_group("data").add_argument)
-    _add_model_options(parser.add_argument_group("model").add_argument)
+    model.add_options(parser)
     _add_resampling_options(parser.add_argument_group("uncertainty and checks").add_argument)
     add = parser.add_argument_group("output").add_argument
     add("--save", type=Path, metavar="FIT", help="keep the fit, for pystem krige")
@@ -65,7 +61,6 @@ def add_parser(commands: Any) -> Any:
 
 def _add_data_options(add: Callable[..., Any]) -> None:
     add("file", type=Path, metavar="FILE", help="CSV, a workbook, Parquet, GeoPackage or NetCDF")
-    add("--formula", required=True, metavar="F", help='such as "np.log1p(pm10) ~ altitude_m"')
     add("--site", metavar="COL", help="the column that names the station (default: each place)")
     add(
         "--time",
@@ -84,43 +79,6 @@ def _add_data_options(add: Callable[..., Any]) -> None:
         choices=("first", "last", "mean", "split"),
         help="the position of a station whose coordinates change; split makes a site of each",
     )
-
-
-def _add_model_options(add: Callable[..., Any]) -> None:
-    add("--model", choices=("stem", "field"), help="default: stem, or field for counts")
-    add("--family", choices=("gaussian", "poisson", "binomial"), help="default: gaussian")
-    add(
-        "--correlation",
-        choices=("exponential", "matern", "gaussian", "spherical"),
-        help="default: exponential",
-    )
-    add("--smoothness", type=number(float, 0), metavar="NU", help="for matern (default: 1.5)")
-    add(
-        "--distance",
-        choices=("euclidean", "great_circle"),
-        help="default: euclidean; great_circle takes lon lat, and gives kilometres",
-    )
-    add("--loadings", metavar="F", help='stem: a formula such as "1 + altitude_m" (default: 1)')
-    add("--eof", type=number(int, 0), metavar="P", help="stem: P principal components as loadings")
-    for name, what in (
-        ("--transition", "transition matrix"),
-        ("--state-cov", "shocks' covariance"),
-    ):
-        add(name, choices=("diagonal", "full"), help=f"stem: the {what} (default: diagonal)")
-    add(
-        "--initial-cov",
-        type=number(float, 0),
-        metavar="C0",
-        help="stem: the variance of the initial state (default: from the data)",
-    )
-    add("--exposure", metavar="COL", help="poisson: the column of exposures")
-    add("--trials", metavar="COL", help="binomial: the column of trials")
-    add(
-        "--nugget",
-        action=argparse.BooleanOptionalAction,
-        help="field: an independent term (default: for gaussian data only)",
-    )
-    add("--maxiter", type=number(int, 0), metavar="N", help="the most iterations to allow")
 
 
 def _add_resampling_options(add: Callable[..., Any]) -> None:
@@ -144,13 +102,16 @@ def _add_resampling_options(add: Callable[..., Any]) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    model.check_options(options)
     _check_combinations(options)
     if options.coords and len(options.coords) == 1:
         options.coords = options.coords[0].split(",")
     targets = [options.save, options.save_bootstrap, *_report_files(options)]
     output.prepare(targets, [options.file, options.stations])
     limit = {} if options.maxiter is None else {"maxiter": options.maxiter}
-    results = _model(options).fit(**limit)
+    time = options.time[0] if len(options.time) == 1 else "time"
+    roles = {"site": options.site, "time": time, "coords": options.coords}
+    results = model.build(options, _read(options), roles).fit(**limit)
     print(results.summary(), flush=True)
     if options.save:
         _save(results, options.save)
@@ -163,23 +124,11 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _check_combinations(options: argparse.Namespace) -> None:
-    counts = options.family not in (None, "gaussian")
-    options.model = options.model or ("field" if counts else "stem")
-    if counts and options.model == "stem":
-        raise InputError(f"--family {options.family} needs --model field.")
-    for model, names in _ONLY_FOR.items():
-        for name in names:
-            if model != options.model and getattr(options, name) is not None:
-                raise InputError(f"{flag(name)} is an option of --model {model}.")
-    if options.smoothness is not None and options.correlation != "matern":
-        raise InputError("--smoothness needs --correlation matern.")
     for name, needed in _NEEDS.items():
         if getattr(options, name) is not None and getattr(options, needed) is None:
             raise InputError(f"{flag(name)} needs {flag(needed)}.")
     if options.jobs == 0:
         raise InputError("--jobs must be a number of processes, or -1 for one on each core.")
-    if options.eof is not None and options.loadings is not None:
-        raise InputError("Give --eof or --loadings, not both.")
 
 
 def _report_files(options: argparse.Namespace) -> list[Path]:
@@ -192,39 +141,16 @@ def _report_files(options: argparse.Namespace) -> list[Path]:
     return [options.out / name for name in names] if options.out else []
 
 
-def _model(options: argparse.Namespace) -> Any:
-    names = [*_ONLY_FOR[options.model], "correlation", "distance"]
-    names += ["family"] * (options.model == "field")
-    keywords = {name: value for name in names if (value := getattr(options, name)) is not None}
-    if "eof" in keywords:
-        keywords["loadings"] = pystem.EOF(keywords.pop("eof"))
-    if options.correlation == "matern":
-        keywords["correlation"] = pystem.Matern(options.smoothness or 1.5)
-    model = pystem.StemModel if options.model == "stem" else pystem.FieldModel
-    return model.from_formula(
-        options.formula,
-        _read(options),
-        site=options.site,
-        time=options.time[0] if len(options.time) == 1 else "time",
-        coords=options.coords,
-        time_step=options.time_step,
-        **keywords,
-    )
-
-
 def _read(options: argparse.Namespace) -> Any:
     from pystem.data.ecosystem import is_geographic
     from pystem.data.files.formats import is_netcdf, naming_file, open_netcdf
-    from pystem.data.formula_text import columns_read
 
     joining = {name: getattr(options, name) for name in _JOINING}
     if is_netcdf(options.file):
         refuse_for_netcdf(joining | reading_options(options))
         with naming_file(options.file):
             return open_netcdf(options.file)
-    formulas = [text for text in (options.formula, options.loadings) if text is not None]
-    columns = [name for text in formulas for name in columns_read(text)]
-    columns += [name for name in (options.exposure, options.trials) if name is not None]
+    columns = model.columns_needed(options)
     if len(options.time) > 1:  # The reader makes this one from the parts.
         columns = [name for name in columns if name != "time"]
     roles = {name: getattr(options, name) for name in ("site", "time", "coords")}
