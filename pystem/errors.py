@@ -2,9 +2,7 @@
 
 import importlib
 import inspect
-import os
 import warnings
-from pathlib import Path
 from types import FrameType, ModuleType
 
 __all__ = [
@@ -16,8 +14,8 @@ __all__ = [
     "TooLargeError",
 ]
 
-_ASSUMED_MEMORY = 16 * 2**30
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+# Bytes too few to be worth asking the operating system for its limits.
+_TRIFLE = 2**23
 
 
 class PystemError(Exception):
@@ -29,7 +27,18 @@ class InputError(PystemError, ValueError):
 
 
 class TooLargeError(InputError, MemoryError):
-    """A problem that would not fit in this machine's memory."""
+    """A problem that would not fit in the memory that this process can have."""
+
+
+class WriteError(OSError, InputError):
+    """A file that could not be written. What it held before is untouched."""
+
+    def __str__(self) -> str:
+        return f"{self.filename} cannot be written: {self.strerror}. Nothing in it was changed."
+
+
+class WriteDeniedError(WriteError, PermissionError):
+    """A file that this user may not write."""
 
 
 class MissingExtraError(PystemError, ImportError):
@@ -70,20 +79,16 @@ def require_extra(module: str, extra: str) -> ModuleType:
 
 def require_memory(floats: float, what: str, remedy: str) -> None:
     """Refuse, before anything is allocated, work that holds more doubles than fit in memory."""
-    needed, available = 8 * floats, _machine_memory()
-    if needed > available:
+    if (needed := 8 * floats) <= _TRIFLE:
+        return
+    from pystem._memory import available_memory
+
+    if needed > (available := available_memory()):
         raise TooLargeError(
-            f"{what} needs about {needed / 2**30:,.1f} GB of memory, and this machine has "
-            f"{available / 2**30:,.1f} GB. {remedy}"
+            f"{what} needs about {_size(needed)} of memory, and {_size(available)} is available. "
+            f"{remedy}"
         )
 
 
-def _machine_memory() -> int:
-    try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):  # Windows has no sysconf.
-        return _ASSUMED_MEMORY
-    try:
-        return min(physical, int(_CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):
-        return physical
+def _size(count: float) -> str:
+    return f"{count / 2**30:,.1f} GB" if count >= 2**30 else f"{count / 2**20:,.0f} MB"

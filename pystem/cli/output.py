@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from pystem.data.replacing import replacing
 from pystem.errors import InputError
 
 _DOTS_PER_INCH = 130
@@ -38,17 +39,15 @@ def use_no_display() -> None:
 def write_figure(figure: Any, path: Path) -> None:
     from matplotlib import pyplot
 
-    from pystem.data.export import write_atomically
-
-    write_atomically(path, lambda draft: figure.savefig(draft, dpi=_DOTS_PER_INCH))
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=_DOTS_PER_INCH)
     pyplot.close(figure)
     announce(path)
 
 
 def write_text(text: object, path: Path) -> None:
-    from pystem.data.export import write_atomically
-
-    write_atomically(path, lambda draft: draft.write_text(f"{text}\n", encoding="utf-8"))
+    with replacing(path) as draft:
+        draft.write_text(f"{text}\n", encoding="utf-8")
     announce(path)
 
 

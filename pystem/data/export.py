@@ -35,7 +35,8 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str], *, crs: Any =
     plain.attrs = dict(table.attrs) if isinstance(table, pd.DataFrame) else {}
     if crs is not None:
         plain.attrs["crs"] = reference_system(crs).to_string()
-    write_atomically(target, lambda draft: writer(plain, draft))
+    with replacing(target, RuntimeError) as draft:
+        writer(plain, draft)
 
 
 def writer_for(path: Path) -> Callable[[pd.DataFrame, Path], None]:
@@ -46,16 +47,6 @@ def writer_for(path: Path) -> Callable[[pd.DataFrame, Path], None]:
                 require_extra(module, extra)
             return writer
     raise InputError(f"The name {path.name!r} must end in one of {listing(_FORMATS)}.")
-
-
-def write_atomically(target: Path, write: Callable[[Path], object]) -> None:
-    """Have `write` fill a draft beside the target, which then takes the target's place."""
-    try:
-        with replacing(target) as draft:
-            write(draft)
-    except (OSError, RuntimeError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{target} cannot be written: {reason}.") from error
 
 
 def _with_row_labels(table: pd.DataFrame) -> pd.DataFrame:

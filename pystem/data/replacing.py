@@ -8,32 +8,41 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pystem.errors import InputError
+from pystem.errors import InputError, WriteDeniedError, WriteError
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, *failures: type[Exception]) -> Iterator[Path]:
     """A draft to write, which takes the place of `path` once it is complete and on the disk.
 
     The draft has the same name, since writers choose the format by it. A link still leads to the
-    file afterwards, and the file keeps its permissions.
+    file afterwards, and the file keeps its permissions. Files written beside the draft, as the
+    parts of a Shapefile are, go with it.
+
+    An OSError, or one of the `failures` by which a library reports the same, becomes WriteError.
     """
     target = path.resolve()
     if not target.parent.is_dir():
         raise InputError(f"The folder '{target.parent}' does not exist. Create it first.")
     if target.exists() and not target.is_file():
         raise InputError(f"'{path}' is a folder or a device. Give the name of a file.")
-    if target.exists() and not os.access(target, os.W_OK):  # A rename would not ask.
-        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), os.fspath(path))
+    reported: tuple[type[Exception], ...] = (OSError, *failures)
     try:
+        if target.exists() and not os.access(target, os.W_OK):  # A rename would not ask.
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".pystem-") as folder:
             draft = Path(folder, path.name)
             yield draft
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-    except OSError as error:
-        error.filename = os.fspath(path)
-        raise
+            moves = {part: target.with_name(part.name) for part in Path(folder).iterdir()}
+            moves[draft] = target
+            for part, place in moves.items():
+                with part.open("rb+") as file:
+                    os.fsync(file.fileno())
+                if place.exists():
+                    shutil.copymode(place, part)
+            for part, place in moves.items():
+                part.replace(place)
+    except reported as error:
+        kind = WriteDeniedError if isinstance(error, PermissionError) else WriteError
+        reason = str(getattr(error, "strerror", None) or error).rstrip(".")
+        raise kind(getattr(error, "errno", None), reason, os.fspath(path)) from error

@@ -136,7 +136,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", full_disk)
-    with pytest.raises(OSError, match=r"No space.*/a\.pystem'"):
+    with pytest.raises(OSError, match=r"/a\.pystem cannot be written: No space"):
         write_archive(path, "test", 1, {})
     with pytest.raises(TypeError, match="cannot hold"):
         write_archive(path, "test", 1, {"a": np.array([print])})
