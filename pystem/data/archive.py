@@ -104,6 +104,24 @@ def damaged(path: FilePath, cause: str) -> InputError:
     )
 
 
+def expect(value: Any, kind: Any, name: str) -> Any:
+    """A field, which must be of this class."""
+    if not isinstance(value, kind) or (kind is int and isinstance(value, bool)):
+        raise TypeError(f"{name} cannot be of type {type(value).__name__}")
+    return value
+
+
+def expect_array(value: Any, shape: tuple[int | None, ...], name: str, kinds: str = "f") -> Array:
+    """A field, which must be an array of this shape (None is any length) and kind of number."""
+    array: Array = expect(value, np.ndarray, name)
+    sizes = zip(shape, array.shape, strict=False)
+    if array.ndim != len(shape) or any(size not in (None, found) for size, found in sizes):
+        raise ValueError(f"{name} has shape {array.shape}, not {shape}")
+    if array.dtype.kind not in kinds:
+        raise TypeError(f"{name} cannot hold {array.dtype}")
+    return array
+
+
 def _as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f'path must be a file name, such as "fit.pystem"; got {path!r:.80}.')

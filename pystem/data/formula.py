@@ -1,7 +1,9 @@
 """Formulas: a coding of covariates that is learnt on one table and applied to others."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -27,6 +29,19 @@ _CHUNK_ROWS = 2**17
 
 _Probe: TypeAlias = tuple[pd.DataFrame, Array]
 """A row of the training table, and its coded values."""
+
+_Screen: TypeAlias = Callable[[str, pd.DataFrame, Any], None]
+_SCREEN: ContextVar[_Screen | None] = ContextVar("screen", default=None)
+
+
+@contextmanager
+def screening_formulas(screen: _Screen) -> Iterator[None]:
+    """Within this, each formula first passes `screen(formula, table, context)`, which may raise."""
+    token = _SCREEN.set(screen)
+    try:
+        yield
+    finally:
+        _SCREEN.reset(token)
 
 
 class FormulaDesign:
@@ -60,6 +75,8 @@ class FormulaDesign:
     def __init__(
         self, formula: str, table: pd.DataFrame, context: Mapping[str, Any] | None = None
     ) -> None:
+        if screen := _SCREEN.get():
+            screen(formula, table, context)
         self.formula = formula
         left, right = parse_sides(formula)
         self.context: dict[str, Any] = {}

@@ -3,31 +3,41 @@
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
+from operator import attrgetter
 from typing import Any
+
+from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 
 import pystem
 from pystem._arrays import Array
-from pystem.data.archive import Archive, FilePath, read_archive, reporting_damage, write_archive
+from pystem.data.archive import (
+    Archive,
+    FilePath,
+    expect,
+    read_archive,
+    reporting_damage,
+    write_archive,
+)
 from pystem.errors import InputError, TooLargeError
 from pystem.models.core.inputs import caller_names
-from pystem.models.core.model import PanelModel
-from pystem.models.core.results import PanelResults
 from pystem.spatial.correlation import resolve_correlation
 from pystem.storage.forms import CallerNeededError, Supplied
 from pystem.storage.results import read_results, write_results
 from pystem.storage.values import decode, encode
 
-_VERSIONS = {"results": 1, "bootstrap": 1, "online_filter": 1, "field_samples": 1}
-# The public classes that give their own fields, through `_to_archive` and `_from_archive`.
-_CLASSES = {
+# Beside "results": each kind of file, and the public class whose `__to_archive__` gives its fields
+# and whose `__from_archive__` takes them.
+KINDS = {
     "bootstrap": "BootstrapResults",
+    "cross_validation": "CrossValidationResults",
     "online_filter": "OnlineFilter",
     "field_samples": "FieldSamples",
 }
+_VERSIONS = dict.fromkeys(["results", "checkpoint", *KINDS], 1)
 
 
 def save(obj: Any, path: FilePath) -> None:
-    """Write a model's results, a bootstrap, an online filter or MCMC draws to a file.
+    """Write a fit, a bootstrap, a cross-validation, an online filter or MCMC draws to a file.
 
     The file holds JSON and arrays, and no pickle; every later release opens it. Results include
     their data. If writing fails, a file that was at `path` stays as it was.
@@ -35,13 +45,19 @@ def save(obj: Any, path: FilePath) -> None:
     Parameters
     ----------
     obj
-        What `fit`, `smooth`, `append`, `extend`, `apply`, `bootstrap` or `sample` returns, or
-        an `OnlineFilter`.
+        What `fit`, `smooth`, `append`, `extend`, `apply`, `bootstrap`, `cross_validate` or
+        `sample` returns, or an `OnlineFilter`.
     path : str or Path
         Used as given. The customary suffix is ``.pystem``.
     """
+    save_with_notes(obj, path, {})
+
+
+def save_with_notes(obj: Any, path: FilePath, notes: Mapping[str, Any]) -> None:
+    """`save`, with plain values that the object does not hold, such as how its files were read."""
     kind = _kind_of(obj)
-    fields = write_results(obj) if kind == "results" else obj._to_archive()
+    fields = write_results(obj) if kind == "results" else obj.__to_archive__()
+    fields |= {"notes": dict(notes)} if notes else {}
     write_archive(path, kind, _VERSIONS[kind], encode(fields))
 
 
@@ -78,8 +94,15 @@ def load(
     OSError
         If it cannot be opened.
     """
+    return load_with_notes(path, trust, context, correlation)[0]
+
+
+def load_with_notes(
+    path: FilePath, trust: bool = False, context: Any = None, correlation: Any = None
+) -> tuple[Any, dict[str, Any]]:
+    """What `load` returns, and the notes that were saved with it, which may be empty."""
     supplied = _supplied(trust, context, correlation)
-    archive = read_archive(path, _VERSIONS | {"checkpoint": 1})
+    archive = read_archive(path, _VERSIONS)
     if archive.kind == "checkpoint":
         raise InputError(
             f"The file '{path}' is a bootstrap's checkpoint. Pass it to the same fit, as in "
@@ -99,12 +122,13 @@ def load(
         raise
 
 
-def _rebuild(archive: Archive, supplied: Supplied) -> Any:
+def _rebuild(archive: Archive, supplied: Supplied) -> tuple[Any, dict[str, Any]]:
     try:
         fields = decode(archive.content, supplied)
+        notes = expect(fields.pop("notes", {}), dict, "notes")
         if archive.kind == "results":
-            return read_results(fields, supplied)
-        return getattr(pystem, _CLASSES[archive.kind])._from_archive(fields)
+            return read_results(fields, supplied), notes
+        return attrgetter(KINDS[archive.kind])(pystem).__from_archive__(fields), notes
     except (CallerNeededError, TooLargeError):
         raise
     except InputError as error:  # What was saved had passed these checks, so this is damage.
@@ -116,21 +140,21 @@ def _release(version: str) -> list[int]:
 
 
 def _kind_of(obj: Any) -> str:
-    if isinstance(obj, PanelResults):
+    if isinstance(obj, MLEResults) and hasattr(obj, "__to_archive__"):
         return "results"
-    for kind, name in _CLASSES.items():
-        if type(obj).__name__ == name and type(obj) is getattr(pystem, name):
+    for kind, name in KINDS.items():
+        if name.endswith(type(obj).__name__) and type(obj) is attrgetter(name)(pystem):
             return kind
     hint = "For a table, use pystem.write_table."
     if isinstance(obj, str | os.PathLike):
         hint = "The object comes first, as in pystem.save(results, path)."
-    elif isinstance(obj, PanelModel):
+    elif isinstance(obj, MLEModel):
         hint = "Fit it first."
     elif type(obj).__module__.startswith("pystem.models.nonlinear"):
         hint = "A NonlinearModel is your own code, which no file can hold. Keep its params."
     raise InputError(
-        "save takes a model's results, a bootstrap, an OnlineFilter or FieldSamples; got a "
-        f"{type(obj).__name__}. {hint}"
+        "save takes a model's results, a bootstrap, a cross-validation, an OnlineFilter or "
+        f"FieldSamples; got a {type(obj).__name__}. {hint}"
     )
 
 

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
+from pystem.data.archive import expect, expect_array
 from pystem.storage import times
-from pystem.storage.forms import Fields, Form, UnstorableError, expect, expect_array, record
+from pystem.storage.forms import Fields, Form, UnstorableError, record
 
 
 def _write_nullable(values: Any) -> Fields:
@@ -92,7 +93,7 @@ def _as_text(tag: str, cls: type, parse: Any) -> Form:
 
 
 # The first form that accepts a value is taken, so subclasses come first.
-FORMS = [
+FORMS: list[Form] = [
     Form("missing", lambda v: v is pd.NA or v is pd.NaT, lambda _: {}, lambda *_: pd.NA),
     *times.FORMS,
     record("interval", pd.Interval, "left", "right", "closed"),

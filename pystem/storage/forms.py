@@ -4,8 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from pystem._arrays import Array
 from pystem.errors import InputError
 
@@ -54,21 +52,3 @@ def record(tag: str, cls: type, *names: str, shared: bool = False, **renamed: st
         lambda fields, _: cls(**{target: fields[name] for name, target in attributes.items()}),
         shared,
     )
-
-
-def expect(value: Any, kind: Any, name: str) -> Any:
-    """A field, which must be of this class."""
-    if not isinstance(value, kind) or (kind is int and isinstance(value, bool)):
-        raise TypeError(f"{name} cannot be of type {type(value).__name__}")
-    return value
-
-
-def expect_array(value: Any, shape: tuple[int | None, ...], name: str, kinds: str = "f") -> Array:
-    """A field, which must be an array of this shape (None is any length) and kind of number."""
-    array: Array = expect(value, np.ndarray, name)
-    sizes = zip(shape, array.shape, strict=False)
-    if array.ndim != len(shape) or any(size not in (None, found) for size, found in sizes):
-        raise ValueError(f"{name} has shape {array.shape}, not {shape}")
-    if array.dtype.kind not in kinds:
-        raise TypeError(f"{name} cannot hold {array.dtype}")
-    return array

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
+from pystem.data.archive import expect, expect_array
 from pystem.data.columns import listing
 from pystem.data.formula import FormulaDesign
 from pystem.spatial.correlation import resolve_correlation
 from pystem.storage.coding import agree, in_stored_coding, sample_rows
-from pystem.storage.forms import CallerNeededError, Fields, Form, Supplied, expect, expect_array
+from pystem.storage.forms import CallerNeededError, Fields, Form, Supplied
 from pystem.storage.formula_safety import NUMPY, numpy_name, unsafe_parts
 
 # Spellings that pandas is withdrawing. The columns keep their stored names.
@@ -139,7 +140,7 @@ def _read_correlation(fields: Fields, supplied: Supplied) -> Callable[[Array], A
     )
 
 
-FORMS = [
+FORMS: list[Form] = [
     Form("formula", FormulaDesign, _write_formula, _read_formula, shared=True),
     Form("own_correlation", UsersCorrelation, _write_correlation, _read_correlation),
 ]

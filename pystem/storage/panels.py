@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
+from pystem.data.archive import expect, expect_array
 from pystem.data.formula import FormulaDesign
 from pystem.data.panel import Panel
 from pystem.data.time_axis import MAX_STEPS, TimeAxis
 from pystem.data.time_scales import Calendar, Clock, Counter, Scale
 from pystem.errors import require_memory
 from pystem.storage.columns import column_of, series_of
-from pystem.storage.forms import Fields, Form, expect, expect_array
+from pystem.storage.forms import Fields, Form
 from pystem.storage.formulas import IfStorable
 from pystem.storage.times import TIME_UNITS, epoch_ordinal, read_frequency, write_frequency
 
@@ -166,7 +167,7 @@ def _labels(values: Any) -> tuple[Any, ...]:
     return tuple(map(_label, expect(values, list, "names")))
 
 
-FORMS = [
+FORMS: list[Form] = [
     Form("time_axis", TimeAxis, _write_axis, _read_axis),
     Form("panel", Panel, _write_panel, _read_panel),
 ]

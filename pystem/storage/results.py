@@ -1,147 +1,156 @@
 """The stored form of any model's results: its data, options and parameters."""
 
+import dataclasses
 import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import pystem
-from pystem.data.formula import FormulaDesign
+from pystem.data.archive import expect, expect_array
+from pystem.data.formula import FormulaDesign, screening_formulas
 from pystem.data.formula_text import is_built_in
 from pystem.data.panel import Panel
 from pystem.errors import PystemWarning, warn
-from pystem.models.core.model import PanelModel
-from pystem.models.core.results import PanelResults
-from pystem.solvers.statespace.posterior import MeanRoot
-from pystem.spatial.geometry import Geometry
-from pystem.storage.forms import (
-    CallerNeededError,
-    Fields,
-    Supplied,
-    UnstorableError,
-    expect,
-    expect_array,
-)
+from pystem.models.stored import StoredFit
+from pystem.storage.forms import CallerNeededError, Fields, Supplied, UnstorableError
 from pystem.storage.formulas import require_consent
 
 MODELS = ("StemModel", "DSTM", "NeighborhoodModel", "FieldModel")
-"""Public names, which therefore last."""
+"""The public names of the classes that have `__from_archive__`."""
 
-# The options that a model may evaluate as a formula.
-_FORMULA_OPTIONS = ("loadings", "basis")
+# Within an option, text under these keys names columns or levels. Any other may be a formula.
+_LABELS = {"names", "column", "per", "source", "responses", "extra_axes"}
 
 
-def write_results(results: PanelResults[Any]) -> Fields:
+def write_results(results: Any) -> Fields:
     """All that cannot be computed again."""
-    root, origin = results._carried_root, results._origin
-    return {
-        "model": _write_model(results.model),
-        "param_names": list(results.model.param_names),
-        "params": results._vector,
-        "fixed": list(results._fixed),
-        "cov_type": results.cov_type,
-        "llf": results.llf,
-        "fit_report": results.mle_retvals,
-        "fit_settings": results.mle_settings,
-        "origin": None if origin is None else write_results(origin),
-        "carried_root": None if root is None else [root.beta, root.initial_mean],
-    }
-
-
-def read_results(fields: Fields, supplied: Supplied) -> PanelResults[Any]:
-    """Build the model again, and smooth it at the stored parameters."""
-    model, names = _read_model(fields["model"], supplied), fields["param_names"]
-    if sorted(names) != sorted(model.param_names):
-        raise ValueError("its parameters are not those of its model")
-    values = expect_array(fields["params"], (len(names),), "params").tolist()
-    named = dict(zip(names, values, strict=True))
-    params = np.array([named[name] for name in model.param_names])
-    if violation := model._layout.violation(params):
-        raise ValueError(violation)
-    results = model._results_class(model, params, fields["cov_type"])
-    results._hold({name: named[name] for name in fields["fixed"]})
-    results.mle_retvals = _read_report(fields["fit_report"])
-    results.mle_settings = expect(fields["fit_settings"], dict, "fit_settings")
-    if fields["origin"] is not None:
-        results._origin = read_results(fields["origin"], supplied)
-    if fields["carried_root"] is not None:
-        beta, state = fields["carried_root"]
-        expect_array(beta, (len(model._panel.exog_names), None), "carried_root")
-        expect_array(state, (model.k_states, beta.shape[1]), "carried_root")
-        results._carried_root = MeanRoot(beta, state)
-    if not np.isclose(results.llf, fields["llf"], rtol=1e-7, atol=1e-5, equal_nan=True):
-        warn(
-            f"The log-likelihood was {fields['llf']:.10g} when this fit was saved, and is "
-            f"{results.llf:.10g} now. Fit the model again, starting from its params."
-        )
-    return results
-
-
-def _write_model(model: PanelModel[Any]) -> Fields:
-    name = type(model).__name__
-    if name not in MODELS or type(model) is not getattr(pystem, name):
+    name = type(results.model).__name__
+    if name not in MODELS or type(results.model) is not getattr(pystem, name):
         raise UnstorableError(
             f"A file can hold the results of {', '.join(MODELS)}, but not those of your own "
             f"{name}, which is code. Save its params, and pass them to smooth() later."
         )
-    current = model._options | model._learned_options()
-    if isinstance(geometry := current.get("correlation"), Geometry):  # It only saves time.
-        current |= {"correlation": geometry.correlation, "distance": geometry.distance}
-    given = _self_contained(model._given_options, current)
+    fit: StoredFit = results.__to_archive__()
+    # A formula that reads the user's variables gives way to its result, which holds them.
+    bound = {k: v for k, v in fit.learned.items() if any(d.context for d in _designs(v))}
+    options = fit.options | bound
     return {
-        "name": name,
-        "panel": model._panel,
-        "options": given,
-        "learned": {k: v for k, v in current.items() if k not in given or v is not given[k]},
-        "carried_state": None if model._carried_state is None else list(model._carried_state),
-        "elapsed": getattr(model, "_elapsed", 0),
+        "model": {
+            "name": name,
+            "panel": fit.panel,
+            "options": options,
+            "learned": {
+                k: v for k, v in fit.learned.items() if k not in options or v is not options[k]
+            },
+            "carried_state": fit.carried_state and list(fit.carried_state),
+            "elapsed": fit.elapsed,
+        },
+        "param_names": list(fit.params),
+        "params": np.array(list(fit.params.values()), dtype=float),
+        "fixed": fit.fixed,
+        "cov_type": fit.cov_type,
+        "llf": results.llf,
+        "fit_report": fit.fit_report,
+        "fit_settings": fit.fit_settings,
+        "origin": None if fit.origin is None else write_results(fit.origin),
+        "carried_root": fit.carried_root and list(fit.carried_root),
     }
 
 
-def _read_model(fields: Fields, supplied: Supplied) -> PanelModel[Any]:
-    if fields["name"] not in MODELS:
+def read_results(fields: Fields, supplied: Supplied) -> Any:
+    """Build the model again, and smooth it at the stored parameters."""
+    model, names = fields["model"], fields["param_names"]
+    if model["name"] not in MODELS:
         raise CallerNeededError(
-            f"The file holds a {fields['name']!r:.60}, a model that pystem {pystem.__version__} "
+            f"The file holds a {model['name']!r:.60}, a model that pystem {pystem.__version__} "
             "does not have. Upgrade pystem."
         )
-    panel, given = expect(fields["panel"], Panel, "panel"), fields["options"]
-    options = given | fields["learned"]
-    _check_formula_options(given, options, panel, supplied)
-    with warnings.catch_warnings():  # Those about the data were given when it was first built.
-        warnings.simplefilter("ignore", PystemWarning)
-        model: PanelModel[Any] = getattr(pystem, fields["name"])._from_panel(panel, options)
-    model._given_options = given
-    if fields["carried_state"] is not None:
-        (mean, cov), order = fields["carried_state"], model.k_states
-        model._carried_state = (
-            expect_array(mean, (order,), "carried_state"),
-            expect_array(cov, (order, order), "carried_state"),
+    values = expect_array(fields["params"], (len(names),), "params").tolist()
+    fit = StoredFit(
+        panel=expect(model["panel"], Panel, "panel"),
+        options=expect(model["options"], dict, "options"),
+        learned=expect(model["learned"], dict, "learned"),
+        params=dict(zip(names, values, strict=True)),
+        fixed=expect(fields["fixed"], list, "fixed"),
+        cov_type=fields["cov_type"],
+        fit_report=_read_report(fields["fit_report"]),
+        fit_settings=expect(fields["fit_settings"], dict, "fit_settings"),
+        origin=None if fields["origin"] is None else read_results(fields["origin"], supplied),
+        carried_state=None if model["carried_state"] is None else tuple(model["carried_state"]),
+        elapsed=expect(model["elapsed"], int, "elapsed"),
+        carried_root=None if fields["carried_root"] is None else tuple(fields["carried_root"]),
+    )
+    _check_overridden_formulas(fit, supplied)
+    # The warnings about the data were given when the model was first built.
+    with (
+        _checking_formulas(fit, supplied),
+        warnings.catch_warnings(action="ignore", category=PystemWarning),
+    ):
+        results = getattr(pystem, model["name"]).__from_archive__(fit)
+        llf = results.llf
+    if not np.isclose(llf, fields["llf"], rtol=1e-7, atol=1e-5, equal_nan=True):
+        warn(
+            f"The log-likelihood was {fields['llf']:.10g} when this fit was saved, and is "
+            f"{llf:.10g} now. Fit the model again, starting from its params."
         )
-    if expect(fields["elapsed"], int, "elapsed"):
-        vars(model)["_elapsed"] = fields["elapsed"]
-    return model
+    return results
 
 
-def _self_contained(given: Fields, current: Fields) -> Fields:
-    """The user's options. A formula that reads the user's variables gives way to its result."""
-    rules = {name: getattr(current.get(name), "rule", None) for name in _FORMULA_OPTIONS}
-    bound = [n for n, rule in rules.items() if isinstance(rule, FormulaDesign) and rule.context]
-    return given | {name: current[name] for name in bound}
+@contextmanager
+def _checking_formulas(fit: StoredFit, supplied: Supplied) -> Iterator[None]:
+    """Check each formula that is evaluated within, from whichever option a model takes it."""
+    stored = [design.context for design in _designs([fit.panel, fit.options, fit.learned])]
+    refusals: list[CallerNeededError] = []
+
+    def screen(formula: str, table: pd.DataFrame, context: Any) -> None:
+        variables = next((each for each in stored if each is context), {})
+        try:
+            require_consent(formula, table.columns, variables, supplied)
+        except CallerNeededError as refusal:
+            refusals.append(refusal)
+            raise
+
+    try:
+        with screening_formulas(screen):
+            yield
+    finally:
+        if refusals:  # The model may have put its own error in that one's place.
+            raise refusals[0] from None
 
 
-def _check_formula_options(given: Fields, used: Fields, panel: Panel, supplied: Supplied) -> None:
-    """An option's text is evaluated now, or when cross-validation derives the loadings again."""
-    cells = used.get("cells")
-    table = cells if isinstance(cells, pd.DataFrame) else panel.site_table
-    for name in _FORMULA_OPTIONS:
-        rule = getattr(used.get(name), "rule", None)
+def _check_overridden_formulas(fit: StoredFit, supplied: Supplied) -> None:
+    """Check the text that loading does not evaluate, but `clone` and cross-validation will."""
+    cells = (fit.options | fit.learned).get("cells")
+    table = cells if isinstance(cells, pd.DataFrame) else fit.panel.site_table
+    for name in fit.options.keys() & fit.learned.keys():
         # `append` may have dropped a column. Its name is harmless, unless Python has it too.
-        earlier = rule.training.columns if isinstance(rule, FormulaDesign) else []
+        earlier = [c for design in _designs(fit.learned[name]) for c in design.training.columns]
         columns = [*table.columns, *(c for c in earlier if not is_built_in(str(c)))]
-        for text in (given.get(name), used.get(name)):
+        for text in _leaves(fit.options[name]):
             if isinstance(text, str):
                 require_consent(text, columns, {}, supplied)
+
+
+def _designs(value: Any) -> list[FormulaDesign]:
+    return [leaf for leaf in _leaves(value) if isinstance(leaf, FormulaDesign)]
+
+
+def _leaves(value: Any, is_label: bool = False) -> Iterator[Any]:
+    """All that lies within containers and dataclasses, at any depth, except labels."""
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _leaves(item, key in _LABELS)
+    elif isinstance(value, list | tuple | set):
+        for item in value:
+            yield from _leaves(item, is_label)
+    elif not (is_label and isinstance(value, str)):
+        yield value
 
 
 def _read_report(report: Fields) -> Fields:

@@ -9,15 +9,9 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
+from pystem.data.archive import expect, expect_array
 from pystem.data.time_values import named_zone
-from pystem.storage.forms import (
-    CallerNeededError,
-    Fields,
-    Form,
-    UnstorableError,
-    expect,
-    expect_array,
-)
+from pystem.storage.forms import CallerNeededError, Fields, Form, UnstorableError
 
 TIME_UNITS = ("s", "ms", "us", "ns")
 _NO_TIME = np.iinfo(np.int64).min
@@ -125,7 +119,7 @@ def _one_of(tag: str, classes: Any, convert: Any) -> Form:
     )
 
 
-FORMS = [
+FORMS: list[Form] = [
     Form("zone", datetime.tzinfo, _write_zone, _read_zone),
     _one_of("timestamp", (datetime.datetime, np.datetime64), pd.Timestamp),
     _one_of("duration", (datetime.timedelta, np.timedelta64), pd.Timedelta),

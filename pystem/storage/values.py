@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pystem.data.archive import expect_array
 from pystem.data.formula import FormulaDesign
 from pystem.models.core.loadings import Loadings
 from pystem.models.dstm.by_time import ByTime
@@ -17,7 +18,7 @@ from pystem.models.dstm.instruments import Instrument
 from pystem.spatial.basis import EOF, FittedBasis, Polynomial
 from pystem.spatial.correlation import Correlation, Matern
 from pystem.storage import columns, formulas, panels
-from pystem.storage.forms import Fields, Form, Supplied, UnstorableError, expect_array, record
+from pystem.storage.forms import Fields, Form, Supplied, UnstorableError, record
 from pystem.storage.formulas import IfStorable, UsersCorrelation
 
 _BIT_GENERATORS = {

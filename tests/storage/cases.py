@@ -170,6 +170,7 @@ _RESULTS = {
 }
 _OTHERS = {
     "bootstrap": lambda: made("stem").bootstrap(3, rng=1),
+    "cross_validation": lambda: made("stem").cross_validate("future", 2, horizon=2, alpha=0.1),
     "online_gaussian": lambda: _online("gaussian", "z", nugget_var=0.2, history=True),
     "online_poisson": lambda: _online("poisson", "cases", exposure="people"),
     "online_new": lambda: pystem.OnlineFilter(CELLS[["east", "north"]], family="binomial", rng=1),
@@ -187,6 +188,8 @@ def behaviour(obj):
     """What a user can see of a saved object, as arrays and tables by name."""
     if isinstance(obj, pystem.BootstrapResults):
         return {"draws": obj.draws, "figures": obj.summary_frame(), "llf": obj.replicates["llf"]}
+    if isinstance(obj, pystem.CrossValidationResults):
+        return {"rows": obj.predictions, "scores": obj.scores, "sites": obj.by_site}
     if isinstance(obj, pystem.FieldSamples):
         return {"draws": obj.draws, "field": obj.field_mean, "acceptance": obj.acceptance}
     if isinstance(obj, pystem.OnlineFilter):

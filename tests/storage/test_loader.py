@@ -120,6 +120,36 @@ def test_no_code_runs_without_consent(where, path, capsys):
     assert not capsys.readouterr().out
 
 
+@pytest.mark.parametrize(
+    "nest",
+    [
+        lambda text: [{"a": {"by": text}}],
+        lambda text: {"type": "tuple", "items": ["1", [text]]},
+        lambda text: {"source": {"by": text}},  # A part may be named like an option for labels.
+    ],
+)
+def test_a_formula_that_only_a_later_refit_would_evaluate_is_checked_at_any_depth(nest, path):
+    def nested(text):
+        return altered(path, "stem", lambda c: c["model"]["options"].update(loadings=nest(text)))
+
+    assert pystem.load(nested("center(height)")).llf == made("stem").llf
+    with pytest.raises(InputError, match=r"uses 'print'.*trust=True"):
+        pystem.load(nested("I(print('ran'))"))
+
+
+def test_a_formula_that_a_model_puts_together_is_checked(path, monkeypatch, capsys):
+    build_model = pystem.StemModel.__init__
+
+    def with_term(self, *data, term, **options):
+        build_model(self, *data, **options | {"loadings": f"0 + I({term})"})
+
+    altered(path, "stem", lambda c: c["model"]["options"].update(term="print('ran')"))
+    monkeypatch.setattr(pystem.StemModel, "__init__", with_term)
+    with pytest.raises(InputError, match=r"uses 'print'.*trust=True"):
+        pystem.load(path)
+    assert not capsys.readouterr().out
+
+
 def test_constants_and_numpy_aliases_need_no_consent(tmp_path):
     power, knots, numpy = 2, np.array([0.0]), np  # noqa: F841
     formula = "z ~ I(wind**power) + root(numpy.abs(wind)) + bs(height, knots=knots, degree=1)"

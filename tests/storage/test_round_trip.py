@@ -9,6 +9,7 @@ import pytest
 
 import pystem
 from pystem.errors import InputError
+from pystem.storage import load_with_notes, save_with_notes
 from tests.storage.cases import (
     ALL,
     PLACES,
@@ -166,3 +167,27 @@ def test_what_cannot_be_saved(tmp_path):
 def test_bad_arguments(options, tmp_path):
     with pytest.raises(InputError, match=f"{next(iter(options))} must be"):
         round_trip(made("stem"), tmp_path, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"by": "site", "folds": ["north", "south", None] * 2, "scale": "original"},
+        {"by": "cell", "folds": 2, "rng": 1, "alpha": 0.2},
+    ],
+)
+def test_a_cross_validation_keeps_its_folds_and_its_summary(options, tmp_path):
+    with warnings.catch_warnings(action="ignore"):  # Its fits are cut short.
+        validation = made("stem_eof").cross_validate(**options)
+    loaded = round_trip(validation, tmp_path)
+    assert_identical(loaded.predictions, validation.predictions)
+    assert_identical(loaded.by_fold, validation.by_fold)
+    assert str(loaded.summary()) == str(validation.summary())
+
+
+def test_notes_are_optional(tmp_path):
+    path, notes = tmp_path / "fit", {"reading": {"where": {"type": "urban"}, "site": ["a", "b"]}}
+    for stored in (notes, {}):
+        save_with_notes(made("stem"), path, stored)
+        assert load_with_notes(path)[1] == stored
+        assert pystem.load(path).llf == made("stem").llf

@@ -156,7 +156,7 @@ class BootstrapResults:
             raise InputError("No replicate of this bootstrap converged. See its summary().")
         return (_variant(results, vector) for vector in self._vectors)
 
-    def _to_archive(self) -> dict[str, Any]:
+    def __to_archive__(self) -> dict[str, Any]:
         replicates = pack(self._attempts, len(self._identity.params))
         return {
             "fit": self._identity.to_content(),
@@ -165,7 +165,7 @@ class BootstrapResults:
         }
 
     @classmethod
-    def _from_archive(cls, content: Mapping[str, Any]) -> "BootstrapResults":
+    def __from_archive__(cls, content: Mapping[str, Any]) -> "BootstrapResults":
         identity = Identity.from_content(content["fit"])
         attempts = unpack(content["replicates"], len(identity.params))
         return cls(identity, attempts, float(content["seconds"]))

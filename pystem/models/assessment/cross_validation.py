@@ -12,6 +12,7 @@ from pystem._arrays import Array, Seed, check_alpha
 from pystem.assess.cross_validation import SCORES, run_folds, scores
 from pystem.assess.folds import Folds, make_folds
 from pystem.assess.protocol import Attempt, attempts_table, failures
+from pystem.data.archive import expect
 from pystem.data.panel import Panel
 from pystem.errors import InputError, warn
 from pystem.models.assessment.refitting import Refitter
@@ -109,6 +110,40 @@ class CrossValidationResults:
         if len(worst) < len(by_site):
             notes.append(f"These sites have the largest RMSE; `by_site` has all {len(by_site):,}.")
         return TextSummary(tables, notes + self._trouble())
+
+    def __to_archive__(self) -> dict[str, Any]:
+        folds = self._folds
+        return {
+            "predictions": self.predictions,
+            "attrs": self._names,
+            "alpha": self._alpha,
+            "by": folds.by,
+            "assignment": folds.assignment,
+            "labels": folds.labels,
+            "origins": folds.origins,
+            "fits": attempts_table(self._attempts, "fold"),
+        }
+
+    @classmethod
+    def __from_archive__(cls, fields: dict[str, Any]) -> "CrossValidationResults":
+        table, fits = (expect(fields[name], pd.DataFrame, name) for name in ("predictions", "fits"))
+        table.attrs = expect(fields["attrs"], dict, "attrs")
+        folds = Folds(fields["by"], fields["assignment"], fields["labels"], fields["origins"])
+        # A fold's values are in the predictions, so only whether it had any is restored.
+        attempts = [
+            Attempt(
+                None if f.failed else np.empty(0),
+                f.converged,
+                f.iterations,
+                f.llf,
+                f.seconds,
+                f.reason,
+            )
+            for f in fits.itertuples()
+        ]
+        validation = cls(table, folds, attempts, float(fields["alpha"]))
+        validation.summary(), validation.by_fold
+        return validation
 
     def _trouble(self) -> list[str]:
         if not (account := failures(self._attempts, "folds")):

@@ -11,6 +11,7 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem._runtime import blas_threads_for
+from pystem.data.archive import expect_array
 from pystem.data.from_table import panel_from_table
 from pystem.data.panel import Panel
 from pystem.errors import InputError
@@ -21,9 +22,10 @@ from pystem.models.core.fitting import FitOptions, check_estimable, maximize
 from pystem.models.core.information import check_cov_type
 from pystem.models.core.inherited import refused
 from pystem.models.core.inputs import caller_names, checked
+from pystem.models.stored import StoredFit
 from pystem.parameters.layout import Layout, P
 from pystem.solvers.statespace.observations import Observations
-from pystem.solvers.statespace.posterior import FreeMeans, Posterior, condition
+from pystem.solvers.statespace.posterior import FreeMeans, MeanRoot, Posterior, condition
 from pystem.solvers.statespace.system import StateSpace
 
 if TYPE_CHECKING:
@@ -40,6 +42,7 @@ class PanelModel(ModelDefinition[P]):
     """
 
     _results_class: ClassVar[type["PanelResults[Any]"]]
+    _elapsed = 0
 
     def __init__(
         self, panel: Panel, layout: Layout[P], state_names: Sequence[str], options: dict[str, Any]
@@ -105,6 +108,33 @@ class PanelModel(ModelDefinition[P]):
     def _from_panel(cls, panel: Panel, options: Mapping[str, Any]) -> Self:
         build: Callable[..., Self] = cls
         return build(panel, **options)
+
+    @classmethod
+    def __from_archive__(cls, stored: StoredFit) -> "PanelResults[P]":
+        """The results that gave `stored`; ValueError if its parts do not fit together."""
+        model = cls._from_panel(stored.panel, stored.options | stored.learned)
+        model._given_options, model._elapsed, order = stored.options, stored.elapsed, model.k_states
+        if stored.carried_state is not None:
+            mean, cov = stored.carried_state
+            model._carried_state = (
+                expect_array(mean, (order,), "carried_state"),
+                expect_array(cov, (order, order), "carried_state"),
+            )
+        if sorted(stored.params) != sorted(model.param_names):
+            raise ValueError("its parameters are not those of its model")
+        params = np.array([stored.params[name] for name in model.param_names])
+        if violation := model._layout.violation(params):
+            raise ValueError(violation)
+        results = cls._results_class(model, params, stored.cov_type)
+        results._hold({name: stored.params[name] for name in stored.fixed})
+        results.mle_retvals, results.mle_settings = stored.fit_report, stored.fit_settings
+        results._origin = stored.origin
+        if stored.carried_root is not None:
+            beta, state = stored.carried_root
+            expect_array(beta, (len(stored.panel.exog_names), None), "carried_root")
+            expect_array(state, (order, beta.shape[1]), "carried_root")
+            results._carried_root = MeanRoot(beta, state)
+        return results
 
     def _on(self, panel: Panel, *, relearn: bool = False, **changes: Any) -> Self:
         """This model on other data. With `relearn`, data-derived options are derived afresh."""

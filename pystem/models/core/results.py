@@ -18,9 +18,11 @@ from pystem.models.core.inherited import refused
 from pystem.models.prediction import conditional, gap_filling
 from pystem.models.prediction import forecast as prediction
 from pystem.models.prediction import krige as kriging
+from pystem.models.stored import StoredFit
 from pystem.parameters.layout import P
 from pystem.solvers.statespace.kriging import Kriging
 from pystem.solvers.statespace.posterior import MeanRoot, Posterior
+from pystem.spatial.geometry import Geometry
 
 if TYPE_CHECKING:
     from pystem.models.core.model import PanelModel
@@ -95,6 +97,27 @@ class PanelResults(MLEResults, Generic[P]):
             if isinstance(member, cached_property)
         }
         return {k: v for k, v in vars(self).items() if k not in cached - {"cov_params_default"}}
+
+    def __to_archive__(self) -> StoredFit:
+        """What `pystem.save` stores."""
+        model, root = self.model, self._carried_root
+        learned = model._options | model._learned_options()
+        if isinstance(geometry := learned.get("correlation"), Geometry):  # It only saves time.
+            learned |= {"correlation": geometry.correlation, "distance": geometry.distance}
+        return StoredFit(
+            panel=model._panel,
+            options=model._given_options,
+            learned=learned,
+            params=dict(zip(model.param_names, self._vector.tolist(), strict=True)),
+            fixed=list(self._fixed),
+            cov_type=self.cov_type,
+            fit_report=self.mle_retvals,
+            fit_settings=self.mle_settings,
+            origin=self._origin,
+            carried_state=model._carried_state,
+            elapsed=model._elapsed,
+            carried_root=None if root is None else (root.beta, root.initial_mean),
+        )
 
     summary = summaries.summary
     krige = kriging.krige

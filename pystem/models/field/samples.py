@@ -127,7 +127,7 @@ class FieldSamples:
         chains, draws, _ = self._values.shape
         return f"FieldSamples: {chains} chains of {draws} draws\n{table}"
 
-    def _to_archive(self) -> dict[str, Any]:
+    def __to_archive__(self) -> dict[str, Any]:
         """`draws` is (chains, draws, parameters), and `acceptance` (chains, 3)."""
         return {
             "names": list(self.draws.columns),
@@ -140,7 +140,7 @@ class FieldSamples:
         }
 
     @classmethod
-    def _from_archive(cls, content: dict[str, Any]) -> Self:
+    def __from_archive__(cls, content: dict[str, Any]) -> Self:
         values, field, rates = (
             np.array(content[name], dtype=float) for name in ("draws", "field", "acceptance")
         )

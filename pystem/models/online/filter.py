@@ -333,9 +333,9 @@ class OnlineFilter:
             "Use a smaller n_samples, or fewer ranges.",
         )
 
-    def _to_archive(self) -> dict[str, Any]:
+    def __to_archive__(self) -> dict[str, Any]:
         return online_archive.to_archive(self)
 
     @classmethod
-    def _from_archive(cls, content: dict[str, Any]) -> "OnlineFilter":
+    def __from_archive__(cls, content: dict[str, Any]) -> "OnlineFilter":
         return online_archive.from_archive(cls, content)
