@@ -8,10 +8,10 @@ import pandas as pd
 from pystem.compat._model import Model, checked_copy, covariates_by_time, fitted_phi
 from pystem.compat._rlist import RList
 from pystem.data.from_arrays import panel_from_arrays
+from pystem.data.inputs import checked
 from pystem.data.panel import Panel
 from pystem.errors import InputError
 from pystem.linalg.stacks import is_diagonal
-from pystem.models.core.inputs import checked
 
 # statsmodels takes longer to import than most R scripts take to run here, so it waits until needed.
 if TYPE_CHECKING:

@@ -8,9 +8,7 @@ from pystem.data.files.reading import read_table
 from pystem.models.assessment.bootstrap import BootstrapResults
 from pystem.models.assessment.comparison import compare_models
 from pystem.models.assessment.cross_validation import CrossValidationResults
-from pystem.models.dstm.instruments import Instrument
 from pystem.models.dstm.model import DSTM
-from pystem.models.dstm.parameters import DSTMParameters
 from pystem.models.dstm.results import DSTMResults
 from pystem.models.field.model import FieldModel
 from pystem.models.field.parameters import FieldParameters
@@ -39,6 +37,8 @@ from pystem.plotting.maps import plot_map
 from pystem.spatial.basis import EOF, Polynomial
 from pystem.spatial.correlation import Matern
 from pystem.spatial.neighborhoods import Neighborhood
+from pystem.specifications.dstm.instruments import Instrument
+from pystem.specifications.dstm.parameters import DSTMParameters
 from pystem.storage import load, save
 
 __all__ = [

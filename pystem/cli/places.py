@@ -10,6 +10,7 @@ import pandas as pd
 from pystem.cli.arguments import reading_options, refuse_for_netcdf
 from pystem.cli.grid import near_stations, regular_grid
 from pystem.data import ecosystem
+from pystem.data.area_columns import GEOMETRY, bound_names
 from pystem.data.columns import listing, match_columns, require_columns, spellings
 from pystem.data.files.columns import ColumnRules, interpret
 from pystem.data.files.formats import (
@@ -28,7 +29,6 @@ from pystem.data.geo_objects import to_geodataframe
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_extra, warn
 from pystem.models.assessment.diagnostics import distance_kind
-from pystem.models.prediction.area_columns import GEOMETRY, bound_names
 from pystem.spatial.distance import EARTH_RADIUS_KM
 
 _SLACK_DEGREES = 1

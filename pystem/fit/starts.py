@@ -3,6 +3,7 @@
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.solvers.statespace.observations import Observations
 
 _RIDGE = 1e-3
 _LARGEST_PERSISTENCE = 0.95
@@ -29,3 +30,20 @@ def autoregression_start(series: Array, typical_variances: Array) -> tuple[Array
     persistence = (series[1:] * series[:-1]).sum(axis=0) / (len(series) * variances)
     persistence = np.clip(persistence, -_LARGEST_PERSISTENCE, _LARGEST_PERSISTENCE)
     return np.diag(persistence), np.diag(variances * (1 - persistence**2))
+
+
+def regression_fit(data: Observations) -> tuple[Array, Array, float]:
+    """Least-squares β, its residuals (T, n; 0 in the gaps) and their mean square.
+
+    The mean square sets the scale of every variance. It is 0 for data that X β fits exactly.
+    """
+    beta: Array = np.zeros(data.exog.shape[-1])
+    try:
+        beta = data.least_squares(beta, np.ones(len(beta), bool))
+    except np.linalg.LinAlgError:  # A short piece of data, to be smoothed but not fitted.
+        flat = data.exog.reshape(data.endog.size, -1)
+        beta = np.linalg.lstsq(flat, data.endog.ravel())[0]
+    residuals = data.endog - data.regression(beta)
+    squares = float(np.vdot(residuals, residuals))
+    exact = squares <= 1e-26 * float(np.vdot(data.endog, data.endog))
+    return beta, residuals, 0.0 if exact else squares / data.count

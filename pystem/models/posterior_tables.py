@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from pystem.models.core.summary import TextSummary, facts_table, figure, figures_table
+from pystem.models.summary import TextSummary, facts_table, figure, figures_table
 
 Facts = Sequence[tuple[str, str]]
 

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.data.inputs import as_panel, geometry_of, require_variation
+from pystem.data.loadings import resolve_loadings
+from pystem.data.places import Places
 from pystem.errors import require_memory
 from pystem.fit.m_steps import dynamics_step, expected_scatter
 from pystem.fit.moments import spectral_radius
 from pystem.fit.spatial_step import SpatialCov, spatial_start, spatial_step, typical_distance
-from pystem.fit.starts import autoregression_start, project_on_loadings
-from pystem.models.core.inputs import as_panel, geometry_of, regression_fit, require_variation
-from pystem.models.core.loadings import resolve_loadings
+from pystem.fit.starts import autoregression_start, project_on_loadings, regression_fit
 from pystem.models.core.model import PanelModel
 from pystem.models.core.results import PanelResults
-from pystem.models.prediction.places import Places
 from pystem.parameters.layout import (
     Block,
     Layout,

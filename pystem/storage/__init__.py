@@ -18,8 +18,8 @@ from pystem.data.archive import (
     reporting_damage,
     write_archive,
 )
+from pystem.data.inputs import caller_names
 from pystem.errors import InputError, TooLargeError
-from pystem.models.core.inputs import caller_names
 from pystem.spatial.correlation import resolve_correlation
 from pystem.storage.forms import CallerNeededError, Supplied
 from pystem.storage.results import read_results, write_results

@@ -12,11 +12,11 @@ import pandas as pd
 
 from pystem.data.archive import expect_array
 from pystem.data.formula import FormulaDesign
-from pystem.models.core.loadings import Loadings
-from pystem.models.dstm.by_time import ByTime
-from pystem.models.dstm.instruments import Instrument
+from pystem.data.loadings import Loadings
 from pystem.spatial.basis import EOF, FittedBasis, Polynomial
 from pystem.spatial.correlation import Correlation, Matern
+from pystem.specifications.dstm.by_time import ByTime
+from pystem.specifications.dstm.instruments import Instrument
 from pystem.storage import columns, formulas, panels
 from pystem.storage.forms import Fields, Form, Supplied, UnstorableError, record
 from pystem.storage.formulas import IfStorable, UsersCorrelation

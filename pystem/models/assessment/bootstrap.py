@@ -14,7 +14,7 @@ from pystem.assess.protocol import Attempt, attempts_table, failures
 from pystem.data.archive import FilePath
 from pystem.errors import InputError, NotApplicableError, warn
 from pystem.models.assessment.refitting import Refitter, identity_of
-from pystem.models.core.summary import TextSummary, facts_table, figure, figures_table
+from pystem.models.summary import TextSummary, facts_table, figure, figures_table
 from pystem.parallel.executors import Executor
 
 if TYPE_CHECKING:

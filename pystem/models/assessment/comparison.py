@@ -11,8 +11,8 @@ from pystem.assess.cross_validation import scores
 from pystem.errors import InputError, warn
 from pystem.models.assessment.cross_validation import CrossValidationResults, folds_of, validate
 from pystem.models.core.results import PanelResults
-from pystem.models.prediction.scales import Scale
 from pystem.parallel.executors import Executor
+from pystem.predict.scales import Scale
 
 
 def compare_models(
@@ -50,8 +50,11 @@ def compare_models(
     check_alpha(alpha)
     named, executor = _named(fits), Executor(n_jobs, client, progress)
     scales = {
-        name: Scale.read(
-            fit, scale.get(name) if isinstance(scale, Mapping) else scale, "observation"
+        name: Scale.of(
+            fit.model._panel,
+            fit.model._count_family(fit.parameters),
+            scale.get(name) if isinstance(scale, Mapping) else scale,
+            "observation",
         )
         for name, fit in named.items()
     }

@@ -16,11 +16,11 @@ from pystem.data.archive import expect
 from pystem.data.panel import Panel
 from pystem.errors import InputError, warn
 from pystem.models.assessment.refitting import Refitter
-from pystem.models.core.summary import TextSummary, facts_table, figure, figures_table
 from pystem.models.prediction.gap_filling import cell_labels
 from pystem.models.prediction.krige import described, prediction_columns
-from pystem.models.prediction.scales import Scale
+from pystem.models.summary import TextSummary, facts_table, figure, figures_table
 from pystem.parallel.executors import Executor
+from pystem.predict.scales import Scale
 
 if TYPE_CHECKING:
     from pystem.models.core.results import PanelResults
@@ -190,7 +190,9 @@ def cross_validate(
         As in `bootstrap`.
     """
     check_alpha(alpha)
-    report = Scale.read(results, scale, "observation")
+    report = Scale.of(
+        results.model._panel, results.model._count_family(results.parameters), scale, "observation"
+    )
     design = folds_of(results.model._panel, by, folds, horizon, rng)
     validation = validate(results, design, report, alpha, Executor(n_jobs, client, progress))
     for trouble in validation._trouble():

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from pystem._arrays import Array, Seed, check_alpha
 from pystem.data.panel import Panel
+from pystem.data.requests import time_positions
 from pystem.errors import InputError, NotApplicableError
 from pystem.models.assessment.diagnostics import (
     correlogram_of,
@@ -18,11 +19,10 @@ from pystem.models.assessment.diagnostics import (
     variogram,
 )
 from pystem.models.prediction.forecast import position
-from pystem.models.prediction.krige_request import time_positions
-from pystem.models.prediction.scales import Scale
 from pystem.plotting import diagnostics, maps
 from pystem.plotting.canvas import choose, literal, with_units
 from pystem.plotting.series import Band, plot_bands
+from pystem.predict.scales import Scale
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -229,7 +229,15 @@ def plot_trace(results: "PanelResults[Any]", *, ax: Any = None) -> "Figure":
 
 def _observations(results: "PanelResults[Any]", scale: str, kind: str) -> Array:
     """The data on the scale of `fill_gaps`, (T, n), with NaN in the gaps."""
-    panel, counts = results.model._panel, Scale.read(results, scale, "observation")
+    panel, counts = (
+        results.model._panel,
+        Scale.of(
+            results.model._panel,
+            results.model._count_family(results.parameters),
+            scale,
+            "observation",
+        ),
+    )
     if counts.family is None or kind == "observation":
         return counts.data(panel)
     sizes = np.where(results.model._observations.gaps.observed, counts.site_sizes(panel), np.nan)

@@ -11,12 +11,12 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.assess.checkpoint import Identity
 from pystem.assess.protocol import Refit
+from pystem.data import recoding
 from pystem.data.formula import FormulaDesign
+from pystem.data.loadings import Loadings
 from pystem.data.panel import Panel
-from pystem.models.assessment import recoding
-from pystem.models.core.loadings import Loadings
 from pystem.models.prediction.gap_filling import site_moments
-from pystem.models.prediction.scales import Scale
+from pystem.predict.scales import Scale
 
 if TYPE_CHECKING:
     from pystem.models.core.model import PanelModel
@@ -48,7 +48,12 @@ class Refitter:
         with model.fix_params(self._unseen_start(model)):
             fitted = self._results._refit(model, progress=False, start_params=None)
         # For counts these are the moments of the linear predictor.
-        scale = Scale.read(fitted, "fitted", "observation")
+        scale = Scale.of(
+            fitted.model._panel,
+            fitted.model._count_family(fitted.parameters),
+            "fitted",
+            "observation",
+        )
         mean, variance = (part[wanted] for part in site_moments(fitted, scale.kind))
         mean, variance = training.shift + training.factor * mean, training.factor**2 * variance
         return _record(fitted, np.stack([mean, variance + scale.link_nugget]))

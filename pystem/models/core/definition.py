@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.data.places import Places
 from pystem.errors import NotApplicableError
 from pystem.models.core.vector import LaidOutModel
-from pystem.models.prediction.places import Places
 from pystem.parameters.layout import P
 from pystem.solvers.statespace.kriging import Targets
 from pystem.solvers.statespace.posterior import MeanRoot, Posterior

@@ -13,15 +13,14 @@ from pystem._arrays import Array
 from pystem._runtime import blas_threads_for
 from pystem.data.archive import expect_array
 from pystem.data.from_table import panel_from_table
+from pystem.data.inputs import caller_names, checked, own_copies
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.models.arguments import own_copies
 from pystem.models.core import dense, derivatives
 from pystem.models.core.definition import ModelDefinition
 from pystem.models.core.fitting import FitOptions, check_estimable, maximize
 from pystem.models.core.information import check_cov_type
 from pystem.models.core.inherited import refused
-from pystem.models.core.inputs import caller_names, checked
 from pystem.models.stored import StoredFit
 from pystem.parameters.layout import Layout, P
 from pystem.solvers.statespace.observations import Observations

@@ -9,10 +9,10 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.tsa.statespace.mlemodel import MLEResults
 
 from pystem._arrays import Array
+from pystem.models import summary as summaries
 from pystem.models.assessment import bootstrap as bootstrapping
 from pystem.models.assessment import cross_validation, diagnostics, plots
 from pystem.models.core import estimates, new_data, residuals, simulation, states
-from pystem.models.core import summary as summaries
 from pystem.models.core.information import DESCRIPTIONS, params_covariance
 from pystem.models.core.inherited import refused
 from pystem.models.prediction import conditional, gap_filling

@@ -8,26 +8,26 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, as_count
+from pystem.data.inputs import as_panel, distance_of
+from pystem.data.loadings import Loadings
 from pystem.data.panel import Panel
+from pystem.data.places import Places
 from pystem.errors import InputError
 from pystem.models.core.fitting import FitOptions, check_method
-from pystem.models.core.inputs import as_panel, distance_of
-from pystem.models.core.loadings import Loadings
 from pystem.models.core.model import PanelModel
-from pystem.models.dstm import by_time
-from pystem.models.dstm.cells import plain_cells
-from pystem.models.dstm.checks import check_identified
-from pystem.models.dstm.form import DSTMForm
-from pystem.models.dstm.instrument_tables import Columns, completed, new_rows
-from pystem.models.dstm.moments import moment_estimates, starting_values
-from pystem.models.dstm.parameters import DSTMParameters
 from pystem.models.dstm.results import DSTMResults
-from pystem.models.dstm.targets import place_targets
-from pystem.models.dstm.tracks import with_tracks
-from pystem.models.prediction.places import Places
 from pystem.solvers.statespace.kriging import Targets
 from pystem.solvers.statespace.posterior import FreeMeans, Posterior, condition
 from pystem.solvers.statespace.system import StateSpace
+from pystem.specifications.dstm import by_time
+from pystem.specifications.dstm.cells import plain_cells
+from pystem.specifications.dstm.checks import check_identified
+from pystem.specifications.dstm.form import DSTMForm
+from pystem.specifications.dstm.instrument_tables import Columns, completed, new_rows
+from pystem.specifications.dstm.moments import moment_estimates, starting_values
+from pystem.specifications.dstm.parameters import DSTMParameters
+from pystem.specifications.dstm.targets import place_targets
+from pystem.specifications.dstm.tracks import with_tracks
 
 
 class DSTM(PanelModel[DSTMParameters]):

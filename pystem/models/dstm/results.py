@@ -10,22 +10,22 @@ import pandas as pd
 from scipy import sparse
 
 from pystem._arrays import Array, as_count, check_alpha, check_limit
+from pystem.data.requests import time_positions
 from pystem.errors import InputError, NotApplicableError, require_memory
 from pystem.fit.moments import spectral_radius
 from pystem.models.core import new_data
 from pystem.models.core.results import PanelResults
-from pystem.models.dstm import targets as dstm_targets
-from pystem.models.dstm.groups import read_groups
-from pystem.models.dstm.moments import on_projections
-from pystem.models.dstm.parameters import DSTMParameters
 from pystem.models.prediction import krige
-from pystem.models.prediction.krige_request import time_positions
-from pystem.models.prediction.scales import Scale
 from pystem.plotting.patterns import plot_explained_variance, plot_patterns
+from pystem.predict.scales import Scale
 from pystem.solvers.statespace.kriging import Kriging
 from pystem.solvers.statespace.posterior import Posterior
 from pystem.solvers.statespace.shared_noise import Sparse
 from pystem.spatial.basis import FittedBasis
+from pystem.specifications.dstm import targets as dstm_targets
+from pystem.specifications.dstm.groups import read_groups
+from pystem.specifications.dstm.moments import on_projections
+from pystem.specifications.dstm.parameters import DSTMParameters
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,7 +93,10 @@ class DSTMResults(PanelResults[DSTMParameters]):
         """
         check_alpha(alpha)
         check_limit(exceed)
-        panel, report = self.model._panel, Scale.read(self, scale, "signal")
+        panel, report = (
+            self.model._panel,
+            Scale.of(self.model._panel, self.model._count_family(self.parameters), scale, "signal"),
+        )
         positions, (weights, labels) = time_positions(times, panel), self._regions(average)
         count = len(positions) * len(labels)
         require_memory(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.data.inputs import require_variation
 from pystem.errors import InputError
 from pystem.fit.field_means import mean_roots
 from pystem.fit.field_steps import (
@@ -15,7 +16,7 @@ from pystem.fit.field_steps import (
     field_start,
     gradient_step,
 )
-from pystem.models.core.inputs import regression_fit, require_variation
+from pystem.fit.starts import regression_fit
 from pystem.models.field.parameters import FieldParameters
 from pystem.solvers.statespace.field_system import LEAST_ERROR_SHARE
 from pystem.solvers.statespace.posterior import Posterior

@@ -8,28 +8,35 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.data.inputs import (
+    field_geometry,
+    panel_of_arrays,
+    panel_of_table,
+    with_site_columns,
+    with_sizes,
+)
 from pystem.data.panel import Panel
+from pystem.data.places import Places
+from pystem.data.sources import Sources
 from pystem.errors import InputError, NotApplicableError, require_memory
 from pystem.families.counts import as_family
 from pystem.fit.field_laplace import Counts, LaplacePosterior, beta_root, laplace
 from pystem.fit.spatial_step import typical_distance
-from pystem.models.arguments import given_sizes
-from pystem.models.core.inputs import regression_fit
+from pystem.fit.starts import regression_fit
 from pystem.models.core.model import PanelModel
 from pystem.models.field import estimation as field_estimation
 from pystem.models.field import inputs as field_inputs
 from pystem.models.field import sampling, words
 from pystem.models.field.parameters import FieldParameters
 from pystem.models.field.results import FieldResults
-from pystem.models.field.sites import FieldSites
-from pystem.models.field.sources import Sources
-from pystem.models.prediction.places import Places
 from pystem.parameters.layout import Block, Kind, Layout, labelled
 from pystem.solvers.statespace.field_system import LEAST_ERROR_SHARE, SiteNoise, field_system
 from pystem.solvers.statespace.kriging import Targets
 from pystem.solvers.statespace.observations import Observations
 from pystem.solvers.statespace.posterior import FreeMeans, MeanRoot, Posterior
 from pystem.solvers.statespace.system import StateSpace
+from pystem.specifications.arguments import given_sizes
+from pystem.specifications.field_sites import FieldSites
 
 
 class FieldModel(PanelModel[FieldParameters]):
@@ -108,9 +115,9 @@ class FieldModel(PanelModel[FieldParameters]):
         _check_choices(nugget, start)
         self._family, self._start = as_family(family), start
         sizes = given_sizes(self._family, exposure=exposure, trials=trials)
-        panel = field_inputs.panel_of_arrays(endog, exog, coords, sizes)
-        self._panel, source = field_inputs.with_site_columns(panel, areas, source)
-        self._geometry = field_inputs.field_geometry(self._panel, correlation, distance)
+        panel = panel_of_arrays(endog, exog, coords, sizes)
+        self._panel, source = with_site_columns(panel, areas, source)
+        self._geometry = field_geometry(self._panel, correlation, distance)
         self._sources = Sources.read(self._panel, source, reference, self._sites.is_point)
         times, sites, slopes = panel.exog.shape
         require_memory(
@@ -155,7 +162,7 @@ class FieldModel(PanelModel[FieldParameters]):
             as_family(options.get("family", "gaussian")),
             **{name: options.pop(name, None) for name in ("exposure", "trials")},
         )
-        panel = field_inputs.panel_of_table(
+        panel = panel_of_table(
             formula, data, coords, sizes, site=site, time=time, time_step=time_step
         )
         return cls._from_panel(panel, options)
@@ -223,14 +230,14 @@ class FieldModel(PanelModel[FieldParameters]):
 
     def _on(self, panel: Panel, *, relearn: bool = False, **changes: Any) -> Self:
         sizes = {name: changes.pop(name, None) for name in ("exposure", "trials")}
-        panel = field_inputs.with_sizes(panel, given_sizes(self._family, **sizes))
+        panel = with_sizes(panel, given_sizes(self._family, **sizes))
         model = super()._on(panel, relearn=relearn, **changes)
         model._elapsed = self._elapsed
         return model
 
     def _lengthened(self, panel: Panel, **future: Any) -> Self:
         sizes = given_sizes(self._family, **future)
-        return self._on(field_inputs.with_sizes(panel, sizes, self.nobs))
+        return self._on(with_sizes(panel, sizes, self.nobs))
 
     def _continued(self, panel: Panel, **future: Any) -> Self:
         model = self._on(panel, **given_sizes(self._family, **future))

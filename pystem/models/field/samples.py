@@ -8,8 +8,8 @@ import pandas as pd
 from pystem._arrays import Array, check_alpha
 from pystem.algorithms.bayes import convergence
 from pystem.errors import require_extra
-from pystem.models.core.summary import TextSummary
 from pystem.models.posterior_tables import posterior_frame, posterior_summary
+from pystem.models.summary import TextSummary
 from pystem.plotting.online import plot_traces
 
 if TYPE_CHECKING:

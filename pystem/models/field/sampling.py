@@ -9,9 +9,9 @@ from pystem._runtime import blas_threads_for, progress_bar
 from pystem.algorithms.bayes.priors import FieldPrior, as_prior, complete_prior, rough_fit
 from pystem.algorithms.bayes.sampler import sample_field
 from pystem.algorithms.bayes.target import FieldTarget
+from pystem.data.inputs import require_variation
 from pystem.errors import InputError, require_memory, warn
 from pystem.fit.spatial_step import typical_distance
-from pystem.models.core.inputs import require_variation
 from pystem.models.field.samples import FieldSamples
 
 if TYPE_CHECKING:

@@ -9,18 +9,17 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
+from pystem.data.inputs import as_panel, in_order, require_variation
+from pystem.data.masks import resolve_mask, warn_of_site_order
 from pystem.errors import InputError, require_memory
 from pystem.fit.companion import autoregression_step, companion, observed_start, padded
 from pystem.fit.m_steps import ShockMoments
-from pystem.models.arguments import declare_state_cov, in_order, known_initial_mean
+from pystem.fit.starts import regression_fit
 from pystem.models.core.fitting import EM_METHODS, FitOptions
 from pystem.models.core.information import DESCRIPTIONS
-from pystem.models.core.inputs import as_panel, regression_fit, require_variation
 from pystem.models.core.likelihood import Evaluation
 from pystem.models.core.model import PanelModel
-from pystem.models.core.obs_cov import ObsCov
 from pystem.models.neighborhood import search as neighborhood_search
-from pystem.models.neighborhood.masks import resolve_mask, warn_of_site_order
 from pystem.models.neighborhood.results import (
     AVERAGE,
     NeighborhoodParameters,
@@ -30,6 +29,8 @@ from pystem.parameters.layout import Block, Layout, covariance_matrix
 from pystem.solvers.statespace.observations import Observations
 from pystem.solvers.statespace.posterior import Posterior
 from pystem.solvers.statespace.system import StateSpace
+from pystem.specifications.arguments import declare_state_cov, known_initial_mean
+from pystem.specifications.obs_cov import ObsCov
 
 __all__ = ["NeighborhoodModel", "NeighborhoodParameters", "NeighborhoodResults"]
 

@@ -18,11 +18,11 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from pystem._arrays import Array
 from pystem._runtime import progress_bar
 from pystem.data.columns import listing
+from pystem.data.masks import resolve_mask
 from pystem.errors import InputError, warn
 from pystem.fit.average_information import determined_inverse
+from pystem.fit.starts import regression_fit
 from pystem.fit.subsets import Quadratic
-from pystem.models.core.inputs import regression_fit
-from pystem.models.neighborhood.masks import resolve_mask
 from pystem.models.neighborhood.results import NeighborhoodResults
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from pystem._arrays import Array, as_count, check_alpha
 from pystem.errors import InputError, warn
 from pystem.fit.average_information import determined_inverse
-from pystem.models.core.summary import TextSummary, facts_table, figure, figures_table
 from pystem.models.nonlinear.model import NonlinearModel
+from pystem.models.summary import TextSummary, facts_table, figure, figures_table
 
 # The next three are in standard errors, or near enough: see `_widths`.
 _GRADIENT_STEP = 1e-4

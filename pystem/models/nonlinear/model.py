@@ -9,12 +9,13 @@ import pandas as pd
 from pystem._arrays import Array, Seed, as_count, as_floats, as_generator
 from pystem.algorithms.nonlinear.counts import Density, Overdispersed
 from pystem.algorithms.nonlinear.parts import NonlinearSystem, Reading, whitened
+from pystem.data.inputs import in_order, own_copies
 from pystem.errors import InputError
 from pystem.families.counts import as_family
-from pystem.models.arguments import given_sizes, in_order, own_copies
 from pystem.models.nonlinear import arguments as parts
 from pystem.models.nonlinear.fitted import Calendar, fitted_arguments
 from pystem.models.nonlinear.tables import aligned, check_times
+from pystem.specifications.arguments import given_sizes
 
 if TYPE_CHECKING:
     from pystem.models.core.results import PanelResults

@@ -7,11 +7,11 @@ import numpy as np
 
 from pystem._arrays import as_generator
 from pystem.algorithms.bayes.sequential import Chains
+from pystem.data.area_columns import read_areas
 from pystem.data.panel import Panel
 from pystem.errors import InputError
 from pystem.models.online.estimates import OnlineEstimate
 from pystem.models.online.state import Settings
-from pystem.models.prediction.area_columns import read_areas
 from pystem.spatial.distance import coincident_pair
 from pystem.spatial.geometry import Geometry
 

@@ -11,8 +11,8 @@ from scipy.special import ndtri
 from pystem._arrays import Array, check_alpha
 from pystem.algorithms.bayes.sequential_summary import SCORES, Summary
 from pystem.errors import InputError
-from pystem.models.core.summary import TextSummary
 from pystem.models.posterior_tables import posterior_frame, posterior_summary
+from pystem.models.summary import TextSummary
 from pystem.plotting import online as plots
 
 if TYPE_CHECKING:

@@ -13,11 +13,10 @@ from pystem.algorithms.bayes.priors import FieldPrior, as_prior
 from pystem.algorithms.bayes.proposals import PROPOSALS
 from pystem.algorithms.bayes.range_grid import RangeGrid
 from pystem.algorithms.bayes.sequential_summary import Reweighted, Summary
+from pystem.data.inputs import geometry_of, panel_of_table
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory, warn
 from pystem.families.counts import as_family
-from pystem.models.core.inputs import geometry_of
-from pystem.models.field.inputs import panel_of_table
 from pystem.models.online import archive as online_archive
 from pystem.models.online import prediction as online_prediction
 from pystem.models.online.checks import concerns, own_generator, require_points_apart

@@ -8,15 +8,15 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.algorithms.bayes.sequential_summary import Reweighted
 from pystem.data.panel import Panel
+from pystem.data.requests import Request, chunks
 from pystem.errors import InputError
 from pystem.families.counts import Family
 from pystem.linalg.stacks import sandwich_diagonal
-from pystem.models.field.sites import FieldSites
 from pystem.models.online.stream import Stream
 from pystem.models.prediction.gap_filling import cell_labels
 from pystem.models.prediction.krige import described, prediction_columns
-from pystem.models.prediction.krige_request import Request, chunks
-from pystem.models.prediction.scales import Scale
+from pystem.predict.scales import Scale
+from pystem.specifications.field_sites import FieldSites
 
 
 class Outlook:
@@ -116,7 +116,7 @@ def krige(
     mean, variance = moments[:, :-1]
     if report.kind == "observation":
         variance += _nugget_at(request, stream)
-    values = report.distribution(mean, variance, request.sizes(report, panel))
+    values = report.distribution(mean, variance, report.requested_sizes(request, panel))
     table = request.labels(panel).assign(**prediction_columns(values, alpha, exceed))
     return described(table, panel, report, exceed)
 

@@ -9,12 +9,13 @@ import pandas as pd
 
 from pystem._arrays import Array, as_floats
 from pystem.data.from_arrays import panel_from_arrays
+from pystem.data.inputs import in_order
 from pystem.data.panel import Panel
 from pystem.data.time_axis import TimeAxis
 from pystem.data.wide_arrays import aligned, as_extra
 from pystem.errors import InputError
 from pystem.families.counts import Family
-from pystem.models.arguments import given_sizes, in_order
+from pystem.specifications.arguments import given_sizes
 
 
 @dataclass(frozen=True)

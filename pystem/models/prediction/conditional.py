@@ -10,7 +10,7 @@ from pystem._arrays import Array, Seed, as_count, as_generator, check_alpha, che
 from pystem.errors import InputError, require_memory, warn
 from pystem.models.prediction.conditional_targets import Grid, Sampler
 from pystem.models.prediction.krige import checked_bootstrap, described
-from pystem.models.prediction.scales import Scale, check_reach
+from pystem.predict.scales import Scale, check_reach
 
 if TYPE_CHECKING:
     from pystem.models.assessment.bootstrap import BootstrapResults
@@ -134,7 +134,12 @@ def simulate_conditional(
     rng : int or Generator, optional
     """
     count, random = as_count(draws, "draws", 1), as_generator(rng)
-    panel, report = results.model._panel, Scale.read(results, scale, kind)
+    panel, report = (
+        results.model._panel,
+        Scale.of(
+            results.model._panel, results.model._count_family(results.parameters), scale, kind
+        ),
+    )
     grid = Grid.read(newdata, times, results.model, report)
     cells = grid.sizes.size
     require_memory(
@@ -146,7 +151,12 @@ def simulate_conditional(
     per_draw = max(results.nobs, grid.times[-1]) * max(len(panel.sites), results.model.k_states)
     batch = max(1, _BATCH // max(cells, per_draw))
     for source, share in _shares(results, bootstrap, values):
-        sampler, own = Sampler(source, grid, report.kind), Scale.read(source, scale, kind)
+        sampler, own = (
+            Sampler(source, grid, report.kind),
+            Scale.of(
+                source.model._panel, source.model._count_family(source.parameters), scale, kind
+            ),
+        )
         for part in np.split(share, range(batch, len(share), batch)):
             part[:] = own.draw(sampler.draw(len(part), random), grid.sizes, random)
     values[:, grid.absent] = np.nan

@@ -8,12 +8,12 @@ import pandas as pd
 
 from pystem._arrays import Array
 from pystem.data.panel import Panel
+from pystem.data.places import Places
+from pystem.data.requests import Request, covariates, time_positions
 from pystem.errors import InputError, require_memory
 from pystem.linalg.stacks import product
 from pystem.models.prediction.gap_filling import cell_labels, site_moments, site_targets
-from pystem.models.prediction.krige_request import Request, covariates, time_positions
-from pystem.models.prediction.places import Places
-from pystem.models.prediction.scales import Scale
+from pystem.predict.scales import Scale
 from pystem.solvers.statespace import conditional
 from pystem.solvers.statespace.conditional import (
     OwnErrors,
@@ -64,7 +64,7 @@ class Grid:
             )
         places, times = request.places, np.unique(request.times)
         shape = (len(times), len(places))
-        sizes = np.broadcast_to(request.sizes(scale, panel)[: len(places)], shape)
+        sizes = np.broadcast_to(scale.requested_sizes(request, panel)[: len(places)], shape)
         exog = covariates(places, times, panel)
         return cls(times, places.labels(panel), places, exog, sizes, np.zeros(shape, bool))
 
@@ -92,7 +92,7 @@ class Grid:
         )
         exog, sizes = np.zeros((*shape, len(panel.exog_names))), np.full(shape, np.nan)
         exog[cells] = panel.new_covariates(request.places.table, request.times)
-        sizes[cells] = request.sizes(scale, panel)
+        sizes[cells] = scale.requested_sizes(request, panel)
         labels = request.places.labels(panel).iloc[first].reset_index(drop=True)
         return cls(times, labels, request.places.take(first), exog, sizes, np.isnan(sizes))
 

@@ -11,8 +11,8 @@ from pystem._arrays import Array, as_count, check_alpha, check_limit
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory, warn
 from pystem.linalg.stacks import sandwich, transform
-from pystem.models.prediction.scales import Scale
 from pystem.predict.distributions import Unchanged
+from pystem.predict.scales import Scale
 
 if TYPE_CHECKING:
     from pystem.models.core.results import PanelResults
@@ -213,7 +213,12 @@ def wide(panel: Panel, values: Array, index: pd.Index | None = None) -> Any:
 
 
 def _scale(results: "PanelResults[Any]", scale: str, signal_only: bool) -> Scale:
-    report = Scale.read(results, scale, "signal" if signal_only else "observation")
+    report = Scale.of(
+        results.model._panel,
+        results.model._count_family(results.parameters),
+        scale,
+        "signal" if signal_only else "observation",
+    )
     if signal_only and report.transform != Unchanged():
         raise InputError(
             f"signal_only gives one term of a sum, which has no meaning with scale={scale!r}. For "

@@ -9,7 +9,7 @@ from pystem._arrays import Array, check_alpha, check_limit
 from pystem.data.panel import Panel
 from pystem.errors import warn
 from pystem.models.prediction import krige
-from pystem.models.prediction.scales import Scale
+from pystem.predict.scales import Scale
 from pystem.solvers.statespace.kriging import Targets
 from pystem.solvers.statespace.noise import DenseNoise
 from pystem.solvers.statespace.system import StateSpace
@@ -64,7 +64,12 @@ def fill_gaps(
     """
     check_alpha(alpha)
     check_limit(exceed)
-    panel, report = results.model._panel, Scale.read(results, scale, kind)
+    panel, report = (
+        results.model._panel,
+        Scale.of(
+            results.model._panel, results.model._count_family(results.parameters), scale, kind
+        ),
+    )
     observed, data = ~np.isnan(panel.endog), report.data(panel)
     wanted = ~observed if kind == "observation" else np.ones(observed.shape, bool)
     moments = krige.with_replicates(results, bootstrap, lambda at: site_moments(at, report.kind))

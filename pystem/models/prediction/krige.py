@@ -8,10 +8,10 @@ import pandas as pd
 
 from pystem._arrays import Array, check_alpha, check_limit
 from pystem.data.panel import Panel
+from pystem.data.requests import Request, chunks
 from pystem.errors import InputError
-from pystem.models.prediction.krige_request import Request, chunks
-from pystem.models.prediction.scales import Scale
 from pystem.predict.distributions import Predictive
+from pystem.predict.scales import Scale
 
 if TYPE_CHECKING:
     from pystem.models.assessment.bootstrap import BootstrapResults
@@ -64,9 +64,14 @@ def krige(
     """
     check_alpha(alpha)
     check_limit(exceed)
-    panel, report = results.model._panel, Scale.read(results, scale, kind)
+    panel, report = (
+        results.model._panel,
+        Scale.of(
+            results.model._panel, results.model._count_family(results.parameters), scale, kind
+        ),
+    )
     request = Request.read(newdata, times, panel)
-    sizes = request.sizes(report, panel)
+    sizes = report.requested_sizes(request, panel)
     moments = with_replicates(results, bootstrap, lambda at: predict(at, request, report.kind))
     columns = prediction_columns(report.distribution(*moments, sizes), alpha, exceed)
     return described(request.labels(panel).assign(**columns), panel, report, exceed)

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.data.inputs import require_variation
 from pystem.errors import InputError, warn
 from pystem.fit.lagged_state import FreeEntries
 from pystem.fit.moments import Projection, match_moments, spectral_radius
+from pystem.fit.starts import regression_fit
 from pystem.linalg.stacks import is_covariance
-from pystem.models.core.inputs import regression_fit, require_variation
-from pystem.models.dstm.form import DSTMForm
-from pystem.models.dstm.parameters import DSTMParameters
 from pystem.solvers.statespace.noise import DiagonalNoise
 from pystem.solvers.statespace.observations import Observations
 from pystem.solvers.statespace.posterior import Posterior, condition
+from pystem.specifications.dstm.form import DSTMForm
+from pystem.specifications.dstm.parameters import DSTMParameters
 
 # Error variances as shares of the data's variance. Without a basis the method takes the data for
 # exact, and the filter needs a positive variance; EM must start well away from 0.

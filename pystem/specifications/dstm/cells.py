@@ -14,9 +14,9 @@ from pystem.data.columns import finite_columns, listing, require_columns
 from pystem.data.ecosystem import at_model_coordinates, is_geographic
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.models.dstm.groups import Groups, read_groups
 from pystem.solvers.statespace.shared_noise import Sparse
 from pystem.spatial.distance import distances
+from pystem.specifications.dstm.groups import Groups, read_groups
 
 _CHUNK = 2**20
 _SAME_PLACE = 1e-7

@@ -12,11 +12,11 @@ from pystem._arrays import Array
 from pystem.data.columns import listing
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.models.dstm.cells import Cells
-from pystem.models.dstm.groups import Groups
-from pystem.models.dstm.instruments import Instrument
-from pystem.models.dstm.tracks import visited_cells
 from pystem.solvers.statespace.shared_noise import Sparse, spread_over_time
+from pystem.specifications.dstm.cells import Cells
+from pystem.specifications.dstm.groups import Groups
+from pystem.specifications.dstm.instruments import Instrument
+from pystem.specifications.dstm.tracks import visited_cells
 
 
 @dataclass(frozen=True, eq=False)

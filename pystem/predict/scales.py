@@ -6,13 +6,14 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
 from pystem._arrays import Array
 from pystem.data.panel import Panel
+from pystem.data.requests import Request
 from pystem.errors import InputError, warn
 from pystem.families.counts import Family, as_family
 from pystem.predict.counts import Counts, inverse_link
@@ -25,9 +26,6 @@ from pystem.predict.distributions import (
     Unchanged,
     cross_covariances,
 )
-
-if TYPE_CHECKING:
-    from pystem.models.core.results import PanelResults
 
 _INVERSES = {"exp": Exponential(), "expm1": Exponential(1.0), "square": Square()}
 _SCALES = ("fitted", "original", *_INVERSES)
@@ -57,14 +55,8 @@ class Scale:
     link_nugget: float = 0.0
 
     @classmethod
-    def read(cls, results: "PanelResults[Any]", scale: Any, kind: Any) -> "Scale":
-        """Interpret the arguments `scale` and `kind`."""
-        model = results.model
-        return cls.of(model._panel, model._count_family(results.parameters), scale, kind)
-
-    @classmethod
     def of(cls, panel: Panel, counts: tuple[str, float] | None, scale: Any, kind: Any) -> "Scale":
-        """The same from the data and, for counts, their family and nugget."""
+        """From the arguments `scale` and `kind`, and for counts their family and nugget."""
         if not isinstance(kind, str) or kind not in ("signal", "observation"):
             raise InputError(f'kind must be "signal" or "observation"; got {kind!r}.')
         if not isinstance(scale, str) or scale not in _SCALES:
@@ -129,6 +121,14 @@ class Scale:
         """Warn of a limit that seems meant for the original scale."""
         if limit is not None and self.family is None and self.transform == Unchanged():
             check_reach(limit, panel.endog, self.name)
+
+    def requested_sizes(self, request: Request, panel: Panel) -> Array:
+        """The exposure or trials behind each prediction of a count; otherwise 1."""
+        if self.family is None:
+            return request.sizes(None, panel)
+        sizes = request.sizes(self.family.size_name, panel)
+        self.family.check(np.zeros(len(sizes)), sizes, "newdata")
+        return sizes
 
     def site_sizes(self, panel: Panel) -> Array:
         """The exposure or trials of each cell, (T, n); 1 where the model has none."""

@@ -12,8 +12,8 @@ from pystem.data.columns import finite_columns, require_columns
 from pystem.data.long_table import require_distinct_cells
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.models.dstm.cells import Cells
-from pystem.models.dstm.instruments import Instrument
+from pystem.specifications.dstm.cells import Cells
+from pystem.specifications.dstm.instruments import Instrument
 
 _CELL = "cell"
 

@@ -6,11 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from pystem._arrays import Array
+from pystem.data.places import Places
 from pystem.errors import InputError, NotApplicableError
-from pystem.models.dstm.form import DSTMForm
-from pystem.models.dstm.parameters import DSTMParameters
-from pystem.models.dstm.sensors import incidence
-from pystem.models.prediction.places import Places
 from pystem.solvers.statespace.kriging import Kriging, Targets
 from pystem.solvers.statespace.noise import DenseNoise
 from pystem.solvers.statespace.posterior import MeanRoot, Posterior
@@ -21,6 +18,9 @@ from pystem.solvers.statespace.shared_noise import (
     block_diagonal,
 )
 from pystem.solvers.statespace.system import StateSpace
+from pystem.specifications.dstm.form import DSTMForm
+from pystem.specifications.dstm.parameters import DSTMParameters
+from pystem.specifications.dstm.sensors import incidence
 
 
 def kriging_for(

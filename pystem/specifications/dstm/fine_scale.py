@@ -9,12 +9,12 @@ from scipy import sparse
 
 from pystem._arrays import Array
 from pystem.errors import InputError
-from pystem.models.dstm.cells import Cells
-from pystem.models.dstm.sensors import Sensors
 from pystem.parameters.layout import Block, labelled
 from pystem.solvers.statespace.noise import DiagonalNoise, Noise
 from pystem.solvers.statespace.posterior import Posterior
 from pystem.solvers.statespace.shared_noise import SharedNoise, SharedPrecision, Sparse
+from pystem.specifications.dstm.cells import Cells
+from pystem.specifications.dstm.sensors import Sensors
 
 _FIELD = "fine_var"
 

@@ -1,11 +1,9 @@
 """Arguments that several models take, read in one way and refused in the same words."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from copy import deepcopy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pystem._arrays import Array, as_floats
 from pystem.errors import InputError
@@ -14,36 +12,6 @@ from pystem.parameters.layout import Block, covariance_block, scalar_block, tran
 
 _STRUCTURES = ("scalar", "diagonal", "full")
 _FAMILY_OF_SIZE = {"exposure": "poisson", "trials": "binomial"}
-
-
-def own_copies(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Arguments to build the model again from, safe from the caller's later changes to them."""
-    mutable = np.ndarray | list | dict | pd.Series | pd.DataFrame
-    return {
-        name: deepcopy(value) if isinstance(value, mutable) else value
-        for name, value in options.items()
-    }
-
-
-def in_order(value: Any, rows: Iterable[Any] | None, columns: Iterable[Any] | None) -> Any:
-    """A Series or DataFrame with each axis sorted like these names, if it lists just those.
-
-    A Series is one row. Other axes, and other values, are left to be read by position.
-    """
-    if isinstance(value, pd.Series):
-        return value.iloc[_positions(value.index, columns)]
-    if isinstance(value, pd.DataFrame):
-        return value.iloc[_positions(value.index, rows), _positions(value.columns, columns)]
-    return value
-
-
-def _positions(labels: pd.Index, names: Iterable[Any] | None) -> Array:
-    # As text, which is what the names of states are.
-    found = {str(label): position for position, label in enumerate(labels)}
-    wanted = [] if names is None else [str(name) for name in names]
-    if len(found) == len(labels) == len(wanted) and found.keys() == set(wanted):
-        return np.array([found[name] for name in wanted], int)
-    return np.arange(len(labels))
 
 
 def declare_transition(option: Any, names: Sequence[str], variances: Array) -> tuple[Array, Block]:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, as_floats
+from pystem.data.inputs import in_order
 from pystem.data.panel import Panel
 from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError
-from pystem.models.arguments import in_order
 
 # The most axes that each argument has when it is constant.
 CONSTANT_AXES = {

@@ -7,8 +7,8 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.data.columns import listing
 from pystem.errors import InputError
-from pystem.models.dstm.fine_scale import is_separable
-from pystem.models.dstm.form import DSTMForm
+from pystem.specifications.dstm.fine_scale import is_separable
+from pystem.specifications.dstm.form import DSTMForm
 
 _EXPLAINED = 1e-12
 

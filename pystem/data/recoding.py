@@ -7,9 +7,9 @@ import pandas as pd
 
 from pystem._arrays import Array
 from pystem.data.formula import FormulaDesign
+from pystem.data.loadings import Loadings
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.models.core.loadings import Loadings
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.models.prediction.places import Places
+from pystem.data.places import Places
 from pystem.spatial.areas import AreaGeometry
 from pystem.spatial.distance import coincident_pair
 from pystem.spatial.geometry import Geometry

@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 from pystem._arrays import Array, as_floats
 from pystem.data.columns import finite_columns
 from pystem.data.formula import FormulaDesign
+from pystem.data.inputs import caller_names
 from pystem.data.panel import Panel
+from pystem.data.places import Places
 from pystem.errors import InputError
-from pystem.models.core.inputs import caller_names
-from pystem.models.prediction.places import Places
 from pystem.spatial.basis import EOF, FittedBasis, Polynomial, fit_basis
 
 

@@ -8,23 +8,27 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.data.loadings import Loadings, resolve_loadings
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory
 from pystem.fit.lagged_state import FreeEntries, LaggedState
-from pystem.models.arguments import declare_state_cov, declare_transition, known_initial_mean
-from pystem.models.core.inputs import regression_fit
-from pystem.models.core.loadings import Loadings, resolve_loadings
-from pystem.models.dstm.by_time import during
-from pystem.models.dstm.cells import Cells
-from pystem.models.dstm.fine_scale import FineScale, is_separable
-from pystem.models.dstm.measurement import Readings, declare_errors
-from pystem.models.dstm.parameters import DSTMParameters
-from pystem.models.dstm.sensors import Sensors
+from pystem.fit.starts import regression_fit
 from pystem.parameters.layout import Block, Layout, covariance_matrix, labelled
 from pystem.solvers.statespace.observations import Observations
 from pystem.solvers.statespace.posterior import Posterior
 from pystem.solvers.statespace.system import StateSpace
 from pystem.spatial.basis import EOF, FittedBasis, Polynomial
+from pystem.specifications.arguments import (
+    declare_state_cov,
+    declare_transition,
+    known_initial_mean,
+)
+from pystem.specifications.dstm.by_time import during
+from pystem.specifications.dstm.cells import Cells
+from pystem.specifications.dstm.fine_scale import FineScale, is_separable
+from pystem.specifications.dstm.measurement import Readings, declare_errors
+from pystem.specifications.dstm.parameters import DSTMParameters
+from pystem.specifications.dstm.sensors import Sensors
 
 # How many (T, state, state) arrays an E-step and the step before it hold.
 _STATE_ARRAYS = 20

@@ -14,11 +14,11 @@ from pystem.data.ecosystem import is_geographic, locate
 from pystem.data.long_table import SAME_PLACE
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_extra
-from pystem.models.dstm.cells import Cells, plain_cells
-from pystem.models.dstm.groups import Groups
-from pystem.models.dstm.instruments import Instrument
-from pystem.models.dstm.sensors import check_instruments, footprints_of
-from pystem.models.dstm.tracks import split_tracks
+from pystem.specifications.dstm.cells import Cells, plain_cells
+from pystem.specifications.dstm.groups import Groups
+from pystem.specifications.dstm.instruments import Instrument
+from pystem.specifications.dstm.sensors import check_instruments, footprints_of
+from pystem.specifications.dstm.tracks import split_tracks
 
 
 @dataclass(frozen=True)

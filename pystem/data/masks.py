@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, as_floats
+from pystem.data.inputs import geometry_of
 from pystem.data.panel import Panel
 from pystem.errors import InputError, warn
-from pystem.models.core.inputs import geometry_of
 from pystem.spatial.distance import check_distance
 from pystem.spatial.neighborhoods import Neighborhood
 

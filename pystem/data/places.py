@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.data.columns import as_table
-from pystem.data.panel import Panel
-from pystem.errors import InputError
-from pystem.linalg.stacks import symmetrized
-from pystem.models.prediction.area_columns import (
+from pystem.data.area_columns import (
     bound_names,
     in_model_system,
     read_areas,
     with_centres,
 )
+from pystem.data.columns import as_table
+from pystem.data.panel import Panel
+from pystem.errors import InputError
+from pystem.linalg.stacks import symmetrized
 from pystem.spatial.areas import Areas
 from pystem.spatial.geometry import Geometry
 

@@ -10,12 +10,12 @@ from pystem._arrays import Array
 from pystem.data.panel import Panel
 from pystem.errors import InputError
 from pystem.fit.calibration import Calibration, match_to_reference
-from pystem.models.core.obs_cov import ObsCov
-from pystem.models.dstm.by_time import ByTime, during
-from pystem.models.dstm.instruments import ESTIMATE
-from pystem.models.dstm.sensors import Sensors
 from pystem.parameters.layout import Block, labelled
 from pystem.solvers.statespace.posterior import Posterior
+from pystem.specifications.dstm.by_time import ByTime, during
+from pystem.specifications.dstm.instruments import ESTIMATE
+from pystem.specifications.dstm.sensors import Sensors
+from pystem.specifications.obs_cov import ObsCov
 
 
 class Readings:

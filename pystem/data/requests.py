@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, as_count
-from pystem.data.columns import finite_columns
+from pystem.data.columns import finite_columns, match_columns
 from pystem.data.panel import Panel
+from pystem.data.places import Places
 from pystem.errors import InputError, require_memory, warn
-from pystem.models.prediction.places import Places
-from pystem.models.prediction.scales import Scale
 
 # Numbers per temporary array: small enough to stay in cache, large enough to hide the calls.
 _CHUNK = 2**19
@@ -69,14 +68,14 @@ class Request:
         labels[panel.time_name] = times
         return labels
 
-    def sizes(self, scale: Scale, panel: Panel) -> Array:
-        """The exposure or trials behind each prediction of a count: its row's, or else 1."""
-        sizes, table = np.ones(len(self.places)), self.places.table
-        if (family := scale.family) is not None:
-            column = panel.extra_columns.get(family.size_name, family.size_name)
+    def sizes(self, name: str | None, panel: Panel) -> Array:
+        """The exposure or trials, by `name`, behind each prediction: its row's, or else 1."""
+        sizes = np.ones(len(self.places))
+        if name is not None:
+            column = panel.extra_columns.get(name, name)
+            table = match_columns(self.places.table, [column])
             if column in table:
-                sizes = finite_columns(table, [column], f"the {family.size_name}")[:, 0]
-                family.check(np.zeros(len(sizes)), sizes, "newdata")
+                sizes = finite_columns(table, [column], f"the {name}")[:, 0]
         return sizes if self.paired else np.tile(sizes, len(self.times))
 
     def place_numbers(self, panel: Panel, state_names: Sequence[str]) -> Array:

@@ -1,0 +1,1 @@
+"""Internal: each model on its data, in the terms that fitting and prediction ask for."""

@@ -1,0 +1,1 @@
+"""Internal: the general dynamic spatio-temporal model, with its cells and instruments."""
