@@ -2,43 +2,70 @@
 
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 
 from pystem._arrays import Array
 from pystem.assess.protocol import Attempt
 from pystem.data.archive import FilePath, read_archive, reporting_damage, write_archive
-from pystem.errors import InputError
+from pystem.errors import InputError, WriteError, warn
 from pystem.parallel.streams import entropy_of
 
 _KIND, _VERSION = "checkpoint", 1
 # After a write, wait this many times as long as it took, so that writing takes 5% of the run.
 _PAUSE = 19
+# Estimates this many standard errors apart count as one. That is less than the Monte Carlo error
+# of a 95% limit from 500 replicates, and far more than an optimiser leaves.
+_NEAR = 0.1
+
+Loglike = Callable[[Array], float]
 
 
 @dataclass(frozen=True, eq=False)
 class Identity:
     """What tells one fit from another.
 
-    `facts` must match exactly. The estimates and the likelihood may differ by what another
-    processor's rounding does, so that a run can resume on another machine.
+    `facts` must match. The estimates may differ by what another optimiser or processor does, so
+    that a run can resume after an upgrade, or on another machine.
     """
 
     facts: dict[str, Any]
     params: Array
     llf: float
 
-    def difference(self, other: "Identity") -> str | None:
-        """In words, the first thing that differs; None for the same fit."""
-        for name in self.facts:
-            if self.facts[name] != other.facts.get(name):
+    def difference(self, other: "Identity", loglike: Loglike) -> str | None:
+        """In words, the first thing that differs; None for the same fit.
+
+        `loglike` is this fit's log-likelihood as a function of all its parameters.
+        """
+        for name, own in self.facts.items():
+            theirs = other.facts.get(name)
+            if isinstance(own, dict) and isinstance(theirs, dict):
+                # Releases need not record the same options.
+                own, theirs = theirs | own, own | theirs
+            if own != theirs:
                 return name
-        if not np.allclose(self.params, other.params, rtol=1e-5, atol=1e-12):
-            return "estimates"
-        return None if np.isclose(self.llf, other.llf, rtol=1e-8, atol=1e-6) else "likelihood"
+        equal = np.isclose(self.params, other.params, rtol=1e-5, atol=1e-12)
+        if not equal[np.isin(self.facts["parameters"], self.facts["fixed parameters"])].all():
+            return "fixed parameters"
+        slack, there = _NEAR**2 / 2, self.llf
+        if not equal.all():
+            try:
+                there, halfway = loglike(other.params), loglike((self.params + other.params) / 2)
+            except (ValueError, ArithmeticError):
+                return "estimates"
+            # The second difference along the line is their squared distance in standard errors.
+            squared = 4 * (2 * halfway - self.llf - there)
+            if not (abs(squared) <= _NEAR**2 and abs(self.llf - there) <= slack):
+                return "estimates"
+        # Another model of the same class, such as one with other loadings, shows here.
+        return None if np.isclose(there, other.llf, rtol=1e-8, atol=slack) else "likelihood"
 
     def to_content(self) -> dict[str, Any]:
         """As an archive holds it."""
@@ -53,7 +80,7 @@ class Identity:
 
 
 class Checkpoint:
-    """The state of a run, which lives in memory alone if `path` is None.
+    """The state of a run, which lives in memory alone if `path` is None. See `checkpointed`.
 
     Attributes
     ----------
@@ -61,16 +88,17 @@ class Checkpoint:
         The replicates so far, by number.
     """
 
-    def __init__(self, path: FilePath | None, identity: Identity, rng: Any) -> None:
-        if not isinstance(path, str | os.PathLike | None):
-            raise InputError(f'checkpoint must be a file name, such as "run.ckpt"; got {path!r}.')
+    def __init__(
+        self, path: FilePath | None, identity: Identity, rng: Any, loglike: Loglike
+    ) -> None:
         self._path, self._identity = path, identity
         self.entropy = entropy_of(rng)
         self.finished: dict[int, Attempt] = {}
         self._earlier_seconds, self._started, self._due = 0.0, time.perf_counter(), 0.0
         self._written: int | None = None
+        self._warned = False
         if path is not None and _has_content(path):
-            self._resume(path, seeded=rng is not None)
+            self._resume(path, loglike, seeded=rng is not None)
         # A path that cannot be written is reported before the work, not after it.
         self.write()
 
@@ -80,9 +108,15 @@ class Checkpoint:
         return self._earlier_seconds + time.perf_counter() - self._started
 
     def write_if_due(self) -> None:
-        """Write, unless that was done too recently."""
-        if time.perf_counter() >= self._due:
+        """Write, unless that was done too recently. A failure does not stop the run."""
+        if time.perf_counter() < self._due:
+            return
+        try:
             self.write()
+        except WriteError as error:
+            if not self._warned:
+                warn(f"{error} The bootstrap goes on, and will try again.")
+            self._warned = True
 
     def write(self) -> None:
         """Replace the file, in one step, if there is anything new."""
@@ -96,11 +130,14 @@ class Checkpoint:
             "numbers": np.array(numbers, dtype=np.int64),
             "replicates": pack([self.finished[i] for i in numbers], len(self._identity.params)),
         }
-        write_archive(self._path, _KIND, _VERSION, content)
-        self._written, end = len(numbers), time.perf_counter()
-        self._due = end + _PAUSE * (end - start) if numbers else 0.0
+        try:
+            write_archive(self._path, _KIND, _VERSION, content)
+            self._written = len(numbers)
+        finally:
+            end = time.perf_counter()
+            self._due = end + _PAUSE * (end - start) if numbers else 0.0
 
-    def _resume(self, path: FilePath, seeded: bool) -> None:
+    def _resume(self, path: FilePath, loglike: Loglike, seeded: bool) -> None:
         content = read_archive(path, {_KIND: _VERSION}).content
         with reporting_damage(path):
             stored = Identity.from_content(content["fit"])
@@ -108,7 +145,7 @@ class Checkpoint:
             attempts = unpack(content["replicates"], len(stored.params))
             self.finished = dict(zip(content["numbers"].tolist(), attempts, strict=True))
             self._earlier_seconds = float(content["seconds"])
-        if difference := self._identity.difference(stored):
+        if difference := self._identity.difference(stored, loglike):
             raise InputError(
                 f"The checkpoint '{os.fspath(path)}' belongs to another fit, which differs in its "
                 f"{difference}. Give another file name, or delete that file to start again."
@@ -118,7 +155,53 @@ class Checkpoint:
                 f"The checkpoint '{os.fspath(path)}' was started with another rng. Leave rng out "
                 "to continue that run, or give another file name."
             )
-        self.entropy, self._written = entropy, len(self.finished)
+        # The file keeps its first estimates, so that small moves cannot add up.
+        self._identity, self.entropy, self._written = stored, entropy, len(self.finished)
+
+
+@contextmanager
+def checkpointed(
+    path: FilePath | None, identity: Identity, rng: Any, loglike: Loglike
+) -> Iterator[Checkpoint]:
+    """A run's state, resumed from `path`, which no other run may use meanwhile."""
+    if not isinstance(path, str | os.PathLike | None):
+        raise InputError(f'checkpoint must be a file name, such as "run.ckpt"; got {path!r}.')
+    with ExitStack() as held:
+        if path is not None:
+            _lock(path, held)
+        state = Checkpoint(path, identity, rng, loglike)
+        try:
+            yield state
+        finally:
+            try:
+                state.write()
+            except WriteError as error:
+                warn(
+                    f"{error} It lacks the latest replicates. If the bootstrap returned, its "
+                    "result has them all: keep that with pystem.save, on a disk with room."
+                )
+
+
+def _lock(path: FilePath, held: ExitStack) -> None:
+    """Lock a file beside `path`, until `held` closes or the process ends in any way."""
+    target = Path(os.path.expanduser(path)).resolve()
+    if not target.parent.is_dir():  # The first write reports this. filelock would create it.
+        return
+    lock = filelock.FileLock(marker := f"{target}.lock")
+    try:
+        held.enter_context(lock.acquire(timeout=0))
+    except filelock.Timeout:
+        raise InputError(
+            f"The checkpoint '{os.fspath(path)}' is in use by another run. Wait for that to end, "
+            "or give another file name."
+        ) from None
+    except (OSError, NotImplementedError):  # A read-only folder, or a file system without locks.
+        return
+
+    @held.callback
+    def remove_marker() -> None:
+        with suppress(OSError):
+            os.remove(marker)
 
 
 def pack(attempts: list[Attempt], width: int) -> dict[str, Any]:

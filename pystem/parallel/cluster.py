@@ -3,10 +3,11 @@
 import pickle
 import secrets
 from collections.abc import Generator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import suppress
 from typing import Any
 
-from distributed import WorkerPlugin, as_completed, get_worker
+from distributed import KilledWorker, WorkerPlugin, as_completed, get_worker
 
 
 class _Delivery(WorkerPlugin):  # type: ignore[misc]
@@ -37,6 +38,8 @@ def on_cluster(
                 future.result()  # Raises, with the reason.
             future.release()
             yield result
+    except KilledWorker as error:
+        raise BrokenExecutor(str(error)) from error
     finally:
         # A cluster that has gone must not hide the error that says so.
         with suppress(Exception):

@@ -4,6 +4,7 @@ import secrets
 import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -15,9 +16,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from pystem._arrays import Array
 from pystem._runtime import blas_threads_for, progress_bar
-from pystem.errors import InputError, PystemWarning, require_extra
+from pystem.errors import InputError, PystemError, PystemWarning, require_extra
 
 T = TypeVar("T")
+
+# Local workers are started this many times in a row without a result, as Dask tries a task.
+_MOST_STARTS = 3
 
 
 @dataclass(frozen=True)
@@ -57,24 +61,38 @@ class Executor:
         """Call `receive(task, job(task))` here as each task ends. `done` tasks ended earlier."""
         if not tasks:
             return
-        counts = {"total": done + len(tasks), "initial": done, "unit": " fits"}
-        with (
-            progress_bar(self.progress, description, **counts) as bar,
-            closing(self._results(job, tasks)) as results,
-        ):
-            for task, result in results:
-                receive(task, result)
-                bar.update()
+        total, left, starts = done + len(tasks), dict.fromkeys(tasks), 0
+        with progress_bar(
+            self.progress, description, total=total, initial=done, unit=" fits"
+        ) as bar:
+            while left:
+                starts += 1
+                try:
+                    with closing(self._results(job, list(left), len(tasks))) as results:
+                        for task, result in results:
+                            receive(task, result)
+                            del left[task]
+                            starts = 0
+                            bar.update()
+                except BrokenExecutor as error:  # A worker died, and took the others with it.
+                    if starts == _MOST_STARTS or self.client is not None:
+                        raise PystemError(
+                            f"{description} stopped after {total - len(left):,} of {total:,} fits, "
+                            "because its workers keep dying, most likely for lack of memory. Use "
+                            "fewer workers. If the run has a checkpoint, those fits are in it, and "
+                            "the same call resumes."
+                        ) from error
 
     def _results(
-        self, job: Callable[[int], T], tasks: Sequence[int]
+        self, job: Callable[[int], T], tasks: Sequence[int], count: int
     ) -> Generator[tuple[int, T], None, None]:
         if self.client is not None:
             # Imported here, because it needs the extra.
             from pystem.parallel.cluster import on_cluster
 
             return on_cluster(self.client, _pickled(Task(job)), tasks)
-        workers = min(joblib.effective_n_jobs(self.n_jobs), len(tasks))
+        # By the whole `count`, so that a last task that kills its process does not run in this one.
+        workers = min(joblib.effective_n_jobs(self.n_jobs), count)
         if workers == 1:
             return (Task(job)(task) for task in tasks)
         return _on_cores(workers, _pickled(Task(job)), tasks)

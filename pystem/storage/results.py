@@ -107,7 +107,7 @@ def _checking_formulas(fit: StoredFit, supplied: Supplied) -> Iterator[None]:
     refusals: list[CallerNeededError] = []
 
     def screen(formula: str, table: pd.DataFrame, context: Any) -> None:
-        variables = next((each for each in stored if each is context), {})
+        variables: Fields = next((each for each in stored if each is context), {})
         try:
             require_consent(formula, table.columns, variables, supplied)
         except CallerNeededError as refusal:

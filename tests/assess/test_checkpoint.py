@@ -2,13 +2,17 @@
 
 import io
 import json
+import subprocess
+import sys
 import zipfile
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from pystem.errors import InputError
+import pystem
+from pystem.errors import InputError, PystemWarning
 from pystem.models.assessment.refitting import Refitter
 from tests.models.assessment.cases import build, fitted, table
 
@@ -135,3 +139,102 @@ def test_a_path_that_cannot_be_written_is_reported_before_the_work(tmp_path, mon
     with pytest.raises(InputError, match="absent"):
         fitted().bootstrap(3, checkpoint=tmp_path / "absent" / "run.ckpt")
     assert not done
+
+
+def moved(results, errors):
+    """The fit as an optimiser that stops this many standard errors away would leave it."""
+    cov = results.cov_params()["range"].fillna(0)
+    other = results.model.smooth(results.params + errors * cov / np.sqrt(cov["range"]))
+    other.mle_retvals, other.mle_settings = results.mle_retvals, dict(results.mle_settings)
+    del other.mle_settings["maxiter"]  # Nor need a release record the same options.
+    return other
+
+
+def test_estimates_count_as_the_same_within_a_tenth_of_a_standard_error(whole, path):
+    near = moved(fitted(), 0.08)
+    assert abs(near.params["range"] / fitted().params["range"] - 1) > 1e-2
+    resumed = near.bootstrap(3, rng=1, checkpoint=path)
+    pd.testing.assert_frame_equal(resumed.draws[:2], whole.draws[:2], check_exact=True)
+    alone = near.bootstrap(3, rng=1)
+    pd.testing.assert_frame_equal(resumed.draws[2:], alone.draws[2:], check_exact=True)
+    assert np.isfinite(near.fill_gaps(bootstrap=whole)["mean_se"]).all()
+    # That is only 0.04 from the last run, but the file remembers the first.
+    with pytest.raises(InputError, match="differs in its estimates"):
+        moved(fitted(), 0.12).bootstrap(3, rng=1, checkpoint=path)
+
+
+def test_far_estimates_of_equal_likelihood_are_refused(tmp_path):
+    one, other = moved(fitted(), 0.1), moved(fitted(), -0.1)
+    assert abs(one.llf - other.llf) < 0.005
+    one.bootstrap(2, checkpoint=tmp_path / "run.ckpt")
+    with pytest.raises(InputError, match="differs in its estimates"):
+        other.bootstrap(2, checkpoint=tmp_path / "run.ckpt")
+
+
+def test_another_model_at_the_same_estimates_is_refused(path):
+    other = build(correlation="gaussian").smooth(fitted().params)
+    with pytest.raises(InputError, match="differs in its likelihood"):
+        other.bootstrap(2, checkpoint=path)
+
+
+@pytest.mark.parametrize("name", ["run.ckpt", "link.ckpt"])
+def test_a_second_run_is_refused_while_the_first_has_the_file(path, monkeypatch, name):
+    path.with_name("link.ckpt").symlink_to(path)
+
+    def second_run(_):
+        with pytest.raises(InputError, match="in use by another run"):
+            fitted().bootstrap(5, rng=1, checkpoint=path.with_name(name))
+
+    done = watch_refits(monkeypatch, second_run)
+    fitted().bootstrap(4, rng=1, checkpoint=path)
+    assert len(done) == 2
+
+
+def test_another_process_holds_the_file_only_while_it_lives(path):
+    code = "import filelock, sys; (k := filelock.FileLock(sys.argv[1])).acquire(); print(); input()"
+    command = [sys.executable, "-uc", code, f"{path.resolve()}.lock"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        other.stdout.readline()
+        with pytest.raises(InputError, match="in use by another run"):
+            fitted().bootstrap(2, checkpoint=path)
+        other.kill()
+    assert len(fitted().bootstrap(2, checkpoint=path).draws) == 2
+
+
+@contextmanager
+def files_of_at_most(size):
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+def test_a_full_disk_loses_no_replicate(whole, path):
+    before = path.read_bytes()
+    with pytest.warns(PystemWarning) as caught, files_of_at_most(len(before)):
+        found = fitted().bootstrap(5, checkpoint=path)
+    assert ["goes on" in str(w.message) for w in caught] == [True, False]
+    pd.testing.assert_frame_equal(found.draws, whole.draws, check_exact=True)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_disk_that_is_already_full_is_reported_and_keeps_its_files(whole, path, monkeypatch):
+    before, done = path.read_bytes(), watch_refits(monkeypatch, lambda _: None)
+    for write in (
+        lambda: pystem.save(fitted(), path),
+        lambda: pystem.save(whole, path),
+        lambda: fitted().bootstrap(2, checkpoint=path.with_name("new.ckpt")),
+    ):
+        with (
+            pytest.raises(InputError, match="ckpt cannot be written") as got,
+            files_of_at_most(500),
+        ):
+            write()
+        assert isinstance(got.value, OSError)
+    assert not done
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]

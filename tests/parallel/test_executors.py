@@ -12,7 +12,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pystem.assess.checkpoint import Checkpoint
-from pystem.errors import InputError
+from pystem.errors import InputError, PystemError
 from pystem.parallel.executors import Executor
 from tests.models.assessment.cases import build, fitted
 
@@ -90,6 +90,25 @@ def test_local_processes_unpack_the_data_once(tmp_path):
     deliveries = Counter(map(int, (tmp_path / "log").read_text().split()))
     assert set(deliveries.values()) == {1}
     assert os.getpid() not in deliveries
+
+
+def test_a_local_run_outlives_a_worker(tmp_path):
+    def job(task):
+        if task == 3 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return task**2
+
+    found = []
+    Executor(2).run(job, range(8), lambda *pair: found.append(pair), "")
+    assert (tmp_path / "died").exists()
+    assert sorted(found) == [(task, task**2) for task in range(8)]
+
+
+def test_workers_that_keep_dying_end_in_an_account_of_what_was_kept(monkeypatch):
+    monkeypatch.setattr("pystem.parallel.executors._MOST_STARTS", 1)
+    with pytest.raises(PystemError, match="Bootstrap stopped after 5 of 7 fits.*checkpoint"):
+        Executor(2).run(lambda _: os._exit(1), range(2), print, "Bootstrap", done=5)
 
 
 def test_threads_may_share_one_fit_as_those_of_a_dask_worker_do():

@@ -14,7 +14,7 @@ from pystem.data.archive import read_archive
 from pystem.errors import InputError
 from pystem.storage.forms import Supplied
 from pystem.storage.values import TAGS, decode
-from tests.storage.cases import ALL, assert_identical, cauchy, read_parts
+from tests.storage.cases import ALL, assert_identical, build, cauchy, read_parts
 from tests.storage.make_fixtures import FOLDER, figures
 from tests.storage.test_values import COLUMNS, OPTIONS
 
@@ -62,6 +62,19 @@ def test_a_stored_checkpoint_resumes_and_a_stored_bootstrap_serves_its_fit(tmp_p
     assert np.isfinite(results.fill_gaps(bootstrap=stored)["mean_se"]).all()
     with pytest.raises(InputError, match="checkpoint=path"):
         pystem.load(path)
+
+
+@pytest.mark.parametrize("start", [None, {"range": 60.0, "nugget_var": 1.0}])
+def test_a_released_checkpoint_resumes_when_its_script_fits_again(start, tmp_path):
+    """Another start stands for a later optimiser, which stops at a slightly different point."""
+    results, stored = build().fit(start), opened("bootstrap")
+    assert start is None or not np.allclose(results.params, stored.params, rtol=1e-5, atol=0)
+    path = shutil.copy(FOLDER / "stem.checkpoint", tmp_path)
+    resumed, afresh = results.bootstrap(4, rng=1, checkpoint=path), results.bootstrap(4, rng=1)
+    assert_identical(resumed.draws[:3], stored.draws)
+    assert_identical(resumed.draws[3:], afresh.draws[3:])
+    # Each stream still gives its replicate the same data. Other streams move these by about 10.
+    np.testing.assert_allclose(afresh.replicates["llf"][:3], stored.replicates["llf"], atol=0.1)
 
 
 def test_each_type_of_value():

@@ -1,7 +1,7 @@
 """The parametric bootstrap as the user sees it."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from pystem._arrays import Array, Seed, as_count, check_alpha
 from pystem.assess import bootstrap as engine
-from pystem.assess.checkpoint import Checkpoint, Identity, pack, unpack
+from pystem.assess.checkpoint import Identity, checkpointed, pack, unpack
 from pystem.assess.protocol import Attempt, attempts_table, failures
 from pystem.data.archive import FilePath
 from pystem.errors import InputError, NotApplicableError, warn
@@ -147,7 +147,7 @@ class BootstrapResults:
         which the replicate's own values would count twice.
         """
         source = results._origin or results
-        if difference := identity_of(source).difference(self._identity):
+        if difference := identity_of(source).difference(self._identity, _loglike(source)):
             raise InputError(
                 f"bootstrap belongs to another fit, which differs in its {difference}. Pass what "
                 "these results' bootstrap() returned."
@@ -198,7 +198,7 @@ def bootstrap(
         Run on its workers instead. Each gets the data once, and may join or die during the run.
     checkpoint : path, optional
         Finished replicates are kept in this file, and a later call takes up from there. A file
-        from another fit or another `rng` is refused.
+        from another fit or another `rng`, or in use by another run, is refused.
     progress : bool, optional
         Whether to show a progress bar. By default it appears after two seconds.
     """
@@ -208,17 +208,18 @@ def bootstrap(
     if not source._free.any():
         raise NotApplicableError("There is nothing to bootstrap, because every parameter is fixed.")
     identity = identity_of(source)
-    state = Checkpoint(checkpoint, identity, rng)
-    try:
+    with checkpointed(checkpoint, identity, rng, _loglike(source)) as state:
         attempts = engine.run_bootstrap(
             Refitter(source), count, state.entropy, executor, state.finished, state.write_if_due
         )
-    finally:
-        state.write()
     replicates = BootstrapResults(identity, attempts, state.seconds)
     for trouble in replicates._trouble():
         warn(trouble)
     return replicates
+
+
+def _loglike(results: "PanelResults[Any]") -> Callable[[Array], float]:
+    return partial(results.model.loglike, includes_fixed=True)
 
 
 def _variant(results: "PanelResults[Any]", vector: Array) -> "PanelResults[Any]":
