@@ -11,9 +11,10 @@ from pystem.compat._newton import SpatialMisfit, r_step, safe_step, search
 from pystem.compat._rlist import RList
 from pystem.fit.spatial_step import spatial_start
 from pystem.linalg.stacks import invert_covariance, is_covariance, symmetrized
+from pystem.parameters.means import FreeMeans
 from pystem.solvers.statespace.noise import DenseNoise
 from pystem.solvers.statespace.observations import Observations
-from pystem.solvers.statespace.posterior import FreeMeans, Posterior, condition
+from pystem.solvers.statespace.posterior import Posterior, condition
 from pystem.solvers.statespace.system import StateSpace
 
 

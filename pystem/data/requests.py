@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,54 @@ _FLOATS_PER_ROW = 16
 _FEW_CELLS = 1024
 _FAR_IN_DIAMETERS = 10
 
-Chunk: TypeAlias = tuple[Array, Places, Array, Array]
-"""Where results go, (times, m), with -1 for nowhere; and the places, times and covariates."""
+
+class ChunkSize(NamedTuple):
+    """The most places, and the most cells, that are predicted at once."""
+
+    places: int
+    cells: int
+
+    @classmethod
+    def for_arrays(cls, per_place: int, per_cell: int) -> "ChunkSize":
+        """For temporary arrays that hold so many numbers for each place and for each cell."""
+        places = max(1, _CHUNK // per_place)
+        return cls(places, max(places, 4 * _CHUNK // per_cell))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Time positions by m places. Without `places` they are the model's own sites.
+
+    Attributes
+    ----------
+    exog : (m, k) or (times, m, k)
+    table, rows
+        For a long table of new data: that table, and its row behind each cell, (times, m). A cell
+        that no row asks for has -1.
+    """
+
+    times: Array
+    places: Places | None = None
+    exog: Array | None = None
+    table: pd.DataFrame | None = None
+    rows: Array | None = None
+
+    def new_places(self) -> tuple[Places, Array, Array]:
+        """The places, times and covariates of a grid that is not the model's own sites."""
+        assert self.places is not None
+        assert self.exog is not None
+        return self.places, self.times, self.exog
+
+    def cell_table(self) -> pd.DataFrame:
+        """The user's row behind each cell, times first: for columns that may change in time."""
+        if self.table is not None and self.rows is not None:
+            return self.table.iloc[self.rows.ravel()]
+        places = self.new_places()[0]
+        return places.table.iloc[np.tile(np.arange(len(places)), len(self.times))]
+
+
+Chunk: TypeAlias = tuple[Array, Grid]
+"""Where a grid's results go among the request's, (times, m), with -1 for nowhere; and the grid."""
 
 
 @dataclass(frozen=True)
@@ -78,13 +124,13 @@ class Request:
                 sizes = finite_columns(table, [column], f"the {name}")[:, 0]
         return sizes if self.paired else np.tile(sizes, len(self.times))
 
-    def place_numbers(self, panel: Panel, state_names: Sequence[str]) -> Array:
+    def place_numbers(self, panel: Panel, columns: Sequence[str]) -> Array:
         """One number for all rows that are the same place, counted in order of appearance.
 
-        Besides its position, a place has the columns that may give its loadings or its source.
+        Besides its position, a place has the columns of the sites' table, and these `columns`.
         """
         table = self.places.table
-        described = table.columns.intersection([*panel.site_table, *state_names, "geometry"])
+        described = table.columns.intersection([*panel.site_table, *columns, "geometry"])
         described = described.difference(list(panel.extra_columns.values()), sort=False)
         numbers = np.zeros(len(table), np.int64)
         for part in (self.places.labels(panel), table[described]):
@@ -124,18 +170,18 @@ def time_positions(times: Any, panel: Panel) -> Array:
     return positions
 
 
-def chunks(request: Request, panel: Panel, state_names: Sequence[str]) -> Iterator[Chunk]:
-    """The request as rectangles of times by places."""
+def chunks(
+    request: Request, panel: Panel, columns: Sequence[str], size: ChunkSize
+) -> Iterator[Chunk]:
+    """The request as rectangles of times by places. For `columns`, see `place_numbers`."""
     if request.size == 0:
         return iter(())
-    width = max(1, _CHUNK // max(len(panel.sites), len(state_names)))
-    most_cells = max(width, 4 * _CHUNK // (2 * len(state_names) + len(panel.exog_names)))
     if not request.paired:
-        return _grid_chunks(request, panel, width, most_cells)
-    numbers = request.place_numbers(panel, state_names)
+        return _grid_chunks(request, panel, *size)
+    numbers = request.place_numbers(panel, columns)
     # A place that is asked for twice at one time may have other covariates the second time.
     repeat = pd.Series(numbers).groupby([numbers, request.times]).cumcount().to_numpy()
-    return _row_chunks(request, panel, numbers + repeat * len(numbers), width, most_cells)
+    return _row_chunks(request, panel, numbers + repeat * len(numbers), *size)
 
 
 def _row_chunks(
@@ -158,7 +204,8 @@ def _row_chunks(
         else:
             cells = np.full((len(times), len(first)), -1)
             cells[row, column] = rows
-            yield cells, request.places.take(rows[first]), times, exog[cells]
+            places = request.places.take(rows[first])
+            yield cells, Grid(times, places, exog[cells], request.places.table, cells)
             continue
         parts += [rows[early], rows[~early]]
 
@@ -173,7 +220,7 @@ def _grid_chunks(request: Request, panel: Panel, width: int, most_cells: int) ->
             times = request.times[start : start + depth]
             cells = np.arange(start, start + len(times))[:, None] * count + rows
             exog = covariates(part, times, panel) if static is None else static[rows]
-            yield cells, part, times, exog
+            yield cells, Grid(times, part, exog)
 
 
 def covariates(places: Places, times: Array, panel: Panel) -> Array:

@@ -20,10 +20,11 @@ from scipy.optimize import minimize
 
 from pystem._arrays import Array
 from pystem.families.counts import Family
+from pystem.parameters.means import FreeMeans
 from pystem.solvers.statespace.field_smoothers import FieldSmoother
 from pystem.solvers.statespace.field_system import SiteNoise, SitePrecision
 from pystem.solvers.statespace.observations import Observations
-from pystem.solvers.statespace.posterior import FreeMeans, Posterior, condition
+from pystem.solvers.statespace.posterior import Posterior, condition
 from pystem.solvers.statespace.smoother import StateMeans
 from pystem.solvers.statespace.system import StateSpace
 

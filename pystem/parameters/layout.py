@@ -1,7 +1,8 @@
 """The one place where a model's named parameters meet statsmodels' flat vector."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
@@ -139,6 +140,36 @@ class Layout(Generic[P]):
                     first = int(np.argmin(admits(values)))
                     return f"{block.names[first]} must be {rule}, not {values[first]:g}"
         return None
+
+    def valid(self, params: Array) -> Array:
+        """`params`, unless they are no valid model."""
+        if violation := self.violation(params):
+            raise InputError(f"Invalid parameters: {violation}.")
+        return params
+
+    def free(self, fixed: Collection[str]) -> Array:
+        """Flags the entries that are not named in `fixed`."""
+        return np.array([name not in fixed for name in self.names], dtype=bool)
+
+    def check_names(self, names: Iterable[str]) -> None:
+        """Refuse a name that is no parameter's."""
+        for name in set(names) - set(self.names):
+            near = get_close_matches(str(name), self.names, n=8, cutoff=0.4)
+            raise InputError(
+                f"There is no parameter {name!r}. "
+                + (f"Similar ones are {near}." if near else "See the model's param_names.")
+            )
+
+    def named(self, params: Array, values: Mapping[str, Any]) -> Array:
+        """A copy of `params` with some entries set by name."""
+        self.check_names(values)
+        params = params.copy()
+        for name, value in values.items():
+            number = as_floats(value, name)
+            if number.size != 1:
+                raise InputError(f"{name} must be one number; got shape {number.shape}.")
+            params[self.names.index(name)] = number.item()
+        return params
 
     def repaired(self, params: Array, free: Array) -> Array:
         """Starting values whose free variances leave room for covariances that are held fixed."""

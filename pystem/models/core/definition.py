@@ -11,8 +11,9 @@ from pystem.data.places import Places
 from pystem.errors import NotApplicableError
 from pystem.models.core.vector import LaidOutModel
 from pystem.parameters.layout import P
+from pystem.parameters.means import MeanRoot
 from pystem.solvers.statespace.kriging import Targets
-from pystem.solvers.statespace.posterior import MeanRoot, Posterior
+from pystem.solvers.statespace.posterior import Posterior
 from pystem.solvers.statespace.system import StateSpace
 
 

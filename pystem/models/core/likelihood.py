@@ -10,7 +10,8 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.errors import InputError
 from pystem.parameters.coordinates import Coordinates
-from pystem.solvers.statespace.posterior import FreeMeans, Posterior
+from pystem.parameters.means import FreeMeans
+from pystem.solvers.statespace.posterior import Posterior
 
 if TYPE_CHECKING:
     from pystem.models.core.model import PanelModel

@@ -23,8 +23,9 @@ from pystem.models.core.information import check_cov_type
 from pystem.models.core.inherited import refused
 from pystem.models.stored import StoredFit
 from pystem.parameters.layout import Layout, P
+from pystem.parameters.means import FreeMeans, MeanRoot
 from pystem.solvers.statespace.observations import Observations
-from pystem.solvers.statespace.posterior import FreeMeans, MeanRoot, Posterior, condition
+from pystem.solvers.statespace.posterior import Posterior, condition
 from pystem.solvers.statespace.system import StateSpace
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from pystem.solvers.statespace.posterior import MeanRoot
+from pystem.parameters.means import MeanRoot
 
 if TYPE_CHECKING:
     from pystem.models.core.model import PanelModel

@@ -20,8 +20,9 @@ from pystem.models.prediction import forecast as prediction
 from pystem.models.prediction import krige as kriging
 from pystem.models.stored import StoredFit
 from pystem.parameters.layout import P
+from pystem.parameters.means import MeanRoot
 from pystem.solvers.statespace.kriging import Kriging
-from pystem.solvers.statespace.posterior import MeanRoot, Posterior
+from pystem.solvers.statespace.posterior import Posterior
 from pystem.spatial.geometry import Geometry
 
 if TYPE_CHECKING:

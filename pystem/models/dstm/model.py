@@ -16,8 +16,9 @@ from pystem.errors import InputError
 from pystem.models.core.fitting import FitOptions, check_method
 from pystem.models.core.model import PanelModel
 from pystem.models.dstm.results import DSTMResults
+from pystem.parameters.means import FreeMeans
 from pystem.solvers.statespace.kriging import Targets
-from pystem.solvers.statespace.posterior import FreeMeans, Posterior, condition
+from pystem.solvers.statespace.posterior import Posterior, condition
 from pystem.solvers.statespace.system import StateSpace
 from pystem.specifications.dstm import by_time
 from pystem.specifications.dstm.cells import plain_cells

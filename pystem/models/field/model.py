@@ -30,10 +30,11 @@ from pystem.models.field import sampling, words
 from pystem.models.field.parameters import FieldParameters
 from pystem.models.field.results import FieldResults
 from pystem.parameters.layout import Block, Kind, Layout, labelled
+from pystem.parameters.means import FreeMeans, MeanRoot
 from pystem.solvers.statespace.field_system import LEAST_ERROR_SHARE, SiteNoise, field_system
 from pystem.solvers.statespace.kriging import Targets
 from pystem.solvers.statespace.observations import Observations
-from pystem.solvers.statespace.posterior import FreeMeans, MeanRoot, Posterior
+from pystem.solvers.statespace.posterior import Posterior
 from pystem.solvers.statespace.system import StateSpace
 from pystem.specifications.arguments import given_sizes
 from pystem.specifications.field_sites import FieldSites

@@ -14,8 +14,9 @@ from pystem.models.core.results import PanelResults
 from pystem.models.field.inputs import taking_areas
 from pystem.models.field.parameters import FieldParameters
 from pystem.models.prediction import forecast
+from pystem.parameters.means import MeanRoot
 from pystem.solvers.statespace.kriging import Kriging
-from pystem.solvers.statespace.posterior import MeanRoot, Posterior
+from pystem.solvers.statespace.posterior import Posterior
 from pystem.spatial.areas import AreaGeometry
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.algorithms.bayes.sequential_summary import Reweighted
 from pystem.data.panel import Panel
-from pystem.data.requests import Request, chunks
+from pystem.data.requests import ChunkSize, Request, chunks
 from pystem.errors import InputError
 from pystem.families.counts import Family
 from pystem.linalg.stacks import sandwich_diagonal
@@ -107,7 +107,9 @@ def krige(
     sites, range_ = FieldSites(samples.grid.geometry), samples.grid.working_range(samples.best)
     # The spare last entry takes the cells of a chunk that no row asked for.
     moments = np.empty((2, request.size + 1))
-    for cells, places, times, exog in chunks(request, panel, []):
+    size = ChunkSize.for_arrays(len(panel.sites), len(panel.exog_names) + 1)
+    for cells, grid in chunks(request, panel, [], size):
+        places, times, exog = grid.new_places()
         loadings, unexplained = sites.regress(places, range_)
         explained = sandwich_diagonal(loadings, samples.grid.correlations[samples.best])
         exog = np.broadcast_to(exog, (*cells.shape, exog.shape[-1]))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pystem._arrays import Array, check_alpha, check_limit
 from pystem.data.panel import Panel
-from pystem.data.requests import Request, chunks
+from pystem.data.requests import ChunkSize, Request, chunks
 from pystem.errors import InputError
 from pystem.predict.distributions import Predictive
 from pystem.predict.scales import Scale
@@ -84,7 +84,11 @@ def predict(results: "PanelResults[Any]", request: Request, kind: str) -> tuple[
     # The spare last entry takes the cells of a chunk that no row asked for.
     mean, variance = np.empty((2, request.size + 1))
     with model._computing(parameters):
-        for cells, places, times, exog in chunks(request, model._panel, model.state_names):
+        size = ChunkSize.for_arrays(
+            max(model.k_endog, model.k_states), 2 * model.k_states + len(model._panel.exog_names)
+        )
+        for cells, grid in chunks(request, model._panel, model.state_names, size):
+            places, times, exog = grid.new_places()
             targets = model._place_targets(parameters, places, times)
             if kind == "observation":
                 targets = model._measured(parameters, places, targets)

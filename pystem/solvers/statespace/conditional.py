@@ -8,9 +8,10 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.linalg.stacks import covariance_root, product
+from pystem.parameters.means import MeanRoot
 from pystem.solvers.statespace.field_system import SitePrecision
 from pystem.solvers.statespace.noise import DensePrecision
-from pystem.solvers.statespace.posterior import MeanRoot, Posterior
+from pystem.solvers.statespace.posterior import Posterior
 
 
 @dataclass(frozen=True)

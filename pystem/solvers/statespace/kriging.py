@@ -6,8 +6,9 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.linalg.stacks import product
+from pystem.parameters.means import MeanRoot
 from pystem.solvers.statespace.noise import DensePrecision
-from pystem.solvers.statespace.posterior import MeanRoot, Posterior
+from pystem.solvers.statespace.posterior import Posterior
 
 
 @dataclass(frozen=True)

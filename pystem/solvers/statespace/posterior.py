@@ -7,6 +7,7 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.linalg.stacks import product, transform
+from pystem.parameters.means import FreeMeans, MeanRoot
 from pystem.solvers.statespace.noise import DensePrecision, DiagonalPrecision, Precision
 from pystem.solvers.statespace.observations import Observations
 from pystem.solvers.statespace.smoother import Smoother, StateMeans
@@ -20,22 +21,6 @@ _FAR_OFF = 1e4
 # The data's squares in units of the noise, per cell. Above this, as when the noise nears 0, taking
 # away those that the state explains cancels too many digits.
 _CANCELLING = 1e4
-
-
-@dataclass(frozen=True)
-class FreeMeans:
-    """Flags for the entries of β, (k,), and of the initial mean, (p,), that are estimated."""
-
-    beta: Array
-    initial_mean: Array
-
-
-@dataclass(frozen=True)
-class MeanRoot:
-    """A square root B of the joint covariance B B' of the estimates of β and the initial mean."""
-
-    beta: Array
-    initial_mean: Array
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,11 @@ from scipy.sparse.csgraph import connected_components
 from pystem._arrays import Array
 from pystem.errors import require_memory
 from pystem.linalg.stacks import covariance_root, invert_covariances, sandwich_diagonal
+from pystem.parameters.means import MeanRoot
 from pystem.solvers.statespace.kriging import Kriging, Targets
 from pystem.solvers.statespace.noise import DenseNoise, Noise, Precision
 from pystem.solvers.statespace.observations import Gaps
-from pystem.solvers.statespace.posterior import MeanRoot, Posterior
+from pystem.solvers.statespace.posterior import Posterior
 
 Sparse = Any
 """A `scipy.sparse.csr_array`."""

@@ -8,9 +8,10 @@ from scipy import sparse
 from pystem._arrays import Array
 from pystem.data.places import Places
 from pystem.errors import InputError, NotApplicableError
+from pystem.parameters.means import MeanRoot
 from pystem.solvers.statespace.kriging import Kriging, Targets
 from pystem.solvers.statespace.noise import DenseNoise
-from pystem.solvers.statespace.posterior import MeanRoot, Posterior
+from pystem.solvers.statespace.posterior import Posterior
 from pystem.solvers.statespace.shared_noise import (
     SharedKriging,
     SharedTargets,

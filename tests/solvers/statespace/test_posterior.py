@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from pystem.fit.m_steps import ShockMoments, expected_scatter
+from pystem.parameters.means import FreeMeans
 from pystem.solvers.statespace.noise import DenseNoise, DiagonalNoise
 from pystem.solvers.statespace.observations import Observations
-from pystem.solvers.statespace.posterior import FreeMeans, condition
+from pystem.solvers.statespace.posterior import condition
 from pystem.solvers.statespace.smoother import Smoother
 from pystem.solvers.statespace.system import StateSpace
 from tests.oracles import JointGaussian, random_covariance, random_transition, with_gaps
