@@ -13,7 +13,7 @@ __version__ = "0.1.0"
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("compat", "datasets", "errors"):
+    if name in ("compat", "datasets", "errors", "parts"):
         return _load(name)
     if name == "__all__" or not name.startswith("_"):
         public = _load("_public")

@@ -10,7 +10,7 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.linalg.stacks import covariance_root
-from pystem.parameters.layout import Layout
+from pystem.parameters.layout import Layout, symmetric, triangle
 
 _LARGEST_LOG = 300.0
 
@@ -30,21 +30,27 @@ class Coordinates:
         kinds, scale = layout.kinds(), np.ones(len(params))
         slot = np.cumsum(free) - 1
         self._factors: list[tuple[slice, tuple[Array, ...]]] = []
+        self._linked: list[slice] = []
         factored = np.zeros(len(params), bool)
         for block, part in zip(layout.blocks, layout.slices, strict=True):
-            if block.kind != "covariance" or block.index is None:
+            slots = slice(slot[part][0], slot[part][-1] + 1)
+            if block.kind == "correlations" and free[part].all():
+                self._linked.append(slots)
+                factored[part] = True
+            if block.kind != "covariance":
                 scale[part] = block.scale
                 continue
-            deviations = np.sqrt(np.broadcast_to(block.scale, block.index[0].max() + 1))
-            scale[part] = deviations[block.index[0]] * deviations[block.index[1]]
+            rows, columns = triangle(len(block.names))
+            deviations = np.sqrt(np.broadcast_to(block.scale, rows[-1] + 1))
+            scale[part] = deviations[rows] * deviations[columns]
             if free[part].all():
-                self._factors.append((slice(slot[part][0], slot[part][-1] + 1), block.index))
+                self._factors.append((slots, (rows, columns)))
                 factored[part] = True
         self._scale = scale[free]
         self.roots = (kinds == "variance")[free]
         self.logs = (kinds == "positive")[free]
         self._squares = self.roots & ~factored[free]
-        self._tanhs = (kinds == "correlation")[free]
+        self._tanhs = ((kinds == "correlation") | (kinds == "correlations") & ~factored)[free]
 
     def to_params(self, x: Array) -> Array:
         """The whole parameter vector at x."""
@@ -54,6 +60,8 @@ class Coordinates:
         for part, index in self._factors:
             factor = _lower(x[part], index)
             values[part] = (factor @ factor.T)[index]
+        for part in self._linked:
+            values[part] = _correlations(x[part])
         params = self._held.copy()
         params[self._free] = values * self._scale
         return params
@@ -70,6 +78,8 @@ class Coordinates:
             factor = covariance_root(lower + np.tril(lower, -1).T)
             flips = np.where(factor.diagonal() < 0, -1.0, 1.0) * signs[part][index[0] == index[1]]
             x[part] = (factor * flips)[index]
+        for part in self._linked:
+            x[part] = _angles(x[part])
         return x
 
     def pull_back(self, x: Array, gradient: Array) -> Array:
@@ -81,6 +91,11 @@ class Coordinates:
         for part, index in self._factors:
             lower = _lower(result[part], index)
             result[part] = ((lower + lower.T) @ _lower(x[part], index))[index]
+        for part in self._linked:
+            nudged = x[part] + 1e-20j * np.eye(len(x[part]))
+            result[part] = (
+                np.array([_correlations(row).imag for row in nudged]) @ result[part] * 1e20
+            )
         return result
 
     def steps(self, x: Array, relative: float) -> Array:
@@ -95,3 +110,26 @@ def _lower(entries: Array, index: tuple[Array, ...]) -> Array:
     matrix = np.zeros((order, order))
     matrix[index] = entries
     return matrix
+
+
+def _correlations(angles: Array) -> Array:
+    """The correlations whose partial correlations are the sines of `angles`.
+
+    A correlation of ±1 is then an ordinary peak too.
+    """
+    index = triangle(len(angles))
+    order = index[0][-1] + 2
+    below = (index[0] + 1, index[1])
+    sines, cosines = np.eye(order, dtype=angles.dtype), np.ones((order, order + 1), angles.dtype)
+    sines[below], cosines[:, 1:][below] = np.sin(angles), np.cos(angles)
+    factor = sines * np.cumprod(cosines, axis=1)[:, :-1]
+    return np.asarray((factor @ factor.T)[below])
+
+
+def _angles(correlations: Array) -> Array:
+    """The inverse of `_correlations`."""
+    factor = covariance_root(symmetric(correlations, unit_diagonal=True))
+    factor *= np.where(factor.diagonal() < 0, -1.0, 1.0)
+    rows, columns = triangle(len(correlations))
+    rest = np.sqrt(np.cumsum(factor[:, ::-1] ** 2, axis=1))[:, ::-1]
+    return np.asarray(np.arctan2(factor[rows + 1, columns], rest[rows + 1, columns + 1]))

@@ -13,8 +13,9 @@ from pystem.linalg.stacks import is_covariance
 
 P = TypeVar("P")
 
-Kind = Literal["real", "variance", "positive", "correlation", "covariance"]
-"""What values a block admits: any; 0 or more; above 0; within (-1, 1); a covariance matrix."""
+Kind = Literal["real", "variance", "positive", "correlation", "covariance", "correlations"]
+"""What values a block admits: any; 0 or more; above 0; within (-1, 1); the lower triangle of a
+covariance matrix, by rows; the same of a correlation matrix, without its diagonal."""
 
 
 @dataclass(frozen=True)
@@ -122,18 +123,19 @@ class Layout(Generic[P]):
         kinds = np.empty(len(self.names), dtype=object)
         for block, part in zip(self.blocks, self.slices, strict=True):
             kinds[part] = block.kind
-            if block.kind == "covariance" and block.index is not None:
-                kinds[part] = np.where(block.index[0] == block.index[1], "variance", "real")
+            if block.kind == "covariance":
+                kinds[part] = np.where(np.equal(*triangle(len(block.names))), "variance", "real")
         return kinds
 
     def violation(self, params: Array) -> str | None:
         """In words, why `params` is no valid model; None if it is one."""
         for block, part in zip(self.blocks, self.slices, strict=True):
             values = params[part]
-            if block.kind == "covariance":
-                matrix = block.put(getattr(self.template, block.field), values)
+            if block.kind in ("covariance", "correlations"):
+                matrix = symmetric(values, unit_diagonal=block.kind == "correlations")
                 if not is_covariance(matrix):
-                    return f"{block.field} must be positive semi-definite, not {matrix.tolist()}"
+                    name = block.field if block.symmetric else f"The matrix of {block.names[0]}"
+                    return f"{name} must be positive semi-definite, not {matrix.tolist()}"
             elif block.kind != "real":
                 admits, rule = _RULES[block.kind]
                 if not admits(values).all():
@@ -180,7 +182,7 @@ class Layout(Generic[P]):
                 continue
             params[part] = np.where(free[part] & ~variances[part], 0.0, params[part])
             for _ in range(60):
-                if is_covariance(block.put(getattr(self.template, block.field), params[part])):
+                if is_covariance(symmetric(params[part])):
                     break
                 params[part] *= np.where(variances[part], 2.0, 1.0)
         return params
@@ -191,6 +193,21 @@ _RULES: dict[str, tuple[Any, str]] = {
     "positive": (lambda values: values > 0, "above 0"),
     "correlation": (lambda values: np.abs(values) < 1, "between -1 and 1"),
 }
+
+
+def triangle(entries: int) -> tuple[Array, Array]:
+    """The rows and columns of a lower triangle with this many entries."""
+    rows, columns = np.tril_indices(int(np.sqrt(2 * entries)))
+    return rows, columns
+
+
+def symmetric(entries: Array, unit_diagonal: bool = False) -> Array:
+    """The symmetric matrix with this lower triangle, which may leave out a diagonal of ones."""
+    rows, columns = triangle(len(entries))
+    rows = rows + unit_diagonal
+    matrix = np.eye(rows[-1] + 1)
+    matrix[rows, columns] = matrix[columns, rows] = entries
+    return matrix
 
 
 def labelled(field: str, labels: Sequence[Any]) -> tuple[str, ...]:

@@ -33,6 +33,23 @@ class Quadrature:
     nodes: Array
     weights: Any
 
+    @classmethod
+    def of_points(cls, coords: Array) -> "Quadrature":
+        """The rule for places that are points."""
+        return cls(coords, sparse.csr_array(sparse.identity(len(coords))))
+
+    @property
+    def counts(self) -> Array:
+        """The number of nodes of each place, (m,). A point has one."""
+        return np.asarray(np.diff(self.weights.indptr))
+
+    def take(self, rows: Any) -> "Quadrature":
+        """The rule of some of the places."""
+        kept = self.weights[np.arange(self.weights.shape[0])[rows]]
+        entries = (kept.data, np.arange(kept.nnz), kept.indptr)
+        weights = sparse.csr_array(entries, shape=(kept.shape[0], kept.nnz))
+        return Quadrature(self.nodes[kept.indices], weights)
+
     def average(self, function: Callable[[Array], Array], width: int = 1) -> Array:
         """The mean over each place, (m, k), of a function that gives k <= `width` values a node."""
         step, by_node = max(1, _CHUNK // width), self.weights.tocsc()

@@ -1,0 +1,9 @@
+"""The parts of a `SpaceTimeModel`. Each has a pattern in space and a memory in time.
+
+The names in `__all__` are public. The submodules are internal, and may change.
+"""
+
+from pystem.parts.catalogue import Common, Field, Group, Latent, Nugget, Site
+from pystem.parts.memories import Cycle
+
+__all__ = ["Common", "Cycle", "Field", "Group", "Latent", "Nugget", "Site"]

@@ -1,0 +1,447 @@
+"""The parts that users name. Each is a frozen description that builds a process for the data."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from pystem._arrays import Array
+from pystem.errors import InputError
+from pystem.parts.latent import LatentSeries
+from pystem.parts.memories import INSTANT, PERMANENT, WALK, Cycle, Fading, Memory
+from pystem.parts.patterns import Distance, Levels, Pattern
+from pystem.parts.process import Points, Process
+from pystem.parts.separable import Reach, Separable, Variances
+from pystem.spatial.correlation import CorrelationLike, resolve_correlation
+from pystem.spatial.distance import distances
+
+_MEMORY_WORDS = {
+    None: "new at each time",
+    "ar1": "fading in time",
+    "permanent": "constant in time",
+    "walk": "a random walk in time",
+}
+_SITES_FOR_SCALE = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What a part may know of the data when it builds its process.
+
+    Attributes
+    ----------
+    variances : (r,)
+        The variance that the regression leaves in each response, on the scale of the link.
+    share
+        The share of it at which this part starts.
+    twins
+        How many parts like this one came before. Their starts must differ, or they never part.
+    times, step
+        The number of time steps, and the length of one if the times are dates.
+    responses, sources
+        Their names, in the order of the points' numbers. A single response is called "".
+    labels
+        The levels of each factor column, and the series of each latent part, by name.
+    """
+
+    points: Points
+    distance: str = "euclidean"
+    variances: Array = field(default_factory=lambda: np.ones(1))
+    share: float = 1.0
+    twins: int = 0
+    times: int = 1
+    step: pd.Timedelta | None = None
+    responses: tuple[str, ...] = ("",)
+    sources: tuple[str, ...] = ()
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+
+class Needs(NamedTuple):
+    """What a part reads from the table, and finds in `Points`.
+
+    Attributes
+    ----------
+    terms, axes
+        Formula terms, whose values are in ``columns[term]``. An axis is constant at a site.
+    factors
+        Columns whose codes are in ``columns[factor_key(column)]``.
+    loadings
+        For a latent part, a tuple that holds its `loadings` option.
+    """
+
+    terms: tuple[str, ...] = ()
+    axes: tuple[str, ...] = ()
+    factors: tuple[str, ...] = ()
+    loadings: tuple[Any, ...] = ()
+
+
+def factor_key(column: str) -> str:
+    """Where `Points.columns` keeps the codes of a column's levels."""
+    return f"levels of {column}"
+
+
+class Part(Protocol):
+    """A description of one term of the model."""
+
+    @property
+    def key(self) -> str:
+        """The name that it has in a list of parts."""
+
+    @property
+    def needs(self) -> Needs:
+        """What it reads from the table."""
+
+    @property
+    def words(self) -> str:
+        """What it is, for the summary."""
+
+    def process(self, name: str, setting: Setting) -> Process:
+        """Its process on these data, with parameters named after `name`."""
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class _Confined:
+    """The options that all parts share."""
+
+    responses: Sequence[str] | str | None = None
+    source: Any = None
+
+    def __post_init__(self) -> None:
+        if self.responses is not None:
+            object.__setattr__(self, "responses", _names(self.responses, "responses"))
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{option.name}={value!r}" if option.kw_only else repr(value)
+            for option in sorted(fields(self), key=lambda option: bool(option.kw_only))
+            if repr(value := getattr(self, option.name)) != repr(option.default)
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _key(self, *words: Any) -> str:
+        words = (type(self).__name__.lower(), *words, *(self.responses or ()), self.source)
+        text = "_".join(str(word) for word in words if word is not None)
+        return re.sub(r"[\W_]+", "_", text).strip("_")
+
+    def _words(self, text: str) -> str:
+        text += f", for {' and '.join(self.responses)}" if self.responses else ""
+        return text if self.source is None else f"{text}, in the source {self.source}"
+
+    def _reach(self, setting: Setting, by: str | None = None, per: str | None = None) -> Reach:
+        names = self.responses or setting.responses
+        if unknown := [name for name in names if name not in setting.responses]:
+            known = [name for name in setting.responses if name]
+            have = f"The responses are {known}." if known else "The model has one response."
+            raise InputError(f"there is no response {unknown[0]!r}. {have}")
+        source = None
+        if self.source is not None:
+            if str(self.source) not in setting.sources:
+                have = f"They are {list(setting.sources)}." if setting.sources else "Pass source=."
+                raise InputError(f"{self.source!r} is none of the model's sources. {have}")
+            source = setting.sources.index(str(self.source))
+        return Reach(tuple(sorted(map(setting.responses.index, names))), source, by, per)
+
+
+class SeparablePart(_Confined):
+    """A pattern in space with a memory in time. A subclass gives `pattern` and its words."""
+
+    memory: str | Cycle | None
+    by: str | None
+    pattern_words: ClassVar[str]
+    start_persistence: ClassVar[float] = 0.8
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        named = isinstance(self.memory, str | None) and self.memory in _MEMORY_WORDS
+        if not named and not isinstance(self.memory, Cycle):
+            raise InputError(
+                'The memory of a part must be None, "ar1", "permanent", "walk" or a '
+                f"Cycle(period); got {self.memory!r}."
+            )
+        if not isinstance(self.by, str | None):
+            raise InputError(
+                f'by must be a formula term as text, such as "center(altitude)"; got {self.by!r}.'
+            )
+
+    def pattern(self, setting: Setting) -> Pattern:
+        """The correlation in space."""
+        raise NotImplementedError
+
+    @property
+    def key(self) -> str:
+        return self._key(self._memory_key, self.by)
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(terms=() if self.by is None else (self.by,))
+
+    @property
+    def words(self) -> str:
+        if isinstance(self.memory, Cycle):
+            memory = f"a cycle with the period {self.memory.period}"
+        else:
+            memory = _MEMORY_WORDS[self.memory]
+        slope = "" if self.by is None else f"a slope on {self.by}: "
+        return self._words(f"{slope}{self.pattern_words.format(self=self)}, {memory}")
+
+    def process(self, name: str, setting: Setting) -> Process:
+        reach = self._reach(setting, self.by)
+        start = setting.share * setting.variances[list(reach.responses)]
+        if self.by is not None:
+            start = start / (np.nanmean(setting.points.columns[self.by] ** 2) or 1.0)
+        if self.memory == "walk":
+            start = start / setting.times
+        variances = Variances(start, responses=[setting.responses[i] for i in reach.responses])
+        return Separable(name, variances, self.pattern(setting), self._memory(setting), reach)
+
+    @property
+    def _memory_key(self) -> str | None:
+        return f"cycle_{self.memory.period}" if isinstance(self.memory, Cycle) else self.memory
+
+    def _memory(self, setting: Setting) -> Memory:
+        if isinstance(self.memory, Cycle):
+            period = self.memory.steps(setting.step)
+            return Fading(0.7 ** (1 / period / 3**setting.twins), period)
+        if self.memory == "ar1":
+            return Fading(self.start_persistence ** (1 / 4**setting.twins))
+        return {None: INSTANT, "permanent": PERMANENT, "walk": WALK}[self.memory]
+
+
+@dataclass(frozen=True, repr=False)
+class Field(SeparablePart):
+    """A part whose correlation falls with distance.
+
+    Its parameters are ``var``, ``range`` and, with a fading memory, ``persistence``.
+
+    Parameters
+    ----------
+    memory : {None, "ar1", "permanent", "walk"} or Cycle
+        None is new at each time, and "ar1" fades. A walk is 0 at the first time, so it goes with a
+        permanent part; its ``var`` is that of a step.
+    by : str, optional
+        A formula term that multiplies the part, which makes it a coefficient that varies.
+    correlation : str, Matern or callable
+        "exponential", "gaussian", "spherical", ``pystem.Matern(smoothness)``, or a function of the
+        distance over the range.
+    extra_axes : sequence of str
+        Columns, constant at a site, that count as distance too. Each has a ``range.<column>``.
+    anisotropic : bool
+        Whether the range depends on the direction. ``range`` is then the long axis, ``angle`` its
+        degrees clockwise from north, and ``ratio`` the short axis over the long. With great
+        circles there is no angle, and ``ratio`` scales the Earth's polar axis.
+    responses, source : optional
+        Confine the part to these responses, or to this kind of instrument.
+    """
+
+    memory: str | Cycle | None = None
+    _: KW_ONLY
+    by: str | None = None
+    correlation: CorrelationLike = "exponential"
+    extra_axes: Sequence[str] | str = ()
+    anisotropic: bool = False
+
+    pattern_words = "correlated with distance{self._shape_words}"
+    start_persistence = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        resolve_correlation(self.correlation, "euclidean")
+        object.__setattr__(self, "extra_axes", _names(self.extra_axes, "extra_axes", least=0))
+
+    @property
+    def needs(self) -> Needs:
+        return super().needs._replace(axes=tuple(self.extra_axes))
+
+    def pattern(self, setting: Setting) -> Pattern:
+        points = setting.points
+        if self.anisotropic and points.coords.shape[1] != 2:
+            raise InputError(f"anisotropy needs two coordinates; got {points.coords.shape[1]}.")
+        some = points.coords[:: 1 + len(points) // _SITES_FOR_SCALE]
+        apart = distances(some, some, setting.distance)
+        reach = apart.sum() / np.count_nonzero(apart) if apart.any() else 1.0
+        axes = {axis: 4 * float(points.columns[axis].std()) or 1.0 for axis in self.extra_axes}
+        function = resolve_correlation(self.correlation, setting.distance)
+        start = reach / 2 / 4**setting.twins
+        return Distance(function, setting.distance, start, axes, self.anisotropic)
+
+    @property
+    def _shape_words(self) -> str:
+        words = [resolve_correlation(self.correlation, "euclidean").name]
+        words += ["anisotropic"] if self.anisotropic else []
+        return f" ({', '.join([*words, *(f'and with {axis}' for axis in self.extra_axes)])})"
+
+
+@dataclass(frozen=True, repr=False)
+class Site(SeparablePart):
+    """A part that is independent at each site: how a station differs from its neighbours.
+
+    It averages out over an area, unless it belongs to a `source` that measures areas. The
+    arguments are those of `Field`.
+    """
+
+    memory: str | Cycle | None = None
+    _: KW_ONLY
+    by: str | None = None
+
+    pattern_words = "independent at each site"
+    start_persistence = 0.93
+
+    def pattern(self, setting: Setting) -> Pattern:
+        return Levels(_point_sites if self.source is None else _sites)
+
+
+@dataclass(frozen=True, repr=False)
+class Common(SeparablePart):
+    """A part with one value for all sites. The arguments are those of `Field`."""
+
+    memory: str | Cycle | None = None
+    _: KW_ONLY
+    by: str | None = None
+
+    pattern_words = "common to all sites"
+
+    def pattern(self, setting: Setting) -> Pattern:
+        return Levels(_everywhere)
+
+
+@dataclass(frozen=True, repr=False)
+class Group(SeparablePart):
+    """A random effect: a part that is independent for each level of `column`.
+
+    A level that the fit has not seen gets an effect of its own, and so does each new place when
+    `newdata` lacks the column. The other arguments are those of `Field`.
+    """
+
+    column: str
+    memory: str | Cycle | None = "permanent"
+    _: KW_ONLY
+    by: str | None = None
+
+    pattern_words = "independent for each {self.column}"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _names([self.column], "The column of a Group")
+
+    @property
+    def key(self) -> str:
+        return self._key(self.column, self._memory_key, self.by)
+
+    @property
+    def needs(self) -> Needs:
+        return super().needs._replace(factors=(self.column,))
+
+    def pattern(self, setting: Setting) -> Pattern:
+        return Levels(partial(_column, factor_key(self.column)))
+
+
+@dataclass(frozen=True, repr=False)
+class Nugget(_Confined):
+    """Measurement error. Only a prediction with ``kind="observation"`` includes it.
+
+    Parameters
+    ----------
+    per : str, optional
+        A column. Each of its levels then has its own ``var.<level>``.
+    responses, source : optional
+        Confine the part to these responses, or to this kind of instrument.
+    """
+
+    per: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _names(() if self.per is None else [self.per], "per", least=0)
+
+    @property
+    def key(self) -> str:
+        return self._key()
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(factors=() if self.per is None else (self.per,))
+
+    @property
+    def words(self) -> str:
+        per = "" if self.per is None else f", with a variance for each {self.per}"
+        return self._words(f"measurement error{per}")
+
+    def process(self, name: str, setting: Setting) -> Process:
+        reach = self._reach(setting, per=None if self.per is None else factor_key(self.per))
+        levels = ("",) if self.per is None else setting.labels[factor_key(self.per)]
+        start = np.tile(setting.share * setting.variances[list(reach.responses)], len(levels))
+        variances = Variances(start, levels, [setting.responses[i] for i in reach.responses])
+        return Separable(name, variances, Levels(_sites), INSTANT, reach, measurement=True)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Latent(_Confined):
+    """A few series y_t = G y_{t-1} + η_t with known loadings, as in `StemModel`.
+
+    Its parameters have `StemModel`'s names after the part's key.
+
+    Parameters
+    ----------
+    loadings : optional
+        None for one common series, a formula over site columns, ``pystem.EOF(p)``,
+        ``pystem.Polynomial(degree)``, or an (n, p) array.
+    transition, state_cov : {"diagonal", "full"} or (p, p)
+        The structure of G and of η's covariance to be estimated, or a matrix to be held fixed.
+    responses, source : optional
+        Confine the part to these responses, or to this kind of instrument.
+    """
+
+    loadings: Any = None
+    _: KW_ONLY
+    transition: Any = "diagonal"
+    state_cov: Any = "diagonal"
+
+    @property
+    def key(self) -> str:
+        return self._key()
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(loadings=(self.loadings,))
+
+    @property
+    def words(self) -> str:
+        return self._words("latent series with known loadings")
+
+    def process(self, name: str, setting: Setting) -> Process:
+        reach = self._reach(setting)
+        variance = setting.variances[list(reach.responses)].mean()
+        variances = variance / (setting.points.loadings[name] ** 2).mean(axis=0)
+        labels = setting.labels[name]
+        return LatentSeries(name, labels, variances, self.transition, self.state_cov, reach)
+
+
+def _names(given: Any, what: str, least: int = 1) -> tuple[str, ...]:
+    names = (given,) if isinstance(given, str) or not np.iterable(given) else tuple(given)
+    if len(names) < least or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{what} must name columns as text; got {given!r}.")
+    return tuple(dict.fromkeys(names))
+
+
+def _sites(points: Points) -> Array:
+    return points.site
+
+
+def _point_sites(points: Points) -> Array:
+    return (
+        points.site
+        if points.rule is None
+        else np.where(points.rule.counts > 1, np.nan, points.site)
+    )
+
+
+def _everywhere(points: Points) -> Array:
+    return np.zeros(len(points))
+
+
+def _column(key: str, points: Points) -> Array:
+    return points.columns[key]

@@ -1,0 +1,132 @@
+"""How a part remembers: its dynamics in time, with a variance of 1."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from pystem._arrays import Array
+from pystem.errors import InputError
+from pystem.parts.process import Dynamics, Parameters, Span
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """A memory that swings with a given period, and whose amplitude and phase drift.
+
+    The correlation after τ steps is ``persistence**τ * cos(2π τ / period)``.
+
+    Parameters
+    ----------
+    period : float, str or timedelta
+        In time steps, or a duration such as ``"24h"`` or ``"365.25D"``. At least two steps.
+    """
+
+    period: Any
+
+    def __post_init__(self) -> None:
+        if isinstance(self.period, Real) and not isinstance(self.period, bool):
+            valid = bool(np.isfinite(float(self.period)))
+        else:
+            try:
+                valid = not isinstance(self.period, bool) and pd.notna(pd.Timedelta(self.period))
+            except (TypeError, ValueError):
+                valid = False
+        if not valid:
+            raise InputError(
+                'The period of a Cycle must be a number of time steps, or a duration such as "24h" '
+                f'or "365.25D"; got {self.period!r}.'
+            )
+
+    def steps(self, step: pd.Timedelta | None) -> float:
+        """The period in time steps of this length."""
+        if isinstance(self.period, Real):
+            steps = float(self.period)
+        elif step is None:
+            raise InputError(
+                f"the period {self.period!r} is a duration, but the times are not dates. "
+                "Give it as a number of steps."
+            )
+        else:
+            steps = float(pd.Timedelta(self.period) / step)
+        if steps < 2:
+            raise InputError(
+                f"a cycle needs a period of two time steps or more, and {self.period!r} is "
+                f"{steps:.3g}. The data cannot show a faster one."
+            )
+        return steps
+
+
+class Memory(Protocol):
+    """The dynamics of a separable part, whose first state is the one that is seen."""
+
+    @property
+    def span(self) -> Span:
+        """Whether it is new at each time, moves, or never changes."""
+
+    @property
+    def parameters(self) -> tuple[Parameters, ...]:
+        """Its entries of theta, named without the part's key."""
+
+    @property
+    def states(self) -> int:
+        """The number of states."""
+
+    def dynamics(self, theta: Array) -> Dynamics:
+        """The dynamics at its parameters."""
+
+    def slopes(self, theta: Array) -> list[Dynamics]:
+        """Their derivative in each parameter."""
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """A memory of one state and no parameter."""
+
+    span: Span
+    transition: float
+    shock_var: float
+    first_var: float
+    parameters: tuple[Parameters, ...] = ()
+    states: int = 1
+
+    def dynamics(self, theta: Array) -> Dynamics:
+        one = np.ones((1, 1))
+        return Dynamics(
+            self.transition * one, self.shock_var * one, self.first_var * one, np.zeros(1)
+        )
+
+    def slopes(self, theta: Array) -> list[Dynamics]:
+        return []
+
+
+INSTANT = Fixed("instant", 0.0, 1.0, 1.0)
+PERMANENT = Fixed("permanent", 1.0, 0.0, 1.0)
+WALK = Fixed("dynamic", 1.0, 1.0, 0.0)
+
+
+class Fading:
+    """A stationary autoregression, or with a period a damped rotation of two states."""
+
+    span: Span = "dynamic"
+
+    def __init__(self, start: float, period: float | None = None) -> None:
+        self._rotation = np.ones((1, 1))
+        if period is not None:
+            cos, sin = np.cos(2 * np.pi / period), np.sin(2 * np.pi / period)
+            self._rotation = np.array([[cos, sin], [-sin, cos]])
+        self.states = len(self._rotation)
+        self.parameters = (Parameters(("persistence",), "correlation", np.array([start])),)
+
+    def dynamics(self, theta: Array) -> Dynamics:
+        persistence, identity = theta[0], np.eye(self.states)
+        shock_cov = (1 - persistence) * (1 + persistence) * identity
+        return Dynamics(persistence * self._rotation, shock_cov, identity, np.zeros(self.states))
+
+    def slopes(self, theta: Array) -> list[Dynamics]:
+        identity = np.eye(self.states)
+        return [
+            Dynamics(self._rotation, -2 * theta[0] * identity, 0 * identity, np.zeros(self.states))
+        ]

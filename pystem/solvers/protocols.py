@@ -1,0 +1,177 @@
+"""What a solver is asked, and what its posterior answers.
+
+The model is y = exog β + the sum of the processes, on T times by n points, with gaps. Below, Σ is
+the covariance of the observed cells, and r their residual from exog β and the processes' means.
+Arrays of cells are (T, n), and 0 in the gaps unless their docstring says otherwise.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pystem._arrays import Array
+from pystem.parts.process import Points, Process
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """All of a problem that stays the same during a fit.
+
+    `observed`, (T, n), flags the cells with data. `exog`, (T, n, k), may be NaN in the others.
+    """
+
+    processes: Sequence[Process]
+    points: Points
+    observed: Array
+    exog: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """The signal at m places, K times each: the regression and all but measurement error.
+
+    Attributes
+    ----------
+    points
+        Their columns that change in time have K rows.
+    times : (K, 1) or (K, m) of int
+        Positions on the data's time axis: for all places alike and then increasing, or each
+        place's own. Positions from T on are forecasts.
+    exog : broadcasts to (K, m, k)
+    only
+        The names of the processes to include; None for the whole signal.
+    """
+
+    points: Points
+    times: Array
+    exog: Array
+    only: tuple[str, ...] | None = None
+
+
+class Moments(NamedTuple):
+    """Means and variances, each (K, m)."""
+
+    mean: Array
+    variance: Array
+
+
+class OneStep(NamedTuple):
+    """Each time's observations, given all earlier times and β.
+
+    `mean` and `variance`, (T, n), are those of an observation in any cell whose covariates are
+    known. `standardized`, (T, n), holds the errors after the Cholesky factor of each time's
+    covariance, and NaN in gaps. `llf`, (T,), sums to the log-likelihood.
+    """
+
+    mean: Array
+    variance: Array
+    standardized: Array
+    llf: Array
+
+
+class Sample(Protocol):
+    """Joint draws of β and of the processes at the data's knots, given the data."""
+
+    def at(self, targets: Targets, rng: np.random.Generator, *, joint: bool = True) -> Array:
+        """The draws (count, K, m) of targets. They are always joint over time.
+
+        What the data's knots leave open is drawn from `rng`: jointly over these places, or without
+        `joint` for each place alone, which is enough for a place's own figures.
+        """
+
+
+class Posterior(Protocol):
+    """The processes given the data, at one set of parameters. All but `llf` is computed on demand.
+
+    Where a method takes `beta_root`, (k, j), β is uncertain, with the covariance
+    ``beta_root @ beta_root.T`` around `beta`; with None it is known.
+    """
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+
+    @property
+    def beta(self) -> Array:
+        """β, (k,), with its profiled entries at their generalised least-squares values."""
+
+    @property
+    def beta_score(self) -> Array:
+        """The derivative of `llf` in β: X' Σ⁻¹ r."""
+
+    def beta_cov(self, free: Array) -> Array:
+        """The covariance (k, k) of the estimate of the flagged entries of β; 0 in the others."""
+
+    @property
+    def score(self) -> Array:
+        """The derivative of `llf` in theta."""
+
+    @property
+    def information(self) -> Array:
+        """The average of the observed and the expected information on theta.
+
+        With v_j = (∂Σ/∂θ_j) Σ⁻¹ r, it is v_i' Σ⁻¹ v_j / 2, plus the usual term for parameters of a
+        mean (Gilmour, Thompson and Cullis, "Average information REML").
+        """
+
+    @property
+    def weights(self) -> Array:
+        """Σ⁻¹ r, by cell."""
+
+    @property
+    def precisions(self) -> Array:
+        """The diagonal of Σ⁻¹, by cell. With `weights` it gives each cell given all the others."""
+
+    def solve(self, columns: Array) -> Array:
+        """Σ⁻¹ times each of c columns, (T, n, c). What they hold in the gaps is ignored."""
+
+    def one_step(self) -> OneStep:
+        """The predictions of each time from those before it."""
+
+    def moments(self, targets: Targets, beta_root: Array | None = None) -> Moments:
+        """The targets' means and variances."""
+
+    def covariance(self, targets: Targets, beta_root: Array | None = None) -> Array:
+        """The covariance (K, m, K, m) of a few targets."""
+
+    def sample(
+        self,
+        count: int,
+        rng: np.random.Generator,
+        *,
+        times: Array | None = None,
+        beta_root: Array | None = None,
+    ) -> Sample:
+        """`count` joint draws, for targets at these increasing positions (by default all T)."""
+
+
+class Solver(Protocol):
+    """Conditions the processes of one `Design` on Gaussian data.
+
+    Attributes
+    ----------
+    name
+        For summaries.
+    exact
+        Whether its likelihood is the model's own, and not an approximation.
+    """
+
+    name: str
+    exact: bool
+
+    def condition(
+        self,
+        values: Array,
+        theta: Array,
+        beta: Array,
+        *,
+        profile: Array | None = None,
+        noise_var: Array | None = None,
+    ) -> Posterior:
+        """The posterior given `values`, (T, n). It raises LinAlgError if Σ is singular.
+
+        `profile` flags the entries of `beta` that are to be estimated. `noise_var`, (T, n), is a
+        further independent error of each cell, as pseudo-observations have; it may be 0, or 1e10.
+        """
