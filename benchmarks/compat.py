@@ -4,7 +4,8 @@ import numpy as np
 
 from benchmarks.timing import best_time, print_table
 from pystem.compat import Stem
-from validation import cases, r_session
+from pystem.compat import _r_session as r_session
+from validation import cases
 from validation.random_cases import simulated_data
 
 _TIME_IN_R = """function(arguments, options) {

@@ -3,13 +3,14 @@
 from pystem.compat._bootstrap import Bootstrap
 from pystem.compat._covariance import Sigmastar_exp
 from pystem.compat._estimation import Estimation
-from pystem.compat._files import data, load, readRDS
+from pystem.compat._files import data, load, readRDS, save, saveRDS
 from pystem.compat._kriging import Kriging
 from pystem.compat._model import Model, is_Stem_Model
 from pystem.compat._native import to_native, to_native_results
 from pystem.compat._random import mvrnorm, rnorm, runif, set_seed
 from pystem.compat._rlist import RList, unlist
 from pystem.compat._simulation import Simulation
+from pystem.compat._verify import verify
 
 __all__ = [
     "Bootstrap",
@@ -26,8 +27,11 @@ __all__ = [
     "readRDS",
     "rnorm",
     "runif",
+    "save",
+    "saveRDS",
     "set_seed",
     "to_native",
     "to_native_results",
     "unlist",
+    "verify",
 ]

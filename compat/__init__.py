@@ -16,10 +16,13 @@ from pystem.compat.Stem import (
     readRDS,
     rnorm,
     runif,
+    save,
+    saveRDS,
     set_seed,
     to_native,
     to_native_results,
     unlist,
+    verify,
 )
 
 __all__ = [
@@ -33,8 +36,11 @@ __all__ = [
     "readRDS",
     "rnorm",
     "runif",
+    "save",
+    "saveRDS",
     "set_seed",
     "to_native",
     "to_native_results",
     "unlist",
+    "verify",
 ]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import Array, as_floats
+from pystem.compat._rarray import dimnames_of, named
 from pystem.compat._rlist import RList
 from pystem.errors import InputError
 from pystem.linalg.stacks import is_covariance
@@ -32,6 +33,16 @@ def as_matrix(value: Any, name: str, letters: str, rows: int | None, columns: in
         return matrix
     size = f", here {rows or 'any'} x {columns or 'any'}" if rows or columns else ""
     raise InputError(f"{name} must be a matrix of size {letters}{size}; got shape {given}.")
+
+
+def as_named_matrix(
+    value: Any, name: str, letters: str, rows: int | None, columns: int | None
+) -> Array:
+    """`as_matrix`, with the names of the rows and columns that `value` has."""
+    matrix, names = as_matrix(value, name, letters, rows, columns), dimnames_of(value)
+    if len(names) == 1:
+        names = (names[0], None) if len(matrix) == matrix.size else (None, names[0])
+    return named(matrix, names)
 
 
 def as_positive(value: Any, name: str) -> float:
@@ -77,12 +88,19 @@ def as_phi(value: Any, name: str, r: int, p: int) -> RList:
     sizes |= dict.fromkeys(["G", "Sigmaeta", "C0"], ("p x p", p, p))
     return RList(
         {
-            key: as_matrix(phi[key], f"{name}${key}", *sizes[key])
+            key: as_named_matrix(phi[key], f"{name}${key}", *sizes[key])
             if key in sizes
             else as_positive(phi[key], f"{name}${key}")
             for key in phi
             if key in PHI_NAMES
         }
+    )
+
+
+def without_names(phi: RList) -> RList:
+    """A parameter list of plain arrays and numbers, to compute with."""
+    return RList(
+        {key: np.asarray(value) if np.ndim(value) else value for key, value in phi.items()}
     )
 
 

@@ -8,8 +8,8 @@ from joblib import Parallel, delayed
 from pystem._arrays import Array
 from pystem._runtime import blas_threads_for
 from pystem.compat._arguments import as_whole, check_covariances
-from pystem.compat._estimation import estimate
-from pystem.compat._model import Model, checked_copy, fitted_phi
+from pystem.compat._estimation import caution, checked_options, estimate
+from pystem.compat._model import Estimates, Model, checked_copy, fitted_phi
 from pystem.compat._random import SESSION_STREAM, Stream, runif
 from pystem.compat._rlist import RList
 from pystem.compat._simulation import Simulator
@@ -63,10 +63,10 @@ def Bootstrap(
         simulator.match_signs(first_row, Stream(seeds[0]))
     tasks = (delayed(_replicate)(model, simulator, seed) for seed in seeds)
     fits, notes = [], {}
-    for z, estimates, note in Parallel(n_jobs, return_as="generator")(tasks):
+    for z, estimates in Parallel(n_jobs, return_as="generator")(tasks):
         fits.append(_with_response(model, z))
         fits[-1].estimates = estimates
-        if note:
+        if note := caution(estimates):
             notes[len(fits)] = note
         if verbose:
             print(f"Bootstrap replicate {len(fits)} of {count}")
@@ -79,15 +79,16 @@ def Bootstrap(
     return RList({"boot.output": fits})
 
 
-def _replicate(model: Model, simulator: Simulator, seed: int) -> tuple[Array, RList, str | None]:
+def _replicate(model: Model, simulator: Simulator, seed: int) -> tuple[Array, Estimates]:
     # One BLAS thread at any size, so that rounding is the same for every n_jobs.
     with blas_threads_for(1):
         z = simulator.draw(Stream(seed))
-        return z, *estimate(_with_response(model, z))
+        return z, estimate(_with_response(model, z), checked_options())
 
 
 def _with_response(model: Model, z: Array) -> Model:
     replicate = copy(model)
     replicate.skeleton = deepcopy(model.skeleton)
-    replicate.data = RList(model.data, z=z, coordinates=model.data.coordinates.copy())
+    replicate.data = copy(model.data)
+    replicate.data.update(z=z, coordinates=model.data.coordinates.copy())
     return replicate

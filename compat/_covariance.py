@@ -40,7 +40,7 @@ class ScaledCovariance:
                 "cov_spat must be a function of (d, logb, logtheta, dist), like Sigmastar_exp; "
                 f"got {cov_spat!r}."
             )
-        self.geometry = Geometry(coordinates, EXPONENTIAL, "euclidean")
+        self.geometry = Geometry(np.asarray(coordinates), EXPONENTIAL, "euclidean")
         self.dist = self.geometry.separations
         self.is_custom = cov_spat is not Sigmastar_exp
         self._cov_spat = cov_spat

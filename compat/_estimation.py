@@ -1,16 +1,17 @@
 """`Stem.Estimation`: R's EM loop, with its stopping rule and its way of reporting."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from pystem._arrays import Array
 from pystem._runtime import blas_threads_for
-from pystem.compat._arguments import as_flag, as_positive, as_whole
+from pystem.compat._arguments import as_flag, as_positive, as_whole, without_names
 from pystem.compat._covariance import CovSpat, ScaledCovariance, Sigmastar_exp, log_point
 from pystem.compat._iteration import Iteration, Update
-from pystem.compat._model import Model, checked_copy, covariates_by_time
+from pystem.compat._model import Estimates, Model, Origin, checked_copy, covariates_by_time
 from pystem.compat._rlist import RList, dotted_keywords
 from pystem.errors import InputError, require_memory, warn
 from pystem.linalg.stacks import is_covariance
@@ -61,57 +62,71 @@ def Estimation(
         log-likelihood.
     """
     model = checked_copy(StemModel)
-    with blas_threads_for(model.data.d):
-        model.estimates, note = estimate(
-            model,
-            as_positive(precision, "precision"),
-            as_whole(max_iter, "max_iter", 2),
-            as_flag(flag_Gdiag, "flag_Gdiag"),
-            as_flag(flag_Sigmaetadiag, "flag_Sigmaetadiag"),
-            cov_spat,
-            verbose,
-        )
-    model._cov_spat_is_custom = cov_spat is not Sigmastar_exp
-    if note:
+    options = checked_options(precision, max_iter, flag_Gdiag, flag_Sigmaetadiag)
+    model.estimates = estimate(model, options, cov_spat, verbose)
+    if note := caution(model.estimates):
         warn(note)
     return model
 
 
+def checked_options(
+    precision: Any = _DEFAULT_PRECISION,
+    max_iter: Any = _DEFAULT_MAX_ITER,
+    flag_Gdiag: Any = True,
+    flag_Sigmaetadiag: Any = True,
+) -> dict[str, Any]:
+    """These options of `Estimation`, by name."""
+    return {
+        "precision": as_positive(precision, "precision"),
+        "max_iter": as_whole(max_iter, "max_iter", 2),
+        "flag_Gdiag": as_flag(flag_Gdiag, "flag_Gdiag"),
+        "flag_Sigmaetadiag": as_flag(flag_Sigmaetadiag, "flag_Sigmaetadiag"),
+    }
+
+
 def estimate(
-    model: Model,
-    precision: float = _DEFAULT_PRECISION,
-    max_iter: int = _DEFAULT_MAX_ITER,
-    diagonal_transition: bool = True,
-    diagonal_state_cov: bool = True,
-    cov_spat: CovSpat = Sigmastar_exp,
-    verbose: bool = False,
-) -> tuple[RList, str | None]:
-    """The `estimates` of a checked model, and what the user should be warned of, if anything."""
-    phi, loadings, d = model.skeleton.phi, model.skeleton.K, model.data.d
+    model: Model, options: dict[str, Any], cov_spat: CovSpat = Sigmastar_exp, verbose: bool = False
+) -> Estimates:
+    """The `estimates` of a checked model, under `checked_options`."""
+    phi, d = without_names(model.skeleton.phi), model.data.d
     require_memory(_MATRICES_HELD * d**2, f"A fit of {d:,} sites", "Use fewer sites.")
-    gamma = ScaledCovariance(model.data.coordinates, cov_spat)
-    gamma.checked_precision(phi)
-    iteration = Iteration(
-        _observations(model), loadings, gamma, precision, diagonal_transition, diagonal_state_cov
-    )
-    try:
-        estimates = _iterate(iteration, phi, max_iter, verbose)
-    except LinAlgError as error:
-        return _iterate_safely(iteration, phi, max_iter, verbose), (
-            f"R's iteration breaks down on this model (cause: {error}). These estimates come "
-            "from a second run, with starting values from the data, safeguarded Newton steps and "
-            "the correct smoother gain for time 0."
+    with blas_threads_for(d):
+        gamma = ScaledCovariance(model.data.coordinates, cov_spat)
+        gamma.checked_precision(phi)
+        iteration = Iteration(
+            _observations(model),
+            np.asarray(model.skeleton.K),
+            gamma,
+            options["precision"],
+            options["flag_Gdiag"],
+            options["flag_Sigmaetadiag"],
+        )
+        try:
+            found, breakdown = _iterate(iteration, phi, options["max_iter"], verbose), None
+        except LinAlgError as error:
+            found = _iterate_safely(iteration, phi, options["max_iter"], verbose)
+            breakdown = str(error)
+    return Estimates(found, Origin(options, gamma.is_custom, breakdown))
+
+
+def caution(estimates: Estimates) -> str | None:
+    """What the user should be warned of, if anything."""
+    if estimates.origin.breakdown:
+        return (
+            f"R's iteration breaks down on this model (cause: {estimates.origin.breakdown}). These "
+            "estimates come from a second run, with starting values from the data, safeguarded "
+            "Newton steps and the correct smoother gain for time 0."
         )
     if is_covariance(estimates.phi_hat.Sigmaeta):
-        return estimates, None
-    return estimates, (
+        return None
+    return (
         "These are R's estimates, but their Sigmaeta is not a covariance matrix: R's smoother gain "
         "for time 0 is wrong unless G is symmetric. Use to_native(model).fit()."
     )
 
 
 def _observations(model: Model) -> Observations:
-    data = Observations(model.data.z, np.ascontiguousarray(covariates_by_time(model)))
+    data = Observations(np.asarray(model.data.z), np.ascontiguousarray(covariates_by_time(model)))
     try:
         data.regressors(np.ones(model.data.r, dtype=bool))
     except LinAlgError as error:
@@ -143,8 +158,11 @@ def _iterate(iteration: Iteration, phi: RList, max_iter: int, verbose: bool) -> 
     newton_steps = []
     for count in range(1, max_iter):
         # Overflow on the way is caught where it matters, as a matrix that is not valid.
-        with np.errstate(all="ignore"):
-            update = iteration(phi)
+        try:
+            with np.errstate(all="ignore"):
+                update = iteration(phi)
+        except LinAlgError as error:
+            raise LinAlgError(f"{error}, in iteration {count}") from error
         newton_steps.append(update.newton_steps)
         if verbose:
             _report(count, update.newton_steps)

@@ -1,53 +1,86 @@
-"""R's data files: `load`, `readRDS` and `data`, through the rdata package."""
+"""R's data files: `load`, `readRDS`, `save`, `saveRDS` and `data`, through the rdata package."""
 
+import gzip
+import io
 import shutil
 import subprocess
 import tempfile
 import warnings
-from collections.abc import Mapping
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from pystem.compat._arguments import components
-from pystem.compat._model import Model, fitted_phi
+from pystem.compat._from_r import Reader
+from pystem.compat._model import Origin
 from pystem.compat._rlist import RList
+from pystem.compat._to_r import serialized
+from pystem.data.replacing import replacing
 from pystem.errors import InputError, require_extra, warn
 
+# R leaves the name in a gzip header empty. Ours tells `verify` that a file is not R's own.
+_WRITER, _WRITER_OFFSET = "pystem", 10
 _EXPORT_PM10 = 'data(pm10, package = "Stem"); save(pm10, file = "pm10.rda")'
 
 
 def load(file: str | PathLike[str]) -> RList:
     """R's ``load``: the objects in an .rda or .RData file, by name.
 
-    Named lists become `RList`, matrices and vectors NumPy arrays, vectors of length one scalars,
-    data frames DataFrames, and a Stem.Model, fitted or not, a `Stem.Model`. Functions are left out,
-    with a warning. R is not needed.
+    Named lists become `RList`, matrices and vectors NumPy arrays (with `dimnames`, if they have
+    names), vectors of length one scalars, and a Stem.Model, fitted or not, a `Stem.Model`. Data
+    frames, factors, dates, times and durations become pandas' own. Functions are left out, with a
+    warning. R is not needed.
     """
-    parsed = _parse(file)
-    node, objects, skipped = parsed.object, RList(), []
-    if node.info.type.name != "LIST":
+    objects, left_out = read_any(file)
+    if left_out is None:
         raise InputError(f"{file} holds one object without a name: read it with readRDS.")
-    # One at a time, so that an object that rdata cannot convert does not cost the others.
-    while node.info.type.name == "LIST":
-        name, (item, node) = str(_to_python(parsed, node.tag)), node.value
-        try:
-            objects[name] = _to_python(parsed, item)
-        except InputError as error:
-            skipped.append(f"{name}: {error}")
-    if skipped:
-        warn(f"Left out of {file}: {' '.join(skipped)}")
-    return objects
+    if left_out:
+        warn(left_out)
+    return RList(objects)
 
 
 def readRDS(file: str | PathLike[str]) -> Any:
     """R's ``readRDS``: the one object in an .rds file, converted as `load` converts it."""
-    parsed = _parse(file)
-    return _to_python(parsed, parsed.object)
+    found, left_out = read_any(file)
+    if left_out:
+        warn(left_out)
+    return found
+
+
+def read_any(file: str | PathLike[str]) -> tuple[Any, str | None]:
+    """An .rds file's object, and None; or an .rda file's objects, and a note on any left out."""
+    reader, node = _parse(file)
+    if node.info.type.name != "LIST" or node.tag is None:
+        return reader.read(node), None
+    objects, skipped = RList(), []
+    # One at a time, so that an object that cannot be converted does not cost the others.
+    for name, item in reader.pairs(node).items():
+        try:
+            objects[name] = reader.read(item)
+        except InputError as error:
+            skipped.append(f"{name}: {error}")
+    return objects, f"Left out of {file}: {' '.join(skipped)}" if skipped else ""
+
+
+def saveRDS(obj: Any, path: str | PathLike[str]) -> None:
+    """R's ``saveRDS``: write one object to an .rds file. R is not needed.
+
+    R reads a model, a fit, and the results of `Stem.Kriging` and `Stem.Bootstrap` as R Stem's own.
+    Dicts become named lists, lists unnamed ones, arrays and Series vectors or matrices with their
+    names, and DataFrames data frames. Categoricals become factors, and NaN becomes NA. Dates become
+    Date, and times POSIXct. If writing fails, a file that was at `path` stays as it was.
+    """
+    _write(path, obj, "rds", "saveRDS(fit, path)")
+
+
+def save(path: str | PathLike[str], /, **objects: Any) -> None:
+    """R's ``save``: write objects to an .rda file under their keywords, converted as by `saveRDS`.
+
+    After ``save("work.rda", fit=fit, boot=boot)``, R's ``load("work.rda")`` defines both names.
+    """
+    example = 'save("work.rda", fit=fit)'
+    if not objects or "" in objects:
+        raise InputError(f"save needs the objects, each with a name, as in {example}.")
+    _write(path, objects, "rda", example)
 
 
 def data(name: str) -> RList:
@@ -73,70 +106,31 @@ def data(name: str) -> RList:
     )
 
 
-def _parse(file: str | PathLike[str]) -> Any:
+def _parse(file: str | PathLike[str]) -> tuple[Reader, Any]:
+    """A reader for the file's objects, and the outermost of them."""
     rdata = require_extra("rdata", "files")
     contents = Path(file).expanduser().read_bytes()
+    if contents.startswith(b"PK"):
+        raise InputError(f"{file} is not an R data file. If pystem.save wrote it, use pystem.load.")
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Unknown file type|Wrong extension")
-            return rdata.parser.parse_data(contents)
+            parsed = rdata.parser.parse_data(contents)
     except Exception as error:  # A damaged file can fail anywhere in the parser.
         raise InputError(
             f"{file} cannot be read as an R data file ({error!r}). Write it in R with save() or "
             "saveRDS()."
         ) from error
+    version = ".".join(str(parsed.versions.serialized >> shift & 255) for shift in (16, 8, 0))
+    is_ours = contents.startswith(f"{_WRITER}\0".encode(), _WRITER_OFFSET)
+    return Reader(parsed, Origin(r_version=None if is_ours else version)), parsed.object
 
 
-def _to_python(parsed: Any, item: Any) -> Any:
-    if item.info.type.name == "CLO":
-        raise InputError("An R function cannot be read; write it again in Python.")
-    conversion = require_extra("rdata", "files").conversion
-    constructors = {**conversion.DEFAULT_CLASS_MAP, "Stem.Model": _model}
-    # rdata's own constructor for time series cannot take a matrix, which y.smoothed is.
-    del constructors["ts"]
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Missing constructor for R class")
-            return _convert(conversion.convert(replace(parsed, object=item), constructors))
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"The rdata package cannot convert this object ({error!r}). Save its parts instead."
-        ) from error
-
-
-def _model(parts: Any, attributes: Mapping[str, Any]) -> Model:
-    saved = components(parts, "The saved Stem.Model", ("skeleton", "data"))
-    labelled = {name: _labelled(saved.data[name]) for name in ("z", "covariates")}
-    saved = _convert(parts)
-    model = Model({**saved.data, **saved.skeleton, **labelled})
-    if "estimates" in saved:
-        model.estimates = estimates = saved.estimates
-        estimates.phi_hat = fitted_phi(model, "load")
-        estimates.y_smoothed = np.reshape(estimates.y_smoothed, (model.data.n, -1))
-        convergence = estimates.convergence_par
-        for name, kind in [("conv.log", bool), ("conv.par", bool), ("iterEM", int)]:
-            convergence[name] = kind(np.asarray(convergence[name]).item())
-        convergence.iterNR = np.array(convergence.iterNR, dtype=int, ndmin=1)
-    return model
-
-
-def _labelled(matrix: Any) -> Any:
-    """rdata gives a matrix with dimnames as an xarray object."""
-    return matrix.to_pandas() if hasattr(matrix, "dims") else matrix
-
-
-def _convert(value: Any) -> Any:
-    if isinstance(value, dict):
-        return RList({str(name): _convert(item) for name, item in value.items()})
-    if isinstance(value, list):
-        return [_convert(item) for item in value]
-    if isinstance(value, pd.DataFrame):
-        return value.rename(columns=str)
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.where(np.ma.getmaskarray(value), np.nan, np.ma.getdata(value))
-    if isinstance(value, np.ndarray) or hasattr(value, "dims"):
-        array = np.array(value)
-        return array.item() if array.shape == (1,) else array
-    return value
+def _write(path: object, value: Any, file_type: str, example: str) -> None:
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"path must be a file's name, as in {example}; got {type(path).__name__}.")
+    packed = io.BytesIO()
+    with gzip.GzipFile(_WRITER, "wb", compresslevel=6, fileobj=packed, mtime=0) as stream:
+        stream.write(serialized(value, file_type))
+    with replacing(Path(path).expanduser()) as draft:
+        draft.write_bytes(packed.getbuffer())

@@ -88,7 +88,7 @@ class Iteration:
 
     def _condition(self, phi: RList, free: FreeMeans | None = None) -> Posterior:
         if not is_covariance(phi.Sigmaeta):
-            raise LinAlgError("Sigmaeta is no longer a covariance matrix")
+            raise LinAlgError("Sigmaeta is no longer positive definite")
         noise = DenseNoise(phi.sigma2omega * self.gamma(log_point(phi)))
         posterior = condition(state_space(phi, self.loadings, noise), self.data, free)
         if not np.isfinite(posterior.llf):

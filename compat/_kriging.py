@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.compat._arguments import as_matrix, as_whole
+from pystem.compat._arguments import as_matrix, as_named_matrix, as_whole
 from pystem.compat._covariance import CovSpat, ScaledCovariance, Sigmastar_exp
 from pystem.compat._model import Model, checked_copy, covariates_by_time, fitted_phi
+from pystem.compat._rarray import dimnames_of, named
 from pystem.compat._rlist import RList, dotted_keywords
 from pystem.errors import warn
 
@@ -44,17 +45,22 @@ def Kriging(
     """
     model = checked_copy(StemModel)
     phi, data, p = fitted_phi(StemModel, "Stem.Kriging"), model.data, model.skeleton.p
-    places = as_matrix(coord_newlocations, "coord_newlocations", "m x 2", None, 2)
+    places = as_named_matrix(coord_newlocations, "coord_newlocations", "m x 2", None, 2)
     m = len(places)
-    covariates = as_matrix(covariates_newlocations, "covariates_newlocations", "m x r", m, data.r)
-    loadings = as_matrix(K_newlocations, "K_newlocations", "m x p", m, p)
+    covariates = as_named_matrix(
+        covariates_newlocations, "covariates_newlocations", "m x r", m, data.r
+    )
+    loadings = as_named_matrix(K_newlocations, "K_newlocations", "m x p", m, p)
     time = as_whole(time_point, "time_point (which counts from 1)", 1, data.n) - 1
     state = as_matrix(StemModel.estimates.y_smoothed, "y.smoothed", "n x p", data.n, p)[time]
 
-    beta = phi.beta[:, 0]
+    beta = np.asarray(phi.beta)[:, 0]
     errors = data.z[time] - covariates_by_time(model)[time] @ beta - model.skeleton.K @ state
-    field, se = _krige_errors(errors, data.coordinates, places, phi, cov_spat)
+    field, se = _krige_errors(errors, data.coordinates, np.asarray(places), phi, cov_spat)
     z = covariates @ beta + loadings @ state + field
+    # R names the new coordinates after those of the data.
+    (rows, given), fitted = dimnames_of(places), dimnames_of(data.coordinates)[1]
+    places = named(places, (rows, given if fitted is None else fitted))
     new = {"coordinates": places, "covariates": covariates, "K": loadings}
     return RList(
         {"data.newlocations": {**new, "z": z[:, None], "se.pred": se}, "time.point": time + 1}

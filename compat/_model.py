@@ -1,10 +1,21 @@
 """`Stem.Model`: data and starting values, checked and laid out as R lays them out."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from pystem._arrays import Array
-from pystem.compat._arguments import as_matrix, as_phi, as_whole, check_covariances, components
+from pystem.compat._arguments import (
+    as_matrix,
+    as_named_matrix,
+    as_phi,
+    as_whole,
+    check_covariances,
+    components,
+)
+from pystem.compat._rarray import dimnames_of, named
 from pystem.compat._rlist import RList
 from pystem.errors import InputError
 
@@ -15,7 +26,8 @@ class Model(RList):
     """R's ``Stem.Model``: n times, d sites, r covariates and p latent series.
 
     Takes the arguments below, or one dict with their names. A scalar, a list or a DataFrame will
-    do for a matrix. Nothing may be missing.
+    do for a matrix, and its names of rows and columns stay on it as `dimnames`. Nothing may be
+    missing.
 
     Parameters
     ----------
@@ -56,17 +68,63 @@ class Model(RList):
         )
         data = _as_data(given)
         p = as_whole(given.p, "p", 1)
-        loadings = as_matrix(given.K, "K", "d x p (p is 1 unless you pass it)", data.d, p)
+        loadings = as_named_matrix(given.K, "K", "d x p (p is 1 unless you pass it)", data.d, p)
         skeleton = RList(phi=as_phi(given.phi, "phi", data.r, p), p=p, K=loadings)
         check_covariances(skeleton.phi, "phi")
         super().__init__(skeleton=skeleton, data=data)
-        # R keeps these as dimnames; here they only label the native model.
-        self._site_names = _column_names(given.z)
-        self._covariate_names = _column_names(given.covariates)
-        self._cov_spat_is_custom = False
 
     def __repr__(self) -> str:
         return f"Stem.Model\n{super().__repr__()}"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where estimates come from, which R's layout has no place for.
+
+    Attributes
+    ----------
+    options : dict or None
+        Those of `Stem.Estimation` but `cov_spat`, if the fit was made here.
+    own_cov_spat : bool
+        Whether it was made here with the user's `cov_spat`.
+    breakdown : str or None
+        Why R's iteration could not go on, if the estimates come from a safeguarded second run.
+    r_version : str or None
+        That of the R which wrote the file, if they were read from one that R wrote.
+    """
+
+    options: dict[str, Any] | None = None
+    own_cov_spat: bool = False
+    breakdown: str | None = None
+    r_version: str | None = None
+
+
+class Estimates(RList):
+    """A model's `estimates`, which know their `origin`."""
+
+    origin: Origin
+
+    def __init__(self, items: Mapping[str, Any], origin: Origin) -> None:
+        super().__init__(items)
+        vars(self)["origin"] = origin  # An assignment would add an item to the list.
+
+
+class _Data(RList):
+    """A model's `data`. The columns of a matrix keep their names when a script replaces it."""
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        old = self.get(name)
+        if all(isinstance(each, np.ndarray) and each.ndim == 2 for each in (old, value)):
+            (rows, columns), kept = dimnames_of(value), dimnames_of(old)[1]
+            if columns is None and kept is not None and len(kept) == value.shape[1]:
+                value = named(value, (rows, kept))
+        super().__setitem__(name, value)
+
+
+def origin_of(model: Model) -> Origin:
+    """The origin of the model's estimates. Nothing is known of those that a script put in."""
+    estimates = model.get("estimates")
+    return estimates.origin if isinstance(estimates, Estimates) else Origin()
 
 
 def is_Stem_Model(x: object) -> bool:
@@ -80,12 +138,15 @@ def checked_copy(model: object) -> Model:
         raise InputError(
             f"StemModel must come from Stem.Model or Stem.Estimation; got {type(model).__name__}."
         )
-    copy = Model({**model.data, **model.skeleton})
-    if len(model._site_names or ()) == copy.data.d:
-        copy._site_names = model._site_names
-    if len(model._covariate_names or ()) == copy.data.r:
-        copy._covariate_names = model._covariate_names
-    return copy
+    return Model({**model.data, **model.skeleton})
+
+
+def model_from_items(items: RList) -> Model:
+    """A checked model from the list that was saved, with whatever else a script had put in it."""
+    given = components(items, "The saved Stem.Model", ("skeleton", "data"))
+    model = Model({**given.pop("data"), **given.pop("skeleton")})
+    model.update(given)
+    return model
 
 
 def fitted_phi(model: Model, caller: str) -> RList:
@@ -99,27 +160,35 @@ def fitted_phi(model: Model, caller: str) -> RList:
     return as_phi(estimates.phi_hat, "phi.hat", int(model.data.r), int(model.skeleton.p))
 
 
+def checked_estimates(model: Model, caller: str) -> RList:
+    """A copy of the estimates, in the shapes and types that `Stem.Estimation` gives them."""
+    phi = fitted_phi(model, caller)
+    given = components(model.estimates, "estimates", ("y.smoothed", "loglik", "convergence.par"))
+    counts = components(
+        given.convergence_par, "convergence.par", ("conv.log", "conv.par", "iterEM", "iterNR")
+    )
+    for name, kind in [("conv.log", bool), ("conv.par", bool), ("iterEM", int)]:
+        counts[name] = kind(np.asarray(counts[name]).item())
+    counts.iterNR = np.array(counts.iterNR, dtype=int, ndmin=1)
+    states = as_matrix(given.y_smoothed, "y.smoothed", "n x p", int(model.data.n), len(phi.G))
+    return RList(given, phi_hat=phi, y_smoothed=states, convergence_par=counts)
+
+
 def covariates_by_time(model: Model) -> Array:
     """The covariates as the library takes them, (n, d, r)."""
     data = model.data
-    stacked: Array = data.covariates.reshape(data.d, data.n, data.r)
+    stacked: Array = np.asarray(data.covariates).reshape(data.d, data.n, data.r)
     return stacked.transpose(1, 0, 2)
 
 
 def _as_data(given: RList) -> RList:
-    z = as_matrix(given.z, "z", "n x d", None, None)
+    z = as_named_matrix(given.z, "z", "n x d", None, None)
     n, d = z.shape
-    coordinates = as_matrix(
+    coordinates = as_named_matrix(
         given.coordinates, "coordinates", "d x 2 (z has one column for each site)", d, 2
     )
-    covariates = as_matrix(
+    covariates = as_named_matrix(
         given.covariates, "covariates", "(n * d) x r, stacked site by site", n * d, None
     )
     r = covariates.shape[1]
-    return RList(z=z, coordinates=coordinates, covariates=covariates, r=r, n=n, d=d)
-
-
-def _column_names(table: object) -> list[str] | None:
-    names = list(getattr(table, "columns", ()))
-    usable = all(isinstance(name, str) and name for name in names)
-    return names if names and usable and len(set(names)) == len(names) else None
+    return _Data(z=z, coordinates=coordinates, covariates=covariates, r=r, n=n, d=d)

@@ -3,9 +3,13 @@
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
 import pandas as pd
 
-from pystem.compat._model import Model, checked_copy, covariates_by_time, fitted_phi
+from pystem._arrays import Array
+from pystem.compat._arguments import without_names
+from pystem.compat._model import Model, checked_copy, covariates_by_time, fitted_phi, origin_of
+from pystem.compat._rarray import dimnames_of
 from pystem.compat._rlist import RList
 from pystem.data.from_arrays import panel_from_arrays
 from pystem.data.inputs import checked
@@ -36,14 +40,14 @@ def to_native(StemModel: Model, **options: Any) -> "stem.StemModel":
     from pystem.models import stem
 
     model = checked_copy(StemModel)
-    if StemModel._cov_spat_is_custom and "correlation" not in options:
+    if origin_of(StemModel).own_cov_spat and "correlation" not in options:
         raise InputError(
             "This model was fitted with its own cov_spat. Pass the same function of u = theta * "
             "dist, without the nugget, as in correlation=lambda u: np.exp(-(u**1.2))."
         )
     phi = _latest_phi(StemModel, model)
     implied = {
-        "loadings": model.skeleton.K,
+        "loadings": np.asarray(model.skeleton.K),
         "transition": "diagonal" if is_diagonal(phi.G) else "full",
         "state_cov": "diagonal" if is_diagonal(phi.Sigmaeta) else "full",
         "initial_cov": phi.C0,
@@ -76,16 +80,23 @@ def to_native_results(StemModel: Model, **options: Any) -> "stem.StemResults":
 
 
 def _latest_phi(original: Model, copy: Model) -> RList:
-    return fitted_phi(original, "to_native") if "estimates" in original else copy.skeleton.phi
+    phi = fitted_phi(original, "to_native") if "estimates" in original else copy.skeleton.phi
+    return without_names(phi)
+
+
+def _column_names(matrix: Array) -> list[str] | None:
+    names = dimnames_of(matrix)[1]
+    usable = names is not None and all(isinstance(name, str) and name for name in names)
+    return list(names) if names is not None and usable and names.is_unique else None
 
 
 def _panel(model: Model, reserved: list[str]) -> Panel:
     data = model.data
-    sites = model._site_names or pd.RangeIndex(1, data.d + 1)
+    sites = _column_names(data.z) or pd.RangeIndex(1, data.d + 1)
     z = pd.DataFrame(data.z, index=pd.RangeIndex(1, data.n + 1, name="time"), columns=sites)
     panel = panel_from_arrays(z, covariates_by_time(model), data.coordinates)
     # "const" keeps its name, because kriging supplies that column by itself.
-    given = zip(panel.exog_names, model._covariate_names or panel.exog_names, strict=True)
+    given = zip(panel.exog_names, _column_names(data.covariates) or panel.exog_names, strict=True)
     names = {default: default if default == "const" else name for default, name in given}
     taken = [*names.values(), *panel.coord_names, panel.site_name, panel.time_name, *reserved]
     if len(set(taken)) == len(taken):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.compat._arguments import as_matrix
+from pystem.compat._arguments import as_matrix, without_names
 from pystem.compat._covariance import ScaledCovariance, log_point
 from pystem.compat._iteration import state_space
 from pystem.compat._model import Model, checked_copy, covariates_by_time
@@ -43,9 +43,9 @@ class Simulator:
     """Draws from a checked model's skeleton, in R's order: y_0, then η_t and e_t for each t."""
 
     def __init__(self, model: Model) -> None:
-        phi = model.skeleton.phi
+        phi = without_names(model.skeleton.phi)
         noise = phi.sigma2omega * ScaledCovariance(model.data.coordinates)(log_point(phi))
-        self._system = state_space(phi, model.skeleton.K, DenseNoise(noise))
+        self._system = state_space(phi, np.asarray(model.skeleton.K), DenseNoise(noise))
         self._trend = self._system.trend(covariates_by_time(model))
         self._roots = [eigen_root(cov) for cov in (phi.C0, phi.Sigmaeta, noise)]
 

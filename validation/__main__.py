@@ -5,8 +5,9 @@ import sys
 import warnings
 from pathlib import Path
 
+from pystem.compat import _r_session as r_session
 from pystem.errors import PystemWarning
-from validation import cases, live, r_session, stem
+from validation import cases, live, stem
 from validation.random_cases import random_case
 from validation.report import Difference, markdown, table
 

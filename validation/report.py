@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-TOLERANCE = 1e-8
+from pystem.compat._comparison import TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -19,19 +17,6 @@ class Difference:
     @property
     def ok(self):
         return self.size <= self.tolerance
-
-
-def relative_difference(ours, theirs, *, entrywise=False):
-    """The largest difference, over R's largest value or, if `entrywise`, over each entry's own.
-
-    It is infinite if the shapes differ or a value is not finite.
-    """
-    ours, theirs = np.asarray(ours, dtype=float), np.asarray(theirs, dtype=float)
-    if ours.shape != theirs.shape or not (np.isfinite(ours) & np.isfinite(theirs)).all():
-        return np.inf
-    scale = np.abs(theirs) if entrywise else np.abs(theirs).max()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return float(np.where(ours == theirs, 0.0, np.abs(ours - theirs) / scale).max())
 
 
 def table(differences):

@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from pystem.compat import Stem, set_seed
+from pystem.compat import _r_session as r_session
+from pystem.compat._comparison import COUNTS, compare_estimates, relative_difference
 from pystem.errors import InputError
-from validation import r_session
 from validation.cases import COV_SPAT, model_arguments
-from validation.report import Difference, relative_difference
+from validation.report import Difference
 
 _R_SOURCE = Path(__file__).with_name("run_stem.R")
-_COUNTS = ("iterEM", "iterNR", "conv.log", "conv.par")
 
 
 def run_in_r(case):
@@ -29,16 +29,14 @@ def fit_in_python(case):
 def compare(name, case):
     """The `Difference` of each result in a case that holds R's."""
     fit = fit_in_python(case)
-    ours, theirs = fit.estimates, case["estimates"]
-    counts = [
-        relative_difference(np.ravel(ours.convergence_par[key]), np.ravel(value))
-        for key, value in ((key, theirs["convergence.par"][key]) for key in _COUNTS)
-    ]
+    found = compare_estimates(fit.estimates, case["estimates"]).set_index("quantity")
+    found = found["relative_difference"]
+    same_order = list(fit.estimates.phi_hat) == list(case["estimates"]["phi.hat"])
     sizes = {
-        "iterations": max(counts),
-        "estimates": _phi_difference(ours.phi_hat, theirs["phi.hat"]),
-        "loglik": relative_difference(ours.loglik, theirs["loglik"]),
-        "states": relative_difference(ours.y_smoothed, theirs["y.smoothed"]),
+        "iterations": found[list(COUNTS)].max(),
+        "estimates": found.drop([*COUNTS, "loglik", "y.smoothed"]).max() if same_order else np.inf,
+        "loglik": found["loglik"],
+        "states": found["y.smoothed"],
     }
     for part, measure in [("kriging", _krige), ("simulation", _simulate), ("bootstrap", _resample)]:
         if part in case:
@@ -54,8 +52,6 @@ def _spatial(case):
 
 
 def _phi_difference(ours, theirs):
-    if list(ours) != list(theirs):
-        return np.inf
     return max(relative_difference(ours[name], theirs[name], entrywise=True) for name in theirs)
 
 

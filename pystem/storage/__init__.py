@@ -21,19 +21,20 @@ from pystem.data.archive import (
 from pystem.data.inputs import caller_names
 from pystem.errors import InputError, TooLargeError
 from pystem.spatial.correlation import resolve_correlation
+from pystem.storage import r_lists
 from pystem.storage.forms import CallerNeededError, Supplied
 from pystem.storage.results import read_results, write_results
 from pystem.storage.values import decode, encode
 
-# Beside "results": each kind of file, and the public class whose `__to_archive__` gives its fields
-# and whose `__from_archive__` takes them.
+# Beside "results" and "r_object": each kind of file, and the public class whose `__to_archive__`
+# gives its fields and whose `__from_archive__` takes them.
 KINDS = {
     "bootstrap": "BootstrapResults",
     "cross_validation": "CrossValidationResults",
     "online_filter": "OnlineFilter",
     "field_samples": "FieldSamples",
 }
-_VERSIONS = dict.fromkeys(["results", "checkpoint", *KINDS], 1)
+_VERSIONS = dict.fromkeys(["results", "checkpoint", "r_object", *KINDS], 1)
 
 
 def save(obj: Any, path: FilePath) -> None:
@@ -46,7 +47,7 @@ def save(obj: Any, path: FilePath) -> None:
     ----------
     obj
         What `fit`, `smooth`, `append`, `extend`, `apply`, `bootstrap`, `cross_validate` or
-        `sample` returns, or an `OnlineFilter`.
+        `sample` returns; an `OnlineFilter`; or a model or result of `pystem.compat`.
     path : str or Path
         Used as given. The customary suffix is ``.pystem``.
     """
@@ -56,7 +57,8 @@ def save(obj: Any, path: FilePath) -> None:
 def save_with_notes(obj: Any, path: FilePath, notes: Mapping[str, Any]) -> None:
     """`save`, with plain values that the object does not hold, such as how its files were read."""
     kind = _kind_of(obj)
-    fields = write_results(obj) if kind == "results" else obj.__to_archive__()
+    writers = {"results": write_results, "r_object": r_lists.write_r_object}
+    fields = writers[kind](obj) if kind in writers else obj.__to_archive__()
     fields |= {"notes": dict(notes)} if notes else {}
     write_archive(path, kind, _VERSIONS[kind], encode(fields))
 
@@ -128,6 +130,8 @@ def _rebuild(archive: Archive, supplied: Supplied) -> tuple[Any, dict[str, Any]]
         notes = expect(fields.pop("notes", {}), dict, "notes")
         if archive.kind == "results":
             return read_results(fields, supplied), notes
+        if archive.kind == "r_object":
+            return r_lists.read_r_object(fields), notes
         return attrgetter(KINDS[archive.kind])(pystem).__from_archive__(fields), notes
     except (CallerNeededError, TooLargeError):
         raise
@@ -142,6 +146,8 @@ def _release(version: str) -> list[int]:
 def _kind_of(obj: Any) -> str:
     if isinstance(obj, MLEResults) and hasattr(obj, "__to_archive__"):
         return "results"
+    if isinstance(obj, r_lists.CLASSES):
+        return "r_object"
     for kind, name in KINDS.items():
         if name.endswith(type(obj).__name__) and type(obj) is attrgetter(name)(pystem):
             return kind
@@ -153,8 +159,8 @@ def _kind_of(obj: Any) -> str:
     elif type(obj).__module__.startswith("pystem.models.nonlinear"):
         hint = "A NonlinearModel is your own code, which no file can hold. Keep its params."
     raise InputError(
-        "save takes a model's results, a bootstrap, a cross-validation, an OnlineFilter or "
-        f"FieldSamples; got a {type(obj).__name__}. {hint}"
+        "save takes a model's results, a bootstrap, a cross-validation, an OnlineFilter, "
+        f"FieldSamples or an object of pystem.compat; got a {type(obj).__name__}. {hint}"
     )
 
 

@@ -3,6 +3,7 @@ import copy
 import pytest
 
 from pystem.compat import Stem
+from pystem.compat import _r_session as r_session
 from validation import cases
 
 
@@ -25,3 +26,21 @@ def model(arguments):
 @pytest.fixture
 def fit(model):
     return Stem.Estimation(model)
+
+
+def _r_caller(*packages):
+    if obstacle := r_session.why_unavailable(*packages):
+        pytest.skip(obstacle)
+    return r_session.call
+
+
+@pytest.fixture
+def base_r():
+    """Calls an R function, given as text."""
+    return _r_caller()
+
+
+@pytest.fixture
+def r_stem():
+    """The same, where R has Stem."""
+    return _r_caller("Stem")

@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pystem.compat import Stem, data, is_Stem_Model, load, readRDS, to_native, unlist
+from pystem.compat import _r_session as r_session
 from pystem.errors import InputError, PystemWarning
-from validation import cases, r_session
+from validation import cases
 
 SAVED = Path(__file__).parent / "saved"
 pytest.importorskip("rdata")

@@ -3,7 +3,8 @@ import sys
 
 import pytest
 
-from validation import cases, live, r_session, stem
+from pystem.compat import _r_session as r_session
+from validation import cases, live, stem
 from validation.__main__ import main
 from validation.random_cases import random_case
 

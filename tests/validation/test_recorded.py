@@ -3,9 +3,9 @@ import copy
 import numpy as np
 import pytest
 
+from pystem.compat._comparison import relative_difference
 from validation import cases, stem
 from validation.__main__ import main
-from validation.report import relative_difference
 
 RECORDED = cases.read_cases(cases.RECORDED)
 pytestmark = pytest.mark.filterwarnings("error::pystem.errors.PystemWarning")

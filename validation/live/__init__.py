@@ -2,7 +2,7 @@
 
 Every module here is a check, which ``python -m validation`` and the test suite both find by
 themselves. It defines `PACKAGES`, the R packages that it needs, and `check()`, which yields a
-`validation.report.Difference` for each comparison. `validation.r_session.call` runs R.
+`validation.report.Difference` for each comparison. `pystem.compat._r_session.call` runs R.
 """
 
 import importlib

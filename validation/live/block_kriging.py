@@ -5,8 +5,9 @@ import pandas as pd
 import shapely
 
 import pystem
-from validation.r_session import call
-from validation.report import Difference, relative_difference
+from pystem.compat._comparison import relative_difference
+from pystem.compat._r_session import call
+from validation.report import Difference
 
 PACKAGES = ("gstat",)
 

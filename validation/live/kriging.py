@@ -5,9 +5,10 @@ import pandas as pd
 
 import pystem
 from pystem.compat import Stem
+from pystem.compat._comparison import relative_difference
+from pystem.compat._r_session import call
 from validation import cases
-from validation.r_session import call
-from validation.report import Difference, relative_difference
+from validation.report import Difference
 
 PACKAGES = ("gstat",)
 

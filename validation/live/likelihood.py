@@ -3,8 +3,9 @@
 import numpy as np
 
 import pystem
-from validation.r_session import call
-from validation.report import Difference, relative_difference
+from pystem.compat._comparison import relative_difference
+from pystem.compat._r_session import call
+from validation.report import Difference
 
 PACKAGES = ("mvtnorm",)
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from pystem.compat import mvrnorm, rnorm, runif, set_seed
-from validation.r_session import call
-from validation.report import Difference, relative_difference
+from pystem.compat._comparison import relative_difference
+from pystem.compat._r_session import call
+from validation.report import Difference
 
 PACKAGES = ("MASS",)
 _SEEDS = (0, 1, -5, 20090127, 2**31 - 1, -(2**31) + 1)

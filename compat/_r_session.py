@@ -6,33 +6,40 @@ import shutil
 import sys
 from collections.abc import Mapping
 from functools import cache
+from typing import Any
 
 import numpy as np
+
+from pystem.errors import PystemError
 
 _STACK_BYTES = 64 * 2**20
 
 
-class RError(RuntimeError):
+class RError(PystemError):
     """R stopped with an error."""
 
 
-def why_unavailable(*packages):
+def why_unavailable(*packages: str) -> str | None:
     """Why R, or one of these R packages, cannot be used here; None if all can."""
     if shutil.which("R") is None:
-        return "R is not installed"
+        return "R is not installed, or not on the PATH"
     if importlib.util.find_spec("rpy2") is None:
         return 'rpy2 is not installed (pip install ".[r]")'
+    try:
+        _robjects()
+    except Exception as error:  # rpy2 fails in many ways with an R that it was not built for.
+        return f"rpy2 cannot start R ({error})"
     for package in packages:
         if not call("function(name) nzchar(system.file(package = name))", package):
             return f"the R package {package} is not installed"
     return None
 
 
-def call(function, *args, **kwargs):
+def call(function: str, *args: Any, **kwargs: Any) -> Any:
     """Call the R function whose source is `function`.
 
-    Dicts are named lists, lists unnamed ones, and arrays matrices or vectors. A vector of length
-    one comes back as a scalar.
+    Dicts are named lists, lists unnamed ones, arrays matrices or vectors, and a Python function is
+    one that R can call. A vector of length one comes back as a scalar.
     """
     robjects = _robjects()
     from rpy2.rinterface_lib.embedded import RRuntimeError
@@ -44,14 +51,14 @@ def call(function, *args, **kwargs):
         raise RError(" ".join(str(error).split())) from None
 
 
-def versions(*packages):
+def versions(*packages: str) -> dict[str, str]:
     """The versions of R and of these packages, by name."""
     found = {name: call("function(name) format(packageVersion(name))", name) for name in packages}
     return {"R": call("function() format(getRversion())"), **found}
 
 
 @cache
-def _robjects():
+def _robjects() -> Any:
     if sys.platform == "linux":
         import resource
 
@@ -75,7 +82,7 @@ def _robjects():
     return robjects
 
 
-def _to_r(value):
+def _to_r(value: Any) -> Any:
     robjects = _robjects()
     if value is None:
         return robjects.NULL
@@ -85,6 +92,11 @@ def _to_r(value):
         return robjects.r["list"](*map(_to_r, value))
     if isinstance(value, str | bool):
         return value
+    if callable(value):
+        convert = robjects.conversion.get_conversion().rpy2py
+        return robjects.rinterface.rternalize(
+            lambda *args: _to_r(value(*(_from_r(convert(each)) for each in args)))
+        )
     array = np.asarray(value, dtype=float)
     vector = robjects.FloatVector(array.ravel(order="F"))
     if array.ndim > 1:
@@ -92,7 +104,7 @@ def _to_r(value):
     return vector
 
 
-def _from_r(value):
+def _from_r(value: Any) -> Any:
     robjects = _robjects()
     if value is robjects.NULL:
         return None
