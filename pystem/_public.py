@@ -1,8 +1,8 @@
 """The public names. `pystem` imports this module on first use, so `pystem --help` is quick."""
 
 from pystem import datasets, errors
-from pystem.algorithms.bayes.priors import FieldPrior
 from pystem.algorithms.nonlinear.localization import Localization
+from pystem.algorithms.priors import FieldPrior
 from pystem.data.export import to_geodataframe, to_xarray, write_table
 from pystem.data.files.reading import read_table
 from pystem.models.assessment.bootstrap import BootstrapResults
@@ -13,7 +13,7 @@ from pystem.models.dstm.results import DSTMResults
 from pystem.models.field.model import FieldModel
 from pystem.models.field.parameters import FieldParameters
 from pystem.models.field.results import FieldResults
-from pystem.models.field.samples import FieldSamples
+from pystem.models.mcmc import FieldSamples
 from pystem.models.neighborhood.model import (
     NeighborhoodModel,
     NeighborhoodParameters,

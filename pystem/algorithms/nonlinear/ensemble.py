@@ -7,13 +7,14 @@ the ensemble of any time: the present one in the filter, and earlier ones in the
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
 from pystem._arrays import Array
 from pystem.algorithms.nonlinear.counts import Density, predictor_given
 from pystem.algorithms.nonlinear.localization import Reach
-from pystem.algorithms.nonlinear.parts import Cloud, NonlinearSystem, Reading
+from pystem.algorithms.nonlinear.system import Cloud, NonlinearSystem, Reading
 
 Analysis = Callable[[Array], Array]
 
@@ -29,13 +30,15 @@ class Analysed(Cloud):
 
 
 @dataclass(frozen=True)
-class Ensemble:
-    """The `Method`. `reaches` says how far an observation acts on states and on observations."""
+class EnsembleMethod:
+    """The ensemble filter. `reaches` says how far an observation acts on states and on others."""
 
     members: int
     inflation: float
     reaches: tuple[Reach, Reach] | None
     lag: int | None
+
+    has_covariances: ClassVar[bool] = False
 
     def start(self, system: NonlinearSystem, rng: np.random.Generator) -> Cloud:
         return Cloud(system.initial_draws(self.members, rng))
@@ -57,13 +60,12 @@ class Ensemble:
         return Analysed(analysis(forecast), llf=llf, forecast=forecast, analysis=analysis)
 
     def smooth(
-        self, system: NonlinearSystem, beliefs: Sequence[Cloud], rng: np.random.Generator
+        self, system: NonlinearSystem, beliefs: Sequence[Analysed], rng: np.random.Generator
     ) -> Iterator[Cloud]:
-        steps = [belief for belief in beliefs if isinstance(belief, Analysed)]
         determined = self.reaches is None and self.members > 2 * len(system.initial_mean)
         if self.lag is None and determined:
-            return _backward_regression(steps)
-        return _fixed_lag(steps, _DEFAULT_LAG if self.lag is None else self.lag)
+            return _backward_regression(beliefs)
+        return _fixed_lag(beliefs, _DEFAULT_LAG if self.lag is None else self.lag)
 
     def floats(self, system: NonlinearSystem, sites: int) -> float:
         return 2.0 * self.members * (len(system.initial_mean) + sites)

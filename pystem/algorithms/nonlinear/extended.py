@@ -6,11 +6,12 @@ Gauss-Newton for the mode of the state given one more reading, and its likelihoo
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.algorithms.nonlinear.parts import NonlinearSystem, Normal, Reading
+from pystem.algorithms.nonlinear.system import NonlinearSystem, NormalBelief, Reading
 from pystem.linalg.stacks import sandwich, symmetrized
 
 _MOST_HALVINGS = 60
@@ -47,7 +48,9 @@ class Expansion:
         return scores, symmetrized(retained @ cov), retained, llf
 
 
-def expand(system: NonlinearSystem, prior: Normal, reading: Reading, iterations: int) -> Expansion:
+def expand(
+    system: NonlinearSystem, prior: NormalBelief, reading: Reading, iterations: int
+) -> Expansion:
     """The expansion about the prior's mean, or after further steps towards the mode."""
     observation, time = system.observation, reading.time
 
@@ -84,7 +87,7 @@ def expand(system: NonlinearSystem, prior: Normal, reading: Reading, iterations:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Linearized(Normal):
+class Linearized(NormalBelief):
     """A filtered belief, with what the backward pass needs. `slope` led into it."""
 
     slope: Array
@@ -94,23 +97,29 @@ class Linearized(Normal):
 
 
 @dataclass(frozen=True)
-class Extended:
-    """The `Method`. `iterations` is the most linearisations of h at one time."""
+class ExtendedMethod:
+    """The extended filter. `iterations` is the most linearisations of h at one time."""
 
     iterations: int
 
-    def start(self, system: NonlinearSystem, rng: np.random.Generator) -> Normal:
-        return Normal(system.initial_mean, system.initial_cov.matrix)
+    has_covariances: ClassVar[bool] = True
+
+    def start(self, system: NonlinearSystem, rng: np.random.Generator) -> NormalBelief:
+        return NormalBelief(system.initial_mean, system.initial_cov.matrix)
 
     def step(
-        self, system: NonlinearSystem, belief: Normal, reading: Reading, rng: np.random.Generator
+        self,
+        system: NonlinearSystem,
+        belief: NormalBelief,
+        reading: Reading,
+        rng: np.random.Generator,
     ) -> Linearized:
         time, transition = reading.time, system.transition
         mean = system.advanced(belief.mean[None], time)[0]
         slope = transition.jacobian(belief.mean, time, belief.deviations)
         cov = transition.finite(sandwich(slope, belief.cov) + system.state_cov(time).matrix, time)
         if len(reading.sites):
-            expansion = expand(system, Normal(mean, cov), reading, self.iterations)
+            expansion = expand(system, NormalBelief(mean, cov), reading, self.iterations)
         else:
             expansion = Expansion(mean, 0.0, np.zeros(mean.shape), np.zeros(cov.shape))
         score, filtered, retained, llf = expansion.update(mean, cov)
@@ -125,14 +134,15 @@ class Extended:
         )
 
     def smooth(
-        self, system: NonlinearSystem, beliefs: Sequence[Normal], rng: np.random.Generator
-    ) -> Iterator[Normal]:
+        self, system: NonlinearSystem, beliefs: Sequence[Linearized], rng: np.random.Generator
+    ) -> Iterator[NormalBelief]:
         """De Jong's backward pass along the filter's own linearisations."""
         score, score_cov = np.zeros(beliefs[0].mean.shape), np.zeros(beliefs[0].cov.shape)
         for belief in reversed(beliefs):
-            assert isinstance(belief, Linearized)
             cov, retained, slope = belief.cov, belief.retained, belief.slope
-            yield Normal(belief.mean + cov @ score, symmetrized(cov - sandwich(cov, score_cov)))
+            yield NormalBelief(
+                belief.mean + cov @ score, symmetrized(cov - sandwich(cov, score_cov))
+            )
             score = (belief.score + score @ retained) @ slope
             score_cov = belief.information @ retained + sandwich(retained.T, score_cov)
             score_cov = sandwich(slope.T, score_cov)

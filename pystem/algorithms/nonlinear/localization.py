@@ -43,49 +43,48 @@ class Localization:
         if not (isinstance(self.radius, int | float | np.number) and 0 < self.radius < np.inf):
             raise InputError(f"radius must be a finite number above 0; got {self.radius!r}.")
 
-    def _reaches(self, order: int, sites: int) -> tuple[Reach, Reach]:
-        """Each observation's reach among the states, and among the observations."""
-        states = self._tree(self.state_coords, "state_coords", order)
-        same = self.obs_coords is None and sites == order
-        observations = states if same else self._tree(self.obs_coords, "obs_coords", sites)
-        if observations.m != states.m:
-            raise InputError("state_coords and obs_coords must have the same number of columns.")
-        among_states = self._reach(observations, states)
-        return among_states, among_states if same else self._reach(observations, observations)
 
-    def _tree(self, coords: Any, name: str, count: int) -> Any:
-        points = np.zeros(0) if coords is None else as_floats(coords, name)
-        points = points[:, None] if points.ndim == 1 else points
-        if points.ndim != 2 or len(points) != count:
-            got = "None" if coords is None else f"shape {np.shape(coords)}"
-            raise InputError(f"{name} must have {count} rows, one place in each; got {got}.")
-        check_coords(points, self.distance, getattr(coords, "columns", None))
-        if self.period is None:
-            on_sphere = self.distance == "great_circle"
-            return KDTree(EARTH_RADIUS_KM * unit_vectors(points) if on_sphere else points)
-        period = as_floats(self.period, "period")
-        if (
-            self.distance != "euclidean"
-            or period.size not in (1, points.shape[1])
-            or period.min() < 0
-        ):
-            raise InputError(
-                "period must be a length, or one for each axis, and needs Euclidean distance; "
-                f"got {self.period!r}."
-            )
-        lengths = np.where(period > 0, period, 1.0)
-        # The second remainder catches a tiny negative coordinate that rounds up to the period.
-        return KDTree(np.where(period > 0, points % lengths % lengths, points), boxsize=period)
+def reaches(taper: Localization, order: int, sites: int) -> tuple[Reach, Reach]:
+    """Each observation's reach among the states, and among the observations."""
+    states = _tree(taper, taper.state_coords, "state_coords", order)
+    same = taper.obs_coords is None and sites == order
+    observations = states if same else _tree(taper, taper.obs_coords, "obs_coords", sites)
+    if observations.m != states.m:
+        raise InputError("state_coords and obs_coords must have the same number of columns.")
+    among_states = _reach(taper, observations, states)
+    return among_states, among_states if same else _reach(taper, observations, observations)
 
-    def _reach(self, sources: Any, targets: Any) -> Reach:
-        radius = float(self.radius)
-        if self.distance == "great_circle":
-            radius = float(chord_length(np.minimum(radius, np.pi * EARTH_RADIUS_KM)))
-        pairs = sources.sparse_distance_matrix(targets, radius, output_type="ndarray")
-        pairs = pairs[np.lexsort((pairs["j"], pairs["i"]))]
-        cuts = np.searchsorted(pairs["i"], np.arange(1, sources.n))
-        tapers = np.split(gaspari_cohn(pairs["v"] / radius), cuts)
-        return list(zip(np.split(pairs["j"].copy(), cuts), tapers, strict=True))
+
+def _tree(taper: Localization, coords: Any, name: str, count: int) -> Any:
+    points = np.zeros(0) if coords is None else as_floats(coords, name)
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2 or len(points) != count:
+        got = "None" if coords is None else f"shape {np.shape(coords)}"
+        raise InputError(f"{name} must have {count} rows, one place in each; got {got}.")
+    check_coords(points, taper.distance, getattr(coords, "columns", None))
+    if taper.period is None:
+        on_sphere = taper.distance == "great_circle"
+        return KDTree(EARTH_RADIUS_KM * unit_vectors(points) if on_sphere else points)
+    period = as_floats(taper.period, "period")
+    if taper.distance != "euclidean" or period.size not in (1, points.shape[1]) or period.min() < 0:
+        raise InputError(
+            "period must be a length, or one for each axis, and needs Euclidean distance; "
+            f"got {taper.period!r}."
+        )
+    lengths = np.where(period > 0, period, 1.0)
+    # The second remainder catches a tiny negative coordinate that rounds up to the period.
+    return KDTree(np.where(period > 0, points % lengths % lengths, points), boxsize=period)
+
+
+def _reach(taper: Localization, sources: Any, targets: Any) -> Reach:
+    radius = float(taper.radius)
+    if taper.distance == "great_circle":
+        radius = float(chord_length(np.minimum(radius, np.pi * EARTH_RADIUS_KM)))
+    pairs = sources.sparse_distance_matrix(targets, radius, output_type="ndarray")
+    pairs = pairs[np.lexsort((pairs["j"], pairs["i"]))]
+    cuts = np.searchsorted(pairs["i"], np.arange(1, sources.n))
+    tapers = np.split(gaspari_cohn(pairs["v"] / radius), cuts)
+    return list(zip(np.split(pairs["j"].copy(), cuts), tapers, strict=True))
 
 
 def gaspari_cohn(distances: Array) -> Array:

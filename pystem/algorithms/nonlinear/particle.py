@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from pystem._arrays import Array
 from pystem.algorithms.nonlinear.extended import expand
-from pystem.algorithms.nonlinear.parts import (
+from pystem.algorithms.nonlinear.system import (
     Cloud,
-    Covariance,
+    NoiseCovariance,
     NonlinearSystem,
-    Normal,
+    NormalBelief,
     Reading,
     whitened,
 )
@@ -30,12 +31,14 @@ class Particles(Cloud):
 
 
 @dataclass(frozen=True)
-class Particle:
-    """The `Method`. It resamples when the effective sample size is below `threshold` * `count`."""
+class ParticleMethod:
+    """The particle filter. It resamples at an effective sample size below `threshold` * `count`."""
 
     count: int
     threshold: float
     linearized: bool
+
+    has_covariances: ClassVar[bool] = False
 
     def start(self, system: NonlinearSystem, rng: np.random.Generator) -> Particles:
         samples = system.initial_draws(self.count, rng)
@@ -115,9 +118,11 @@ def _guided(
     """Draws that have seen the reading through one expansion about the mode, and log(prior / q)."""
     shock_cov = system.state_cov(reading.time).matrix
     centre, root = means.centred(means.samples)
-    expansion = expand(system, Normal(centre, root.T @ root + shock_cov), reading, _MODE_ITERATIONS)
+    expansion = expand(
+        system, NormalBelief(centre, root.T @ root + shock_cov), reading, _MODE_ITERATIONS
+    )
     scores, cov, _, evidence = expansion.update(means.samples, shock_cov)
-    samples = means.samples + scores @ shock_cov + Covariance(cov).draw(len(scores), rng)
+    samples = means.samples + scores @ shock_cov + NoiseCovariance(cov).draw(len(scores), rng)
     return samples, evidence - expansion.at(samples)[0]
 
 

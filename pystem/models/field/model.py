@@ -7,7 +7,8 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from pystem._arrays import Array
+from pystem._arrays import Array, Seed
+from pystem.algorithms.priors import FieldPrior
 from pystem.data.inputs import (
     field_geometry,
     panel_of_arrays,
@@ -26,9 +27,10 @@ from pystem.fit.starts import regression_fit
 from pystem.models.core.model import PanelModel
 from pystem.models.field import estimation as field_estimation
 from pystem.models.field import inputs as field_inputs
-from pystem.models.field import sampling, words
+from pystem.models.field import words
 from pystem.models.field.parameters import FieldParameters
 from pystem.models.field.results import FieldResults
+from pystem.models.mcmc import FieldSamples, sample_posterior
 from pystem.parameters.layout import Block, Kind, Layout, labelled
 from pystem.parameters.means import FreeMeans, MeanRoot
 from pystem.solvers.statespace.field_system import LEAST_ERROR_SHARE, SiteNoise, field_system
@@ -168,7 +170,6 @@ class FieldModel(PanelModel[FieldParameters]):
         )
         return cls._from_panel(panel, options)
 
-    sample = sampling.sample
     clone = field_inputs.taking_areas(PanelModel.clone)
 
     @property
@@ -180,6 +181,39 @@ class FieldModel(PanelModel[FieldParameters]):
     def sources(self) -> list[Any]:
         """The sources in the order of `offsets` and `nugget_var`, with the reference first."""
         return list(self._sources.names)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        warmup: int = 300,
+        prior: FieldPrior | None = None,
+        field_every: int | None = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> FieldSamples:
+        """Draw the parameters and the field from their posterior, which is exact for counts too.
+
+        The field starts from u_0 = 0, whatever the model's `start`. Within `fix_params`, the range
+        and the nugget may be held.
+
+        Parameters
+        ----------
+        draws, chains, warmup : int
+            Each chain makes `warmup` iterations that tune it and are dropped, and then `draws`.
+        prior : FieldPrior, optional
+        field_every : int, optional
+            Keep the field at every so many draws. By default, as often as fits in 64 MB.
+        rng : int or Generator, optional
+        progress : bool, optional
+            Whether to show a bar. By default it appears after two seconds.
+        """
+        model = self._panel, self._family, self._geometry, self._sources
+        names: list[str] = self.param_names
+        return sample_posterior(
+            *model, names, self._fixed(), draws, chains, warmup, prior, field_every, rng, progress
+        )
 
     def _lay_out(self, nugget: bool) -> Layout[FieldParameters]:
         sources, exog_names = self._sources.names, self._panel.exog_names

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from pystem._arrays import Array, as_floats
-from pystem.algorithms.nonlinear.parts import Covariance, Map
+from pystem.algorithms.nonlinear.system import NoiseCovariance, StateMap
 from pystem.errors import InputError
 from pystem.parameters.layout import covariance_matrix
 
@@ -73,7 +73,7 @@ def as_map(
     state: Array,
     params: Mapping[str, float],
     vectorized: bool,
-) -> tuple[Map, int]:
+) -> tuple[StateMap, int]:
     """f or h, and the length of its result. `state` is one at which it may be tried."""
     if not is_function(value):
         if jacobian is not None:
@@ -91,14 +91,14 @@ def as_map(
         with np.errstate(all="ignore"):
             apply(np.tile(state, (count, 1)), 0)
     if jacobian is None:
-        return Map(name, apply), size
+        return StateMap(name, apply), size
     slopes = _bound(jacobian, f"{name}_jacobian", ("state", "time"), params)
-    return Map(name, apply, partial(_given_jacobian, name, slopes, size)), size
+    return StateMap(name, apply, partial(_given_jacobian, name, slopes, size)), size
 
 
 def as_covariances(
     name: str, value: Any, size: int, params: Mapping[str, float]
-) -> Callable[[int], Covariance]:
+) -> Callable[[int], NoiseCovariance]:
     """A covariance for each time. A square array is a matrix, even if there are as many times."""
     if is_function(value):
         return partial(_computed_covariance, name, _bound(value, name, ("time",), params), size)
@@ -109,13 +109,13 @@ def as_covariances(
     return Timed(name, as_covariance(name, value, size))
 
 
-def as_covariance(name: str, value: Any, size: int) -> Covariance:
+def as_covariance(name: str, value: Any, size: int) -> NoiseCovariance:
     """From a variance, variances, a matrix or a `CovarianceRoot`."""
     if isinstance(value, CovarianceRoot):
         root = _operator(value.matrix, name)
         if root.ndim != 2 or root.shape[0] != size:
             raise InputError(f"The root of {name} must have {size} rows; got shape {root.shape}.")
-        return Covariance(root, is_root=True)
+        return NoiseCovariance(root, is_root=True)
     if sparse.issparse(value):
         if value.count_nonzero() != np.count_nonzero(value.diagonal()):
             raise InputError(
@@ -129,10 +129,10 @@ def as_covariance(name: str, value: Any, size: int) -> Covariance:
     ):
         values = values.diagonal()
     if values.shape not in ((), (size,)):
-        return Covariance(covariance_matrix(values, name, size))
+        return NoiseCovariance(covariance_matrix(values, name, size))
     if (values < 0).any():
         raise InputError(f"The variances in {name} must be 0 or more; got {values.min():g}.")
-    return Covariance(np.broadcast_to(values, size).copy())
+    return NoiseCovariance(np.broadcast_to(values, size).copy())
 
 
 def as_cells(name: str, value: Any, sites: int) -> Timed:
@@ -154,7 +154,7 @@ def _operator(value: Any, name: str) -> Any:
     return value if isinstance(value, LinearOperator) else as_floats(value, name)
 
 
-def _linear_map(name: str, value: Any, order: int) -> tuple[Map, int]:
+def _linear_map(name: str, value: Any, order: int) -> tuple[StateMap, int]:
     matrix = _operator(1.0 if value is None else value, name)
     if matrix.shape in ((), (order,)):
         matrix = sparse.diags_array(np.broadcast_to(matrix, order), format="csr")
@@ -165,7 +165,7 @@ def _linear_map(name: str, value: Any, order: int) -> tuple[Map, int]:
             f"{matrix.shape}."
         )
     matrices = Timed(name, matrix, matrix.ndim == 3)
-    return Map(name, partial(_times, matrices), partial(_dense, matrices)), matrix.shape[-2]
+    return StateMap(name, partial(_times, matrices), partial(_dense, matrices)), matrix.shape[-2]
 
 
 def _times(matrices: Timed, states: Array, time: int) -> Array:
@@ -227,5 +227,5 @@ def _given_jacobian(name: str, function: Any, size: int, state: Array, time: int
     return slopes.reshape(shape)
 
 
-def _computed_covariance(name: str, function: Any, size: int, time: int) -> Covariance:
+def _computed_covariance(name: str, function: Any, size: int, time: int) -> NoiseCovariance:
     return as_covariance(name, function(time), size)

@@ -1,6 +1,7 @@
 """What the extended, ensemble and particle filters return."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,9 +11,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pystem._arrays import Array, check_alpha
-from pystem.algorithms.nonlinear.parts import Cloud, NonlinearSystem, Normal, Reading
-from pystem.errors import require_memory
-from pystem.linalg.stacks import sandwich_diagonal
+from pystem.algorithms.nonlinear.system import Cloud, NormalBelief
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,7 @@ class StateEstimate(_Moments):
     time: int
     llf: float
     ess: float
-    _belief: Normal | Cloud = field(repr=False)
+    _belief: NormalBelief | Cloud = field(repr=False)
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """The state's normal intervals that cover 1 - `alpha`, (p, 2)."""
@@ -58,25 +57,17 @@ class StateEstimate(_Moments):
     @cached_property
     def cov(self) -> Array:
         """The state's covariance, (p, p). From samples it is formed on first use."""
-        if isinstance(self._belief, Normal):
-            return self._belief.cov.copy()
-        order = len(self.mean)
-        require_memory(order**2, f"The covariance of {order:,} states", "Use se or samples.")
-        root = self._belief.centred(self._belief.samples)[1]
-        return np.asarray(root.T @ root)
+        return self._belief.covariance()
 
     @property
     def samples(self) -> Array | None:
         """The members or particles, (count, p); None for the extended filter."""
-        return self._belief.samples.copy() if isinstance(self._belief, Cloud) else None
+        return copy(self._belief.weighted_samples()[0])
 
     @property
     def weights(self) -> Array | None:
         """The weights of `samples`, which sum to 1."""
-        if not isinstance(self._belief, Cloud):
-            return None
-        weights, count = self._belief.weights, len(self._belief.samples)
-        return np.full(count, 1 / count) if weights is None else weights.copy()
+        return copy(self._belief.weighted_samples()[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,31 +105,10 @@ class StateEstimates(_Moments):
         return np.hstack(limits)
 
 
-def moments(system: NonlinearSystem, belief: Normal | Cloud, reading: Reading) -> list[Array]:
-    """The mean and standard error of the state, and then of the signal."""
-    observation, time = system.observation, reading.time
-    if isinstance(belief, Normal):
-        slopes = observation.jacobian(belief.mean, time, belief.deviations)
-        signal = observation.apply(belief.mean[None], time)[0] + reading.offset
-        spread = np.sqrt(np.maximum(sandwich_diagonal(slopes, belief.cov), 0))
-        return [belief.mean.copy(), belief.deviations, signal, spread]
-    mean, root = belief.centred(belief.samples)
-    signal, spread = belief.centred(observation.apply(belief.samples, time))
-    return [mean, _norms(root), signal + reading.offset, _norms(spread)]
-
-
-def effective_size(belief: Normal | Cloud) -> float:
-    return float(belief.ess) if isinstance(belief, Cloud) else np.nan
-
-
 def stacked(rows: Sequence[list[Array]], index: Any, states: Any, sites: Any) -> list[Any]:
-    """Each of the `moments` over time; as tables if there is an `index`."""
+    """Each of a belief's `moments` over time; as tables if there is an `index`."""
     arrays = [np.array(series) for series in zip(*rows, strict=True)]
     if index is None:
         return arrays
     labels = (states, states, sites, sites)
     return [pd.DataFrame(a, index, names) for a, names in zip(arrays, labels, strict=True)]
-
-
-def _norms(columns: Array) -> Array:
-    return np.asarray(np.sqrt(np.einsum("ij,ij->j", columns, columns)))

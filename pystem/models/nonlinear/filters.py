@@ -1,7 +1,7 @@
 """The extended, ensemble and particle filters, behind one interface."""
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,18 +9,16 @@ import pandas as pd
 
 from pystem._arrays import Seed, as_count, as_floats, as_generator
 from pystem._runtime import blas_threads_for, progress_bar
-from pystem.algorithms.nonlinear.ensemble import Ensemble
-from pystem.algorithms.nonlinear.extended import Extended
-from pystem.algorithms.nonlinear.localization import Localization
-from pystem.algorithms.nonlinear.particle import Particle
-from pystem.algorithms.nonlinear.parts import Method, Normal, Reading
+from pystem.algorithms.nonlinear.ensemble import EnsembleMethod
+from pystem.algorithms.nonlinear.extended import ExtendedMethod
+from pystem.algorithms.nonlinear.localization import Localization, reaches
+from pystem.algorithms.nonlinear.particle import ParticleMethod
+from pystem.algorithms.nonlinear.system import FilterMethod, Reading, run_steps
 from pystem.errors import InputError, require_memory, warn
 from pystem.models.core.results import PanelResults
 from pystem.models.nonlinear.estimates import (
     StateEstimate,
     StateEstimates,
-    effective_size,
-    moments,
     stacked,
 )
 from pystem.models.nonlinear.fitting import FilterFit, fit_params
@@ -34,8 +32,9 @@ _WORKING_COPIES = 4
 class _Filter:
     """What the three filters share. A call that fails leaves the filter as it was."""
 
-    def __init__(self, model: NonlinearModel, method: Method[Any], rng: Seed) -> None:
+    def __init__(self, model: NonlinearModel, method: FilterMethod[Any], rng: Seed) -> None:
         self._model, self._method, self._rng = model, method, as_generator(rng)
+        self._form = model.__form__
         self._require_memory(_WORKING_COPIES, f"This {type(self).__name__}")
         self._belief, self._time, self._llf = None, 0, 0.0
         # The sites' names, once data have come as pandas objects.
@@ -69,21 +68,21 @@ class _Filter:
         """
         given = {"offset": offset, "exposure": exposure, "trials": trials}
         given = {name: _one_time(value, name) for name, value in given.items() if value is not None}
-        values = _one_time(np.full(self._model._size, np.nan) if endog is None else endog)
+        values = _one_time(np.full(self._form.size, np.nan) if endog is None else endog)
         if isinstance(getattr(values, "index", None), pd.DatetimeIndex | pd.PeriodIndex):
             # Only whether they were given matters: one time's values need no label of their own.
-            self._model._check_times(values, self._time, dict.fromkeys(given, True))
-        sites = self._model._sites_of(values, self._sites)
-        (reading,) = self._model._readings(values, self._time, given, sites)
+            self._form.check_times(values, self._time, dict.fromkeys(given, True))
+        sites = self._form.sites_of(values, self._sites)
+        (reading,) = self._form.readings(values, self._time, given, sites)
         rng = copy.deepcopy(self._rng)
         with self._threads():
-            (belief,) = self._steps(self._belief, [reading], rng)
-            found = moments(self._model._system, belief, reading)
+            (belief,) = run_steps(self._method, self._form.system, self._belief, [reading], rng)
+            found = belief.moments(self._form.system.observation, reading)
         labelled = isinstance(values, pd.DataFrame) or (endog is None and self._labelled)
         if labelled:
             index = values.index if endog is not None else [None]
-            found = [t.iloc[0] for t in stacked([found], index, self._model._state_names, sites)]
-        self._warn(np.array([effective_size(belief)]), self._time)
+            found = [t.iloc[0] for t in stacked([found], index, self._form.state_names, sites)]
+        self._warn(np.array([float(belief.ess)]), self._time)
         self._advance(belief, self._time + 1, self._llf + belief.llf, rng)
         if labelled:
             self._sites, self._labelled = sites, True
@@ -134,11 +133,16 @@ class _Filter:
 
         After data with labels, the results are tables indexed by the step, from 1.
         """
-        blank = np.full((as_count(steps, "steps", 1), self._model._size), np.nan)
-        sites = self._model._sites_of(blank, self._sites)
-        readings = self._model._readings(blank, self._time, {"offset": offset}, sites)
+        order = len(self._form.system.initial_mean)
+        each = 6 * (order + self._form.size) + 2 * order**2 * self._method.has_covariances
+        require_memory(as_count(steps, "steps", 1) * each, f"{steps:,} steps", "Ask for fewer.")
+        blank = np.full((steps, self._form.size), np.nan)
+        sites = self._form.sites_of(blank, self._sites)
+        readings = self._form.readings(blank, self._time, {"offset": offset}, sites)
         with self._threads():
-            beliefs = self._steps(self._belief, readings, copy.deepcopy(self._rng))
+            beliefs = run_steps(
+                self._method, self._form.system, self._belief, readings, copy.deepcopy(self._rng)
+            )
             rows, covs, scores = zip(*map(self._summary, beliefs, readings), strict=True)
         index = pd.RangeIndex(1, steps + 1, name="step") if self._labelled else None
         return self._estimates(rows, covs, scores, index, sites)
@@ -146,15 +150,19 @@ class _Filter:
     def _run(
         self, endog: Any, given: dict[str, Any], progress: bool | None, smooth: bool
     ) -> StateEstimates:
-        self._model._check_times(endog, 0, given)
-        sites, rng = self._model._sites_of(endog), copy.deepcopy(self._rng)
-        readings = self._model._readings(endog, 0, given, sites)
-        if smooth or isinstance(self._method, Extended):
+        self._form.check_times(endog, 0, given)
+        sites, rng = self._form.sites_of(endog), copy.deepcopy(self._rng)
+        readings = self._form.readings(endog, 0, given, sites)
+        if smooth or self._method.has_covariances:
             self._require_memory(len(readings), f"Keeping {len(readings):,} times")
         kept, summaries = [], []
         bar = progress_bar(progress, "Filtering", total=len(readings) * (1 + smooth), unit=" steps")
         with self._threads(), bar:
-            for belief, reading in zip(self._steps(None, readings, rng), readings, strict=True):
+            for belief, reading in zip(
+                run_steps(self._method, self._form.system, None, readings, rng),
+                readings,
+                strict=True,
+            ):
                 if smooth:
                     kept.append(belief)
                 else:
@@ -163,7 +171,7 @@ class _Filter:
             if smooth:
                 # Its own draws, so that later updates do not depend on whether it ran.
                 backward = np.random.default_rng(copy.deepcopy(rng).integers(2**63))
-                beliefs = self._method.smooth(self._model._system, kept, backward)
+                beliefs = self._method.smooth(self._form.system, kept, backward)
                 for smoothed, reading in zip(beliefs, readings[::-1], strict=True):
                     summaries.append(self._summary(smoothed, reading))
                     bar.update()
@@ -176,22 +184,13 @@ class _Filter:
         self._sites, self._labelled = (None, False) if index is None else (sites, True)
         return estimates
 
-    def _steps(
-        self, belief: Any, readings: Iterable[Reading], rng: np.random.Generator
-    ) -> Iterator[Any]:
-        system = self._model._system
-        belief = self._method.start(system, rng) if belief is None else belief
-        for reading in readings:
-            belief = self._method.step(system, belief, reading, rng)
-            yield belief
-
     def _advance(self, belief: Any, time: int, llf: float, rng: np.random.Generator) -> None:
         self._belief, self._time, self._llf = belief, time, llf
         self._rng.bit_generator.state = rng.bit_generator.state
 
     def _summary(self, belief: Any, reading: Reading) -> tuple[Any, ...]:
-        cov = belief.cov if isinstance(belief, Normal) else None
-        return moments(self._model._system, belief, reading), cov, _score(belief)
+        cov = belief.cov if self._method.has_covariances else None
+        return belief.moments(self._form.system.observation, reading), cov, _score(belief)
 
     def _estimates(
         self,
@@ -201,7 +200,7 @@ class _Filter:
         index: Any,
         sites: Any,
     ) -> StateEstimates:
-        mean, se, signal, signal_se = stacked(rows, index, self._model._state_names, sites)
+        mean, se, signal, signal_se = stacked(rows, index, self._form.state_names, sites)
         cov, (llf_obs, ess) = None if covs[0] is None else np.array(covs), np.array(scores).T
         return StateEstimates(mean, se, signal, signal_se, cov, llf_obs, ess)
 
@@ -209,11 +208,11 @@ class _Filter:
         """Only particles can collapse."""
 
     def _threads(self) -> Any:
-        return blas_threads_for(len(self._model._system.initial_mean))
+        return blas_threads_for(len(self._form.system.initial_mean))
 
     def _require_memory(self, beliefs: int, what: str) -> None:
         require_memory(
-            beliefs * self._method.floats(self._model._system, self._model._size),
+            beliefs * self._method.floats(self._form.system, self._form.size),
             what,
             "Use a smaller state, fewer samples, or an EnsembleKalmanFilter one time at a time.",
         )
@@ -233,8 +232,8 @@ class ExtendedKalmanFilter(_Filter):
     def __init__(self, model: Any, *, iterations: int | None = None) -> None:
         model = _as_model(model)
         if iterations is None:
-            iterations = 1 if model._family.name == "gaussian" else _COUNT_ITERATIONS
-        super().__init__(model, Extended(as_count(iterations, "iterations", 1)), 0)
+            iterations = 1 if model.__form__.family.name == "gaussian" else _COUNT_ITERATIONS
+        super().__init__(model, ExtendedMethod(as_count(iterations, "iterations", 1)), 0)
 
     def fit(
         self,
@@ -259,12 +258,13 @@ class ExtendedKalmanFilter(_Filter):
             The parameters that keep their values.
         """
         given = {"offset": offset, "exposure": exposure, "trials": trials}
-        self._model._check_times(endog, 0, given)
-        sites = self._model._sites_of(endog)
+        self._form.check_times(endog, 0, given)
+        sites = self._form.sites_of(endog)
 
         def loglike(model: NonlinearModel) -> float:
-            trial = _Filter(model, self._method, self._rng)
-            beliefs = trial._steps(None, model._readings(endog, 0, given, sites), self._rng)
+            form = model.__form__
+            readings = form.readings(endog, 0, given, sites)
+            beliefs = run_steps(self._method, form.system, None, readings, self._rng)
             return float(sum(belief.llf for belief in beliefs))
 
         with self._threads():
@@ -298,15 +298,16 @@ class EnsembleKalmanFilter(_Filter):
         lag: int | None = None,
         rng: Seed = None,
     ) -> None:
-        model, reaches = _as_model(model), None
+        model, reach = _as_model(model), None
         if not (isinstance(inflation, int | float | np.number) and 1 <= inflation < np.inf):
             raise InputError(f"inflation must be 1 or more, such as 1.05; got {inflation!r}.")
         if isinstance(localization, Localization):
-            reaches = localization._reaches(len(model._system.initial_mean), model._size)
+            form = model.__form__
+            reach = reaches(localization, len(form.system.initial_mean), form.size)
         elif localization is not None:
             raise InputError(f"localization must be a pystem.Localization; got {localization!r}.")
         lag = None if lag is None else as_count(lag, "lag", 0)
-        method = Ensemble(as_count(members, "members", 2), float(inflation), reaches, lag)
+        method = EnsembleMethod(as_count(members, "members", 2), float(inflation), reach, lag)
         super().__init__(model, method, rng)
 
 
@@ -339,7 +340,7 @@ class ParticleFilter(_Filter):
         if not (isinstance(resample_below, int | float | np.number) and 0 <= resample_below <= 1):
             raise InputError(f"resample_below must lie from 0 to 1; got {resample_below!r}.")
         count = as_count(particles, "particles", 2)
-        method = Particle(count, float(resample_below), proposal == "linearized")
+        method = ParticleMethod(count, float(resample_below), proposal == "linearized")
         super().__init__(_as_model(model), method, rng)
 
     def _warn(self, ess: Any, first: int) -> None:
@@ -374,4 +375,4 @@ def _one_time(values: Any, name: str = "endog") -> Any:
 
 
 def _score(belief: Any) -> tuple[float, float]:
-    return belief.llf, effective_size(belief)
+    return belief.llf, float(belief.ess)

@@ -1,16 +1,14 @@
 """A fitted model's state-space form, as the arguments of a `NonlinearModel`."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError
 from pystem.families.counts import as_family
 from pystem.models.core.results import PanelResults
+from pystem.models.nonlinear.form import FittedTimes
 from pystem.solvers.statespace.noise import DiagonalNoise, Noise
 from pystem.solvers.statespace.system import StateSpace
 
@@ -20,37 +18,9 @@ _CONSTANT_AXES = {"transition": 2, "state_cov": 2, "observation": 2} | dict.from
 )
 
 
-@dataclass(frozen=True)
-class Calendar:
-    """A fit's `times`, from the model's time 0 on, and the `arguments` that hold only at those."""
-
-    times: TimeAxis
-    arguments: frozenset[str]
-
-    def without(self, replaced: Iterable[str]) -> "Calendar":
-        """The calendar once some arguments no longer come from the fit."""
-        return Calendar(self.times, self.arguments - set(replaced))
-
-    def check(self, index: pd.Index, first: int) -> None:
-        """Refuse rows whose labels are not the times from position `first` on."""
-        if not self.arguments:
-            return
-        try:
-            if np.array_equal(self.times.positions(index), first + np.arange(len(index))):
-                return
-        except InputError:  # Times of another kind, or off the grid.
-            pass
-        raise InputError(
-            f"The model takes its {', '.join(sorted(self.arguments))} from a fit, so endog needs a "
-            f"row for every time from {self.times.describe(first)} on; its own run from "
-            f"{index[0]} to {index[-1]}. Add the absent times as NaN, or filter with "
-            "results.apply(data) for another period."
-        )
-
-
 def fitted_arguments(
     results: Any, anchor: str, changes: dict[str, Any]
-) -> tuple[dict[str, Any], Calendar]:
+) -> tuple[dict[str, Any], FittedTimes]:
     """See `NonlinearModel.from_results`."""
     if not isinstance(results, PanelResults):
         raise InputError(f"results must come from a pystem model's fit(); got {results!r}.")
@@ -71,7 +41,7 @@ def fitted_arguments(
         fitted |= _observations(results, system, later, changes.get("family"))
     dated = {name for name in fitted if _varies(name, fitted[name])}
     times, first = results.model._panel.times, results.nobs if later else 0
-    calendar = Calendar(
+    calendar = FittedTimes(
         times.window(first, first + 1), frozenset({"initial_mean"} if later else dated)
     )
     return fitted | changes, calendar.without(changes if results.model._panel.labelled else fitted)

@@ -7,15 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, Seed, as_count, as_floats, as_generator
-from pystem.algorithms.nonlinear.counts import Density, Overdispersed
-from pystem.algorithms.nonlinear.parts import NonlinearSystem, Reading, whitened
+from pystem.algorithms.nonlinear.system import NonlinearSystem
 from pystem.data.inputs import in_order, own_copies
 from pystem.errors import InputError
 from pystem.families.counts import as_family
-from pystem.models.nonlinear import arguments as parts
-from pystem.models.nonlinear.fitted import Calendar, fitted_arguments
-from pystem.models.nonlinear.tables import aligned, check_times
-from pystem.specifications.arguments import given_sizes
+from pystem.models.nonlinear.arguments import Timed, as_covariance, as_covariances, as_map, taken_by
+from pystem.models.nonlinear.fitted import fitted_arguments
+from pystem.models.nonlinear.form import FittedTimes, NonlinearForm
 
 if TYPE_CHECKING:
     from pystem.models.core.results import PanelResults
@@ -83,34 +81,30 @@ class NonlinearModel:
         sites: Any = None,
     ) -> None:
         self._arguments = own_copies({k: v for k, v in locals().items() if k != "self"})
-        self._calendar: Calendar | None = None
-        self._family, self._params = as_family(family), _checked_params(params, self._arguments)
+        kind, self._params = as_family(family), _checked_params(params, self._arguments)
         mean = np.atleast_1d(as_floats(initial_mean, "initial_mean"))
         if mean.ndim != 1 or not len(mean):
             raise InputError(f"initial_mean must be a vector; got shape {mean.shape}.")
-        self._state_names = initial_mean.index if isinstance(initial_mean, pd.Series) else None
-        self._sites = None if sites is None else pd.Index(sites)
+        names = initial_mean.index if isinstance(initial_mean, pd.Series) else None
+        labels = None if sites is None else pd.Index(sites)
         transition, state_cov, initial_cov = (
-            in_order(matrix, self._state_names, self._state_names)
-            for matrix in (transition, state_cov, initial_cov)
+            in_order(matrix, names, names) for matrix in (transition, state_cov, initial_cov)
         )
-        observation = in_order(observation, self._sites, self._state_names)
-        obs_cov = in_order(obs_cov, self._sites, self._sites)
+        observation = in_order(observation, labels, names)
+        obs_cov = in_order(obs_cov, labels, labels)
         shared = (mean, self._params, vectorized)
-        dynamics, order = parts.as_map("transition", transition, transition_jacobian, *shared)
-        sensors, self._size = parts.as_map(
-            "observation", observation, observation_jacobian, *shared
-        )
+        dynamics, order = as_map("transition", transition, transition_jacobian, *shared)
+        sensors, size = as_map("observation", observation, observation_jacobian, *shared)
         if order != len(mean):
             raise InputError(f"transition gives {order} states, but initial_mean has {len(mean)}.")
-        self._system = NonlinearSystem(
+        system = NonlinearSystem(
             dynamics,
             sensors,
-            parts.as_covariances("state_cov", state_cov, order, self._params),
+            as_covariances("state_cov", state_cov, order, self._params),
             mean,
-            parts.as_covariance("initial_cov", initial_cov, order),
+            as_covariance("initial_cov", initial_cov, order),
         )
-        if (obs_cov is None) == (self._family.name == "gaussian"):
+        if (obs_cov is None) == (kind.name == "gaussian"):
             raise InputError(
                 'obs_cov is required with family="gaussian", and has no place with counts. For '
                 "overdispersed counts, use nugget_var."
@@ -120,19 +114,15 @@ class NonlinearModel:
         if np.ndim(nugget_var):
             raise InputError(f"nugget_var must be one number; got shape {np.shape(nugget_var)}.")
         nugget_var = 0.0 if nugget_var is None else nugget_var
-        self._nugget = parts.as_covariances("nugget_var", nugget_var, 1, self._params)
-        self._obs_cov = (
-            None
-            if obs_cov is None
-            else parts.as_covariances("obs_cov", obs_cov, self._size, self._params)
-        )
-        if self._sites is not None and not len(self._sites) == len(set(self._sites)) == self._size:
-            raise InputError(f"sites must hold {self._size} different names; got {len(sites)}.")
+        nugget = as_covariances("nugget_var", nugget_var, 1, self._params)
+        errors = None if obs_cov is None else as_covariances("obs_cov", obs_cov, size, self._params)
+        if labels is not None and not len(labels) == len(set(labels)) == size:
+            raise InputError(f"sites must hold {size} different names; got {len(sites)}.")
         given = {"offset": offset, "exposure": exposure, "trials": trials}
-        self._cells = {
-            "offset": parts.Timed("offset", np.zeros(self._size)),
-            "size": parts.Timed("size", np.ones(self._size)),
-        } | self._given_cells(given, self._sites)
+        cells = {"offset": Timed("offset", np.zeros(size)), "size": Timed("size", np.ones(size))}
+        # What the filters work on.
+        self.__form__ = NonlinearForm(system, size, kind, errors, nugget, names, labels, cells)
+        cells |= self.__form__.given_cells(given, labels)
 
     @classmethod
     def from_results(
@@ -159,116 +149,25 @@ class NonlinearModel:
 
     def replace(self, **changes: Any) -> Self:
         """This model with some arguments changed."""
-        calendar = self._calendar and self._calendar.without(changes)
+        calendar = self.__form__.calendar and self.__form__.calendar.without(changes)
         return _rebuilt(type(self), self._arguments | changes, calendar)
 
     def simulate(self, steps: int, *, rng: Seed = None) -> tuple[Array, Array]:
         """Draw the states, (steps, p), and the observations, (steps, n)."""
-        rng, system = as_generator(rng), self._system
-        state = system.initial_draws(1, rng)
-        states = np.empty((as_count(steps, "steps", 1), state.size))
-        data = np.empty((steps, self._size))
-        for t in range(steps):
-            states[t] = state = system.advanced(state, t) + system.state_cov(t).draw(1, rng)
-            signal = system.observation.apply(state, t)[0] + self._cells["offset"](t)
-            if self._obs_cov is None:
-                signal += np.sqrt(self._nugget(t).values) * rng.standard_normal(self._size)
-                data[t] = self._family.draw(signal, self._cells["size"](t), rng)
-            else:
-                data[t] = signal + self._obs_cov(t).draw(1, rng)[0]
-        return states, data
-
-    def _check_times(self, endog: Any, first: int, given: Mapping[str, Any]) -> None:
-        """Refuse a table whose rows are not the times from `first` on, as far as labels tell."""
-        check_times(endog, given)
-        if self._calendar is None or not isinstance(endog, pd.DataFrame | pd.Series):
-            return
-        if not endog.index.equals(pd.RangeIndex(len(endog))):
-            replaced = [name for name, value in given.items() if value is not None]
-            self._calendar.without(replaced).check(endog.index, first)
-
-    def _sites_of(self, endog: Any, earlier: pd.Index | None = None) -> pd.Index | None:
-        """The names by which tables are aligned: the model's, or else those first seen."""
-        named = (self._sites, earlier, endog.columns if isinstance(endog, pd.DataFrame) else None)
-        return next((sites for sites in named if sites is not None), None)
-
-    def _readings(
-        self, endog: Any, first: int, given: Mapping[str, Any], sites: pd.Index | None
-    ) -> list[Reading]:
-        """The data, (T, n), of the times from `first` on. `given` may hold offsets and sizes."""
-        values = as_floats(aligned(endog, sites, "endog"), "endog", allow_nan=True)
-        values = values[:, None] if values.ndim == 1 and self._size == 1 else values
-        if values.ndim != 2 or values.shape[1] != self._size or not len(values):
-            raise InputError(
-                f"endog must hold {self._size} values at each time, with NaN for those that are "
-                f"missing; got shape {values.shape}."
-            )
-        cells = self._given_cells(given, sites)
-        for timed in cells.values():
-            if timed.varies and len(timed.values) != len(values):
-                raise InputError(
-                    f"{timed.name} has {len(timed.values)} rows for {len(values)} times."
-                )
-
-        def at(key: str, row: int) -> Any:
-            return cells[key](row) if key in cells else self._cells[key](first + row)
-
-        rows = range(len(values))
-        # A blank time, such as a forecast's, needs no size.
-        blank = np.asarray(np.isnan(values).all(axis=1))
-        sizes = np.array([values[r] if blank[r] else at("size", r) for r in rows])
-        if self._obs_cov is None:
-            self._family.check(values, sizes)
-        return [self._reading(first + r, values[r], sizes[r], at("offset", r)) for r in rows]
-
-    def _reading(self, time: int, values: Array, sizes: Array, offset: Array) -> Reading:
-        sites = np.flatnonzero(~np.isnan(values) & (sizes > 0))
-        if np.isnan(offset[sites]).any():
-            site = sites[np.isnan(offset[sites])][0]
-            raise InputError(
-                f"offset is NaN at time {time}, position {site}, where there is an observation. "
-                "Give the offset there, or mark the observation as missing."
-            )
-        values, factor = values[sites], None
-        if self._obs_cov is not None and len(sites):
-            try:
-                factor = self._obs_cov(time).factor(sites)
-            except np.linalg.LinAlgError:
-                raise InputError(
-                    f"obs_cov is singular at time {time}. For nearly exact measurements, give a "
-                    "small variance."
-                ) from None
-            values = whitened(factor, values)
-        return Reading(time, sites, values, sizes[sites], offset, self._density(time), factor)
-
-    def _given_cells(
-        self, given: Mapping[str, Any], sites: pd.Index | None
-    ) -> dict[str, parts.Timed]:
-        values = given_sizes(self._family, **{k: v for k, v in given.items() if k != "offset"})
-        if given.get("offset") is not None:
-            values["offset"] = given["offset"]
-        return {
-            "offset" if name == "offset" else "size": parts.as_cells(
-                name, aligned(value, sites, name), self._size
-            )
-            for name, value in values.items()
-        }
-
-    def _density(self, time: int) -> Density:
-        variance = self._nugget(time).values[0]
-        return Overdispersed(self._family, variance) if variance > 0 else self._family
+        return self.__form__.simulate(as_count(steps, "steps", 1), as_generator(rng))
 
     def __repr__(self) -> str:
-        states = len(self._system.initial_mean)
-        return f"<NonlinearModel: {states:,} states, {self._size:,} {self._family.name} values>"
+        form = self.__form__
+        states = len(form.system.initial_mean)
+        return f"<NonlinearModel: {states:,} states, {form.size:,} {form.family.name} values>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (type(self), self._arguments, self._calendar)
+        return _rebuilt, (type(self), self._arguments, self.__form__.calendar)
 
 
-def _rebuilt(cls: type[M], arguments: dict[str, Any], calendar: Calendar | None) -> M:
+def _rebuilt(cls: type[M], arguments: dict[str, Any], calendar: FittedTimes | None) -> M:
     model = cls(**arguments)
-    model._calendar = calendar
+    model.__form__.calendar = calendar
     return model
 
 
@@ -280,7 +179,7 @@ def _checked_params(params: Any, arguments: Mapping[str, Any]) -> dict[str, floa
         if (number := as_floats(value, f"params[{name!r}]")).ndim:
             raise InputError(f"params[{name!r}] must be one number; got shape {number.shape}.")
         checked[name] = float(number)
-    used = {name for value in arguments.values() for name in parts.taken_by(value, checked)}
+    used = {name for value in arguments.values() for name in taken_by(value, checked)}
     if unused := [name for name in checked if name not in used]:
         raise InputError(f"No function of the model has an argument named {unused}, from params.")
     return checked

@@ -4,12 +4,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, overload
 
-import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from pystem._arrays import Array, check_alpha
-from pystem.algorithms.bayes.sequential_summary import SCORES, Summary
+from pystem._arrays import Array
+from pystem.algorithms.online.summaries import StepSummary
 from pystem.errors import InputError
 from pystem.models.posterior_tables import posterior_frame, posterior_summary
 from pystem.models.summary import TextSummary
@@ -23,7 +21,7 @@ _SIZES = ("ancestors", "proposals", "reweighted")
 
 
 @dataclass(frozen=True)
-class Labels:
+class EstimateLabels:
     """What all the estimates of one filter share."""
 
     params: pd.Index
@@ -41,12 +39,13 @@ class OnlineEstimate:
 
     Attributes
     ----------
-    time
-        The label of that time. Unlabelled times count from 0.
+    time, time_name
+        The label of that time, and the name of its column. Unlabelled times count from 0.
     """
 
-    def __init__(self, time: Any, summary: Summary, labels: Labels) -> None:
+    def __init__(self, time: Any, summary: StepSummary, labels: EstimateLabels) -> None:
         self.time, self._summary, self._labels = time, summary, labels
+        self.time_name = labels.time_name
 
     @property
     def params(self) -> pd.Series:
@@ -103,11 +102,14 @@ class OnlineEstimate:
 
         The range's takes the Bayes factors for a posterior, with every grid point equally likely.
         """
-        return pd.DataFrame(self._param_limits(alpha).T, self._labels.params)
+        labels = self._labels
+        bounds = labels.ranges.to_numpy(), labels.max_persistence
+        limits = self._summary.param_limits(alpha, len(labels.params), *bounds)
+        return pd.DataFrame(limits.T, labels.params)
 
     def state_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Equal-tailed intervals of the field, (sites, 2)."""
-        limits = self._quantiles(alpha)[:, len(self._labels.params) :]
+        limits = self._summary.limits(alpha)[:, len(self._labels.params) :]
         return pd.DataFrame(limits.T, self._labels.sites)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -125,36 +127,13 @@ class OnlineEstimate:
 
     def __repr__(self) -> str:
         table = self.summary_frame().to_string(float_format="{:.4g}".format)
-        return f"OnlineEstimate at {self._labels.time_name} {self.time}\n{table}"
+        return f"OnlineEstimate at {self.time_name} {self.time}\n{table}"
 
     def _of_params(self, values: Array) -> pd.Series:
         return pd.Series(values[: len(self._labels.params)], self._labels.params, copy=True)
 
     def _of_sites(self, values: Array) -> pd.Series:
         return pd.Series(values[len(self._labels.params) :], self._labels.sites, copy=True)
-
-    def _quantiles(self, alpha: float) -> Array:
-        check_alpha(alpha)
-        table, scores = self._summary.quantiles, ndtri([alpha / 2, 1 - alpha / 2])
-        cell = np.clip(np.searchsorted(SCORES, scores) - 1, 0, len(SCORES) - 2)
-        share = (scores - SCORES[cell]) / (SCORES[1] - SCORES[0])
-        return np.asarray(table[cell] + share[:, None] * (table[cell + 1] - table[cell]))
-
-    def _param_limits(self, alpha: float) -> Array:
-        count, ranges = len(self._labels.params), self._labels.ranges
-        limits, estimate = self._quantiles(alpha)[:, :count], self._summary.mean[:count]
-        # The range's estimate is a grid point, which a narrow curve can leave outside its interval.
-        limits[:, -1] = np.sort([*limits[:, -1], estimate[-1]])[::2]
-        # Samples that share ancestors lack the very spread by which they differ between seeds.
-        reach = np.abs(limits - estimate)
-        extra = np.hypot(reach, ndtri(alpha / 2) * self._summary.mc_error[:count]) - reach
-        lower, upper = limits[0] - extra[0], limits[1] + extra[1]
-        positive = np.maximum(limits[0, -2:], 1e-300)
-        lower[-2:] = limits[0, -2:] * np.exp(-np.minimum(extra[0, -2:], 50 * positive) / positive)
-        limits = np.array([lower, upper])
-        limits[:, -3] = limits[:, -3].clip(*np.array([-1, 1]) * self._labels.max_persistence)
-        limits[:, -1] = limits[:, -1].clip(ranges[0], ranges[-1])
-        return limits
 
 
 class OnlineHistory(Sequence[OnlineEstimate]):
@@ -185,7 +164,7 @@ class OnlineHistory(Sequence[OnlineEstimate]):
     @property
     def times(self) -> pd.Index:
         """The labels of the times."""
-        name = self[0]._labels.time_name if self else None
+        name = self[0].time_name if self else None
         return pd.Index([estimate.time for estimate in self], name=name)
 
     @property

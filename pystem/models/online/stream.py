@@ -19,7 +19,7 @@ from pystem.specifications.arguments import given_sizes
 
 
 @dataclass(frozen=True)
-class Stream:
+class StreamReader:
     """How new data are read.
 
     Attributes

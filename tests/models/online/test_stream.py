@@ -190,6 +190,20 @@ def test_too_many_samples_are_refused_before_they_are_drawn():
         from_arrays(n_samples=10**11)
 
 
+@pytest.mark.parametrize("options", [{}, {"ranges": [1.0]}, {"coarse_ranges": [1.0, 2.0]}])
+def test_too_many_sites_are_refused_before_their_distances_are_computed(options, monkeypatch):
+    monkeypatch.delattr("pystem.spatial.geometry.Geometry.separations")
+    with pytest.raises(TooLargeError, match="200,000 sites"):
+        pystem.OnlineFilter(np.arange(200_000.0)[:, None], family="poisson", **options)
+
+
+def test_too_long_a_forecast_is_refused():
+    online = from_arrays()
+    online.update(COUNTS[0])
+    with pytest.raises(TooLargeError, match="steps"):
+        online.forecast(10**11)
+
+
 def test_the_papers_grids_can_be_set():
     fine = np.append(0, 10 ** -(0.5 + 0.015 * np.arange(101)))
     online = from_arrays(SITES, ranges=fine, coarse_ranges=np.sort(fine)[3::4])

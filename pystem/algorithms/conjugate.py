@@ -15,12 +15,12 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from pystem._arrays import Array
-from pystem.algorithms.bayes.priors import ConjugatePrior
+from pystem.algorithms.priors import ConjugatePrior
 from pystem.linalg.stacks import inverse
 
 
 @dataclass(frozen=True)
-class Dynamics:
+class ParameterSamples:
     """Samples of β (..., k), α (...) and σ² (...)."""
 
     beta: Array
@@ -33,7 +33,7 @@ class Dynamics:
         return np.concatenate([np.ones_like(alpha), -alpha, -self.beta, alpha * self.beta], axis=-1)
 
 
-class Normal:
+class PrecisionNormal:
     """Normal distributions given by `precision` (..., k, k) and precision times mean (..., k)."""
 
     def __init__(self, precision: Array, linear: Array) -> None:
@@ -63,20 +63,24 @@ def path_gram(field: Array, exog: Array, precision: Array) -> Array:
 
 
 def gibbs_sweep(
-    gram: Array, cells: int, old: Dynamics, prior: ConjugatePrior, rng: np.random.Generator
-) -> Dynamics:
+    gram: Array, cells: int, old: ParameterSamples, prior: ConjugatePrior, rng: np.random.Generator
+) -> ParameterSamples:
     """Draw β, α and σ² in turn from their full conditionals, given a path of `cells` values."""
-    beta = Normal(*beta_conditional(gram, old, prior)).draw(rng)
+    beta = PrecisionNormal(*beta_conditional(gram, old, prior)).draw(rng)
     (squares, cross), (_, lagged) = _residual_gram(gram, beta)
     precision = prior.persistence_precision + lagged
     mean = (prior.persistence_precision * prior.persistence_mean + cross) / precision
     alpha = bounded_normal(mean, np.sqrt(old.variance / precision), prior.max_persistence, rng)
     squares = np.maximum(squares - 2 * alpha * cross + alpha**2 * lagged, 0)
     rate = prior_rate(beta, alpha, prior) + squares / 2
-    return Dynamics(beta, alpha, rate / rng.gamma(variance_shape(cells, prior), size=rate.shape))
+    return ParameterSamples(
+        beta, alpha, rate / rng.gamma(variance_shape(cells, prior), size=rate.shape)
+    )
 
 
-def beta_conditional(gram: Array, given: Dynamics, prior: ConjugatePrior) -> tuple[Array, Array]:
+def beta_conditional(
+    gram: Array, given: ParameterSamples, prior: ConjugatePrior
+) -> tuple[Array, Array]:
     """The precision of β given the path, α and σ², and that precision times its mean."""
     k = len(prior.beta_mean)
     alpha, variance = given.persistence[..., None, None], given.variance[..., None, None]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from pystem._arrays import Array
-from pystem.algorithms.bayes.conjugate import Dynamics, Normal
+from pystem.algorithms.conjugate import ParameterSamples, PrecisionNormal
 from pystem.families.counts import Family
 
 PROPOSALS = ("skew_normal", "laplace")
@@ -24,7 +24,7 @@ _LARGEST_CUBIC = 1.0
 
 
 @dataclass(frozen=True)
-class Reading:
+class Measurements:
     """One time's data `y` and `size`, (n,), as a function of the field less its `offset`."""
 
     family: Family
@@ -48,7 +48,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Basis:
+class Eigenbasis:
     """Coordinates v, with x = `vectors` v, in which innovations are independent.
 
     In them the data's log-likelihood is about Σ (`evidence` v - `curvature` v² / 2). The matrices
@@ -62,14 +62,14 @@ class Basis:
 
     @classmethod
     def fit(
-        cls, reading: Reading, means: Array, variance: Array, roots: tuple[Array, Array]
+        cls, data: Measurements, means: Array, variance: Array, roots: tuple[Array, Array]
     ) -> Self:
         """Expand the likelihood at each chain's mode, given its samples' predictions (K, L, n)."""
         root, inverse_root = roots
-        mode = np.zeros((len(root), len(reading.y)))
-        if not reading.is_quadratic:
-            mode = _chain_modes(reading, *_prediction(means, variance, root))
-        first, second, _ = reading.derivatives(mode)
+        mode = np.zeros((len(root), len(data.y)))
+        if not data.is_quadratic:
+            mode = _chain_modes(data, *_prediction(means, variance, root))
+        first, second, _ = data.derivatives(mode)
         curvature, rotation = np.linalg.eigh(root.mT @ (-second[..., None] * root))
         vectors = root @ rotation
         evidence = (first - second * mode)[:, None] @ vectors
@@ -84,7 +84,7 @@ class Proposal:
     the target's mode, Hessian and third derivatives. Arrays are (K, L, n); `variance` is (K, L, 1).
     """
 
-    basis: Basis
+    basis: Eigenbasis
     prior_mean: Array
     variance: Array
     mode: Array
@@ -92,20 +92,22 @@ class Proposal:
     third: Array | None = None
 
     @classmethod
-    def fit(cls, reading: Reading, basis: Basis, mean: Array, variance: Array, kind: str) -> Self:
+    def fit(
+        cls, data: Measurements, basis: Eigenbasis, mean: Array, variance: Array, kind: str
+    ) -> Self:
         """Approximate the optimal proposal, given each sample's predicted `mean` in the basis."""
         variance = variance[..., None]
         precision = 1 / variance + basis.curvature
         mode = (mean / variance + basis.evidence) / precision
-        if reading.is_quadratic:
+        if data.is_quadratic:
             return cls(basis, mean, variance, mode, precision)
         # One Newton step leads from the chain's expansion to the sample's own.
-        first, second, third = reading.derivatives(mode @ basis.vectors.mT)
+        first, second, third = data.derivatives(mode @ basis.vectors.mT)
         precision = 1 / variance - second @ basis.vectors**2
         mode += (first @ basis.vectors - (mode - mean) / variance) / precision
         return cls(basis, mean, variance, mode, precision, third if kind == "skew_normal" else None)
 
-    def draw(self, reading: Reading, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def draw(self, data: Measurements, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """`count` fields for each sample, (count, K, L, n), and their log importance weights."""
         white = rng.standard_normal((count, *self.mode.shape))
         step = white / np.sqrt(self.precision)
@@ -120,7 +122,7 @@ class Proposal:
             log_weights -= np.log(2) + log_ndtr(sign * tilt)
         shift += self.mode @ self.basis.vectors.mT
         step += self.mode - self.prior_mean
-        log_weights += reading.log_kernel(shift) - _squares(step) / (2 * self.variance[..., 0])
+        log_weights += data.log_kernel(shift) - _squares(step) / (2 * self.variance[..., 0])
         return shift, log_weights
 
     def for_samples(self, index: tuple[Array, Array]) -> Self:
@@ -131,8 +133,8 @@ class Proposal:
 
 def propose_beta(
     conditional: tuple[Array, Array],
-    dynamics: Dynamics,
-    basis: Basis,
+    dynamics: ParameterSamples,
+    basis: Eigenbasis,
     field: Array,
     exog: tuple[Array, Array],
     rng: np.random.Generator,
@@ -149,9 +151,9 @@ def propose_beta(
     damped = design / (1 + dynamics.variance[..., None] * basis.curvature)[:, :, None]
     precision = np.einsum("klin,kljn->klij", damped * basis.curvature[:, :, None], design)
     linear = np.einsum("klin,kln->kli", damped, basis.evidence - basis.curvature * carried)
-    informed = Normal(conditional[0] + precision, conditional[1] + linear)
+    informed = PrecisionNormal(conditional[0] + precision, conditional[1] + linear)
     beta = informed.draw(rng)
-    log_weights = Normal(*conditional).log_density(beta) - informed.log_density(beta)
+    log_weights = PrecisionNormal(*conditional).log_density(beta) - informed.log_density(beta)
     return beta, log_weights, carried + np.einsum("klin,kli->kln", design, beta)
 
 
@@ -168,12 +170,12 @@ def _prediction(means: Array, variance: Array, root: Array) -> tuple[Array, Arra
     return centre[:, 0], (spread.mT * weights) @ spread + typical[..., None] * (root @ root.mT)
 
 
-def _chain_modes(reading: Reading, mean: Array, cov: Array) -> Array:
+def _chain_modes(data: Measurements, mean: Array, cov: Array) -> Array:
     """The mode, (K, n), of the likelihood times a normal prediction, by Newton's method."""
-    crude = reading.family.crude_link(reading.y, reading.size) - reading.offset
+    crude = data.family.crude_link(data.y, data.size) - data.offset
     mode = np.where(np.isnan(crude), mean, crude)
     for _ in range(_NEWTON_STEPS):
-        first, second, _ = reading.derivatives(mode)
+        first, second, _ = data.derivatives(mode)
         system = np.eye(len(crude)) - second[..., None] * cov
         pull = np.linalg.solve(system, (first - second * (mode - mean))[..., None])
         step = mean + (cov @ pull)[..., 0] - mode

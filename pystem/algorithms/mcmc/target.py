@@ -13,17 +13,21 @@ from typing import Self
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.algorithms.bayes.priors import ConjugatePrior
-from pystem.algorithms.bayes.whitened_field import Quadratic, WhitenedField
+from pystem.algorithms.mcmc.whitened_field import CellQuadratic, WhitenedField
+from pystem.algorithms.priors import ConjugatePrior, FieldPrior, complete_prior, rough_fit
+from pystem.errors import InputError
 from pystem.families.counts import Family
+from pystem.fit.spatial_step import typical_distance
 from pystem.linalg.stacks import invert_covariance
+from pystem.spatial.geometry import Geometry
 
+_HALVINGS, _WELL_CONDITIONED = 20, 1e-6
 _LARGEST_LOG = 200.0
 _NEWTON_STEPS, _NEWTON_TOLERANCE, _LONGEST_STEP = 50, 1e-2, 2.0
 
 
 @dataclass(frozen=True)
-class Point:
+class Evaluation:
     """A position, with the normal approximation there and its log-posterior without remainder."""
 
     position: Array
@@ -87,7 +91,7 @@ class FieldTarget:
         """G times the prior mean of β, from which the field is measured."""
         return np.asarray(self.exog @ self.prior.beta_mean)
 
-    def at(self, position: Array) -> Point | None:
+    def at(self, position: Array) -> Evaluation | None:
         """The approximation at a position, or None where the posterior vanishes."""
         prior, (alpha, log_variance) = self.prior, position[:2]
         if not (abs(alpha) < prior.max_persistence and np.abs(position).max() < _LARGEST_LOG):
@@ -106,7 +110,7 @@ class FieldTarget:
         log_prior = -(prior.shape + 0.5) * log_variance - rate / variance
         scores = (position[2:] - self.log_medians[self.free]) / self.log_sds[self.free]
         log_prior -= scores @ scores / 2
-        return Point(position, field, inverse, log_prior + constant + field.log_evidence)
+        return Evaluation(position, field, inverse, log_prior + constant + field.log_evidence)
 
     def remainder(self, predictor: Array) -> float:
         """What the quadratic leaves of the log-likelihood of counts."""
@@ -132,17 +136,64 @@ class FieldTarget:
         return target
 
     @cached_property
-    def _quadratic(self) -> Quadratic:
+    def _quadratic(self) -> CellQuadratic:
         """For Gaussian data, at a precision of 1."""
         size = 1.0 if self.is_gaussian else self.size
         first, second, _ = self.family.derivatives(self.y, self.expansion + self.offset, size)
-        return Quadratic(first - second * self.expansion, -second)
+        return CellQuadratic(first - second * self.expansion, -second)
 
-    def _likelihood(self, nuggets: Array) -> tuple[Quadratic, float, float]:
+    def _likelihood(self, nuggets: Array) -> tuple[CellQuadratic, float, float]:
         """The quadratic, the variance inside the link, and the terms that depend on neither."""
         unit = self._quadratic
         if not self.is_gaussian:
             return unit, float(nuggets.sum()), 0.0
         errors = nuggets[self.nugget_of_site]
         constant = -np.sum(unit.evidence**2 / errors + unit.curvature * np.log(errors)) / 2
-        return Quadratic(unit.evidence / errors, unit.curvature / errors), 0.0, float(constant)
+        return CellQuadratic(unit.evidence / errors, unit.curvature / errors), 0.0, float(constant)
+
+
+def field_target(
+    family: Family,
+    y: Array,
+    size: Array,
+    exog: Array,
+    geometry: Geometry,
+    prior: FieldPrior,
+    source_of_site: Array,
+    held: Array,
+) -> tuple[FieldTarget, Array]:
+    """The posterior under the completed `prior`, and a position from which to look for its mode.
+
+    The arguments are `FieldTarget`'s. With several nuggets in `held`, each source has its own.
+    """
+    seen, link, nuggets = ~np.isnan(y), family.crude_link(y, size), len(held) - 1
+    beta, spread = rough_fit(link[seen], exog[seen])
+    unit = spread if family.name == "gaussian" else 1.0
+    conjugate = complete_prior(prior, beta, exog[seen], unit)
+    medians = [prior.range_median or typical_distance(geometry) / 2]
+    medians += [prior.nugget_median or unit / 10] * nuggets
+    target = FieldTarget(
+        family=family,
+        y=y,
+        size=size,
+        exog=exog,
+        correlation=geometry.matrix,
+        prior=conjugate,
+        log_medians=np.log(medians),
+        log_sds=np.array([prior.range_log_sd] + [prior.nugget_log_sd] * nuggets),
+        nugget_of_site=source_of_site * (nuggets > 1),
+        expansion=np.where(seen, link - exog @ conjugate.beta_mean, 0.0),
+        held=held,
+    )
+    dynamics = [min(0.5, prior.max_persistence / 2), np.log(max(spread, unit / 100) / 2)]
+    start = np.append(dynamics, target.log_medians[target.free])
+    for _ in range(_HALVINGS):  # A smooth correlation function is near singular at long ranges.
+        if np.linalg.eigvalsh(geometry.matrix(target.scales(start)[0]))[0] > _WELL_CONDITIONED:
+            break
+        start[2:3] -= np.log(2) * target.free[0]
+    if target.at(start) is None:
+        raise InputError(
+            "The sites' correlation matrix is singular. Use a shorter range, or a rougher "
+            "correlation function."
+        )
+    return target, start

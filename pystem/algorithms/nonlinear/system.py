@@ -1,29 +1,29 @@
-"""The parts of a nonlinear state-space model, as the three filters see it.
+"""A nonlinear state-space model, its data and beliefs about its state, as the filters see them.
 
     y_t = f_t(y_{t-1}) + η_t,    x_t = a_t + h_t(y_t),    z_t | x_t Gaussian, Poisson or binomial
 
 Time counts from 0 for the first observation. Sets of states have one state to a row.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from pystem._arrays import Array
 from pystem.algorithms.nonlinear.counts import Density
-from pystem.errors import InputError
-from pystem.linalg.stacks import covariance_root
+from pystem.errors import InputError, require_memory
+from pystem.linalg.stacks import covariance_root, sandwich_diagonal
 
 _EPSILON = float(np.finfo(float).eps)
 _ROOT_2PI = float(np.sqrt(2 * np.pi))
 
 
 @dataclass(frozen=True, eq=False)
-class Covariance:
+class NoiseCovariance:
     """Variances (p,), a matrix (p, p), or, with `is_root`, any operator B that stands for B B'."""
 
     values: Any
@@ -72,14 +72,14 @@ class Covariance:
 
 
 def whitened(factor: Array, rows: Array) -> Array:
-    """Each of `rows`, (..., m), divided by a `Covariance.factor`."""
+    """Each of `rows`, (..., m), divided by a `NoiseCovariance.factor`."""
     if factor.ndim == 1:
         return np.asarray(rows / factor)
     return np.asarray(solve_triangular(factor, rows.T, lower=True, check_finite=False).T)
 
 
 @dataclass(frozen=True)
-class Map:
+class StateMap:
     """f or h. `apply` takes states (count, p) and a time; `derivative` one state and a time."""
 
     name: str
@@ -115,11 +115,11 @@ class Map:
 class NonlinearSystem:
     """The hidden process and h. The initial state lies one step before the first observation."""
 
-    transition: Map
-    observation: Map
-    state_cov: Callable[[int], Covariance]
+    transition: StateMap
+    observation: StateMap
+    state_cov: Callable[[int], NoiseCovariance]
     initial_mean: Array
-    initial_cov: Covariance
+    initial_cov: NoiseCovariance
 
     def initial_draws(self, count: int, rng: np.random.Generator) -> Array:
         return np.asarray(self.initial_mean + self.initial_cov.draw(count, rng))
@@ -187,16 +187,31 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Normal:
+class NormalBelief:
     """A belief about the state, and the log-density of the reading that led to it."""
 
     mean: Array
     cov: Array
     llf: float = 0.0
 
+    ess = np.nan
+
     @property
     def deviations(self) -> Array:
         return np.asarray(np.sqrt(np.maximum(self.cov.diagonal(), 0)))
+
+    def covariance(self) -> Array:
+        return self.cov.copy()
+
+    def weighted_samples(self) -> tuple[None, None]:
+        return None, None
+
+    def moments(self, observation: StateMap, reading: Reading) -> list[Array]:
+        """The mean and standard error of the state, and then of the signal."""
+        slopes = observation.jacobian(self.mean, reading.time, self.deviations)
+        signal = observation.apply(self.mean[None], reading.time)[0] + reading.offset
+        spread = np.sqrt(np.maximum(sandwich_diagonal(slopes, self.cov), 0))
+        return [self.mean.copy(), self.deviations, signal, spread]
 
 
 @dataclass(frozen=True)
@@ -220,12 +235,32 @@ class Cloud:
         mean = self.weights @ values
         return mean, (values - mean) * np.sqrt(self.weights)[:, None]
 
+    def covariance(self) -> Array:
+        order = self.samples.shape[1]
+        require_memory(order**2, f"The covariance of {order:,} states", "Use se or samples.")
+        root = self.centred(self.samples)[1]
+        return np.asarray(root.T @ root)
+
+    def weighted_samples(self) -> tuple[Array, Array]:
+        count = len(self.samples)
+        return self.samples, np.full(count, 1 / count) if self.weights is None else self.weights
+
+    def moments(self, observation: StateMap, reading: Reading) -> list[Array]:
+        """The mean and standard error of the state, and then of the signal."""
+        mean, root = self.centred(self.samples)
+        signal, spread = self.centred(observation.apply(self.samples, reading.time))
+        se, signal_se = (np.sqrt(np.einsum("ij,ij->j", each, each)) for each in (root, spread))
+        return [mean, se, signal + reading.offset, signal_se]
+
 
 Belief = TypeVar("Belief")
 
 
-class Method(Protocol[Belief]):
+class FilterMethod(Protocol[Belief]):
     """A way of filtering. A step leaves the belief that it was given unchanged."""
+
+    has_covariances: ClassVar[bool]
+    """Whether each belief holds its covariance, which a run then keeps."""
 
     def start(self, system: NonlinearSystem, rng: np.random.Generator) -> Belief:
         """The belief before any data."""
@@ -237,8 +272,22 @@ class Method(Protocol[Belief]):
 
     def smooth(
         self, system: NonlinearSystem, beliefs: Sequence[Belief], rng: np.random.Generator
-    ) -> Iterator[Normal | Cloud]:
+    ) -> Iterator[NormalBelief | Cloud]:
         """The beliefs given all the data, from the last time back to the first."""
 
     def floats(self, system: NonlinearSystem, sites: int) -> float:
         """About how many numbers one belief holds."""
+
+
+def run_steps(
+    method: FilterMethod[Any],
+    system: NonlinearSystem,
+    belief: Any,
+    readings: Iterable[Reading],
+    rng: np.random.Generator,
+) -> Iterator[Any]:
+    """The belief after each reading, going on from `belief`, or with None from the start."""
+    belief = method.start(system, rng) if belief is None else belief
+    for reading in readings:
+        belief = method.step(system, belief, reading, rng)
+        yield belief

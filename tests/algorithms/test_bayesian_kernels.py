@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import pystem
-from pystem.algorithms.bayes import convergence
-from pystem.algorithms.bayes.bayes_factors import range_distribution, reverse_logistic, reweight
-from pystem.algorithms.bayes.conjugate import bounded_normal
-from pystem.algorithms.bayes.proposals import Basis, Proposal, Reading
+from pystem.algorithms.conjugate import bounded_normal
+from pystem.algorithms.mcmc import convergence
+from pystem.algorithms.online.bayes_factors import range_distribution, reverse_logistic, reweight
+from pystem.algorithms.online.proposals import Eigenbasis, Measurements, Proposal
 from pystem.errors import InputError
 from pystem.families.counts import as_family
 
@@ -42,9 +42,9 @@ def test_bounded_normals_are_truncated_normals(mean, sd):
 
 @pytest.mark.parametrize(("family", "y", "size"), [("poisson", 2.0, 1.0), ("binomial", 1.0, 9.0)])
 def test_weights_average_to_the_predictive_likelihood_and_skew_evens_them(family, y, size):
-    reading = Reading(as_family(family), np.array([y]), np.array([size]), np.zeros(1))
+    reading = Measurements(as_family(family), np.array([y]), np.array([size]), np.zeros(1))
     one, mean, variance = np.ones((1, 1, 1)), np.full((1, 1, 1), -0.3), np.full((1, 1), 0.4)
-    basis = Basis.fit(reading, mean, variance, (one, one))
+    basis = Eigenbasis.fit(reading, mean, variance, (one, one))
     prediction = stats.norm(-0.3, 0.4**0.5)
     exact, _ = integrate.quad(
         lambda x: np.exp(reading.log_kernel(np.array([x]))) * prediction.pdf(x), -8, 8

@@ -11,18 +11,19 @@ import numpy as np
 from scipy.special import logit, ndtr
 
 from pystem._arrays import Array
-from pystem.algorithms.bayes.conjugate import (
-    Dynamics,
-    Normal,
+from pystem.algorithms.conjugate import (
+    ParameterSamples,
+    PrecisionNormal,
     beta_conditional,
     bounded_normal,
     gibbs_sweep,
     prior_rate,
     variance_shape,
 )
-from pystem.algorithms.bayes.priors import ConjugatePrior
-from pystem.algorithms.bayes.proposals import Basis, Proposal, Reading, propose_beta
-from pystem.algorithms.bayes.range_grid import RangeGrid
+from pystem.algorithms.online.proposals import Eigenbasis, Measurements, Proposal, propose_beta
+from pystem.algorithms.online.range_grid import RangeGrid
+from pystem.algorithms.priors import ConjugatePrior, FieldPrior, complete_prior, rough_fit
+from pystem.families.counts import Family
 
 # Numbers per temporary array: small enough to stay in cache.
 _CHUNK = 2**16
@@ -31,12 +32,26 @@ _EARLY_TIMES, _EARLY_SWEEPS = 10, 3
 
 
 @dataclass(frozen=True)
+class OnlineSettings:
+    """What never changes in a filter."""
+
+    family: Family
+    grid: RangeGrid
+    prior: FieldPrior
+    n_samples: int
+    n_proposals: int
+    proposal: str
+
+
+@dataclass(frozen=True)
 class Chains:
     """All that the filter remembers of `times` observations.
 
     Attributes
     ----------
-    dynamics : Dynamics
+    prior : ConjugatePrior
+        As the first observation completed it.
+    dynamics : ParameterSamples
         With leading axes (K, L).
     field : (K, L, n)
         The latest x, less G times the prior mean of β.
@@ -53,7 +68,8 @@ class Chains:
         path's dimensions were drawn from the model, and not settled by the data.
     """
 
-    dynamics: Dynamics
+    prior: ConjugatePrior
+    dynamics: ParameterSamples
     field: Array
     exog: Array
     path_gram: Array
@@ -75,7 +91,7 @@ class Chains:
         gram[..., 2:, 2:] = self.exog_gram[grid.chains, None]
         return gram
 
-    def variance_rates(self, prior: ConjugatePrior) -> Array:
+    def variance_rates(self) -> Array:
         """The rate of σ²'s inverse gamma conditional at each range, (K, L, F)."""
         contrast = self.dynamics.contrast().reshape(self.log_weights.size, -1)
         products = contrast[:, :, None] * contrast[:, None] / 2
@@ -85,16 +101,16 @@ class Chains:
         rates = rates[:, 0]
         rates += products[:, 2:, 2:].reshape(count, -1) @ self.exog_gram.reshape(points, -1).T
         rates = np.maximum(rates, 0, out=rates).reshape(*self.log_weights.shape, points)
-        rates += prior_rate(self.dynamics.beta, self.dynamics.persistence, prior)[..., None]
+        rates += prior_rate(self.dynamics.beta, self.dynamics.persistence, self.prior)[..., None]
         return np.asarray(rates)
 
-    def log_likelihoods(self, rates: Array, grid: RangeGrid, prior: ConjugatePrior) -> Array:
+    def log_likelihoods(self, rates: Array, grid: RangeGrid) -> Array:
         """log p(path, β, α | range), (K, L, F), up to a constant.
 
         σ² is integrated out. It trades off with the range, so chains then overlap far more.
         """
         values: Array = np.log(rates)
-        values *= -variance_shape(self.cells, prior)
+        values *= -variance_shape(self.cells, self.prior)
         values -= self.times / 2 * grid.inverses[1]
         return values
 
@@ -108,13 +124,19 @@ class WeightSizes:
 
 
 def start_chains(
-    grid: RangeGrid, prior: ConjugatePrior, samples: int, guess: float, rng: np.random.Generator
+    settings: OnlineSettings, y: Array, exog: Array, size: Array, rng: np.random.Generator
 ) -> Chains:
-    """Weighted samples from the prior.
+    """Weighted samples from the prior, whose defaults the first time's data fill in.
 
     Draws from a vague inverse gamma span dozens of powers of ten. σ² is instead spread about a
-    `guess`, and weighted by its prior.
+    guess from those data, and weighted by its prior.
     """
+    family, grid, samples, seen = settings.family, settings.grid, settings.n_samples, ~np.isnan(y)
+    link = family.crude_link(y[seen], size[seen])
+    beta, residual = rough_fit(link, exog[seen])
+    guess = max(residual, float(np.mean(1 / -family.derivatives(y[seen], link, size[seen])[1])))
+    unit = guess if family.name == "gaussian" else 1.0
+    prior = complete_prior(settings.prior, beta, exog[seen], unit)
     shape, k = (len(grid.chains), samples), len(prior.beta_mean)
     sites, points = len(grid.geometry.coords), len(grid.ranges)
     levels = (np.arange(samples) + rng.random(shape)) / samples
@@ -128,9 +150,12 @@ def start_chains(
     sd = np.sqrt(variance / prior.persistence_precision)
     inside = ndtr((bound - np.abs(mean)) / sd) - ndtr((-bound - np.abs(mean)) / sd)
     log_weights += np.log(np.maximum(inside, np.finfo(float).tiny))
-    beta = Normal(prior.beta_precision / variance[..., None, None], np.zeros((*shape, k))).draw(rng)
+    beta = PrecisionNormal(
+        prior.beta_precision / variance[..., None, None], np.zeros((*shape, k))
+    ).draw(rng)
     return Chains(
-        dynamics=Dynamics(beta, bounded_normal(mean, sd, bound, rng), variance),
+        prior=prior,
+        dynamics=ParameterSamples(beta, bounded_normal(mean, sd, bound, rng), variance),
         field=np.zeros((*shape, sites)),
         exog=np.zeros((sites, k)),
         path_gram=np.zeros((*shape, 2, 2 + 2 * k, points)),
@@ -143,36 +168,42 @@ def start_chains(
 
 def advance(
     chains: Chains,
-    reading: Reading,
+    settings: OnlineSettings,
+    y: Array,
     exog: Array,
-    grid: RangeGrid,
-    prior: ConjugatePrior,
-    proposal: tuple[str, int],
+    size: Array,
     rng: np.random.Generator,
 ) -> tuple[Chains, WeightSizes]:
-    """Take in one time's data, with the `proposal` of this kind and count. `chains` is untouched.
+    """Take in one time's `y` and `size`, (n,), and `exog`, (n, k). `chains` is untouched.
 
     Ancestors are chosen by their predictive likelihood, and each keeps its own parameters and
     statistics: choosing them uniformly, or mixing them up, biases the posterior.
     """
-    old, (kind, count) = chains.dynamics, proposal
+    old, prior, grid = chains.dynamics, chains.prior, settings.grid
+    if (unknown := np.isnan(exog)).any():
+        # Where nothing is observed, any covariates leave the posterior of the rest unchanged.
+        exog = np.where(unknown, chains.exog if chains.times else np.nanmean(exog, axis=0), exog)
+    data = Measurements(settings.family, y, size, exog @ prior.beta_mean)
+    exog = exog.copy()
     alpha = old.persistence[..., None]
     means = old.beta @ exog.T + alpha * (chains.field - old.beta @ chains.exog.T)
-    basis = Basis.fit(reading, means, old.variance, grid.roots)
+    basis = Eigenbasis.fit(data, means, old.variance, grid.roots)
     conditional = beta_conditional(chains.own_gram(grid), old, prior)
     beta, beta_weights, mean = propose_beta(
         conditional, old, basis, chains.field, (exog, chains.exog), rng
     )
-    density = Proposal.fit(reading, basis, mean, old.variance, kind)
-    fields, log_weights = density.draw(reading, 1 if reading.is_quadratic else count, rng)
+    density = Proposal.fit(data, basis, mean, old.variance, settings.proposal)
+    fields, log_weights = density.draw(data, 1 if data.is_quadratic else settings.n_proposals, rng)
     picks, ancestors, sizes = _resample(log_weights + beta_weights + chains.log_weights, rng)
-    if reading.is_quadratic:  # The weights ignore the draw, so each copy may have a fresh one.
-        field = density.for_samples(ancestors).draw(reading, 1, rng)[0][0]
+    if data.is_quadratic:  # The weights ignore the draw, so each copy may have a fresh one.
+        field = density.for_samples(ancestors).draw(data, 1, rng)[0][0]
     else:
         field = fields[picks, *ancestors]
 
     moved = _extended(chains, ancestors, field, exog, grid.inverses[0])
-    dynamics = Dynamics(beta[ancestors], old.persistence[ancestors], old.variance[ancestors])
+    dynamics = ParameterSamples(
+        beta[ancestors], old.persistence[ancestors], old.variance[ancestors]
+    )
     gram = moved.own_gram(grid)
     for _ in range(_EARLY_SWEEPS if moved.times <= _EARLY_TIMES else 1):
         dynamics = gibbs_sweep(gram, moved.cells, dynamics, prior, rng)
@@ -223,13 +254,12 @@ def _extended(
         part[:, 0, :2] += pair @ (pair[:, 0] @ by_site).reshape(-1, sites, points)
         part[:, 1, 0] = part[:, 0, 1]
         part[:, :, 2:] += (pair.reshape(-1, sites) @ by_exog).reshape(part[:, :, 2:].shape)
-    return Chains(
-        dynamics=chains.dynamics,
+    return replace(
+        chains,
         field=field,
         exog=exog,
         path_gram=new.reshape(chains.path_gram.shape),
         exog_gram=chains.exog_gram + both_exog.T @ weighted,
         log_weights=np.zeros_like(chains.log_weights),
-        unresolved=chains.unresolved,
         times=chains.times + 1,
     )

@@ -73,6 +73,14 @@ class RangeGrid:
         return roots, np.linalg.inv(roots)
 
 
+def fewest_ranges(ranges: Any, coarse_ranges: Any) -> int:
+    """A lower bound on the length of the fine grid, which needs none of the sites' distances."""
+    if ranges is not None:
+        return len(np.unique(as_floats(ranges, "ranges")))
+    counted = coarse_ranges is None or isinstance(coarse_ranges, int | np.integer)
+    return _FINE_POINTS if counted or as_floats(coarse_ranges, "coarse_ranges").size > 1 else 1
+
+
 def _correlation(geometry: Geometry, range_: float) -> Array:
     return geometry.matrix(range_) if range_ > 0 else np.eye(len(geometry.coords))
 

@@ -1,19 +1,11 @@
-"""The online filter's checks of its options, and its warnings about its results."""
+"""Signs that the online filter's estimates should not be trusted, in words."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
-from pystem._arrays import as_generator
-from pystem.algorithms.bayes.sequential import Chains
-from pystem.data.area_columns import read_areas
-from pystem.data.panel import Panel
-from pystem.errors import InputError
-from pystem.models.online.estimates import OnlineEstimate
-from pystem.models.online.state import Settings
-from pystem.spatial.distance import coincident_pair
-from pystem.spatial.geometry import Geometry
+from pystem.algorithms.online.chains import Chains, OnlineSettings
+from pystem.algorithms.online.summaries import StepSummary
 
 # Before this the Bayes factors are so flat that their maximum means little.
 _SETTLING_TIMES = 10
@@ -28,37 +20,15 @@ _LARGEST_ERROR_IN_SDS = 2.0
 _UNRESOLVED_PER_LOG_SAMPLE = 2.0
 
 
-def own_generator(rng: Any) -> np.random.Generator:
-    """A generator seeded from `rng`, so that nobody else draws from it."""
-    return np.random.default_rng(as_generator(rng).integers(2**63, size=4))
-
-
-def require_points_apart(geometry: Geometry, panel: Panel) -> None:
-    """Refuse sites that are areas, or share a place: the filter inverts their correlations."""
-    areas = read_areas(panel.site_table, panel.coord_names, geometry.coords)
-    if areas is not None and not areas.is_point.all():
-        raise InputError(
-            "OnlineFilter's sites are points, but the table describes areas. Drop those columns "
-            "to use the areas' centres, or use FieldModel."
-        )
-    if (pair := coincident_pair(geometry.separations)) is not None:
-        first, second = panel.sites[list(pair)].tolist()
-        raise InputError(
-            f"The sites {first!r} and {second!r} are at the same place, so the field's correlation "
-            "matrix is singular. Merge them: add up counts and their exposure or trials, or "
-            "average Gaussian data and halve their nugget_var."
-        )
-
-
 def concerns(
-    estimates: Sequence[OnlineEstimate], settings: Settings, chains: Chains
+    summaries: Sequence[StepSummary], settings: OnlineSettings, chains: Chains
 ) -> Iterator[str]:
-    """Warnings about a batch of estimates, the last of which rests on `chains`.
+    """Warnings about a batch of times, the last of which rests on `chains`.
 
     Their text does not vary, so Python shows each once and a long stream is not flooded.
     """
     times = chains.times
-    ranges, best = settings.grid.ranges, estimates[-1]._summary.log_factors.argmax()
+    ranges, best = settings.grid.ranges, summaries[-1].log_factors.argmax()
     if times >= _SETTLING_TIMES and len(ranges) > 1:
         edge = f"The estimate of the range is at the edge of the grid, {ranges[best]:.4g}."
         if best == len(ranges) - 1:
@@ -66,7 +36,7 @@ def concerns(
         elif best == 0 and ranges[0] > 0:
             yield f"{edge} The sites may be independent; if not, use shorter ranges."
     # The range is left out: its error is a step of the grid, however narrow the curve.
-    last, count = estimates[-1]._summary, len(estimates[-1]._labels.params) - 1
+    last, count = summaries[-1], len(chains.prior.beta_mean) + 2
     if (last.mc_error[:count] > _LARGEST_ERROR_IN_SDS * last.sd[:count]).any():
         yield (
             f"The samples degenerated: a parameter's mc_error is over {_LARGEST_ERROR_IN_SDS:g} "
@@ -83,8 +53,8 @@ def concerns(
             "noise is large or many sites are silent. The parameters may be biased by more than "
             "mc_error shows. Use fewer sites or longer time steps, or turn to FieldModel."
         )
-    later = estimates[_OPENING_TIMES - times :]
-    ancestors, _, reweighted = np.min([each._summary.sizes for each in later], axis=0)
+    later = summaries[_OPENING_TIMES - times :]
+    ancestors, _, reweighted = np.min([each.sizes for each in later], axis=0)
     fewest = max(_FEWEST_ANCESTORS, _SMALLEST_ANCESTOR_SHARE * settings.n_samples)
     if ancestors < fewest:
         yield (

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pystem._arrays import Array
-from pystem.algorithms.bayes.conjugate import Dynamics, gibbs_sweep, path_gram
-from pystem.algorithms.bayes.target import FieldTarget, Point
+from pystem.algorithms.conjugate import ParameterSamples, gibbs_sweep, path_gram
+from pystem.algorithms.mcmc.target import Evaluation, FieldTarget
 
 _T_FREEDOM = 6
 _DIFFERENCE = 0.01
@@ -25,7 +25,7 @@ _WARMUP_ENDS = (0.25, 0.55, 1.0)
 
 
 @dataclass(frozen=True)
-class Shape:
+class StudentProposal:
     """The `centre` of the positions, and a square `root` of their covariance."""
 
     centre: Array
@@ -51,7 +51,7 @@ class Shape:
 
 
 @dataclass(frozen=True)
-class Draws:
+class ChainDraws:
     """Results with leading axes (chains, draws). β and the field are on the user's scale.
 
     `fields` holds every `stride`-th draw. `acceptance` is (chains, 3), for moves 1 to 3.
@@ -66,14 +66,14 @@ class Draws:
 class Chain:
     """One Markov chain. `latent` holds its β, field and linear predictor."""
 
-    def __init__(self, target: FieldTarget, point: Point, rng: np.random.Generator) -> None:
+    def __init__(self, target: FieldTarget, point: Evaluation, rng: np.random.Generator) -> None:
         self._target, self._rng, self.point = target, rng, point
         self._normals = rng.standard_normal(point.field.size)
         self._remainder = self._remainder_of(point, self._normals)
         self.latent = point.field.color(self._normals)
         self.leap = 0.5
 
-    def iterate(self, shape: Shape) -> tuple[float, float, float]:
+    def iterate(self, shape: StudentProposal) -> tuple[float, float, float]:
         """Make the four moves, and return the acceptance probabilities of the first three."""
         proposed = shape.draw(self._rng)
         balance = shape.log_density(self.point.position) - shape.log_density(proposed)
@@ -84,7 +84,7 @@ class Chain:
         self._gibbs()
         return jumped, walked, moved
 
-    def _remainder_of(self, point: Point, normals: Array) -> float:
+    def _remainder_of(self, point: Evaluation, normals: Array) -> float:
         if self._target.is_gaussian:
             return 0.0
         return self._target.remainder(point.field.color(normals)[2])
@@ -131,7 +131,7 @@ class Chain:
         target, position = self._target, self.point.position
         self.latent = beta, field, predictor = self.point.field.color(self._normals)
         gram = path_gram(field, target.exog, self.point.correlation_inverse)
-        old = Dynamics(beta, np.array(position[0]), np.array(np.exp(position[1])))
+        old = ParameterSamples(beta, np.array(position[0]), np.array(np.exp(position[1])))
         new = gibbs_sweep(gram, field.size, old, target.prior, self._rng)
         point = target.at(np.array([new.persistence, np.log(new.variance), *position[2:]]))
         if point is not None:
@@ -145,7 +145,7 @@ def sample_field(
     lengths: tuple[int, int, int],
     rngs: list[np.random.Generator],
     tick: Callable[[], object],
-) -> Draws:
+) -> ChainDraws:
     """Run a chain for each generator. `lengths` are the warm-up, draws and the field's stride."""
     warmup, draws, stride = lengths
     target, shape = approximate(target, start)
@@ -162,10 +162,10 @@ def sample_field(
             if draw % stride == 0:
                 fields[c, draw // stride] = chain.latent[1] + target.offset
             tick()
-    return Draws(positions, beta + target.prior.beta_mean, fields, acceptance / draws)
+    return ChainDraws(positions, beta + target.prior.beta_mean, fields, acceptance / draws)
 
 
-def approximate(target: FieldTarget, start: Array) -> tuple[FieldTarget, Shape]:
+def approximate(target: FieldTarget, start: Array) -> tuple[FieldTarget, StudentProposal]:
     """Expand the likelihood near the posterior's mode, and find a first shape there."""
 
     def misfit(position: Array) -> float:
@@ -186,7 +186,7 @@ def approximate(target: FieldTarget, start: Array) -> tuple[FieldTarget, Shape]:
         ).x
     target = target.expanded_at_mode(start)
     values, vectors = np.linalg.eigh(_hessian(misfit, start))
-    return target, Shape(start, vectors / np.sqrt(np.maximum(values, _WIDEST_START**-2)))
+    return target, StudentProposal(start, vectors / np.sqrt(np.maximum(values, _WIDEST_START**-2)))
 
 
 def _hessian(function: Callable[[Array], float], at: Array) -> Array:
@@ -199,7 +199,7 @@ def _hessian(function: Callable[[Array], float], at: Array) -> Array:
     return hessian if np.isfinite(hessian).all() else np.eye(len(at)) / _DIFFERENCE
 
 
-def _dispersed(target: FieldTarget, shape: Shape, rng: np.random.Generator) -> Point:
+def _dispersed(target: FieldTarget, shape: StudentProposal, rng: np.random.Generator) -> Evaluation:
     """A start twice as far out as a typical draw, so that R-hat can show a failure to mix."""
     for spread in (*[2.0] * 20, 0.0):
         offset = spread * shape.root @ rng.standard_normal(len(shape.centre))
@@ -208,7 +208,9 @@ def _dispersed(target: FieldTarget, shape: Shape, rng: np.random.Generator) -> P
     raise np.linalg.LinAlgError("the posterior vanishes at the start")
 
 
-def _warm_up(chains: list[Chain], shape: Shape, length: int, tick: Callable[[], object]) -> Shape:
+def _warm_up(
+    chains: list[Chain], shape: StudentProposal, length: int, tick: Callable[[], object]
+) -> StudentProposal:
     """Tune each chain's leap, and refit the shape to all chains at the end of each stage."""
     ends, positions = {round(share * length) for share in _WARMUP_ENDS}, []
     for iteration in range(1, length + 1):

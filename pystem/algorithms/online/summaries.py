@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
-from pystem._arrays import Array
-from pystem.algorithms.bayes.bayes_factors import range_distribution, reverse_logistic, reweight
-from pystem.algorithms.bayes.priors import ConjugatePrior
-from pystem.algorithms.bayes.range_grid import FEWEST_CHAINS, RangeGrid
-from pystem.algorithms.bayes.sequential import Chains, WeightSizes
+from pystem._arrays import Array, check_alpha
+from pystem.algorithms.online.bayes_factors import range_distribution, reverse_logistic, reweight
+from pystem.algorithms.online.chains import Chains, WeightSizes
+from pystem.algorithms.online.range_grid import FEWEST_CHAINS, RangeGrid
 
 # Quantiles are kept at these normal scores, between which they are nearly linear. Stored files
 # depend on them.
@@ -18,7 +17,7 @@ SCORES = np.linspace(-4, 4, 41)
 
 
 @dataclass(frozen=True)
-class Summary:
+class StepSummary:
     """One time's results, in a size that does not depend on the number of samples.
 
     Attributes
@@ -47,6 +46,32 @@ class Summary:
         blank, flat = np.full(quantities, np.nan), np.zeros(ranges)
         return cls(blank, blank, blank, np.tile(blank, (len(SCORES), 1)), flat, flat, blank[:3])
 
+    def limits(self, alpha: float) -> Array:
+        """Equal-tailed intervals of every quantity, (2, k + 3 + n)."""
+        check_alpha(alpha)
+        table, scores = self.quantiles, ndtri([alpha / 2, 1 - alpha / 2])
+        cell = np.clip(np.searchsorted(SCORES, scores) - 1, 0, len(SCORES) - 2)
+        share = (scores - SCORES[cell]) / (SCORES[1] - SCORES[0])
+        return np.asarray(table[cell] + share[:, None] * (table[cell + 1] - table[cell]))
+
+    def param_limits(
+        self, alpha: float, count: int, ranges: Array, max_persistence: float
+    ) -> Array:
+        """Those of the `count` parameters, widened by their Monte Carlo errors within bounds."""
+        limits, estimate = self.limits(alpha)[:, :count], self.mean[:count]
+        # The range's estimate is a grid point, which a narrow curve can leave outside its interval.
+        limits[:, -1] = np.sort([*limits[:, -1], estimate[-1]])[::2]
+        # Samples that share ancestors lack the very spread by which they differ between seeds.
+        reach = np.abs(limits - estimate)
+        extra = np.hypot(reach, ndtri(alpha / 2) * self.mc_error[:count]) - reach
+        lower, upper = limits[0] - extra[0], limits[1] + extra[1]
+        positive = np.maximum(limits[0, -2:], 1e-300)
+        lower[-2:] = limits[0, -2:] * np.exp(-np.minimum(extra[0, -2:], 50 * positive) / positive)
+        limits = np.array([lower, upper])
+        limits[:, -3] = limits[:, -3].clip(*np.array([-1, 1]) * max_persistence)
+        limits[:, -1] = limits[:, -1].clip(ranges[0], ranges[-1])
+        return limits
+
 
 class Reweighted:
     """The samples of all chains, weighted to the range with the largest Bayes factor.
@@ -58,10 +83,10 @@ class Reweighted:
     weights : (K L,)
     """
 
-    def __init__(self, chains: Chains, grid: RangeGrid, prior: ConjugatePrior) -> None:
-        self.chains, self.grid, self.prior = chains, grid, prior
-        self._rates = chains.variance_rates(prior)
-        self._log_likelihoods = chains.log_likelihoods(self._rates, grid, prior)
+    def __init__(self, chains: Chains, grid: RangeGrid) -> None:
+        self.chains, self.grid = chains, grid
+        self._rates = chains.variance_rates()
+        self._log_likelihoods = chains.log_likelihoods(self._rates, grid)
         self._own = self._log_likelihoods[..., grid.chains]
         self._coarse_factors, mixture = reverse_logistic(self._own)
         self._log_factors, self.weights = reweight(self._log_likelihoods, mixture)
@@ -72,9 +97,9 @@ class Reweighted:
         own = self._rates[np.arange(len(self._rates)), :, self.grid.chains]
         return np.ravel(self.chains.dynamics.variance * self._rates[..., point] / own)
 
-    def summary(self, sizes: WeightSizes) -> Summary:
-        """Estimates, quantiles and Monte Carlo errors."""
-        values, at = self._values(), len(self.prior.beta_mean) + 2
+    def summary(self, sizes: WeightSizes, exog: Array) -> StepSummary:
+        """Estimates, quantiles and Monte Carlo errors. The field is NaN where its `exog` is."""
+        values, at = self._values(), len(self.chains.prior.beta_mean) + 2
         mean = values @ self.weights
         sd = np.sqrt((values - mean[:, None]) ** 2 @ self.weights)
         quantiles = _quantiles(values, self.weights)
@@ -90,11 +115,16 @@ class Reweighted:
         ]
         errors, curve_errors = np.split(self._jackknife(values, at), [len(mean)])
         curve = self._log_factors - self._log_factors[self.best]
-        return Summary(mean, sd, errors, quantiles, curve, curve_errors, np.array(effective))
+        if not np.isfinite(sd).all():
+            raise FloatingPointError("the estimates are not finite")
+        hidden = np.flatnonzero(np.isnan(exog).any(axis=1)) - len(exog)
+        for each in (mean, sd, errors, quantiles):
+            each[..., hidden] = np.nan
+        return StepSummary(mean, sd, errors, quantiles, curve, curve_errors, np.array(effective))
 
     def _values(self) -> Array:
-        """The samples of every quantity in a `Summary`, (k + 3 + n, K L)."""
-        chains, centre, count = self.chains, self.prior.beta_mean, len(self.weights)
+        """The samples of every quantity in a `StepSummary`, (k + 3 + n, K L)."""
+        chains, centre, count = self.chains, self.chains.prior.beta_mean, len(self.weights)
         return np.vstack(
             [
                 (chains.dynamics.beta.reshape(count, len(centre)) + centre).T,

@@ -19,7 +19,7 @@ from pystem._arrays import Array
 
 
 @dataclass(frozen=True)
-class Quadratic:
+class CellQuadratic:
     """The log-likelihood `evidence` η - `curvature` η² / 2 of each cell, (T, n)."""
 
     evidence: Array
@@ -29,11 +29,11 @@ class Quadratic:
         """Its sum over the cells."""
         return float(np.vdot(predictor, self.evidence - self.curvature * predictor / 2))
 
-    def blurred(self, nugget: float) -> tuple["Quadratic", float]:
+    def blurred(self, nugget: float) -> tuple["CellQuadratic", float]:
         """The same for η less an independent normal term, and the constant that this leaves."""
         growth = 1 + nugget * self.curvature
         constant = np.sum(nugget * self.evidence**2 / growth - np.log(growth)) / 2
-        return Quadratic(self.evidence / growth, self.curvature / growth), float(constant)
+        return CellQuadratic(self.evidence / growth, self.curvature / growth), float(constant)
 
 
 class WhitenedField:
@@ -41,7 +41,7 @@ class WhitenedField:
 
     Parameters
     ----------
-    quadratic : Quadratic
+    quadratic : CellQuadratic
     exog : (T, n, k)
     persistence : float
     innovation, coefficients : (matrix, float)
@@ -60,7 +60,7 @@ class WhitenedField:
 
     def __init__(
         self,
-        quadratic: Quadratic,
+        quadratic: CellQuadratic,
         exog: Array,
         persistence: float,
         innovation: tuple[Array, float],

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 
 import pystem
-from pystem.algorithms.bayes.convergence import mean_error
+from pystem.algorithms.mcmc.convergence import mean_error
 from pystem.errors import InputError, PystemWarning
 from tests.models.online.oracles import (
     PRIOR,

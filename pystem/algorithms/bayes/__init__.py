@@ -1,1 +1,0 @@
-"""Internal: Bayesian inference for a persistent field, offline and sequential."""

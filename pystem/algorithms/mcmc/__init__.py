@@ -1,0 +1,1 @@
+"""Draws from the field model's posterior, by Markov chain Monte Carlo."""

@@ -1,0 +1,1 @@
+"""The sequential empirical Bayes filter of Evangelou and Maroulas."""
