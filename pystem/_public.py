@@ -5,6 +5,7 @@ from pystem.algorithms.nonlinear.localization import Localization
 from pystem.algorithms.priors import FieldPrior
 from pystem.data.export import to_geodataframe, to_xarray, write_table
 from pystem.data.files.reading import read_table
+from pystem.data.rasters import read_rasters, sample_rasters
 from pystem.models.assessment.bootstrap import BootstrapResults
 from pystem.models.assessment.comparison import compare_models
 from pystem.models.assessment.cross_validation import CrossValidationResults
@@ -82,7 +83,9 @@ __all__ = [
     "errors",
     "load",
     "plot_map",
+    "read_rasters",
     "read_table",
+    "sample_rasters",
     "save",
     "to_geodataframe",
     "to_xarray",

@@ -131,10 +131,10 @@ def _add_output_options(add: Callable[..., Any]) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from pystem.cli import places
-    from pystem.data.export import writer_for
+    from pystem.data.export import format_of
 
     _check_combinations(options)
-    writer_for(options.out)
+    format_of(options.out)
     output.prepare([options.out, options.plot], [options.fit, options.file, options.bootstrap])
     results = _load(options.fit, options, "krige", "a fit that can be kriged")
     bootstrap = options.bootstrap and _load(options.bootstrap, options, "draws", "a bootstrap")

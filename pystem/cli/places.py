@@ -9,7 +9,6 @@ import pandas as pd
 
 from pystem.cli.arguments import reading_options, refuse_for_netcdf
 from pystem.cli.grid import near_stations, regular_grid
-from pystem.data import ecosystem
 from pystem.data.area_columns import GEOMETRY, bound_names
 from pystem.data.columns import listing, match_columns, require_columns, spellings
 from pystem.data.files.columns import ColumnRules, interpret
@@ -27,11 +26,11 @@ from pystem.data.files.reading import read_table
 from pystem.data.files.stations import station_rows
 from pystem.data.geo_objects import to_geodataframe
 from pystem.data.panel import Panel
-from pystem.errors import InputError, require_extra, warn
+from pystem.data.reference_systems import check_system, reference_system
+from pystem.errors import InputError, warn
 from pystem.models.assessment.diagnostics import distance_kind
 from pystem.spatial.distance import EARTH_RADIUS_KM
 
-_SLACK_DEGREES = 1
 _KM_PER_DEGREE = np.radians(EARTH_RADIUS_KM)
 
 
@@ -40,37 +39,14 @@ def reference_system_of(model: Any, given: str | None) -> str | None:
     own = model._panel.crs
     if given is None:
         return str(own) if own else "EPSG:4326" if distance_kind(model) == "great_circle" else None
-    system = ecosystem.reference_system(given)
-    if own is not None and system != ecosystem.reference_system(own):
+    system = reference_system(given)
+    if own is not None and system != reference_system(own):
         raise InputError(f"The fit's coordinates are in {own}; --crs does not reproject them.")
-    _check_plausible(system, model, given)
+    if distance_kind(model) == "great_circle" and not system.is_geographic:
+        raise InputError(f"The fit is in degrees, not in {given}; --crs does not reproject it.")
+    if model._panel.coords is not None:
+        check_system(model._panel.coords, given, refuse=True)
     return given
-
-
-def _check_plausible(system: Any, model: Any, given: str) -> None:
-    """A wrong system, such as one in metres for kilometres, would put the map somewhere else."""
-    coords = model._panel.coords
-    if coords is None or coords.shape[1] < 2 or system.geodetic_crs is None:
-        return
-    to_degrees = require_extra("pyproj", "geo").Transformer.from_crs(
-        system, system.geodetic_crs, always_xy=True
-    )
-    lon, lat = to_degrees.transform(*np.median(coords[:, :2], axis=0))
-    if not (abs(lon) <= 360 and abs(lat) <= 90) or (
-        distance_kind(model) == "great_circle" and not system.is_geographic
-    ):
-        raise InputError(
-            f"The fit's coordinates cannot be in {given}. --crs names their system, and does not "
-            "reproject them."
-        )
-    if (area := system.area_of_use) is not None and system.is_projected:
-        width = (area.east - area.west) % 360 or 360
-        inside = (lon - area.west + _SLACK_DEGREES) % 360 <= width + 2 * _SLACK_DEGREES
-        if not (inside and area.south - _SLACK_DEGREES <= lat <= area.north + _SLACK_DEGREES):
-            warn(
-                f"In {given} the stations lie at longitude {lon:.1f}, latitude {lat:.1f}, outside "
-                f"that system's area. Check it, and its unit, the {system.axis_info[0].unit_name}."
-            )
 
 
 def requested(model: Any, options: argparse.Namespace, crs: str | None) -> pd.DataFrame:

@@ -8,9 +8,18 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.errors import InputError, require_extra, require_memory, warn
-
-_WEB_MERCATOR = "Pseudo-Mercator"
+from pystem.data import cf
+from pystem.data.reference_systems import (
+    DEGREES,
+    check_distances,
+    check_system,
+    implied_system,
+    in_unit,
+    is_angular,
+    system_name,
+    transformed,
+)
+from pystem.errors import InputError, require_memory
 
 
 class Located(NamedTuple):
@@ -37,12 +46,15 @@ def is_xarray(data: Any) -> bool:
     return xarray is not None and isinstance(data, xarray.Dataset | xarray.DataArray)
 
 
-def locate(data: Any, coords: tuple[str, ...]) -> Located:
-    """A GeoDataFrame's points as two columns, unless `coords` names other columns to use."""
+def locate(data: Any, coords: tuple[str, ...], *, check: bool = True) -> Located:
+    """A GeoDataFrame's points as two columns, unless `coords` names other columns to use.
+
+    With `check`, a reference system that does not suit a model of the points gives a warning.
+    """
     table, points = _attributes(data), _points(data, None)
     geographic = data.crs is not None and data.crs.is_geographic
     if geographic and data.crs.axis_info[0].unit_name != "degree":
-        return locate(data.to_crs("EPSG:4326"), coords)
+        return locate(data.to_crs(DEGREES), coords, check=check)
     names = coords or (("lon", "lat") if geographic else ("x", "y"))
     agree = len(names) == 2 and all(
         name not in table or _same(table[name], values)
@@ -52,7 +64,7 @@ def locate(data: Any, coords: tuple[str, ...]) -> Located:
         return Located(table, coords)
     if not agree:
         names = tuple(f"geometry_{name}" for name in names)
-    return _with_system(table.assign(**dict(zip(names, points.T, strict=True))), names, data.crs)
+    return _with_system(_with_columns(table, names, points), names, data.crs, check)
 
 
 def at_model_coordinates(data: Any, coords: Sequence[str], crs: str | None) -> pd.DataFrame:
@@ -60,19 +72,20 @@ def at_model_coordinates(data: Any, coords: Sequence[str], crs: str | None) -> p
     table = _attributes(data)
     if crs is None and set(coords) <= set(table.columns):
         return table
-    degrees = len(coords) == 2 and coords[0].lower().startswith(("lon", "lng"))
-    if len(coords) != 2 or (crs is None and data.crs is not None and not degrees):
-        raise InputError(
-            f"The model's coordinates {list(coords)} have no reference system to which these "
-            "points could be projected. Give them as columns, or fit the model to a GeoDataFrame."
-        )
-    points = _points(data, crs or "EPSG:4326")
-    return table.assign(**dict(zip(coords, points.T, strict=True)))
+    crs = implied_system(crs, coords)
+    if len(coords) != 2 or (crs is None and data.crs is not None):
+        raise _no_system(coords)
+    return _with_columns(table, coords, _points(data, crs))
+
+
+def as_dataset(data: Any) -> Any:
+    """A Dataset, or a DataArray as one."""
+    return data if hasattr(data, "data_vars") else data.to_dataset(name=data.name or "value")
 
 
 def dataset_table(data: Any, needed: Iterable[str] | None = None) -> pd.DataFrame:
     """A row for each combination of the dimensions that the `needed` variables have."""
-    dataset = data if hasattr(data, "data_vars") else data.to_dataset(name=data.name or "value")
+    dataset = as_dataset(data)
     for name in list(dataset.dims):
         if isinstance(dataset.indexes.get(name), pd.MultiIndex):  # A stacked grid.
             dataset = dataset.reset_index(name)
@@ -88,6 +101,12 @@ def dataset_table(data: Any, needed: Iterable[str] | None = None) -> pd.DataFram
         f"A table of a Dataset with the dimensions {dict(dataset.sizes)}",
         "Select fewer places, times or variables.",
     )
+    dataset = dataset.copy()
+    for name, variable in list(dataset.variables.items()):
+        if name not in dataset.dims and (
+            not used or name in dataset.coords or str(name).casefold() in wanted
+        ):
+            dataset[name] = cf.with_missing_values(name, variable)
     table = dataset.to_dataframe().reset_index()
     for name in table.columns:
         if len(table) and isinstance(table[name].iloc[0], bytes):  # NetCDF 3 has no strings.
@@ -96,45 +115,58 @@ def dataset_table(data: Any, needed: Iterable[str] | None = None) -> pd.DataFram
 
 
 def locate_dataset(data: Any, table: pd.DataFrame, coords: tuple[str, ...]) -> Located:
-    """Read what the CF conventions say of the coordinates: a grid mapping, or degrees."""
-    variables = data.variables if hasattr(data, "data_vars") else data.coords
-    units = {
-        str(v.attrs.get("units", "")).replace("degree_", "degrees_"): k
-        for k, v in variables.items()
-    }
-    degrees = (units.get("degrees_east"), units.get("degrees_north"))
-    if None not in degrees and coords in ((), degrees):
-        return Located(table, tuple(map(str, degrees)), "great_circle", "EPSG:4326")
-    axes = {v.attrs.get("standard_name"): str(name) for name, v in variables.items()}
-    projected = (axes.get("projection_x_coordinate"), axes.get("projection_y_coordinate"))
-    systems = [v.attrs["crs_wkt"] for v in variables.values() if "crs_wkt" in v.attrs]
-    if systems and None not in projected and coords in ((), projected):
-        return _with_system(table, tuple(map(str, projected)), reference_system(systems[0]))
-    return Located(table, coords)
+    """A Dataset's `table`, with what the CF conventions say of its coordinates."""
+    where = cf.horizontal(as_dataset(data), coords)
+    if where is None or where.crs is None or set(where.names) - set(table.columns):
+        return Located(table, coords)
+    if coords and set(coords) != set(where.names):
+        return Located(table, coords)
+    return _with_system(table, where.names, where.crs)
 
 
-def reference_system(crs: Any) -> Any:
-    """A pyproj CRS from anything that pyproj understands."""
-    pyproj = require_extra("pyproj", "geo")
-    try:
-        return pyproj.CRS.from_user_input(crs)
-    except pyproj.exceptions.CRSError as error:
-        raise InputError(
-            f"crs={crs!r} is not a coordinate reference system. Give one such as 'EPSG:4326'."
-        ) from error
+def dataset_at_model_coordinates(
+    data: Any, needed: Iterable[str], coords: Sequence[str], crs: str | None
+) -> pd.DataFrame:
+    """A Dataset as a table that has a model's coordinate columns, in the model's system."""
+    dataset = as_dataset(data)
+    where = cf.horizontal(dataset, coords, guess=True) if len(coords) == 2 else None
+    named = {name.casefold() for name in coords} <= {str(k).casefold() for k in dataset.variables}
+    if where is None or (named and (crs is None or set(where.names) != set(coords))):
+        return dataset_table(dataset, needed)
+    table = dataset_table(dataset, [*needed, *where.names])
+    source, target = where.crs, implied_system(crs, coords)
+    if source is None and where.unit and crs and not is_angular(crs):
+        source = in_unit(crs, where.unit)
+    if source is None:
+        return table
+    if target is None:
+        raise _no_system(coords)
+    points = table[list(where.names)].to_numpy(float)
+    return _with_columns(table, coords, transformed(points, source, target))
 
 
-def _with_system(table: pd.DataFrame, coords: tuple[str, ...], crs: Any) -> Located:
+def _no_system(coords: Sequence[str]) -> InputError:
+    return InputError(
+        f"The model's coordinates {list(coords)} have no reference system to which these "
+        "points could be projected. Give them as columns, or fit the model to a GeoDataFrame."
+    )
+
+
+def _with_columns(table: pd.DataFrame, names: Sequence[str], points: Array) -> pd.DataFrame:
+    return table.assign(**dict(zip(names, points.T, strict=True)))
+
+
+def _with_system(
+    table: pd.DataFrame, coords: tuple[str, ...], crs: Any, check: bool = True
+) -> Located:
     if crs is None:
         return Located(table, coords)
-    if _WEB_MERCATOR in crs.name:
-        warn(
-            "The points are in Web Mercator, which stretches distances away from the equator. "
-            'Convert them with to_crs("EPSG:4326") to use great-circle distances.'
-        )
-    code = crs.to_authority(min_confidence=100)
-    distance = "great_circle" if crs.is_geographic else "euclidean"
-    return Located(table, coords, distance, ":".join(code) if code else crs.to_wkt())
+    if check and crs != DEGREES:
+        points = table[list(coords)].to_numpy(float)
+        check_system(points, crs)
+        check_distances(points, crs)
+    distance = "great_circle" if is_angular(crs) else "euclidean"
+    return Located(table, coords, distance, DEGREES if crs == DEGREES else system_name(crs))
 
 
 def _attributes(data: Any) -> pd.DataFrame:

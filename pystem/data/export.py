@@ -1,16 +1,19 @@
 """Writing tables as files."""
 
+import io
 import os
 import re
+import shutil
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from pystem.data.columns import as_table, listing
-from pystem.data.ecosystem import reference_system
-from pystem.data.geo_objects import as_instants, to_geodataframe, to_xarray
+from pystem.data.geo_objects import as_instants, described, to_geodataframe, to_xarray
+from pystem.data.geotiff import write_geotiff
+from pystem.data.reference_systems import DEGREES, reference_system
 from pystem.data.replacing import replacing
 from pystem.errors import InputError, require_extra
 
@@ -19,33 +22,54 @@ __all__ = ["to_geodataframe", "to_xarray", "write_table"]
 _FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
+class Format(NamedTuple):
+    """How a kind of file is written, and the extra and modules that it takes.
+
+    `derived` names the files that a GIS keeps beside it, which new content outdates.
+    """
+
+    write: Callable[[pd.DataFrame, Path], None]
+    extra: str = ""
+    modules: tuple[str, ...] = ()
+    derived: tuple[str, ...] = ()
+
+
 def write_table(table: pd.DataFrame, path: str | os.PathLike[str], *, crs: Any = None) -> None:
     """Write a table in the format that the file's ending names.
 
-    The endings are .csv, .csv.gz, .tsv, .parquet, and for predictions .nc (NetCDF) and .gpkg
-    (GeoPackage). A failed write leaves an earlier file as it was. In CSV and TSV, text that a
-    spreadsheet would run as a formula gets an apostrophe in front, which `read_table` removes.
-    The index is written as columns, unless it is unnamed and only numbers the rows.
+    The endings are .csv, .csv.gz, .tsv, .parquet, and for predictions .tif (GeoTIFF), .nc
+    (NetCDF), .gpkg (GeoPackage), .geojson and .shp. The last three hold the table's polygons if
+    it has any, and else its points. A GeoPackage gets the layer "predictions", and keeps its
+    other layers.
+
+    A failed write leaves an earlier file as it was. In CSV and TSV, text that a spreadsheet would
+    run as a formula gets an apostrophe in front, which `read_table` removes. The index is written
+    as columns, unless it is unnamed and only numbers the rows.
 
     `crs` names the reference system of the coordinates, where the table does not record one.
     """
     target = Path(path).expanduser()
-    writer = writer_for(target)
+    kind = format_of(target)
     plain = _with_row_labels(as_table(table, "table")).copy(deep=False)
     plain.attrs = dict(table.attrs) if isinstance(table, pd.DataFrame) else {}
     if crs is not None:
         plain.attrs["crs"] = reference_system(crs).to_string()
-    with replacing(target, RuntimeError) as draft:
-        writer(plain, draft)
+        if (coords := plain.attrs.get("coords")) and set(coords) <= set(plain.columns):
+            described(plain, crs=crs)  # Warns if they do not suit the system.
+    outdated = [pattern.format(name=target.name, stem=target.stem) for pattern in kind.derived]
+    with replacing(target, RuntimeError, outdated=outdated) as draft:
+        if kind.write is _write_geopackage:
+            _copy_layers(target, draft)
+        kind.write(plain, draft)
 
 
-def writer_for(path: Path) -> Callable[[pd.DataFrame, Path], None]:
-    """The writer for a file's ending, once it is known that its libraries are installed."""
-    for ending, (writer, extra, modules) in _FORMATS.items():
+def format_of(path: Path) -> Format:
+    """The format of a file's ending, once it is known that its libraries are installed."""
+    for ending, kind in _FORMATS.items():
         if path.name.lower().endswith(ending):
-            for module in modules:
-                require_extra(module, extra)
-            return writer
+            for module in kind.modules:
+                require_extra(module, kind.extra)
+            return kind
     raise InputError(f"The name {path.name!r} must end in one of {listing(_FORMATS)}.")
 
 
@@ -75,6 +99,8 @@ def _write_text(table: pd.DataFrame, path: Path) -> None:
 
 
 def _write_parquet(table: pd.DataFrame, path: Path) -> None:
+    if (name := _geometry_column(table)) is not None:
+        table = require_extra("geopandas", "geo").GeoDataFrame(table, geometry=name)
     mixed = [name for name, c in table.items() if "mixed" in pd.api.types.infer_dtype(c)]
     table.astype(dict.fromkeys(mixed, str)).rename(columns=str).to_parquet(path, index=False)
 
@@ -89,20 +115,74 @@ def _write_netcdf(table: pd.DataFrame, path: Path) -> None:
     dataset.to_netcdf(path, engine="netcdf4")
 
 
-def _write_geopackage(table: pd.DataFrame, path: Path) -> None:
-    points = to_geodataframe(table)
+def _geometry_column(table: pd.DataFrame) -> Any:
+    return next((name for name, dtype in table.dtypes.items() if dtype.name == "geometry"), None)
+
+
+def _layer(table: pd.DataFrame) -> Any:
+    """The table with its own polygons or else its points, and times that GIS formats have."""
+    if (column := _geometry_column(table)) is None:
+        layer = to_geodataframe(table)
+    else:
+        layer = require_extra("geopandas", "geo").GeoDataFrame(table.copy(), geometry=column)
+        layer = layer if layer.crs else layer.set_crs(table.attrs.get("crs"))
     for name, dtype in table.dtypes.items():
         if isinstance(dtype, pd.PeriodDtype | pd.DatetimeTZDtype):
             instants = as_instants(table[name])
-            points[name] = instants.dt.tz_localize("UTC") if dtype.kind == "M" else instants
-    points.to_file(path, driver="GPKG", layer="predictions", index=False)
+            layer[name] = instants.dt.tz_localize("UTC") if dtype.kind == "M" else instants
+    return layer
 
 
-_FORMATS: dict[str, tuple[Callable[[pd.DataFrame, Path], None], str, tuple[str, ...]]] = {
-    ".csv": (_write_text, "", ()),
-    ".csv.gz": (_write_text, "", ()),
-    ".tsv": (_write_text, "", ()),
-    ".parquet": (_write_parquet, "files", ("pyarrow",)),
-    ".nc": (_write_netcdf, "geo", ("xarray", "netCDF4")),
-    ".gpkg": (_write_geopackage, "geo", ("geopandas",)),
+def _copy_layers(target: Path, draft: Path) -> None:
+    if not target.exists() or not target.stat().st_size:
+        return
+    journals = [Path(f"{target.resolve()}-{name}") for name in ("wal", "journal")]
+    if any(journal.exists() for journal in journals):
+        raise InputError(f"{target} is open in another program. Close it, or choose another name.")
+    with target.open("rb") as file:
+        if file.read(6) == b"SQLite":
+            shutil.copyfile(target, draft)
+
+
+def _write_geopackage(table: pd.DataFrame, path: Path) -> None:
+    layer = _layer(table)
+    if path.exists():
+        require_extra("geopandas", "geo").list_layers(path)  # GDAL replaces what it cannot open.
+    # A GeoPackage numbers its rows in a column "fid", which an earlier export may have left.
+    names, number = {str(name).lower() for name in layer.columns}, "fid"
+    while number in names:
+        number += "_"
+    layer.to_file(path, driver="GPKG", layer="predictions", index=False, FID=number)
+
+
+def _write_geojson(table: pd.DataFrame, path: Path) -> None:
+    if (layer := _layer(table)).crs is None:
+        raise InputError("GeoJSON is in degrees, so name the system of the coordinates with crs=.")
+    content = io.BytesIO()  # GDAL only logs a full disk.
+    layer.to_crs(DEGREES).to_file(content, driver="GeoJSON", layer="predictions", index=False)
+    path.write_bytes(content.getbuffer())
+
+
+def _write_shapefile(table: pd.DataFrame, path: Path) -> None:
+    layer = _layer(table)
+    times = [name for name, dtype in layer.dtypes.items() if dtype.kind == "M"]
+    layer.astype(dict.fromkeys(times, str)).to_file(path, driver="ESRI Shapefile", index=False)
+    require_extra("geopandas", "geo").read_file(path)  # GDAL only logs a full disk.
+
+
+_GEOTIFF = Format(
+    write_geotiff, "geo", ("rasterio",), ("{name}.aux.xml", "{name}.ovr", "{name}.msk")
+)
+_INDEXES = ("{stem}.prj", "{stem}.qix", "{stem}.sbn", "{stem}.sbx")
+_FORMATS = {
+    ".csv": Format(_write_text),
+    ".csv.gz": Format(_write_text),
+    ".tsv": Format(_write_text),
+    ".parquet": Format(_write_parquet, "files", ("pyarrow",)),
+    ".tif": _GEOTIFF,
+    ".tiff": _GEOTIFF,
+    ".nc": Format(_write_netcdf, "geo", ("xarray", "netCDF4")),
+    ".gpkg": Format(_write_geopackage, "geo", ("geopandas",)),
+    ".geojson": Format(_write_geojson, "geo", ("geopandas",)),
+    ".shp": Format(_write_shapefile, "geo", ("geopandas",), _INDEXES),
 }

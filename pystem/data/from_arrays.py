@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, as_floats
-from pystem.data import covariates, ecosystem, wide_arrays
+from pystem.data import cf, covariates, ecosystem, wide_arrays
 from pystem.data.columns import listing
 from pystem.data.panel import Panel
 from pystem.data.time_axis import TimeAxis
@@ -91,7 +91,7 @@ def _from_data_array(endog: Any) -> pd.DataFrame:
             "endog must be a DataArray with a time and a site dimension. For a Dataset, build the "
             "model with from_formula."
         )
-    last = endog.dims[1]
+    endog, last = endog.copy(data=cf.with_missing_values(endog.name, endog.variable)), endog.dims[1]
     return (endog.T if last == "time" or endog[last].dtype.kind == "M" else endog).to_pandas()
 
 

@@ -1,18 +1,43 @@
 """Tables of predictions as xarray and GeoPandas objects."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
+from pystem.data.cf import with_grid_mapping
 from pystem.data.columns import as_table, finite_columns, require_columns
-from pystem.data.ecosystem import reference_system
 from pystem.data.lattice import node_positions
+from pystem.data.reference_systems import (
+    check_system,
+    continuous,
+    implied_system,
+    is_angular,
+    reference_system,
+)
 from pystem.errors import InputError, require_extra, require_memory
 
 _MIN_GRID_SHARE = 0.1
+_LONG_NAMES = {
+    "mean": "predicted {}",
+    "median": "median of {}",
+    "mean_se": "standard error of the predicted {}",
+    "mean_ci_lower": "lower limit of the interval for {}",
+    "mean_ci_upper": "upper limit of the interval for {}",
+    "exceedance": "probability that {} lies above the limit",
+}
+
+
+class Described(NamedTuple):
+    """A table of predictions, its identifying columns, and its pyproj system or None."""
+
+    table: pd.DataFrame
+    coords: list[str]
+    crs: Any
+    time: Any
+    site: Any
 
 
 def to_xarray(
@@ -38,13 +63,13 @@ def to_xarray(
         the ones that `krige` recorded in ``predictions.attrs``.
     """
     xarray = require_extra("xarray", "geo")
-    table, coords, crs = _located(predictions, coords, crs)
-    time, site = (_role(predictions, table, *given) for given in (("time", time), ("site", site)))
+    table, coords, crs, time, site = described(predictions, coords, crs, time, site)
     points = finite_columns(table, coords, "the coordinates")
     axes: dict[str, tuple[Array, Any]] = {}
     if time is not None:
         axes[time] = as_instants(table[time]).factorize(sort=True)
-    grid = _grid_axes(points) if site is None else None
+    across = np.column_stack([continuous(points[:, 0]), points[:, 1:]])
+    grid = _grid_axes(across if is_angular(crs) else points) if site is None else None
     labels: dict[str, Any] = {}
     if grid is not None:
         axes |= dict(zip(coords[::-1], grid[::-1], strict=True))
@@ -59,9 +84,18 @@ def to_xarray(
     labels = {name: np.asarray(values) for name, (_, values) in axes.items()} | labels
     values = table.drop(columns=[name for name in {*coords, time, site} if name is not None])
     dataset = xarray.Dataset(_variables(values, axes), labels, {"Conventions": "CF-1.8"})
-    if "response" in predictions.attrs:
-        dataset.attrs["response"] = str(predictions.attrs["response"])
-    return _with_reference_system(dataset, coords, crs)
+    if (response := predictions.attrs.get("response")) is not None:
+        dataset.attrs["response"] = str(response)
+    for name, variable in dataset.data_vars.items():
+        known = _LONG_NAMES.get(name)
+        variable.attrs["long_name"] = known.format(response or "value") if known else str(name)
+    if time is not None and dataset[time].dtype.kind == "M":
+        dataset[time].attrs |= {"standard_name": "time", "axis": "T"}
+    if grid is None:
+        dataset.attrs["featureType"] = "point" if time is None else "timeSeries"
+        if time is not None:
+            dataset[dimension].attrs["cf_role"] = "timeseries_id"
+    return with_grid_mapping(dataset, coords, crs)
 
 
 def to_geodataframe(
@@ -71,32 +105,47 @@ def to_geodataframe(
 
     `coords` and `crs` are by default the ones that `krige` recorded in ``predictions.attrs``.
     """
-    geopandas = require_extra("geopandas", "geo")
-    table, coords, crs = _located(predictions, coords, crs)
+    require_extra("geopandas", "geo")
+    table, coords, crs, _, _ = described(predictions, coords, crs)
     if len(coords) < 2:
         raise InputError(f"Points need two or three coordinates, and the table has only {coords}.")
-    points = geopandas.points_from_xy(*finite_columns(table, coords, "the coordinates").T)
-    return geopandas.GeoDataFrame(table.copy(), geometry=points, crs=crs)
+    return with_points(table, finite_columns(table, coords, "the coordinates"), crs)
 
 
-def _located(predictions: Any, coords: Any, crs: Any) -> tuple[pd.DataFrame, list[str], Any]:
-    table = as_table(predictions, "predictions")
-    coords = predictions.attrs.get("coords") if coords is None else coords
+def with_points(table: pd.DataFrame, points: Array, crs: Any) -> Any:
+    """A copy of a table as a GeoDataFrame whose geometry is these (rows, 2 or 3) points."""
+    geopandas = require_extra("geopandas", "geo")
+    geometry = geopandas.points_from_xy(*points.T, crs=crs and reference_system(crs))
+    located = geopandas.GeoDataFrame(pd.DataFrame(table).copy(), geometry=geometry)
+    located.attrs = dict(table.attrs)
+    return located
+
+
+def described(
+    predictions: Any, coords: Any = None, crs: Any = None, time: Any = None, site: Any = None
+) -> Described:
+    """What the user says of a table of predictions, and for the rest what `krige` recorded."""
+    table, about = as_table(predictions, "predictions"), getattr(predictions, "attrs", {})
+    coords = about.get("coords") if coords is None else coords
     if coords is None or not len(coords):
         raise InputError(
             "The table does not record its coordinate columns, as the result of krige does. Name "
             "them, as in coords=['x', 'y'], or write CSV or Parquet."
         )
-    crs = predictions.attrs.get("crs") if crs is None else crs
     names = [coords] if isinstance(coords, str) else list(coords)
-    return table, names, None if crs is None else reference_system(crs)
+    if crs is not None:
+        check_system(finite_columns(table, names, "the coordinates"), crs)
+    elif (crs := about.get("crs")) is None:
+        crs = implied_system(None, names, about.get("distance"))
+    time, site = (_role(about, table, *given) for given in (("time", time), ("site", site)))
+    return Described(table, names, None if crs is None else reference_system(crs), time, site)
 
 
-def _role(predictions: pd.DataFrame, table: pd.DataFrame, role: str, name: str | None) -> Any:
+def _role(about: dict[str, Any], table: pd.DataFrame, role: str, name: str | None) -> Any:
     if name is not None:
         require_columns(table, [name], f"the argument {role}")
         return name
-    recorded = predictions.attrs.get(role)
+    recorded = about.get(role)
     return recorded if recorded in table.columns else None
 
 
@@ -152,17 +201,3 @@ def _variables(values: pd.DataFrame, axes: dict[str, tuple[Array, Any]]) -> dict
         name: (tuple(axes), np.asarray(column.array.take(rows, allow_fill=True)).reshape(shape))
         for name, column in values.items()
     }
-
-
-def _with_reference_system(dataset: Any, coords: list[str], crs: Any) -> Any:
-    for name, axis in zip(coords, "XYZ", strict=False):
-        dataset[name].attrs["axis"] = axis
-        dataset[name].encoding["_FillValue"] = None
-    if crs is None:
-        return dataset
-    described = {each.get("axis"): each for each in crs.cs_to_cf()}
-    for name, axis in zip(coords, "XY", strict=False):
-        dataset[name].attrs |= described.get(axis, {})
-    for variable in dataset.data_vars.values():
-        variable.attrs["grid_mapping"] = "spatial_ref"
-    return dataset.assign_coords(spatial_ref=((), 0, crs.to_cf()))

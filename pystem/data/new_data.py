@@ -56,7 +56,9 @@ def plain_table(panel: "Panel", data: Any, what: str) -> pd.DataFrame:
     if panel.design is not None:
         names += [*panel.design.variables, *panel.design.response_variables]
     if ecosystem.is_xarray(data):
-        data = ecosystem.dataset_table(data, [*names, *panel.exog_names])
+        data = ecosystem.dataset_at_model_coordinates(
+            data, [*names, *panel.exog_names], panel.coord_names, panel.crs
+        )
     elif ecosystem.is_geographic(data) and panel.coord_names:
         data = ecosystem.at_model_coordinates(data, panel.coord_names, panel.crs)
     elif isinstance(data, np.ndarray) and data.shape[1:] == (len(panel.coord_names),):

@@ -14,7 +14,8 @@ from pystem.data.area_columns import (
     read_areas,
     with_centres,
 )
-from pystem.data.columns import as_table
+from pystem.data.columns import as_table, listing
+from pystem.data.ecosystem import is_xarray
 from pystem.data.panel import Panel
 from pystem.errors import InputError
 from pystem.linalg.stacks import symmetrized
@@ -39,6 +40,8 @@ class Places:
         """Rows with coordinates, an area, a geometry, or only the name of one of the sites."""
         if isinstance(newdata, np.ndarray) and panel.design is None:
             newdata = _array_as_table(newdata, panel)
+        if is_xarray(newdata):
+            newdata = _unmasked_cells(panel.new_table(newdata), panel)
         table = as_table(in_model_system(newdata, panel), "newdata")
         table = with_centres(table, panel.coord_names)
         if panel.site_name in table and not set(panel.coord_names) & set(table.columns):
@@ -89,6 +92,15 @@ class Places:
             return geometry.between(self.coords, self.coords, range_)
         rule = self.areas.quadrature_for(geometry, range_)
         return symmetrized(rule.correlations(rule, geometry, range_))
+
+
+def _unmasked_cells(table: pd.DataFrame, panel: Panel) -> pd.DataFrame:
+    """A raster's cells, less those in which a covariate has no data."""
+    names = panel.exog_names if panel.design is None else panel.design.variables
+    cells = table.dropna(subset=(given := [name for name in names if name in table]))
+    if cells.empty and not table.empty:
+        raise InputError(f"No cell of the Dataset has a value of each of {listing(given)}.")
+    return cells.reset_index(drop=True)
 
 
 def _array_as_table(values: Array, panel: Panel) -> pd.DataFrame:

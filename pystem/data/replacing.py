@@ -4,7 +4,7 @@ import errno
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -12,12 +12,14 @@ from pystem.errors import InputError, WriteDeniedError, WriteError
 
 
 @contextmanager
-def replacing(path: Path, *failures: type[Exception]) -> Iterator[Path]:
+def replacing(
+    path: Path, *failures: type[Exception], outdated: Iterable[str] = ()
+) -> Iterator[Path]:
     """A draft to write, which takes the place of `path` once it is complete and on the disk.
 
     The draft has the same name, since writers choose the format by it. A link still leads to the
     file afterwards, and the file keeps its permissions. Files written beside the draft, as the
-    parts of a Shapefile are, go with it.
+    parts of a Shapefile are, go with it, and those named in `outdated` are removed.
 
     An OSError, or one of the `failures` by which a library reports the same, becomes WriteError.
     """
@@ -40,6 +42,8 @@ def replacing(path: Path, *failures: type[Exception]) -> Iterator[Path]:
                     os.fsync(file.fileno())
                 if place.exists():
                     shutil.copymode(place, part)
+            for name in outdated:
+                target.with_name(name).unlink(missing_ok=True)
             for part, place in moves.items():
                 part.replace(place)
     except reported as error:

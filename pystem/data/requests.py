@@ -11,14 +11,14 @@ from pystem._arrays import Array, as_count
 from pystem.data.columns import finite_columns, match_columns
 from pystem.data.panel import Panel
 from pystem.data.places import Places
-from pystem.errors import InputError, require_memory, warn
+from pystem.data.reference_systems import check_near
+from pystem.errors import InputError, require_memory
 
 # Numbers per temporary array: small enough to stay in cache, large enough to hide the calls.
 _CHUNK = 2**19
 _FLOATS_PER_ROW = 16
 # A chunk of this many cells costs less than the calls that would split it.
 _FEW_CELLS = 1024
-_FAR_IN_DIAMETERS = 10
 
 
 class ChunkSize(NamedTuple):
@@ -82,7 +82,8 @@ class Request:
     def read(cls, newdata: Any, times: Any, panel: Panel) -> "Request":
         """Interpret the arguments of `krige`."""
         places = Places.read(newdata, panel)
-        _check_near(places, panel)
+        if panel.coords is not None:
+            check_near(places.coords, panel.coords, panel.coord_names)
         paired = panel.time_name in places.table
         if paired and times is not None:
             raise InputError(
@@ -138,20 +139,6 @@ class Request:
                 codes, values = pd.factorize(column, use_na_sentinel=False)
                 numbers = pd.factorize(numbers * len(values) + codes)[0]
         return numbers
-
-
-def _check_near(places: Places, panel: Panel) -> None:
-    """Warn if every place is so far from the sites that its units or axes must be wrong."""
-    if panel.coords is None or not len(places):
-        return
-    low, high = panel.coords.min(axis=0), panel.coords.max(axis=0)
-    beyond = np.maximum(low - places.coords, places.coords - high).max(axis=1).min()
-    if 0 < _FAR_IN_DIAMETERS * np.linalg.norm(high - low) < beyond:
-        warn(
-            f"Every place is far from the sites: the first is at {places.coords[0].tolist()}, and "
-            f"the sites lie from {low.tolist()} to {high.tolist()}. Check the units and the order "
-            f"of {list(panel.coord_names)}."
-        )
 
 
 def time_positions(times: Any, panel: Panel) -> Array:

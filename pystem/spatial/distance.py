@@ -64,7 +64,7 @@ def check_coords(coords: Array, distance: str, names: Sequence[object] | None = 
             f"coords must have one row per site and 1 to 3 columns; got shape {coords.shape}."
         )
     labels = [] if names is None else [str(name) for name in names]
-    axes = [_axis_named(label) for label in labels]
+    axes = [axis_named(label) for label in labels]
     if distance == "great_circle":
         _check_degrees(coords, labels, axes)
     elif {"longitude", "latitude"} <= set(axes) and np.all(np.abs(coords[:, :2]) <= 360):
@@ -74,7 +74,8 @@ def check_coords(coords: Array, distance: str, names: Sequence[object] | None = 
         )
 
 
-def _axis_named(label: str) -> str | None:
+def axis_named(label: str) -> str | None:
+    """The word "longitude" or "latitude", if a column is named as one of them."""
     words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", label)}
     if words & _LATITUDE_WORDS:
         return "latitude"
