@@ -19,7 +19,7 @@ from pystem.errors import InputError, require_extra, require_memory, warn
 from pystem.families.counts import Family
 from pystem.models.posterior_tables import posterior_frame, posterior_summary
 from pystem.models.summary import TextSummary
-from pystem.plotting.online import plot_traces
+from pystem.plotting.draws import plot_traces
 from pystem.spatial.geometry import Geometry
 from pystem.specifications.field_sites import FieldSites
 

@@ -16,7 +16,7 @@ from pystem.plotting.canvas import (
     literal,
     prepare_axes,
 )
-from pystem.plotting.distributions import draw_histogram, draw_normal_density, draw_normal_quantiles
+from pystem.plotting.draws import draw_histogram, draw_normal_density, draw_normal_quantiles
 from pystem.plotting.series import time_positions
 
 if TYPE_CHECKING:

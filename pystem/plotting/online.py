@@ -1,4 +1,4 @@
-"""The online filter's estimates through time and Bayes factor curves, and MCMC traces."""
+"""The online filter's estimates through time, and its Bayes factor curves."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +19,7 @@ _LOWEST_LOG_FACTOR = -20.0
 def plot_estimates(
     estimates: pd.DataFrame, limits: pd.DataFrame, params: Any, truth: Any, alpha: float, ax: Any
 ) -> "Figure":
-    """A panel for each parameter. The first intervals, which are vast, may run off it."""
+    """A panel for each parameter; the last is the range. Vast first intervals may run off it."""
     names = estimates.columns
     if params is None:
         params = names[-_MOST_PARAMETERS:]
@@ -35,7 +35,7 @@ def plot_estimates(
             axes.axhline(truth[band.title], color=ACCENT_COLOR, linewidth=1, linestyle="--")
             shown = np.append(shown, truth[band.title])
         low, high = np.fmin.reduce(shown), np.fmax.reduce(shown)
-        if band.title == "range" and low > 0:
+        if band.title == names[-1] and low > 0:
             axes.set_yscale("log")
             axes.set_ylim(low / 1.2, high * 1.2)
             _number_plainly(axes.yaxis, high / low)
@@ -77,19 +77,6 @@ def plot_bayes_factors(curves: pd.DataFrame, times: Any, ax: Any) -> "Figure":
     axes.set(xlabel="range", ylabel="log Bayes factor", ylim=(1.05 * lowest, -0.05 * lowest))
     beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
     add_legend(axes, entries, title=literal(curves.index.name), **beside)
-    return figure
-
-
-def plot_traces(draws: pd.DataFrame, params: Any, ax: Any) -> "Figure":
-    """A panel for each parameter and a line for each chain of a table indexed by chain and draw."""
-    names = draws.columns
-    columns = choose(names[-_MOST_PARAMETERS:] if params is None else params, names, "params", 0)
-    figure, panels = prepare_axes(ax, len(columns), size=(9.0, 1.6), sharex=True)
-    for axes, column in zip(panels, columns, strict=True):
-        axes.plot(draws.iloc[:, column].unstack("chain").to_numpy(), linewidth=0.5, alpha=0.8)
-        axes.set_title(literal(names[column]), loc="left")
-        axes.set_xmargin(0)
-    panels[-1].set_xlabel("draw")
     return figure
 
 

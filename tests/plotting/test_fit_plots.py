@@ -11,8 +11,7 @@ from scipy.stats import norm
 
 import pystem
 from pystem.errors import InputError, NotApplicableError
-from pystem.plotting.distributions import draw_normal_quantiles
-from pystem.plotting.draws import plot_draws
+from pystem.plotting.draws import draw_normal_quantiles, plot_draws
 from tests.storage.cases import made, quick, table
 
 
