@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
-from operator import attrgetter
 from typing import Any
 
 from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
@@ -132,7 +131,7 @@ def _rebuild(archive: Archive, supplied: Supplied) -> tuple[Any, dict[str, Any]]
             return read_results(fields, supplied), notes
         if archive.kind == "r_object":
             return r_lists.read_r_object(fields), notes
-        return attrgetter(KINDS[archive.kind])(pystem).__from_archive__(fields), notes
+        return getattr(pystem, KINDS[archive.kind]).__from_archive__(fields), notes
     except (CallerNeededError, TooLargeError):
         raise
     except InputError as error:  # What was saved had passed these checks, so this is damage.
@@ -149,7 +148,7 @@ def _kind_of(obj: Any) -> str:
     if isinstance(obj, r_lists.CLASSES):
         return "r_object"
     for kind, name in KINDS.items():
-        if name.endswith(type(obj).__name__) and type(obj) is attrgetter(name)(pystem):
+        if type(obj) is getattr(pystem, name):
             return kind
     hint = "For a table, use pystem.write_table."
     if isinstance(obj, str | os.PathLike):

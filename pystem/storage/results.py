@@ -12,9 +12,9 @@ import pandas as pd
 import pystem
 from pystem.data.archive import expect, expect_array
 from pystem.data.formula import FormulaDesign, screening_formulas
-from pystem.data.formula_text import is_built_in
+from pystem.data.formula_text import is_built_in, parse_sides
 from pystem.data.panel import Panel
-from pystem.errors import PystemWarning, warn
+from pystem.errors import InputError, PystemWarning, warn
 from pystem.models.stored import StoredFit
 from pystem.storage.forms import CallerNeededError, Fields, Supplied, UnstorableError
 from pystem.storage.formulas import require_consent
@@ -22,8 +22,12 @@ from pystem.storage.formulas import require_consent
 MODELS = ("StemModel", "DSTM", "NeighborhoodModel", "FieldModel")
 """The public names of the classes that have `__from_archive__`."""
 
-# Within an option, text under these keys names columns or levels. Any other may be a formula.
-_LABELS = {"names", "column", "per", "source", "responses", "extra_axes"}
+# Text under these keys, at any depth of the options, names columns or levels. Any other may be a
+# formula, so an option that nobody lists here is checked.
+_LABELS = {
+    *("names", "column", "per", "extra_axes", "responses", "source", "reference"),
+    *("exposure", "trials", "below_limit", "sites", "cells", "mask"),
+}
 
 
 def write_results(results: Any) -> Fields:
@@ -84,7 +88,7 @@ def read_results(fields: Fields, supplied: Supplied) -> Any:
         elapsed=expect(model["elapsed"], int, "elapsed"),
         carried_root=None if fields["carried_root"] is None else tuple(fields["carried_root"]),
     )
-    _check_overridden_formulas(fit, supplied)
+    _check_formula_texts(fit, supplied)
     # The warnings about the data were given when the model was first built.
     with (
         _checking_formulas(fit, supplied),
@@ -122,17 +126,25 @@ def _checking_formulas(fit: StoredFit, supplied: Supplied) -> Iterator[None]:
             raise refusals[0] from None
 
 
-def _check_overridden_formulas(fit: StoredFit, supplied: Supplied) -> None:
-    """Check the text that loading does not evaluate, but `clone` and cross-validation will."""
+def _check_formula_texts(fit: StoredFit, supplied: Supplied) -> None:
+    """Check all text in the options, since a later refit may evaluate what loading does not."""
     cells = (fit.options | fit.learned).get("cells")
     table = cells if isinstance(cells, pd.DataFrame) else fit.panel.site_table
-    for name in fit.options.keys() & fit.learned.keys():
-        # `append` may have dropped a column. Its name is harmless, unless Python has it too.
-        earlier = [c for design in _designs(fit.learned[name]) for c in design.training.columns]
-        columns = [*table.columns, *(c for c in earlier if not is_built_in(str(c)))]
-        for text in _leaves(fit.options[name]):
-            if isinstance(text, str):
-                require_consent(text, columns, {}, supplied)
+    # The name of a column from elsewhere is harmless, unless Python has it too.
+    others = [c for design in _designs([fit.learned, fit.panel]) for c in design.training.columns]
+    columns = [*table.columns, *(c for c in others if not is_built_in(str(c)))]
+    no_formulas = {"instruments": None}  # They are all labels and numbers.
+    for text in _leaves([fit.options | no_formulas, fit.learned | no_formulas]):
+        if isinstance(text, str) and _is_formula(text):
+            require_consent(text, columns, {}, supplied)
+
+
+def _is_formula(text: str) -> bool:
+    try:
+        parse_sides(text)
+    except InputError:
+        return False
+    return True
 
 
 def _designs(value: Any) -> list[FormulaDesign]:

@@ -19,6 +19,7 @@ from pystem.errors import InputError, PystemError, PystemWarning
 from pystem.storage import formula_safety
 from pystem.storage.formula_safety import unsafe_parts
 from tests.storage.cases import (
+    CELLS,
     PLACES,
     build,
     cauchy,
@@ -135,6 +136,28 @@ def test_a_formula_that_only_a_later_refit_would_evaluate_is_checked_at_any_dept
     assert pystem.load(nested("center(height)")).llf == made("stem").llf
     with pytest.raises(InputError, match=r"uses 'print'.*trust=True"):
         pystem.load(nested("I(print('ran'))"))
+
+
+def test_a_formula_in_an_option_that_loading_never_evaluates_is_checked(path):
+    def change(content):
+        content["model"]["options"]["parts"] = {"wind": {"period": "1 day", "by": "print(wind)"}}
+
+    with pytest.raises(InputError, match=r"uses 'print'.*trust=True"):
+        pystem.load(altered(path, "stem", change))
+
+
+def test_labels_that_look_like_formulas_need_no_consent(tmp_path):
+    data = table().assign(station=lambda rows: "Berlin (" + rows["station"] + ")")
+    data["kind(s)"] = np.where(data["station"] > "Berlin (s03", "van(new)", "fixed(old)")
+    names = list(data["station"].unique())
+    instruments = {"a(b)": pystem.Instrument(names[:3]), "c": pystem.Instrument(names[3:])}
+    for model in (
+        build("FieldModel", data=data, source="kind(s)", reference="van(new)"),
+        build("DSTM", data=data, instruments=instruments, cells=CELLS, transition="diagonal"),
+        build(data=data, loadings=pd.DataFrame({"level(1)": 1.0}, names)),
+    ):
+        results = model.smooth(model.start_params)
+        assert round_trip(results, tmp_path).llf == results.llf
 
 
 def test_a_formula_that_a_model_puts_together_is_checked(path, monkeypatch, capsys):
