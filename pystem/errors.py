@@ -56,7 +56,8 @@ class PystemWarning(UserWarning):
 def users_frame() -> tuple[FrameType | None, int]:
     """The nearest frame outside pystem, and its `stacklevel` for this function's caller."""
     frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "pystem":
+    ours = ("pystem", "contextlib")  # The second runs our context managers.
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
         frame, level = frame.f_back, level + 1
     return frame, level
 

@@ -217,6 +217,7 @@ def test_a_full_disk_loses_no_replicate(whole, path):
     with pytest.warns(PystemWarning) as caught, files_of_at_most(len(before)):
         found = fitted().bootstrap(5, checkpoint=path)
     assert ["goes on" in str(w.message) for w in caught] == [True, False]
+    assert {w.filename for w in caught} == {__file__}
     pd.testing.assert_frame_equal(found.draws, whole.draws, check_exact=True)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]

@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 from collections import Counter
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -83,6 +84,16 @@ def test_cross_validation_on_dask(client):
 def test_an_error_on_a_dask_worker_reaches_the_caller(client):
     with pytest.raises(KeyError):
         Executor(client=client).run(lambda task: {}[task], range(3), print, "")
+
+
+def test_a_task_that_dask_gives_up_on_ends_in_our_error(client):
+    def job(task):
+        from distributed import KilledWorker
+
+        raise KilledWorker("task", SimpleNamespace(address="worker"), 3)
+
+    with pytest.raises(PystemError, match="stopped after 0 of 2 fits"):
+        Executor(client=client).run(job, range(2), print, "Bootstrap")
 
 
 def test_local_processes_unpack_the_data_once(tmp_path):
