@@ -57,11 +57,7 @@ class Reader:
 
     def _vector(self, node: Any) -> Any:
         """Like `_value`, but a vector of length one stays one, and missing integers are masked."""
-        kind, attributes = node.info.type.name, self.pairs(node.attributes)
-
-        def attribute(name: str) -> Any:
-            return self._vector(attributes[name]) if name in attributes else ()
-
+        kind, attribute = node.info.type.name, self._attributes_of(node)
         if kind == "CLO":
             raise InputError("An R function cannot be read; write it again in Python.")
         if kind == "VEC":
@@ -77,8 +73,8 @@ class Reader:
         for name in attribute("class"):
             if name in _CLASSES:
                 return _CLASSES[name](values, attribute)
-        if "dim" in attributes:
-            values = values.reshape(attribute("dim"), order="F")
+        if len(shape := attribute("dim")):
+            values = values.reshape(shape, order="F")
         return (
             values if np.ma.is_masked(values) else named(values, self._dimnames(node, values.ndim))
         )
@@ -89,7 +85,7 @@ class Reader:
             return _data_frame(names, list(map(self._vector, nodes)), attribute("row.names"))
         if "POSIXlt" in classes:
             return _from_fields(dict(zip(names, map(self._vector, nodes), strict=True)), attribute)
-        if not names:
+        if not isinstance(attribute("names"), np.ndarray):
             return list(map(self._value, nodes))
         items = RList()
         for position, (name, node) in enumerate(zip(names, nodes, strict=True), start=1):
@@ -106,14 +102,29 @@ class Reader:
 
     def _dimnames(self, node: Any, ndim: int) -> list[pd.Index | None]:
         attributes = self.pairs(node.attributes)
-        if "dimnames" not in attributes:
-            return [self._labels(attributes.get("names"))] if ndim == 1 else [None] * ndim
-        axes = attributes["dimnames"]
-        titles = self._labels(self.pairs(axes.attributes).get("names"))
-        return [
-            self._labels(axis, None if titles is None else titles[position] or None)
-            for position, axis in enumerate(axes.value)
-        ]
+        names = [self._labels(attributes.get("names"))] if ndim == 1 else [None] * ndim
+        if axes := attributes.get("dimnames"):
+            titles = self._labels(self.pairs(axes.attributes).get("names"))
+            names = [
+                self._labels(axis, None if titles is None else titles[position] or None)
+                for position, axis in enumerate(axes.value)
+            ]
+        if "index" in attributes and "zoo" in self._attributes_of(node)("class"):
+            names[0] = self._series_times(attributes["index"])
+        return names
+
+    def _series_times(self, node: Any) -> pd.Index:
+        """The index of a zoo series. That of an xts series is seconds, with its class beside it."""
+        times, attribute = self._vector(node), self._attributes_of(node)
+        if len(attribute("tclass")) and not isinstance(times, pd.Index):
+            times = _CLASSES["POSIXct"](times, attribute)
+            return times.tz_localize(None) if "Date" in attribute("tclass") else times
+        return pd.Index(times)
+
+    def _attributes_of(self, node: Any) -> Callable[[str], Any]:
+        """A function that gives an attribute's vector, or () if there is none."""
+        attributes = self.pairs(node.attributes)
+        return lambda name: self._vector(attributes[name]) if name in attributes else ()
 
     def _labels(self, node: Any, title: str | None = None) -> pd.Index | None:
         if node is None or node.info.type.name != "STR":
@@ -121,8 +132,15 @@ class Reader:
         return pd.Index([self._text(each) for each in node.value], name=title)
 
     def _text(self, node: Any) -> Any:
-        encoding = self._parsed.extra.encoding or "utf-8"
-        return self._conversion.convert_char(node, default_encoding=encoding)
+        return self._conversion.convert_char(node, default_encoding=self._encoding(node.value))
+
+    def _encoding(self, text: bytes | None) -> str:
+        """That of unmarked text. Files from before R 3.5 do not name it."""
+        try:
+            (text or b"").decode(encoding := self._parsed.extra.encoding or "utf-8")
+        except (UnicodeDecodeError, LookupError):
+            return "latin-1"
+        return encoding
 
 
 def _floats(values: Any) -> Any:
@@ -140,6 +158,10 @@ def _data_frame(names: list[str], columns: list[Any], row_names: Any) -> pd.Data
         if isinstance(column, np.ndarray) and column.ndim == 2:  # As scale() leaves one.
             parts = pd.DataFrame(column).rename(columns=lambda j, name=name: f"{name}.{j + 1}")
             pieces.append(parts.set_axis([name], axis=1) if parts.shape[1] == 1 else parts)
+        elif isinstance(column, pd.DataFrame):
+            pieces.append(column.reset_index(drop=True).add_prefix(f"{name}."))
+        elif isinstance(column, RList):
+            pieces.append(pd.Series([column[key] for key in column], name=name))
         elif isinstance(column, np.ndarray) and column.dtype.kind in _NULLABLE:
             pieces.append(pd.Series(column.tolist(), dtype=_NULLABLE[column.dtype.kind], name=name))
         else:

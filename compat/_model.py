@@ -1,6 +1,6 @@
 """`Stem.Model`: data and starting values, checked and laid out as R lays them out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from pystem.compat._arguments import (
     check_covariances,
     components,
 )
-from pystem.compat._rarray import dimnames_of, named
+from pystem.compat._rarray import dimnames_of
 from pystem.compat._rlist import RList
 from pystem.errors import InputError
 
@@ -51,7 +51,12 @@ class Model(RList):
         `z`, `coordinates`, `covariates`, `r`, `n` and `d`.
     estimates : RList
         Only in the model that `Stem.Estimation` returns.
+    native_names : dict
+        The names that `to_native` gives the columns of "z" and of "covariates": those of a
+        DataFrame, or of a model that was saved from R.
     """
+
+    native_names: dict[str, list[str]]
 
     def __init__(
         self,
@@ -72,6 +77,7 @@ class Model(RList):
         skeleton = RList(phi=as_phi(given.phi, "phi", data.r, p), p=p, K=loadings)
         check_covariances(skeleton.phi, "phi")
         super().__init__(skeleton=skeleton, data=data)
+        vars(self)["native_names"] = _usable_names(lambda key: getattr(given[key], "columns", None))
 
     def __repr__(self) -> str:
         return f"Stem.Model\n{super().__repr__()}"
@@ -109,18 +115,6 @@ class Estimates(RList):
         vars(self)["origin"] = origin  # An assignment would add an item to the list.
 
 
-class _Data(RList):
-    """A model's `data`. The columns of a matrix keep their names when a script replaces it."""
-
-    def __setitem__(self, name: str, value: Any) -> None:
-        old = self.get(name)
-        if all(isinstance(each, np.ndarray) and each.ndim == 2 for each in (old, value)):
-            (rows, columns), kept = dimnames_of(value), dimnames_of(old)[1]
-            if columns is None and kept is not None and len(kept) == value.shape[1]:
-                value = named(value, (rows, kept))
-        super().__setitem__(name, value)
-
-
 def origin_of(model: Model) -> Origin:
     """The origin of the model's estimates. Nothing is known of those that a script put in."""
     estimates = model.get("estimates")
@@ -138,7 +132,11 @@ def checked_copy(model: object) -> Model:
         raise InputError(
             f"StemModel must come from Stem.Model or Stem.Estimation; got {type(model).__name__}."
         )
-    return Model({**model.data, **model.skeleton})
+    copy = Model({**model.data, **model.skeleton})
+    for key, names in model.native_names.items():
+        if len(names) == copy.data[key].shape[1]:
+            copy.native_names[key] = names
+    return copy
 
 
 def model_from_items(items: RList) -> Model:
@@ -146,6 +144,7 @@ def model_from_items(items: RList) -> Model:
     given = components(items, "The saved Stem.Model", ("skeleton", "data"))
     model = Model({**given.pop("data"), **given.pop("skeleton")})
     model.update(given)
+    model.native_names.update(_usable_names(lambda key: dimnames_of(model.data[key])[1]))
     return model
 
 
@@ -191,4 +190,16 @@ def _as_data(given: RList) -> RList:
         given.covariates, "covariates", "(n * d) x r, stacked site by site", n * d, None
     )
     r = covariates.shape[1]
-    return _Data(z=z, coordinates=coordinates, covariates=covariates, r=r, n=n, d=d)
+    return RList(z=z, coordinates=coordinates, covariates=covariates, r=r, n=n, d=d)
+
+
+def _usable_names(columns_of: Callable[[str], Any]) -> dict[str, list[str]]:
+    """The column names of z and of the covariates, where they are text and all differ."""
+    found = {
+        key: list(names) for key in ("z", "covariates") if (names := columns_of(key)) is not None
+    }
+    return {
+        key: names
+        for key, names in found.items()
+        if all(isinstance(name, str) and name for name in names) and len(set(names)) == len(names)
+    }

@@ -6,10 +6,8 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from pystem._arrays import Array
 from pystem.compat._arguments import without_names
 from pystem.compat._model import Model, checked_copy, covariates_by_time, fitted_phi, origin_of
-from pystem.compat._rarray import dimnames_of
 from pystem.compat._rlist import RList
 from pystem.data.from_arrays import panel_from_arrays
 from pystem.data.inputs import checked
@@ -84,19 +82,15 @@ def _latest_phi(original: Model, copy: Model) -> RList:
     return without_names(phi)
 
 
-def _column_names(matrix: Array) -> list[str] | None:
-    names = dimnames_of(matrix)[1]
-    usable = names is not None and all(isinstance(name, str) and name for name in names)
-    return list(names) if names is not None and usable and names.is_unique else None
-
-
 def _panel(model: Model, reserved: list[str]) -> Panel:
     data = model.data
-    sites = _column_names(data.z) or pd.RangeIndex(1, data.d + 1)
+    sites = model.native_names.get("z") or pd.RangeIndex(1, data.d + 1)
     z = pd.DataFrame(data.z, index=pd.RangeIndex(1, data.n + 1, name="time"), columns=sites)
     panel = panel_from_arrays(z, covariates_by_time(model), data.coordinates)
     # "const" keeps its name, because kriging supplies that column by itself.
-    given = zip(panel.exog_names, _column_names(data.covariates) or panel.exog_names, strict=True)
+    given = zip(
+        panel.exog_names, model.native_names.get("covariates") or panel.exog_names, strict=True
+    )
     names = {default: default if default == "const" else name for default, name in given}
     taken = [*names.values(), *panel.coord_names, panel.site_name, panel.time_name, *reserved]
     if len(set(taken)) == len(taken):

@@ -294,7 +294,7 @@ def _distance_to_maximum(
         return np.nan, textwrap.fill(f"The maximum could not be found: {error}", _WIDTH)
     shortfall = float(np.maximum(best.llf - at_r, 0))
     peak = "the maximum" if best.mle_retvals["converged"] else "the highest value found"
-    text = f"The log-likelihood has {best.llf:.4f} as {peak}."
+    text = f"At {peak}, the log-likelihood is {best.llf:.4f}."
     if not np.isnan(at_r):
         text = (
             f"R stops {shortfall:.4g} short of {peak}: the log-likelihood is {at_r:.4f} at its "

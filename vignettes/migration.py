@@ -75,7 +75,7 @@ then turns its model into a native one, which reaches the true maximum and has s
           sim = Stem.Simulation(mod)
           boot = Stem.Bootstrap(fit, 50)
 
-The rest of this page runs that script. :doc:`/compat` is the reference.
+The rest of this page runs that script. :doc:`/compat` is the guide.
 """
 
 # %%
@@ -83,12 +83,16 @@ The rest of this page runs that script. :doc:`/compat` is the reference.
 # -----------------------
 # R Stem allows no gaps, so we take the 19 German stations that are complete in the first 120 days
 # of 2005. ``z`` has a column for each station, and the covariates are stacked station by station.
+
+from contextlib import chdir
+from importlib.resources import files
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
 import pystem
-from pystem.compat import Stem, set_seed, to_native, to_native_results, unlist
+from pystem.compat import Stem, set_seed, to_native, to_native_results, unlist, verify
 
 table = pystem.datasets.german_pm10()
 wide = table.pivot(index="date", columns="station", values="pm10").iloc[:120].dropna(axis=1)
@@ -209,3 +213,19 @@ ax.set(
 # The gap can be far wider. On the example in R Stem's help pages, the default rule stops 80
 # log-likelihood units short, with θ = 0.0075 against 0.0217 at the maximum. Where R Stem is
 # installed, ``pystem.compat.data("pm10")`` loads those data.
+
+# %%
+# Verify your own fit
+# -------------------
+# You need not take our word that the numbers are R's. Save your fit in R with
+# ``saveRDS(fit, "fit.rds")``, and run ``pystem verify fit.rds`` or the function below. Neither
+# needs R. The file below comes with pystem, and holds R Stem's own fit of the model above.
+with chdir(files("pystem.compat")):
+    check = verify("german_fit.rds")
+print(check)
+
+# %%
+# The result also holds the verdict and the table, for use in a script. Given a fit made here, as in
+# ``verify(fit)``, it runs R Stem instead. ``saveRDS(fit, "fit.rds")`` hands that fit to a colleague
+# who works in R.
+print(check.ok, check.table["relative_difference"].max())

@@ -38,7 +38,7 @@ def write_r_object(obj: Any) -> Fields:
             return {"class": "estimates", "origin": asdict(value.origin), **fields}
         if isinstance(value, Model):
             checked_copy(value)  # What could not be loaded is refused now.
-            return {"class": "model", **fields}
+            return {"class": "model", "native_names": value.native_names, **fields}
         return {"class": "named_list", **fields}
 
     return {"root": node(obj), "arrays": arrays}
@@ -66,7 +66,10 @@ def read_r_object(fields: Fields) -> Any:
             case "estimates":
                 return Estimates(items, Origin(**node["origin"]))
             case "model":
-                return model_from_items(items)
+                model = model_from_items(items)
+                model.native_names.clear()
+                model.native_names.update(node["native_names"])
+                return model
         raise ValueError(f"it holds an R object of the unknown class {node['class']!r}")
 
     return value(fields["root"])

@@ -3,6 +3,7 @@
 import copy
 import datetime
 import pickle
+from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from pystem.errors import InputError
 from validation import cases
 
 SAVED = Path(__file__).parent / "saved"
+GERMAN = files("pystem.compat") / "german_fit.rds"
 pytest.importorskip("rdata")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -54,6 +56,7 @@ def is_in_r(base_r, tmp_path):
         'c("x", NA, "")',
         "c(TRUE, FALSE)",
         "numeric(0)",
+        "setNames(list(), character())",
         'matrix(1:6, 2, dimnames = list(site = c("a", "a"), NULL))',
         'matrix(letters[1:6], 2, dimnames = list(NULL, c("u", "v", "w")))',
         'array(as.numeric(1:12), c(2, 3, 2), list(NULL, NULL, c("p", "q")))',
@@ -100,6 +103,30 @@ def test_no_item_or_column_of_rs_is_lost(from_r):
     assert_allclose(table["s"], [-(0.5**0.5), 0.5**0.5])
 
 
+def test_the_times_of_zoo_and_xts_series_are_their_row_names(from_r):
+    zoo = 'structure(c(1, 2), index = as.Date("2005-01-01") + 0:1, class = "zoo")'
+    xts = """structure(diag(2), class = c("xts", "zoo"),
+      index = structure(86400 * 12784:12785, tzone = "UTC", tclass = "Date"))"""
+    for series in (zoo, xts):
+        assert list(from_r(series).dimnames[0]) == list(pd.date_range("2005-01-01", periods=2))
+
+
+def test_unmarked_text_in_an_old_file_is_read(base_r, tmp_path):
+    write = (
+        "function(path) saveRDS(rawToChar(as.raw(c(70, 111, 114, 108, 236))), path, version = 2)"
+    )
+    base_r(write, str(tmp_path / "old.rds"))
+    assert readRDS(tmp_path / "old.rds") == "Forlì"
+
+
+def test_a_bare_matrix_from_r_leaves_the_native_names_as_released():
+    saved = readRDS(GERMAN)
+    assert to_native(saved).param_names[:2] == ["const", "altitude"]
+    rebuilt = Stem.Model({**saved.data, **saved.skeleton})
+    assert list(rebuilt.data.covariates.dimnames[1]) == ["intercept", "altitude"]
+    assert to_native(rebuilt).param_names[:2] == ["const", "x1"]
+
+
 @pytest.mark.parametrize(
     ("value", "expression"),
     [
@@ -120,11 +147,11 @@ def test_pythons_values_become_rs(value, expression, is_in_r):
     assert is_in_r(value, expression)
 
 
-@pytest.mark.parametrize("name", ["german.rds", "fit.rds"])
-def test_a_fit_made_here_is_r_stems_own_object(name, base_r, tmp_path):
+@pytest.mark.parametrize(("saved", "max_iter"), [(GERMAN, 50), (SAVED / "fit.rds", 4)])
+def test_a_fit_made_here_is_r_stems_own_object(saved, max_iter, base_r, tmp_path):
     """Base R compares it with the fit that R Stem saved: values, classes, types and names."""
-    theirs = readRDS(SAVED / name)
-    saveRDS(Stem.Estimation(theirs, max_iter=4 if name == "fit.rds" else 50), tmp_path / name)
+    theirs = readRDS(saved)
+    saveRDS(Stem.Estimation(theirs, max_iter=max_iter), tmp_path / "ours.rds")
     verdict = base_r(
         """function(ours, theirs) {
           ours <- readRDS(ours)
@@ -133,8 +160,8 @@ def test_a_fit_made_here_is_r_stems_own_object(name, base_r, tmp_path):
           same <- all.equal(ours, theirs, tolerance = 1e-10)
           list(same, identical(outline(ours), outline(theirs)))
         }""",
-        str(tmp_path / name),
-        str(SAVED / name),
+        str(tmp_path / "ours.rds"),
+        str(saved),
     )
     assert verdict == [True, True]
 
@@ -236,6 +263,15 @@ def test_pystem_save_keeps_a_fit_whole(labelled, model, tmp_path):
     custom = Stem.Estimation(model, max_iter=2, cov_spat=cases.powered_exponential)
     with pytest.raises(InputError, match="own cov_spat"):
         to_native(stored(custom, tmp_path))
+
+
+def test_a_file_of_the_first_format_opens():
+    """fit.pystem is ``pystem.save(readRDS("fit.rds"), ...)``. It is never made again."""
+    found, expected = pystem.load(SAVED / "fit.pystem"), readRDS(SAVED / "fit.rds")
+    assert unlist(found).equals(unlist(expected))
+    assert list(found.data.coordinates.dimnames[1]) == ["east", "north"]
+    assert found.native_names == expected.native_names
+    assert found.estimates.origin.r_version == "4.2.2"
 
 
 def test_pystem_save_takes_the_other_results(fit, tmp_path):

@@ -1,5 +1,6 @@
 import gzip
 import struct
+from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from pystem.errors import InputError, MissingExtraError, PystemWarning
 from validation import cases
 
 SAVED = Path(__file__).parent / "saved"
-GERMAN = SAVED / "german.rds"
+GERMAN = files("pystem.compat") / "german_fit.rds"
 FULL = {"flag_Gdiag": False, "flag_Sigmaetadiag": False}
 pytest.importorskip("rdata")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -32,6 +33,12 @@ def differing(result):
     return list(result.table.query("relative_difference > 1e-8")["quantity"])
 
 
+def run_printed_call(result):
+    namespace = {"pystem": pystem}
+    exec(str(result).rpartition("\n\n    ")[2].replace("\n    ", "\n"), namespace)
+    return namespace
+
+
 def as_saved_by_r(case):
     model = Stem.Model(cases.model_arguments(case))
     model.estimates = case["estimates"]
@@ -45,8 +52,7 @@ def test_rs_fit_passes_without_r_and_the_printed_call_reaches_the_maximum(no_r):
     assert result.table.set_index("quantity").loc["theta", "R"] == pytest.approx(0.003613883)
     assert all(text in str(result) for text in ("PASSED", "by R 4.2.2", pystem.__version__))
 
-    namespace = {"pystem": pystem}
-    exec(str(result).rpartition("\n\n    ")[2].replace("\n    ", "\n"), namespace)
+    namespace = run_printed_call(result)
     # R's own likelihood at its estimates: a quarter of what one more iteration reports.
     fit = readRDS(GERMAN)
     fit.skeleton.phi = fit.estimates.phi_hat
@@ -54,6 +60,18 @@ def test_rs_fit_passes_without_r_and_the_printed_call_reaches_the_maximum(no_r):
     assert_allclose(result.shortfall, namespace["results"].llf - at_r, rtol=1e-6)
     assert_allclose(namespace["results"].llf, namespace["model"].fit(method="bfgs").llf, atol=1e-3)
     assert f"R stops {result.shortfall:.4g} short" in str(result)
+
+
+def test_the_search_starts_from_rs_estimates_if_its_own_start_ends_lower(monkeypatch):
+    expected, fit = verify(GERMAN).shortfall, pystem.StemModel.fit
+
+    def stuck(model, start=None):
+        return model.smooth(model.start_params / 2) if start is None else fit(model, start)
+
+    monkeypatch.setattr(pystem.StemModel, "fit", stuck)
+    result = verify(GERMAN)
+    assert_allclose(result.shortfall, expected, atol=1e-3)
+    assert run_printed_call(result)["results"].mle_retvals["converged"]
 
 
 @pytest.mark.parametrize(

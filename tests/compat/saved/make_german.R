@@ -1,4 +1,4 @@
-# Writes german.rds, from the root of the checkout. Last run with R 4.2.2 and Stem 1.0.
+# Writes compat/german_fit.rds, from the root of the checkout. Last run with R 4.2.2 and Stem 1.0.
 # The model is that of the migration vignette: the 19 stations complete in the first 120 days.
 library(Stem)
 table <- read.csv("pystem/data/german_pm10.csv.gz")
@@ -14,4 +14,4 @@ model <- Stem.Model(
   z = z, covariates = cbind(intercept = 1, altitude = rep(stations$altitude_m / 1000, each = 120)),
   coordinates = cbind(x_km = stations$x_km, y_km = stations$y_km), phi = phi, K = matrix(1, 19, 1)
 )
-saveRDS(Stem.Estimation(model), "tests/compat/saved/german.rds")
+saveRDS(Stem.Estimation(model), "compat/german_fit.rds")
