@@ -5,42 +5,24 @@
 from here, or reached as ``Stem.set_seed`` and so on.
 """
 
-from pystem.compat import Stem
-from pystem.compat.Stem import (
-    RList,
-    Sigmastar_exp,
-    data,
-    is_Stem_Model,
-    load,
-    mvrnorm,
-    readRDS,
-    rnorm,
-    runif,
-    save,
-    saveRDS,
-    set_seed,
-    to_native,
-    to_native_results,
-    unlist,
-    verify,
-)
+from pystem.compat import Stem as Stem
+from pystem.compat.Stem import RList as RList
+from pystem.compat.Stem import Sigmastar_exp as Sigmastar_exp
+from pystem.compat.Stem import data as data
+from pystem.compat.Stem import is_Stem_Model as is_Stem_Model
+from pystem.compat.Stem import load as load
+from pystem.compat.Stem import mvrnorm as mvrnorm
+from pystem.compat.Stem import readRDS as readRDS
+from pystem.compat.Stem import rnorm as rnorm
+from pystem.compat.Stem import runif as runif
+from pystem.compat.Stem import save as save
+from pystem.compat.Stem import saveRDS as saveRDS
+from pystem.compat.Stem import set_seed as set_seed
+from pystem.compat.Stem import to_native as to_native
+from pystem.compat.Stem import to_native_results as to_native_results
+from pystem.compat.Stem import unlist as unlist
+from pystem.compat.Stem import verify as verify
 
-__all__ = [
-    "RList",
-    "Sigmastar_exp",
-    "Stem",
-    "data",
-    "is_Stem_Model",
-    "load",
-    "mvrnorm",
-    "readRDS",
-    "rnorm",
-    "runif",
-    "save",
-    "saveRDS",
-    "set_seed",
-    "to_native",
-    "to_native_results",
-    "unlist",
-    "verify",
-]
+# In R these five have "Stem." in their names, so a script reaches them through `Stem` only.
+_PREFIXED = {"Bootstrap", "Estimation", "Kriging", "Model", "Simulation"}
+__all__ = sorted({"Stem", *Stem.__all__} - _PREFIXED)
