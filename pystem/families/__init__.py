@@ -1,1 +1,1 @@
-"""Internal: the distributions of an observation given its linear predictor."""
+"""Internal: how a linear predictor is observed, and the distributions of predictions."""

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pystem._arrays import Array
-from pystem.families.counts import Family
+from pystem.families.base import Family
 from pystem.parameters.means import FreeMeans
 from pystem.solvers.statespace.field_smoothers import FieldSmoother
 from pystem.solvers.statespace.field_system import SiteNoise, SitePrecision

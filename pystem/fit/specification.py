@@ -19,7 +19,7 @@ from pystem.data.inputs import own_copies
 from pystem.data.panel import Panel
 from pystem.data.requests import ChunkSize, Grid
 from pystem.errors import InputError, NotApplicableError
-from pystem.families.counts import Family
+from pystem.families.base import Family
 from pystem.linalg.stacks import covariance_root
 from pystem.parameters.layout import Layout, P
 from pystem.parameters.means import MeanRoot

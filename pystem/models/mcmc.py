@@ -16,7 +16,7 @@ from pystem.data.inputs import require_variation
 from pystem.data.panel import Panel
 from pystem.data.sources import Sources
 from pystem.errors import InputError, require_extra, require_memory, warn
-from pystem.families.counts import Family
+from pystem.families.base import Family
 from pystem.models.posterior_tables import posterior_frame, posterior_summary
 from pystem.models.summary import TextSummary
 from pystem.plotting.draws import plot_traces
@@ -230,7 +230,7 @@ def _data(panel: Panel, family: Family, indicators: Array) -> tuple[Array, Array
     if np.isnan(exog).any():  # Any values serve where nothing is observed.
         exog = np.where(np.isnan(exog), np.nanmean(exog, axis=(0, 1)), exog)
     exog = np.dstack([exog, np.broadcast_to(indicators, (len(exog), *indicators.shape))])
-    if family.name == "gaussian":
+    if family.quadratic:
         spread = rough_fit(y[seen], exog[seen])[1]
         require_variation(0.0 if spread <= 1e-26 * np.mean(y[seen] ** 2) else spread, panel)
     return y, np.where(seen, size, 0.0), exog
@@ -243,7 +243,7 @@ def _held(family: Family, names: list[str], fixed: dict[str, float]) -> Array:
             f"sample can hold only {names}, not {others}. Give those a narrow FieldPrior instead."
         )
     held = np.array([fixed.get(name, np.nan) for name in names], dtype=float)
-    if family.name == "gaussian" and (len(names) == 1 or (held <= 0).any()):
+    if family.quadratic and (len(names) == 1 or (held <= 0).any()):
         raise InputError(
             "sample needs a nugget for Gaussian data. Build the model with one; for nearly exact "
             'data, hold it at a small value with fix_params({"nugget_var": value}).'

@@ -51,6 +51,10 @@ class Coordinates:
         self.logs = (kinds == "positive")[free]
         self._squares = self.roots & ~factored[free]
         self._tanhs = ((kinds == "correlation") | (kinds == "correlations") & ~factored)[free]
+        # A power is 1.5 + tanh(x) / 2.
+        powers = (kinds == "power")[free]
+        self._tanhs |= powers
+        self._scale[powers], self._middle = 0.5, 1.5 * powers
 
     def to_params(self, x: Array) -> Array:
         """The whole parameter vector at x."""
@@ -63,12 +67,12 @@ class Coordinates:
         for part in self._linked:
             values[part] = _correlations(x[part])
         params = self._held.copy()
-        params[self._free] = values * self._scale
+        params[self._free] = values * self._scale + self._middle
         return params
 
     def to_x(self, params: Array, near: Array | None = None) -> Array:
         """The coordinates of `params`. Square roots take their signs from `near`."""
-        x: Array = params[self._free] / self._scale
+        x: Array = (params[self._free] - self._middle) / self._scale
         signs = np.ones(len(x)) if near is None else np.where(near < 0, -1.0, 1.0)
         x[self._squares] = np.sqrt(np.maximum(x[self._squares], 0)) * signs[self._squares]
         x[self.logs] = np.log(x[self.logs])

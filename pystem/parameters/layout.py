@@ -13,9 +13,10 @@ from pystem.linalg.stacks import is_covariance
 
 P = TypeVar("P")
 
-Kind = Literal["real", "variance", "positive", "correlation", "covariance", "correlations"]
-"""What values a block admits: any; 0 or more; above 0; within (-1, 1); the lower triangle of a
-covariance matrix, by rows; the same of a correlation matrix, without its diagonal."""
+Kind = Literal["real", "variance", "positive", "correlation", "power", "covariance", "correlations"]
+"""What values a block admits: any; 0 or more; above 0; within (-1, 1); within (1, 2); the lower
+triangle of a covariance matrix, by rows; the same of a correlation matrix, without its
+diagonal."""
 
 
 @dataclass(frozen=True)
@@ -192,6 +193,7 @@ _RULES: dict[str, tuple[Any, str]] = {
     "variance": (lambda values: values >= 0, "0 or more"),
     "positive": (lambda values: values > 0, "above 0"),
     "correlation": (lambda values: np.abs(values) < 1, "between -1 and 1"),
+    "power": (lambda values: (values > 1) & (values < 2), "between 1 and 2"),
 }
 
 

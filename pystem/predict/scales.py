@@ -15,9 +15,9 @@ from pystem._arrays import Array
 from pystem.data.panel import Panel
 from pystem.data.requests import Request
 from pystem.errors import InputError, warn
-from pystem.families.counts import Family, as_family
-from pystem.predict.counts import Counts, inverse_link
-from pystem.predict.distributions import (
+from pystem.families.base import IDENTITY, Family
+from pystem.families.predictive import Image, Mixture
+from pystem.families.transforms import (
     Exponential,
     Predictive,
     Square,
@@ -43,9 +43,9 @@ class Scale:
     name
         What is reported, for the labels of tables and maps.
     kind
-        The kind of prediction to ask of the engine. A count starts from the signal.
+        The kind of prediction to ask of the engine. A family's observation starts from the signal.
     family, link_nugget
-        If counts are reported: their family, and the variance that each adds to the signal.
+        If a family's observations are reported: the family, and the variance that each adds.
     """
 
     name: str
@@ -55,46 +55,50 @@ class Scale:
     link_nugget: float = 0.0
 
     @classmethod
-    def of(cls, panel: Panel, counts: tuple[str, float] | None, scale: Any, kind: Any) -> "Scale":
-        """From the arguments `scale` and `kind`, and for counts their family and nugget."""
+    def of(
+        cls, panel: Panel, family: Family | None, link_nugget: float, scale: Any, kind: Any
+    ) -> "Scale":
+        """From the arguments `scale` and `kind`. `family` is None for Gaussian data."""
         if not isinstance(kind, str) or kind not in ("signal", "observation"):
             raise InputError(f'kind must be "signal" or "observation"; got {kind!r}.')
         if not isinstance(scale, str) or scale not in _SCALES:
             known = ", ".join(map(repr, _SCALES))
             raise InputError(f"scale must be one of {known}; got {scale!r}.")
-        if counts:
-            return cls._of_counts(panel.response_name, as_family(counts[0]), counts[1], scale, kind)
-        if scale == "fitted":
-            return cls(panel.response_name, kind, Unchanged())
-        if scale in _INVERSES:
+        name = panel.response_name
+        transform: Transform = Unchanged()
+        if family is not None and family.link != IDENTITY:
+            if scale in _INVERSES:
+                what = "counts" if family.discrete else f"{family.name} data"
+                raise InputError(f'scale={scale!r} does not apply to {what}. Use scale="original".')
+            link = family.link
+            if kind == "signal" and scale == "fitted":
+                return cls(f"{link.name} {link.quantity} of {name}", kind, transform)
+            if kind == "signal":
+                return cls(f"{link.quantity} of {name}", kind, link.inverse)
+        elif scale in _INVERSES:
             _refuse_other_inverse(panel, scale)
-            return cls(f"{scale}({panel.response_name})", kind, _INVERSES[scale])
-        name, transform = _original_of(panel)
-        return cls(name, kind, transform)
-
-    @classmethod
-    def _of_counts(cls, name: str, family: Family, nugget: float, scale: str, kind: str) -> "Scale":
-        if scale in _INVERSES:
-            raise InputError(f'scale={scale!r} does not apply to counts. Use scale="original".')
-        if kind == "observation":
-            return cls(name, "signal", Unchanged(), family, nugget)
-        link, quantity = ("log", "rate") if family.name == "poisson" else ("logit", "probability")
-        if scale == "fitted":
-            return cls(f"{link} {quantity} of {name}", kind, Unchanged())
-        return cls(f"{quantity} of {name}", kind, inverse_link(family))
+            name, transform = f"{scale}({name})", _INVERSES[scale]
+        elif scale == "original":
+            name, transform = _original_of(panel)
+        if family is None or kind == "signal":
+            return cls(name, kind, transform)
+        return cls(name, "signal", transform, family, link_nugget)
 
     def distribution(self, mean: Array, variance: Array, sizes: Array | float = 1.0) -> Predictive:
-        """From the engine's moments. `sizes` are the exposures or trials of counts."""
+        """From the engine's moments. `sizes` are the exposures or trials of a family."""
         spread = np.sqrt(np.maximum(variance, 0.0) + self.link_nugget)
         if self.family is None:
             return Transformed(mean, spread, self.transform)
-        return Counts(mean, spread, np.broadcast_to(sizes, mean.shape), self.family)
+        mixture = Mixture(mean, spread, np.broadcast_to(sizes, mean.shape), self.family)
+        return mixture if self.transform == Unchanged() else Image(mixture, self.transform)
 
     def covariances(self, mean: Array, covs: Array, sizes: Array) -> Array:
         """On this scale, from the engine's means, (T, n), and covariances, (T, n, n)."""
         if self.family is None and self.transform == Unchanged():
             return covs
-        transform = self.transform if self.family is None else inverse_link(self.family)
+        transform = self.transform
+        if self.family is not None and transform == Unchanged():
+            transform = self.family.link.inverse
         result = cross_covariances(transform, mean, covs) * sizes[:, :, None] * sizes[:, None, :]
         own = np.arange(mean.shape[1])
         result[:, own, own] = self.distribution(mean, covs[:, own, own], sizes).variance
@@ -105,7 +109,7 @@ class Scale:
         if self.family is None:
             return self.transform.original(values)
         link = values + np.sqrt(self.link_nugget) * rng.standard_normal(values.shape)
-        return self.family.draw(link, sizes, rng)
+        return self.transform.original(self.family.draw(link, sizes, rng))
 
     def data(self, panel: Panel) -> Array:
         """The panel's responses on this scale, (T, n)."""
@@ -124,10 +128,10 @@ class Scale:
 
     def requested_sizes(self, request: Request, panel: Panel) -> Array:
         """The exposure or trials behind each prediction of a count; otherwise 1."""
-        if self.family is None:
+        if self.family is None or not self.family.size_name:
             return request.sizes(None, panel)
         sizes = request.sizes(self.family.size_name, panel)
-        self.family.check(np.zeros(len(sizes)), sizes, "newdata")
+        self.family.check(np.full(len(sizes), float(not self.family.discrete)), sizes, "newdata")
         return sizes
 
     def site_sizes(self, panel: Panel) -> Array:

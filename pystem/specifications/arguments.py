@@ -7,7 +7,7 @@ import numpy as np
 
 from pystem._arrays import Array, as_floats
 from pystem.errors import InputError
-from pystem.families.counts import Family
+from pystem.families.base import Family
 from pystem.parameters.layout import Block, covariance_block, scalar_block, transition_block
 
 _STRUCTURES = ("scalar", "diagonal", "full")
@@ -53,9 +53,9 @@ def given_sizes(family: Family, **sizes: Any) -> dict[str, Any]:
         raise TypeError(f"Unexpected keyword arguments: {unknown}.")
     given = {name: value for name, value in sizes.items() if value is not None}
     for name in given:
-        if (owner := _FAMILY_OF_SIZE[name]) != family.name:
+        if name != family.size_name:
             raise InputError(
-                f'{name} belongs to family="{owner}", but the family is "{family.name}". '
-                f"Change the family, or leave {name} out."
+                f'{name} belongs to family="{_FAMILY_OF_SIZE[name]}", but the family is '
+                f'"{family.name}". Change the family, or leave {name} out.'
             )
     return given

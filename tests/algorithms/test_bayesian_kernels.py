@@ -11,7 +11,7 @@ from pystem.algorithms.mcmc import convergence
 from pystem.algorithms.online.bayes_factors import range_distribution, reverse_logistic, reweight
 from pystem.algorithms.online.proposals import Eigenbasis, Measurements, Proposal
 from pystem.errors import InputError
-from pystem.families.counts import as_family
+from pystem.families.catalogue import as_family
 
 
 def test_bayes_factors_of_normals_are_their_widths():

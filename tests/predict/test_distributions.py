@@ -5,9 +5,9 @@ import pytest
 from scipy import integrate, stats
 from scipy.special import expit, logit
 
-from pystem.families.counts import as_family
-from pystem.predict.counts import Counts
-from pystem.predict.distributions import (
+from pystem.families.catalogue import as_family
+from pystem.families.predictive import Mixture
+from pystem.families.transforms import (
     Exponential,
     Logistic,
     Square,
@@ -105,7 +105,7 @@ def test_counts_are_a_mixture_over_the_linear_predictor(family, center, spread, 
         given = stats.binom.pmf(counts, size, expit(link))
     mass = stats.norm.pdf(scores) @ given / stats.norm.pdf(scores).sum()
     below, mean = mass.cumsum(), mass @ counts
-    found = Counts(*(np.array([value]) for value in (center, spread, size)), as_family(family))
+    found = Mixture(*(np.array([value]) for value in (center, spread, size)), as_family(family))
     assert found.mean == pytest.approx(mean, rel=1e-6)
     assert found.variance == pytest.approx(mass @ (counts - mean) ** 2, rel=1e-5)
     for level in (0.025, 0.5, 0.975):

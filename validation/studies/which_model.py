@@ -12,8 +12,8 @@ import pandas as pd
 import pystem
 from benchmarks.timing import print_table
 from pystem.assess.cross_validation import scores
+from pystem.families.transforms import Exponential, Transformed
 from pystem.models.prediction.krige import prediction_columns
-from pystem.predict.distributions import Exponential, Transformed
 
 KEYS = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}
 MODELS = {

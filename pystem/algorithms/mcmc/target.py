@@ -16,7 +16,7 @@ from pystem._arrays import Array
 from pystem.algorithms.mcmc.whitened_field import CellQuadratic, WhitenedField
 from pystem.algorithms.priors import ConjugatePrior, FieldPrior, complete_prior, rough_fit
 from pystem.errors import InputError
-from pystem.families.counts import Family
+from pystem.families.base import Family
 from pystem.fit.spatial_step import typical_distance
 from pystem.linalg.stacks import invert_covariance
 from pystem.spatial.geometry import Geometry
@@ -84,7 +84,7 @@ class FieldTarget:
     @property
     def is_gaussian(self) -> bool:
         """Whether the normal approximation is exact."""
-        return self.family.name == "gaussian"
+        return self.family.quadratic
 
     @cached_property
     def offset(self) -> Array:
@@ -168,7 +168,7 @@ def field_target(
     """
     seen, link, nuggets = ~np.isnan(y), family.crude_link(y, size), len(held) - 1
     beta, spread = rough_fit(link[seen], exog[seen])
-    unit = spread if family.name == "gaussian" else 1.0
+    unit = spread if family.quadratic else 1.0
     conjugate = complete_prior(prior, beta, exog[seen], unit)
     medians = [prior.range_median or typical_distance(geometry) / 2]
     medians += [prior.nugget_median or unit / 10] * nuggets

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import roots_hermitenorm
 
 from pystem._arrays import Array
-from pystem.families.counts import Family, Size
+from pystem.families.base import Family, Size
 
 _NODES, _NODE_WEIGHTS = roots_hermitenorm(31)
 _LOG_WEIGHTS = np.log(_NODE_WEIGHTS / np.sqrt(2 * np.pi)) + _NODES**2 / 2

@@ -23,7 +23,7 @@ from pystem.algorithms.conjugate import (
 from pystem.algorithms.online.proposals import Eigenbasis, Measurements, Proposal, propose_beta
 from pystem.algorithms.online.range_grid import RangeGrid
 from pystem.algorithms.priors import ConjugatePrior, FieldPrior, complete_prior, rough_fit
-from pystem.families.counts import Family
+from pystem.families.base import Family
 
 # Numbers per temporary array: small enough to stay in cache.
 _CHUNK = 2**16
@@ -135,7 +135,7 @@ def start_chains(
     link = family.crude_link(y[seen], size[seen])
     beta, residual = rough_fit(link, exog[seen])
     guess = max(residual, float(np.mean(1 / -family.derivatives(y[seen], link, size[seen])[1])))
-    unit = guess if family.name == "gaussian" else 1.0
+    unit = guess if family.quadratic else 1.0
     prior = complete_prior(settings.prior, beta, exog[seen], unit)
     shape, k = (len(grid.chains), samples), len(prior.beta_mean)
     sites, points = len(grid.geometry.coords), len(grid.ranges)

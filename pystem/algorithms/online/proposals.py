@@ -13,7 +13,7 @@ from scipy.special import log_ndtr, ndtr
 
 from pystem._arrays import Array
 from pystem.algorithms.conjugate import ParameterSamples, PrecisionNormal
-from pystem.families.counts import Family
+from pystem.families.base import Family
 
 PROPOSALS = ("skew_normal", "laplace")
 _NEWTON_STEPS, _NEWTON_TOLERANCE, _LONGEST_STEP = 30, 1e-2, 2.0
@@ -35,7 +35,7 @@ class Measurements:
     @property
     def is_quadratic(self) -> bool:
         """Whether a normal proposal is the exact conditional distribution."""
-        return self.family.name == "gaussian" or bool(np.isnan(self.y).all())
+        return self.family.quadratic or bool(np.isnan(self.y).all())
 
     def log_kernel(self, field: Array) -> Array:
         """log p(y | field) up to a constant, summed over the last axis."""

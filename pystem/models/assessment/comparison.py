@@ -52,7 +52,7 @@ def compare_models(
     scales = {
         name: Scale.of(
             fit.model._panel,
-            fit.model._count_family(fit.parameters),
+            *fit.model._count_family(fit.parameters),
             scale.get(name) if isinstance(scale, Mapping) else scale,
             "observation",
         )

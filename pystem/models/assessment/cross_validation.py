@@ -191,7 +191,7 @@ def cross_validate(
     """
     check_alpha(alpha)
     report = Scale.of(
-        results.model._panel, results.model._count_family(results.parameters), scale, "observation"
+        results.model._panel, *results.model._count_family(results.parameters), scale, "observation"
     )
     design = folds_of(results.model._panel, by, folds, horizon, rng)
     validation = validate(results, design, report, alpha, Executor(n_jobs, client, progress))

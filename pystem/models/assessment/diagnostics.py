@@ -14,9 +14,9 @@ from pystem.assess.residual_checks import (
     pearson_pair_sums,
 )
 from pystem.errors import InputError
+from pystem.families.predictive import Mixture
 from pystem.models.prediction.forecast import wide
 from pystem.plotting.canvas import choose
-from pystem.predict.counts import Counts
 from pystem.spatial.distance import distances
 
 if TYPE_CHECKING:
@@ -127,7 +127,7 @@ def quantile_residuals(results: "PanelResults[Any]", *, rng: Seed = 0) -> Any:
         return wide(panel, _pearson_residuals(results))
     observed = results.model._observations.gaps.observed
     counts, predicted = np.where(observed, panel.endog, 0.0), results.get_prediction()._values
-    assert isinstance(predicted, Counts)
+    assert isinstance(predicted, Mixture)
     with np.errstate(invalid="ignore"):  # A gap may lack its covariates or its exposure.
         below = np.where(counts > 0, predicted.cdf(np.maximum(counts - 1, 0)), 0.0)
         ranks = below + uniforms(counts.shape) * (predicted.cdf(counts) - below)
@@ -159,7 +159,7 @@ def correlogram_of(results: "PanelResults[Any]", residuals: Array, lags: int) ->
 
 def has_counts(results: "PanelResults[Any]") -> bool:
     """Whether the data are Poisson or binomial."""
-    return results.model._count_family(results.parameters) is not None
+    return results.model._count_family(results.parameters)[0] is not None
 
 
 def distance_kind(model: "PanelModel[Any]") -> str:

@@ -233,7 +233,7 @@ def _observations(results: "PanelResults[Any]", scale: str, kind: str) -> Array:
         results.model._panel,
         Scale.of(
             results.model._panel,
-            results.model._count_family(results.parameters),
+            *results.model._count_family(results.parameters),
             scale,
             "observation",
         ),

@@ -48,9 +48,11 @@ class Refitter:
         with model.fix_params(self._unseen_start(model)):
             fitted = self._results._refit(model, progress=False, start_params=None)
         # For counts these are the moments of the linear predictor.
+        family, nugget = fitted.model._count_family(fitted.parameters)
         scale = Scale.of(
             fitted.model._panel,
-            fitted.model._count_family(fitted.parameters),
+            family,
+            nugget,
             "fitted",
             "observation",
         )

@@ -65,9 +65,9 @@ class ModelDefinition(LaidOutModel[P]):
         """The autoregressive coefficient of the targets' own errors."""
         return 0.0
 
-    def _count_family(self, parameters: P) -> tuple[str, float] | None:
-        """For counts, "poisson" or "binomial" and the nugget's variance inside the link."""
-        return None
+    def _count_family(self, parameters: P) -> tuple[Any, float]:
+        """For counts, their family and the nugget's variance inside the link."""
+        return None, 0.0
 
     def _observe(self, draws: Array, rows: slice, rng: np.random.Generator) -> Array:
         """Data from draws of the linear form, (times, n, repetitions), at the times `rows`."""

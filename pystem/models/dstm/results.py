@@ -95,7 +95,9 @@ class DSTMResults(PanelResults[DSTMParameters]):
         check_limit(exceed)
         panel, report = (
             self.model._panel,
-            Scale.of(self.model._panel, self.model._count_family(self.parameters), scale, "signal"),
+            Scale.of(
+                self.model._panel, *self.model._count_family(self.parameters), scale, "signal"
+            ),
         )
         positions, (weights, labels) = time_positions(times, panel), self._regions(average)
         count = len(positions) * len(labels)

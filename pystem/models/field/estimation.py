@@ -118,7 +118,7 @@ def _require_mixed_outcomes(model: "FieldModel") -> None:
     if (counts := model._counts) is None:
         return
     values = counts.data.endog
-    if not values.any() or (counts.family.name == "binomial" and (values == counts.size).all()):
+    if not values.any() or (values == counts.family.most(counts.size)).all():
         what = "equals its number of trials" if values.any() else "is 0"
         raise InputError(
             f"Every count in {model._panel.response_name} {what}, so no rate can be estimated. "

@@ -15,7 +15,7 @@ from pystem._arrays import Array
 from pystem.data.inputs import without_areas
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.families.counts import Family
+from pystem.families.base import Family
 from pystem.solvers.statespace.observations import Observations
 from pystem.spatial.areas import AreaGeometry
 

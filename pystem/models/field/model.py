@@ -20,7 +20,7 @@ from pystem.data.panel import Panel
 from pystem.data.places import Places
 from pystem.data.sources import Sources
 from pystem.errors import InputError, NotApplicableError, require_memory
-from pystem.families.counts import as_family
+from pystem.families.catalogue import as_family
 from pystem.fit.field_laplace import Counts, LaplacePosterior, beta_root, laplace
 from pystem.fit.spatial_step import typical_distance
 from pystem.fit.starts import regression_fit
@@ -248,7 +248,7 @@ class FieldModel(PanelModel[FieldParameters]):
 
     @cached_property
     def _counts(self) -> Counts | None:
-        if self.family == "gaussian":
+        if self._family.quadratic:
             return None
         return Counts(self._family, *field_inputs.count_observations(self._panel, self._family))
 
@@ -358,8 +358,8 @@ class FieldModel(PanelModel[FieldParameters]):
     def _nugget(self, parameters: FieldParameters) -> Array:
         return np.broadcast_to(parameters.nugget_var, len(self._sources))[self._sources.of_site]
 
-    def _count_family(self, parameters: FieldParameters) -> tuple[str, float] | None:
-        return None if self._counts is None else (self.family, float(parameters.nugget_var))
+    def _count_family(self, parameters: FieldParameters) -> tuple[Any, float]:
+        return (None, 0.0) if self._counts is None else (self._family, float(parameters.nugget_var))
 
     def _observe(self, draws: Array, rows: slice, rng: np.random.Generator) -> Array:
         if self._counts is None:

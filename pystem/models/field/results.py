@@ -111,7 +111,7 @@ class FieldResults(PanelResults[FieldParameters]):
             return []
         values, error = counts.data.endog, self._likelihood_error
         rarer = values
-        if counts.family.name == "binomial" and 2 * values.sum() > counts.size.sum():
+        if 2 * values.sum() > counts.family.most(counts.size).sum():
             rarer = counts.size - values
         if abs(error) > max(_ERROR_PER_CELL * np.count_nonzero(rarer), 1.0):
             return [

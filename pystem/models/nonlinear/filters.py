@@ -232,7 +232,7 @@ class ExtendedKalmanFilter(_Filter):
     def __init__(self, model: Any, *, iterations: int | None = None) -> None:
         model = _as_model(model)
         if iterations is None:
-            iterations = 1 if model.__form__.family.name == "gaussian" else _COUNT_ITERATIONS
+            iterations = 1 if model.__form__.family.quadratic else _COUNT_ITERATIONS
         super().__init__(model, ExtendedMethod(as_count(iterations, "iterations", 1)), 0)
 
     def fit(

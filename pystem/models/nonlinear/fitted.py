@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pystem.errors import InputError
-from pystem.families.counts import as_family
+from pystem.families.catalogue import as_family
 from pystem.models.core.results import PanelResults
 from pystem.models.nonlinear.form import FittedTimes
 from pystem.solvers.statespace.noise import DiagonalNoise, Noise
@@ -61,14 +61,14 @@ def _observations(results: Any, system: StateSpace, later: bool, family: Any) ->
         "offset": _carried(system.trend(panel.exog), 1, later),
         "sites": panel.sites if panel.labelled else None,
     }
-    own, nugget = results.model._count_family(results.parameters) or ("gaussian", None)
-    if family is not None and as_family(family).name != own:
+    own, nugget = results.model._count_family(results.parameters)
+    if family is not None and as_family(family) != as_family(own or "gaussian"):
         return fitted
-    if nugget is None:
+    if own is None:
         return fitted | {"obs_cov": _errors(system.noise, later)}
-    size = as_family(own).size_name
+    size = own.size_name
     sizes = _carried(panel.extras.get(size, 1.0), 1, later)
-    return fitted | {"family": own, "nugget_var": nugget, size: sizes}
+    return fitted | {"family": own.name, "nugget_var": nugget, size: sizes}
 
 
 def _errors(noise: Noise, later: bool) -> Any:

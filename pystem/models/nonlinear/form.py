@@ -12,7 +12,7 @@ from pystem.algorithms.nonlinear.counts import Density, Overdispersed
 from pystem.algorithms.nonlinear.system import NoiseCovariance, NonlinearSystem, Reading, whitened
 from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError, warn
-from pystem.families.counts import Family
+from pystem.families.base import Family
 from pystem.models.nonlinear.arguments import Timed, as_cells
 from pystem.specifications.arguments import given_sizes
 

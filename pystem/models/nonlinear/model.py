@@ -10,7 +10,7 @@ from pystem._arrays import Array, Seed, as_count, as_floats, as_generator
 from pystem.algorithms.nonlinear.system import NonlinearSystem
 from pystem.data.inputs import in_order, own_copies
 from pystem.errors import InputError
-from pystem.families.counts import as_family
+from pystem.families.catalogue import as_family
 from pystem.models.nonlinear.arguments import Timed, as_covariance, as_covariances, as_map, taken_by
 from pystem.models.nonlinear.fitted import fitted_arguments
 from pystem.models.nonlinear.form import FittedTimes, NonlinearForm

@@ -21,7 +21,7 @@ from pystem.data.area_columns import read_areas
 from pystem.data.inputs import geometry_of, panel_of_table
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory, warn
-from pystem.families.counts import as_family
+from pystem.families.catalogue import as_family
 from pystem.models.online import prediction as online_prediction
 from pystem.models.online.estimates import DYNAMICS, EstimateLabels, OnlineEstimate, OnlineHistory
 from pystem.models.online.stream import StreamReader, size_arguments, usual_sizes

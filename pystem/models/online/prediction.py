@@ -11,7 +11,7 @@ from pystem.algorithms.online.summaries import Reweighted
 from pystem.data.panel import Panel
 from pystem.data.requests import ChunkSize, Request, chunks
 from pystem.errors import InputError
-from pystem.families.counts import Family
+from pystem.families.base import Family
 from pystem.linalg.stacks import sandwich_diagonal
 from pystem.models.online.stream import StreamReader
 from pystem.models.prediction.gap_filling import cell_labels
@@ -22,8 +22,7 @@ from pystem.specifications.field_sites import FieldSites
 
 def read_scale(panel: Panel, family: Family, scale: str, kind: str) -> Scale:
     """Interpret `scale` and `kind` as the models do."""
-    counts = None if family.name == "gaussian" else (family.name, 0.0)
-    return Scale.of(panel, counts, scale, kind)
+    return Scale.of(panel, None if family.quadratic else family, 0.0, scale, kind)
 
 
 def read_request(newdata: Any, times: Any, panel: Panel) -> Request:

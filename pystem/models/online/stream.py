@@ -14,7 +14,7 @@ from pystem.data.panel import Panel
 from pystem.data.time_axis import TimeAxis
 from pystem.data.wide_arrays import aligned, as_extra
 from pystem.errors import InputError
-from pystem.families.counts import Family
+from pystem.families.base import Family
 from pystem.specifications.arguments import given_sizes
 
 
@@ -53,7 +53,7 @@ class StreamReader:
         """The stream whose next time is the panel's first."""
         size = _size(family, sizes, (1, len(panel.sites)), panel.sites)
         if size is None:
-            size = np.full((1, len(panel.sites)), np.nan if family.name == "gaussian" else 1.0)
+            size = np.full((1, len(panel.sites)), np.nan if family.quadratic else 1.0)
         family.check(np.where(np.isnan(size[0]), np.nan, 0), size[0], "a site")
         return cls(family, panel.window(-1, 0), is_settled, size[0].copy())
 
@@ -121,7 +121,7 @@ class StreamReader:
         elif 1 < rows < len(batch.times):
             size = _spread(size, batch)
         size = np.broadcast_to(size, batch.endog.shape)
-        if self.family.name == "gaussian" and (np.isnan(size) & ~np.isnan(batch.endog)).any():
+        if self.family.quadratic and (np.isnan(size) & ~np.isnan(batch.endog)).any():
             raise InputError("nugget_var, the variance of an observation's error, is missing.")
         for t, (y, size_t) in enumerate(zip(batch.endog, size, strict=True)):
             name = f"{batch.response_name} at {batch.time_name} {batch.times.describe(t)}"
@@ -166,7 +166,7 @@ class StreamReader:
 def size_arguments(family: Family, exposure: Any, trials: Any, nugget_var: Any) -> dict[str, Any]:
     """Whichever of the three was given, if it suits the family."""
     sizes = given_sizes(family, exposure=exposure, trials=trials)
-    if nugget_var is not None and family.name != "gaussian":
+    if nugget_var is not None and not family.quadratic:
         raise InputError(
             f'nugget_var belongs to family="gaussian", but the family is "{family.name}". Leave '
             "it out; for overdispersed counts, use FieldModel with nugget=True."
@@ -176,7 +176,7 @@ def size_arguments(family: Family, exposure: Any, trials: Any, nugget_var: Any) 
 
 def usual_sizes(family: Family, exposure: Any, trials: Any, nugget_var: Any) -> dict[str, Any]:
     """The same for a new filter, which cannot do without a Gaussian nugget."""
-    if nugget_var is None and family.name == "gaussian":
+    if nugget_var is None and family.quadratic:
         raise InputError(
             "A Gaussian filter needs nugget_var, the variance of an observation's error, and does "
             "not estimate it. Take it from the instrument, or from a FieldModel fit to past data."
@@ -187,7 +187,7 @@ def usual_sizes(family: Family, exposure: Any, trials: Any, nugget_var: Any) -> 
 def _size(family: Family, given: dict[str, Any], shape: Any, sites: pd.Index) -> Any:
     for name, value in given.items():
         values = as_extra(value, name, shape, sites)
-        if family.name != "gaussian":
+        if not family.quadratic:
             return values
         if (values <= 0).any():
             raise InputError(

@@ -137,7 +137,7 @@ def simulate_conditional(
     panel, report = (
         results.model._panel,
         Scale.of(
-            results.model._panel, results.model._count_family(results.parameters), scale, kind
+            results.model._panel, *results.model._count_family(results.parameters), scale, kind
         ),
     )
     grid = Grid.read(newdata, times, results.model, report)
@@ -154,7 +154,7 @@ def simulate_conditional(
         sampler, own = (
             Sampler(source, grid, report.kind),
             Scale.of(
-                source.model._panel, source.model._count_family(source.parameters), scale, kind
+                source.model._panel, *source.model._count_family(source.parameters), scale, kind
             ),
         )
         for part in np.split(share, range(batch, len(share), batch)):

@@ -10,8 +10,8 @@ import pandas as pd
 from pystem._arrays import Array, as_count, check_alpha, check_limit
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory, warn
+from pystem.families.transforms import Unchanged
 from pystem.linalg.stacks import sandwich, transform
-from pystem.predict.distributions import Unchanged
 from pystem.predict.scales import Scale
 
 if TYPE_CHECKING:
@@ -215,7 +215,7 @@ def wide(panel: Panel, values: Array, index: pd.Index | None = None) -> Any:
 def _scale(results: "PanelResults[Any]", scale: str, signal_only: bool) -> Scale:
     report = Scale.of(
         results.model._panel,
-        results.model._count_family(results.parameters),
+        *results.model._count_family(results.parameters),
         scale,
         "signal" if signal_only else "observation",
     )

@@ -67,7 +67,7 @@ def fill_gaps(
     panel, report = (
         results.model._panel,
         Scale.of(
-            results.model._panel, results.model._count_family(results.parameters), scale, kind
+            results.model._panel, *results.model._count_family(results.parameters), scale, kind
         ),
     )
     observed, data = ~np.isnan(panel.endog), report.data(panel)

@@ -10,7 +10,7 @@ from pystem._arrays import Array, check_alpha, check_limit
 from pystem.data.panel import Panel
 from pystem.data.requests import ChunkSize, Request, chunks
 from pystem.errors import InputError
-from pystem.predict.distributions import Predictive
+from pystem.families.transforms import Predictive
 from pystem.predict.scales import Scale
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def krige(
     panel, report = (
         results.model._panel,
         Scale.of(
-            results.model._panel, results.model._count_family(results.parameters), scale, kind
+            results.model._panel, *results.model._count_family(results.parameters), scale, kind
         ),
     )
     request = Request.read(newdata, times, panel)

@@ -35,6 +35,9 @@ class Predictive(Protocol):
     def exceedance(self, limit: float) -> Array:
         """The probability of a value strictly above `limit`."""
 
+    def rank(self, actual: Array, uniforms: Array) -> Array:
+        """P(y < actual), plus the share `uniforms` of P(y = actual): uniform if all is right."""
+
     def crps(self, actual: Array) -> Array:
         """The continuous ranked probability score, in the units of the values."""
 
@@ -224,6 +227,13 @@ class Transformed:
     def exceedance(self, limit: float) -> Array:
         threshold = self.transform.fitted(np.array(limit))
         return np.asarray(ndtr(-_score(threshold, self.center, self.spread)))
+
+    @np.errstate(all="ignore")
+    def rank(self, actual: Array, uniforms: Array) -> Array:
+        upto = ndtr(_score(self.transform.fitted(actual), self.center, self.spread))
+        return np.asarray(
+            np.where(self.transform.log_slope(actual) == np.inf, uniforms * upto, upto)
+        )
 
     @np.errstate(all="ignore")
     def crps(self, actual: Array) -> Array:
