@@ -6,12 +6,13 @@ from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any
 
+import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
 from pystem.data.ecosystem import dataset_table, is_xarray
-from pystem.errors import InputError
+from pystem.errors import InputError, require_extra
 
 _SHOWN = 12
 _SEPARATORS = re.compile(r"[\s_.-]")
@@ -28,10 +29,60 @@ def as_table(data: Any, what: str) -> pd.DataFrame:
             data = pd.DataFrame(data, index=[0] if scalars else None)
         except ValueError as error:
             raise InputError(f"{what} cannot be made into a table ({error}).") from error
-    if not isinstance(data, pd.DataFrame):
-        raise InputError(f"{what} must be a pandas DataFrame, not {type(data).__name__}.")
+    if not isinstance(data := as_pandas(data), pd.DataFrame):
+        raise InputError(
+            f"{what} must be a table, such as a DataFrame of pandas or polars, not "
+            f"{type(data).__name__}."
+        )
     levels = [name for name in data.index.names if name is not None and name not in data.columns]
     return data.reset_index(levels) if levels else data
+
+
+def as_pandas(data: Any) -> Any:
+    """A data frame of any library as one of pandas, without Arrow's dictionaries; else as given."""
+    if not isinstance(data, pd.DataFrame):
+        frame = nw.from_native(data, pass_through=True)
+        if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
+            return data
+        require_extra("pyarrow", "files")
+        data = (frame.collect() if isinstance(frame, nw.LazyFrame) else frame).to_pandas()
+        # The order of such levels is that of the rows, which must not choose the reference.
+        coded = [c for c, kind in data.dtypes.items() if not getattr(kind, "ordered", True)]
+        return data.astype({name: data[name].cat.categories.dtype for name in coded})
+    arrow = {name: kind for name, kind in data.dtypes.items() if isinstance(kind, pd.ArrowDtype)}
+    coded = [name for name, kind in arrow.items() if hasattr(kind.pyarrow_dtype, "index_type")]
+    if coded:
+        data = data.copy(deep=False)
+    for name in coded:
+        column = data[name].array.__arrow_array__().to_pandas().array
+        data[name] = column if column.ordered else np.asarray(column)
+    return data
+
+
+def as_levels(values: pd.Index, levels: Iterable[Any]) -> pd.Index:
+    """Values in the type of the levels that they stand for, as 1 and "true" stand for True."""
+    levels = list(levels)
+    known, meant = {level: level for level in levels}, {_meaning(x): x for x in levels}
+
+    def as_level(value: Any) -> Any:
+        level = known.get(value, meant.get(_meaning(value), value))
+        # "01" and "1" are two names.
+        return value if isinstance(value, str) and isinstance(level, str) else level
+
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    pairs = [(value, as_level(value)) for value in distinct]
+    if all(type(value) is type(level) for value, level in pairs):
+        return values
+    return pd.Index([level for _, level in pairs], tupleize_cols=False).take(codes)
+
+
+def _meaning(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    try:
+        return float({"true": "1", "false": "0"}.get(value.strip().lower(), value))
+    except ValueError:
+        return value
 
 
 def listing(items: Iterable[Any]) -> str:

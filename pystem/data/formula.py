@@ -14,7 +14,7 @@ from formulaic import ModelSpec, SimpleFormula
 from formulaic.transforms import TRANSFORMS
 
 from pystem._arrays import Array
-from pystem.data.columns import listing, numbers, require_columns
+from pystem.data.columns import as_levels, listing, numbers, require_columns
 from pystem.data.formula_text import (
     PlainTerm,
     formula_errors,
@@ -22,6 +22,8 @@ from pystem.data.formula_text import (
     names_read,
     parse_sides,
     plain_terms,
+    split_offsets,
+    with_dots_quoted,
 )
 from pystem.errors import InputError
 
@@ -66,6 +68,8 @@ class FormulaDesign:
         The table's columns that each side needs.
     response_name
         The left-hand side as written, or None.
+    offset
+        The coding of the sum of the `offset(...)` terms, which are not among the k; or None.
     training
         The columns of the training table that the formula uses.
     context
@@ -75,15 +79,21 @@ class FormulaDesign:
     def __init__(
         self, formula: str, table: pd.DataFrame, context: Mapping[str, Any] | None = None
     ) -> None:
+        formula = with_dots_quoted(formula, table.columns)
         if screen := _SCREEN.get():
             screen(formula, table, context)
         self.formula = formula
         left, right = parse_sides(formula)
-        self.context: dict[str, Any] = {}
+        self.offset: FormulaDesign | None = None
+        if left and not callable((context or {}).get("offset")):
+            right, total = split_offsets(right)
+            self.offset = None if total is None else _offset(total, table, context)
+        self.context: dict[str, Any] = dict(self.offset.context) if self.offset else {}
         self.variables = self._resolve(right, table, context or {})
         self.response_variables = self._resolve(left, table, context or {}) if left else ()
         self.response_name = str(left[0].factors[0].expr) if left else None
         used = dict.fromkeys(self.response_variables + self.variables)
+        used |= dict.fromkeys(self.offset.variables if self.offset else ())
         self.training = table[list(used)].reset_index(drop=True).copy()
         self._text = {name for name in self.variables if _is_text(table[name])}
         for name in self._text:
@@ -129,7 +139,9 @@ class FormulaDesign:
         if not self.is_rowwise:
             raise self._needs_other_rows("A term")
         matrix = np.full((len(table), len(self.names)), np.nan)
-        table = table[list(self.variables)]
+        table = pd.DataFrame(
+            {name: self._as_trained(table[name]) for name in self.variables}, range(len(table))
+        )
         for start in range(0, len(table), _CHUNK_ROWS):
             rows, complete = self._complete_rows(table.iloc[start : start + _CHUNK_ROWS])
             if len(rows):
@@ -153,6 +165,27 @@ class FormulaDesign:
     def __reduce__(self) -> tuple[Any, ...]:
         # Functions go by value, since a new process cannot import a lambda or a script's function.
         return _unpickle, (self.formula, self.training, cloudpickle.dumps(self.context))
+
+    @cached_property
+    def _levels(self) -> dict[str, Any]:
+        """The values of each training column that is text or Boolean."""
+        levels = {name: self.training[name].dropna().unique() for name in self._text}
+        flags = [name for name in self.variables if self.training[name].dtype.kind == "b"]
+        return levels | dict.fromkeys(flags, (False, True))
+
+    def _as_trained(self, column: pd.Series) -> Any:
+        """A new column in the training column's type. formulaic codes any other as level one."""
+        if (levels := self._levels.get(column.name)) is None:
+            return numbers(column) if column.dtype.kind == "b" else column.array
+        values = as_levels(pd.Index(column), levels)
+        if not all(isinstance(level, bool | np.bool_) for level in levels):
+            return values.array
+        if len(others := values[values.notna() & ~values.astype(object).isin([False, True])]):
+            raise InputError(
+                f"Column {column.name!r} held True and False in the fit, but has "
+                f"{others.tolist()[0]!r}. Give it True or False."
+            )
+        return pd.array(values.to_numpy(dtype=object), dtype="boolean")
 
     def _gives_alone(self, spec: Any, probes: list[_Probe]) -> bool:
         """Whether each of these rows, without the others, is coded as it was among them."""
@@ -248,6 +281,16 @@ class FormulaDesign:
             if values.dtype.kind in "mMc":
                 raise TypeError("dates are not numbers; use a part of them, as in I(date.dt.month)")
             return values.astype(float, copy=False), result.model_spec
+
+
+def _offset(total: str, table: pd.DataFrame, context: Mapping[str, Any] | None) -> FormulaDesign:
+    design = FormulaDesign(total, table, context)
+    if len(design.names) != 1 or not design.is_rowwise:
+        raise InputError(
+            f"The offset {total[6:-1]} must be one number for each row, made from that row alone. "
+            "Compute it as a column before fitting."
+        )
+    return design
 
 
 def _extreme_rows(spec: Any, rows: pd.DataFrame, values: Array) -> list[_Probe]:

@@ -5,12 +5,13 @@ import builtins
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
@@ -19,6 +20,10 @@ from pystem.errors import InputError
 
 _QUOTED = re.compile(r"`([^`]*)`|\bQ\(\s*(?:'([^']*)'|\"([^\"]*)\")\s*\)")
 _NUMPY_CALL = re.compile(r"np\.(log|log1p|log2|log10|sqrt|cbrt|exp|abs)\(([A-Za-z_]\w*)\)")
+
+_DOTTED = re.compile(
+    r"""`[^`]*`|'[^']*'|"[^"]*"|[({]|[)}]|(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.]|\s*\()"""
+)
 
 
 class PlainTerm(NamedTuple):
@@ -44,6 +49,38 @@ def formula_errors(formula: str) -> Iterator[None]:
                 ) from error
             reason = str(error).partition("\n")[0]
             raise InputError(f"The formula {formula!r} cannot be used: {reason}") from error
+
+
+def with_dots_quoted(formula: str, columns: Collection[Any] | None = None) -> str:
+    """The formula with backticks around a name such as PM2.5 in code, where a dot is Python's.
+
+    Without `columns`, a dotted name is one unless it reads something that a column or NumPy has.
+    """
+    depth = 0
+
+    def quoted(match: re.Match[str]) -> str:
+        nonlocal depth
+        text = match[0]
+        depth += (text in "({") - (text in ")}")
+        if not depth or not text[0].isidentifier():
+            return text
+        first, second = text.split(".")[:2]
+        if columns is None:
+            is_column = not (is_built_in(first) or hasattr(pd.Series, second))
+        else:
+            is_column = text in columns
+        return f"`{text}`" if is_column or second[0].isdigit() else text
+
+    return _DOTTED.sub(quoted, formula) if isinstance(formula, str) else formula
+
+
+def split_offsets(side: SimpleFormula) -> tuple[SimpleFormula, str | None]:
+    """The side without its `offset(...)` terms, and a formula for their sum if it has any."""
+    found = [t for t in side if len(t.factors) == 1 and re.match(r"offset\(", t.factors[0].expr)]
+    if not found:
+        return side, None
+    total = " + ".join(term.factors[0].expr.removeprefix("offset") for term in found)
+    return SimpleFormula([term for term in side if term not in found]), f"0 + I({total})"
 
 
 def parse_sides(formula: str) -> tuple[Any, SimpleFormula]:
@@ -110,14 +147,11 @@ def _refuse_caret_as_power(nodes: list[ast.AST], code: str) -> None:
 
 def columns_read(formula: str) -> list[str]:
     """The names in a formula that are not its built-in functions, response first."""
-    return list(
-        dict.fromkeys(
-            name
-            for side in parse_sides(formula)
-            for name, in_code in names_read(side or []).items()
-            if not (in_code and is_built_in(name))
-        )
-    )
+    left, right = parse_sides(with_dots_quoted(formula))
+    right, offset = split_offsets(right)
+    sides = [left or [], right, parse_sides(offset)[1] if offset else []]
+    names = [item for side in sides for item in names_read(side).items()]
+    return list(dict.fromkeys(name for name, code in names if not (code and is_built_in(name))))
 
 
 def is_built_in(name: str) -> bool:

@@ -1,4 +1,4 @@
-"""A panel from arrays or a wide DataFrame."""
+"""A panel from arrays or a wide DataFrame, and the checks of such time-by-site data."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, as_floats
-from pystem.data import cf, covariates, ecosystem, wide_arrays
+from pystem.data import cf, ecosystem
 from pystem.data.columns import listing
+from pystem.data.missing_codes import warn_of_codes
 from pystem.data.panel import Panel
 from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError
@@ -54,9 +55,9 @@ def panel_from_arrays(
     times, rows, sites = _labels(endog, shape, time_step)
     if isinstance(exog, pd.DataFrame) and isinstance(endog, pd.DataFrame):
         exog = _align_exog(exog, endog)
-    design = np.empty((*shape, 0)) if exog is None else wide_arrays.as_exog(exog, shape)
+    design = np.empty((*shape, 0)) if exog is None else as_exog(exog, shape)
     names = _exog_names(design)
-    cells = {k: wide_arrays.as_extra(v, k, shape, sites) for k, v in (extras or {}).items()}
+    cells = {k: as_extra(v, k, shape, sites) for k, v in (extras or {}).items()}
     places, coord_names = _coordinates(coords, sites, isinstance(endog, pd.DataFrame))
     by_site = _constant_in_time({name: design[:, :, j] for j, name in enumerate(names)} | cells)
     by_site |= {name: np.asarray(places)[:, j] for j, name in enumerate(coord_names)}
@@ -76,13 +77,25 @@ def panel_from_arrays(
         distance=distance,
         crs=crs,
     )
-    panel = covariates.blank(outline, times)
+    panel = outline.blank(times)
     panel.endog[rows], panel.exog[rows] = values, design
     for name, given in cells.items():
         panel.extras[name][rows] = given
-    covariates.require_known_where_observed(panel)
-    covariates.fill_known(panel)
+    panel = panel.with_endog(panel.endog)
+    panel.fill_known()
+    check_codes(panel)
     return panel
+
+
+def check_codes(panel: Panel) -> None:
+    """Warn of a response or a covariate in wide data that looks like a code for missing."""
+    columns = {"endog": panel.endog}
+    if panel.design is None:
+        columns |= {name: panel.exog[:, :, j] for j, name in enumerate(panel.exog_names)}
+    for name, values in columns.items():
+        warn_of_codes(
+            values.ravel(), name, lambda c: panel.describe_cell(*divmod(c, len(panel.sites)))
+        )
 
 
 def _from_data_array(endog: Any) -> pd.DataFrame:
@@ -99,10 +112,10 @@ def _labels(endog: Any, shape: tuple[int, int], step: Any) -> tuple[TimeAxis, Ar
     if not isinstance(endog, pd.DataFrame):
         sites = pd.RangeIndex(shape[1], name="site")
         return TimeAxis.counting(shape[0]), np.arange(shape[0]), sites
-    wide_arrays.require_distinct_sites(endog.columns, "endog")
+    require_distinct_sites(endog.columns, "endog")
     times = TimeAxis.infer(endog.index, str(endog.index.name or "time"), step)
     sites = endog.columns.to_flat_index().rename(str(endog.columns.name or "site"))
-    return times, wide_arrays.row_positions(times, endog.index), sites
+    return times, row_positions(times, endog.index), sites
 
 
 def _align_exog(exog: pd.DataFrame, endog: pd.DataFrame) -> pd.DataFrame:
@@ -154,7 +167,7 @@ def _coordinates(coords: Any, sites: pd.Index, named: bool) -> tuple[Array | Non
 def _align_coords(coords: pd.DataFrame, sites: pd.Index) -> pd.DataFrame:
     known = sites.isin(coords.index)
     if known.all():
-        wide_arrays.require_distinct_sites(coords.index[coords.index.isin(sites)], "coords")
+        require_distinct_sites(coords.index[coords.index.isin(sites)], "coords")
         return coords.loc[sites]
     unnamed = coords.index.dtype.kind == "i" and (sites.dtype.kind != "i" or not known.any())
     if unnamed or isinstance(coords.index, pd.RangeIndex) or isinstance(sites, pd.RangeIndex):
@@ -163,3 +176,70 @@ def _align_coords(coords: pd.DataFrame, sites: pd.Index) -> pd.DataFrame:
         f"coords has no row for the site {listing(sites[~known])}. Index it by the column names "
         "of endog, or pass an array in the order of those columns."
     )
+
+
+def row_positions(times: TimeAxis, labels: pd.Index) -> Array:
+    """Where the rows of a wide table go on the time axis."""
+    rows = times.positions(labels)
+    if (repeated := pd.Index(rows).duplicated()).any():
+        raise InputError(
+            f"The index has duplicate times, such as {times.describe(rows[repeated][0])}. A wide "
+            "table has one row per time; for a long table, build the model with from_formula."
+        )
+    return rows
+
+
+def aligned(frame: pd.DataFrame, sites: pd.Index, what: str) -> pd.DataFrame:
+    """A wide table with its columns in the order of `sites`; absent ones are NaN."""
+    require_distinct_sites(frame.columns, what)
+    site_positions(sites, frame.columns, what)
+    return frame.reindex(columns=sites)
+
+
+def site_positions(sites: pd.Index, labels: pd.Index, what: str) -> Array:
+    """Where site names stand among a model's sites."""
+    positions = np.asarray(sites.get_indexer(labels))
+    if (positions < 0).any():
+        raise InputError(
+            f"{what} has the site {listing(labels[positions < 0].unique())}, which the model does "
+            f"not have; its sites are {listing(sites)}. Drop the others, or fit a new model."
+        )
+    return positions
+
+
+def require_distinct_sites(sites: pd.Index, what: str) -> None:
+    if sites.has_duplicates:
+        twice = listing(sites[sites.duplicated()].unique())
+        raise InputError(f"{what} has the site {twice} twice. Give each site its own name.")
+
+
+def as_exog(exog: Any, shape: tuple[int, int], k: int | None = None) -> Array:
+    """Covariates as (T, n, k), from that shape or from (T, n)."""
+    values = as_floats(exog, "exog", allow_nan=True)
+    given = values.shape
+    if given == shape:
+        values = values[:, :, None]
+    elif shape[0] == 1 and given == (shape[1], k):
+        values = values[None]
+    if values.ndim != 3 or values.shape[:2] != shape or k not in (None, values.shape[2]):
+        raise InputError(
+            f"exog must have shape (times, sites, covariates) = ({shape[0]}, {shape[1]}, "
+            f"{'k' if k is None else k}), not {given}. Use numpy.broadcast_to for covariates that "
+            "vary only by site or only by time."
+        )
+    return values
+
+
+def as_extra(value: Any, name: str, shape: tuple[int, int], sites: pd.Index) -> Array:
+    """A number, one per site or one per cell, as (T, n)."""
+    if isinstance(value, pd.DataFrame) and set(value.columns) == set(sites):
+        value = aligned(value, sites, name)
+    elif isinstance(value, pd.Series) and value.index.is_unique and set(value.index) == set(sites):
+        value = value.reindex(sites)
+    values = as_floats(value, name, allow_nan=True)
+    try:
+        return np.broadcast_to(values, shape)
+    except ValueError:
+        raise InputError(
+            f"{name} must be a number, one per site or of shape {shape}, not {values.shape}."
+        ) from None

@@ -1,6 +1,6 @@
-"""A panel from a formula and a long table."""
+"""A panel from a formula and a long table, and what can be wrong with the table's rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,20 +8,26 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.data import covariates, ecosystem, long_table
+from pystem.data import ecosystem
 from pystem.data.columns import (
     as_table,
     constant_within,
     finite_columns,
+    listing,
     match_columns,
+    numbers,
     require_columns,
 )
 from pystem.data.formula import FormulaDesign
 from pystem.data.formula_text import columns_read
+from pystem.data.missing_codes import warn_of_codes
 from pystem.data.panel import Panel
 from pystem.data.time_axis import TimeAxis
 from pystem.data.time_values import as_times
 from pystem.errors import InputError
+
+SAME_PLACE = 1e-9
+"""Coordinates that differ by less than this share of their size differ by rounding alone."""
 
 
 def panel_from_table(
@@ -29,11 +35,13 @@ def panel_from_table(
     data: Any,
     *,
     site: str | None,
-    time: str,
+    time: str | None,
     coords: Sequence[str] | str | None = None,
     context: Mapping[str, Any] | None = None,
     time_step: Any = None,
     extras: Mapping[str, str] | None = None,
+    keep: Iterable[str] = (),
+    offsets: bool = False,
 ) -> Panel:
     """Arrange a table with one row per site and time, in any order and with any gaps.
 
@@ -42,32 +50,44 @@ def panel_from_table(
     formula
         Such as ``"np.log1p(pm10) ~ altitude_m"``.
     data
-        A DataFrame, a GeoDataFrame of points or an xarray Dataset.
+        A data frame of any library, a GeoDataFrame of points or an xarray Dataset.
     site, time, coords
         The names of the columns that identify a row, and of one to three coordinates. A
         GeoDataFrame's points serve as coordinates by default. With `site` None, each distinct
-        place is a site.
+        place is a site. With `time` None, all rows are at one time, which is 0.
     context
         Functions and variables that the formula may use.
     time_step
         The step of the time grid, when it is not the spacing of the times.
     extras
         For each further per-cell array to keep, its name and its column.
+    keep
+        Further columns to keep as they are, for `Panel.cell_table`.
+    offsets
+        Whether the model can use the formula's `offset(...)` terms.
     """
-    extra_columns = dict(extras or {})
+    extra_columns, keep = dict(extras or {}), list(keep)
     if not isinstance(site, str | int | None):
         raise InputError(
             f"site must be a column's name, not {type(site).__name__}. If the sites have only "
             "coordinates, pass site=None and name those in coords."
         )
-    for purpose, name in {"time": time, **extra_columns}.items():
+    for purpose, name in {"time": "" if time is None else time, **extra_columns}.items():
         if not isinstance(name, str | int):
             raise InputError(f"{purpose} must be a column's name, not {type(name).__name__}.")
     in_formula = [name for name in columns_read(formula) if not _is_variable(name, context or {})]
-    needed = [*([] if site is None else [site]), time, *extra_columns.values(), *in_formula]
+    named = [site, time, *extra_columns.values(), *in_formula, *keep]
+    needed = [name for name in named if name is not None]
     table, coord_names, distance, crs = _located(data, _names(coords), needed)
     if site is None:
-        table, site = _with_place_names(table, coord_names)
+        if not coord_names:
+            raise InputError(
+                "Without a site column, coords must name the columns that tell the sites."
+            )
+        names = place_names(finite_columns(table, coord_names, "the argument coords"))
+        table, site = _with_column(table, "site", names)
+    if time is None:
+        table, time = _with_column(table, "time", 0)
     _check_identifiers(table, site, time, coord_names, extra_columns)
     i, sites = _sorted_sites(table[site])
     labels = as_times(table[time], time)
@@ -78,10 +98,24 @@ def panel_from_table(
     design = FormulaDesign(formula, table, context)
     if design.response_name is None:
         raise InputError(f"The formula {formula!r} has no response. Write it as 'y ~ {formula}'.")
+    if design.offset is not None:
+        if not offsets:
+            raise InputError(
+                "Only SpaceTimeModel takes offset(...) in a formula. Use that model, subtract the "
+                "offset from the response inside I(...), or give a Poisson FieldModel an exposure."
+            )
+        keep += design.offset.variables
+    keep = list(dict.fromkeys(keep))
+    require_columns(table, keep, "the model")
 
-    places = long_table.site_coordinates(table, coord_names, sites, i) if coord_names else None
+    places = site_coordinates(table, coord_names, sites, i) if coord_names else None
     others = table.drop(columns=[site, time])
     site_table = constant_within(others, i, len(sites)).set_axis(sites)
+    in_use = [name for name in dict.fromkeys([*design.variables, *keep]) if name in others]
+    if len(table) == len(sites) and len(times) > 1:
+        # With one row at each site, a column that follows the time would pass for the site's.
+        by_time = _constant_within_times(others[in_use], t, len(times))
+        site_table = site_table.drop(columns=[c for c in by_time if by_time[c].nunique() > 1])
     for j, name in enumerate(coord_names):
         if name not in site_table:  # It varies by rounding.
             site_table[name] = np.asarray(places)[:, j]
@@ -104,22 +138,23 @@ def panel_from_table(
         extra_columns=extra_columns,
         distance=distance,
         crs=crs,
+        kept=table[keep].iloc[:0].reset_index(drop=True) if keep else pd.DataFrame(),
     )
-    panel = covariates.blank(outline, times)
-    long_table.require_distinct_cells(panel, t, i)
-    long_table.place_response(panel, design.training, t, i)
-    long_table.place_design(panel, table, design.training_matrix(), t, i)
-    long_table.place_extras(panel, table, t, i)
-    if varying := covariates.unknowable(panel):
+    panel = outline.blank(times)
+    require_distinct_cells(panel, t, i)
+    place_response(panel, design.training, t, i)
+    panel = with_covariates(panel, table, design.training_matrix(), t, i)
+    place_extras(panel, table, t, i)
+    if varying := panel.unknowable(in_use):
         panel = replace(panel, time_table=_constant_within_times(table[varying], t, len(times)))
-    covariates.fill_known(panel)
+    panel.fill_known()
     return panel
 
 
 def _is_variable(name: str, context: Mapping[str, Any]) -> bool:
     """Whether the caller supplies a name. A table is often called after its own response."""
     value = context.get(name)
-    return name in context and not (isinstance(value, pd.DataFrame) or ecosystem.is_xarray(value))
+    return name in context and not (hasattr(value, "columns") or ecosystem.is_xarray(value))
 
 
 def _located(data: Any, coords: tuple[str, ...], needed: list[str]) -> ecosystem.Located:
@@ -134,15 +169,11 @@ def _located(data: Any, coords: tuple[str, ...], needed: list[str]) -> ecosystem
     return ecosystem.Located(table, coords)
 
 
-def _with_place_names(table: pd.DataFrame, coords: tuple[str, ...]) -> tuple[pd.DataFrame, str]:
-    """The table with a new column that names each row's place, and that column's name."""
-    if not coords:
-        raise InputError("Without a site column, coords must name the columns that tell the sites.")
-    column = "site"
-    while column in table.columns:
-        column += "_"
-    names = long_table.place_names(finite_columns(table, coords, "the argument coords"))
-    return table.assign(**{column: names}), column
+def _with_column(table: pd.DataFrame, name: str, values: Any) -> tuple[pd.DataFrame, str]:
+    """The table with a further column, and the unused name that it was given."""
+    while name in table.columns:
+        name += "_"
+    return table.assign(**{name: values}), name
 
 
 def _names(coords: Any) -> tuple[str, ...]:
@@ -172,7 +203,7 @@ def _check_identifiers(
 
 def _sorted_sites(column: pd.Series) -> tuple[Array, pd.Index]:
     try:
-        i, sites = long_table.site_labels(column).factorize(sort=True)
+        i, sites = site_labels(column).factorize(sort=True)
     except TypeError as error:
         raise InputError(f"The site column {column.name!r} must hold names or numbers.") from error
     return i, sites.rename(column.name)
@@ -181,3 +212,162 @@ def _sorted_sites(column: pd.Series) -> tuple[Array, pd.Index]:
 def _constant_within_times(table: pd.DataFrame, t: Array, count: int) -> pd.DataFrame:
     # With one row at each time, every column would pass for constant.
     return constant_within(table, t, count) if np.bincount(t).max() > 1 else pd.DataFrame()
+
+
+def site_labels(column: pd.Series) -> pd.Index:
+    """A table's site column, which must have no gaps."""
+    if (absent := column.isna().to_numpy()).any():
+        raise InputError(
+            f"The site column {column.name!r} is missing in {absent.sum()} row(s); the first is "
+            f"row {column.index[absent.argmax()]}. Give every row a site, or drop those rows."
+        )
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(column.dtype.categories.dtype)
+    return pd.Index(column)
+
+
+def place_names(coords: Array) -> Array:
+    """A name for each row of (rows, d) coordinates, such as "124.5, -29"."""
+    places, rows = np.unique(coords + 0.0, axis=0, return_inverse=True)
+    names = [", ".join(f"{value:.12g}" for value in place) for place in places]
+    return np.array(names, dtype=object)[rows.ravel()]
+
+
+def site_coordinates(
+    table: pd.DataFrame, names: Sequence[str], sites: pd.Index, i: Array, known: Array | None = None
+) -> Array:
+    """The (n, d) place of each site. Rows may leave it blank, but must not disagree."""
+    coords = np.empty((len(sites), len(names)))
+    for j, name in enumerate(names):
+        values = numbers(table[name])
+        low = np.full(len(sites), np.nan) if known is None else known[:, j].copy()
+        high = low.copy()
+        np.fmin.at(low, i, values)
+        np.fmax.at(high, i, values)
+        if (absent := ~(np.isfinite(low) & np.isfinite(high))).any():
+            raise InputError(
+                f"The coordinate {name!r} is missing or infinite for site {listing(sites[absent])}"
+                ". Give every site its coordinates, or drop its rows."
+            )
+        if (moved := high - low > SAME_PLACE * np.abs(high)).any():
+            first = moved.argmax()
+            raise InputError(
+                f"The coordinates of site {listing(sites[moved])} change: {name!r} is both "
+                f"{low[first]} and {high[first]} for {str(sites[first])!r}. Correct them, or give "
+                "each position a site name of its own, as reading the file with moved='split' "
+                "does; 'first', 'last' and 'mean' keep one position."
+            )
+        coords[:, j] = low
+    return coords
+
+
+def require_distinct_cells(panel: Panel, t: Array, i: Array) -> None:
+    """Refuse two rows for one site and time."""
+    counts = np.bincount(t * len(panel.sites) + i)
+    if len(repeated := np.flatnonzero(counts > 1)):
+        cells = "; ".join(panel.describe_cell(*divmod(c, len(panel.sites))) for c in repeated[:3])
+        advice = "Drop or average the duplicates."
+        if "hour" in panel.times.step_text or "minute" in panel.times.step_text:
+            advice += " If the clocks went back then, give the times their time zone."
+        raise InputError(
+            f"The table has duplicate rows for {len(repeated)} pair(s) of site and time: {cells}"
+            f"{'; ...' if len(repeated) > 3 else ''}. {advice}"
+        )
+
+
+def place_response(panel: Panel, table: pd.DataFrame, t: Array, i: Array) -> None:
+    """Write the rows' responses into a panel under construction."""
+    assert panel.design is not None
+    values, columns = panel.design.response(table), list(panel.design.response_variables)
+    if (bad := ~np.isfinite(values)).any():
+        bad &= table[columns].notna().all(axis=1).to_numpy()
+        _refuse_not_finite(panel, f"response {panel.response_name}", table[columns], bad, t, i)
+    panel.endog[t, i] = values
+
+
+def with_covariates(panel: Panel, table: pd.DataFrame, matrix: Array, t: Array, i: Array) -> Panel:
+    """A panel under construction, which has its responses, with the rows' design and columns."""
+    assert panel.design is not None
+    observed = ~np.isnan(panel.endog[t, i])
+    panel.exog[t, i] = _usable(panel, panel.design, table, matrix, observed, t, i)
+    if (offset := panel.design.offset) is not None:
+        _usable(panel, offset, table, offset.matrix(table), observed, t, i)
+    names = [*panel.design.response_variables, *panel.design.variables, *panel.kept]
+    for name in table.columns.intersection(names).difference([panel.site_name, panel.time_name]):
+        if table[name].dtype.kind in "iuf" and name not in panel.coord_names:
+            where = lambda row: panel.describe_cell(t[row], i[row])  # noqa: E731
+            warn_of_codes(numbers(table[name]), name, where, table.attrs.get("valid", ()))
+    if not len(panel.kept.columns):
+        return panel
+    kept = table.reindex(columns=panel.kept.columns).set_axis(t * len(panel.sites) + i)
+    for name, column in kept.items():
+        _refuse_missing(panel, name, observed & column.isna().to_numpy(), t, i)
+    return replace(panel, kept=kept.sort_index())
+
+
+def _usable(
+    panel: Panel,
+    coding: FormulaDesign,
+    table: pd.DataFrame,
+    matrix: Array,
+    observed: Array,
+    t: Array,
+    i: Array,
+) -> Array:
+    """The coded rows, with NaN throughout one that is not finite. An observed one must be."""
+    finite: Array = np.isfinite(matrix)
+    if finite.all():
+        return matrix
+    unusable = np.asarray(~finite.all(axis=1))
+    needed = unusable & observed
+    for name in coding.variables:
+        _refuse_missing(panel, name, needed & table[name].isna().to_numpy(), t, i)
+    for j, name in enumerate(coding.names):
+        sources = table[[column for column in coding.variables if column in name]]
+        _refuse_not_finite(panel, f"covariate {name}", sources, needed & ~finite[:, j], t, i)
+    return np.where(unusable[:, None], np.nan, matrix)
+
+
+def place_extras(panel: Panel, table: pd.DataFrame, t: Array, i: Array) -> None:
+    """Write the extra columns that the table has into a panel under construction."""
+    for name, column in panel.extra_columns.items():
+        if column in table.columns:
+            values = numbers(table[column])
+            _refuse_missing(
+                panel, column, ~np.isfinite(values) & ~np.isnan(panel.endog[t, i]), t, i
+            )
+            panel.extras[name][t, i] = values
+
+
+def _earliest(bad: Array, t: Array, i: Array) -> int:
+    """The flagged row to show, whatever the order of the rows."""
+    rows = np.flatnonzero(bad)
+    return int(rows[np.lexsort((i[rows], t[rows]))[0]])
+
+
+def _refuse_missing(panel: Panel, column: str, bad: Array, t: Array, i: Array) -> None:
+    if bad.any():
+        row = _earliest(bad, t, i)
+        raise InputError(
+            f"Column {column!r} is missing in {bad.sum()} row(s) where the response is observed; "
+            f"the first is {panel.describe_cell(t[row], i[row])}. Fill it in, or drop those rows."
+        )
+
+
+def _refuse_not_finite(
+    panel: Panel, what: str, sources: pd.DataFrame, bad: Array, t: Array, i: Array
+) -> None:
+    if not bad.any():
+        return
+    row = _earliest(bad, t, i)
+    values = ", ".join(f"{name} = {column.iloc[row]}" for name, column in sources.items())
+    zeros = int((sources[bad] == 0).any(axis=1).sum())
+    cause = f", {zeros} of them because of zeros" if zeros else ""
+    remedy = (
+        "Use a transform that allows 0, such as np.log1p or np.sqrt" if zeros else "Correct them"
+    )
+    raise InputError(
+        f"The {what} is infinite or undefined in {bad.sum()} row(s){cause}; the first is "
+        f"{panel.describe_cell(t[row], i[row])}, where {values}. {remedy}, or set those values to "
+        "NaN if they are missing."
+    )

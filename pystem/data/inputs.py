@@ -17,10 +17,9 @@ from pystem._arrays import Array
 from pystem.data import area_columns
 from pystem.data.checks import check_full_rank
 from pystem.data.columns import as_table
-from pystem.data.from_arrays import panel_from_arrays
+from pystem.data.from_arrays import as_extra, panel_from_arrays
 from pystem.data.from_table import panel_from_table
 from pystem.data.panel import Panel
-from pystem.data.wide_arrays import as_extra
 from pystem.errors import InputError, users_frame
 from pystem.spatial.areas import AreaGeometry, Areas
 from pystem.spatial.distance import check_coords, check_distance

@@ -1,22 +1,33 @@
 """The time-by-site arrays that every model holds, with their labels and coding."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pystem._arrays import Array, as_count, as_floats
-from pystem.data import covariates, new_data
-from pystem.data.columns import finite_columns
+from pystem._arrays import Array, as_floats
+from pystem.data import ecosystem
+from pystem.data.columns import (
+    as_table,
+    finite_columns,
+    listing,
+    match_columns,
+    require_columns,
+)
 from pystem.data.formula import FormulaDesign
 from pystem.data.time_axis import TimeAxis
-from pystem.errors import InputError
+from pystem.errors import InputError, require_memory
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
     """Observations at n sites on a regular grid of T times.
+
+    A cell is one site at one time. Where the data have no row for a cell, its covariates are
+    still known if they are constant at each site or at each time, or are functions of the time.
 
     Attributes
     ----------
@@ -30,8 +41,9 @@ class Panel:
     site_table
         Indexed by site: the columns that are constant within each site, coordinates included.
     time_table
-        Indexed by position in `times`: the formula's other columns that are constant within
-        each time.
+        Indexed by position in `times`: the other columns in use that are constant within each time.
+    kept
+        Indexed by cell, `t * n + i`: further columns of the data's rows, uncoded.
     labelled
         Whether the data came as pandas objects, so that results should too.
     extras
@@ -58,93 +70,254 @@ class Panel:
     time_table: pd.DataFrame = field(default_factory=pd.DataFrame)
     distance: str | None = None
     crs: str | None = None
+    kept: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns from which the covariates are made."""
+        return self.exog_names if self.design is None else self.design.variables
+
+    @property
+    def has_offset(self) -> bool:
+        """Whether the formula has an `offset` term."""
+        return self.design is not None and self.design.offset is not None
+
+    @cached_property
+    def offset(self) -> Array:
+        """The sum of the formula's `offset` terms, (T, n): 0 without any, and NaN if unknown."""
+        if self.design is None or self.design.offset is None:
+            return np.zeros(self.endog.shape)
+        coding = self.design.offset
+        cells = self.cell_table(coding.variables)
+        values = coding.matrix(cells) if coding.is_rowwise else np.full(len(cells), np.nan)
+        return np.where(np.isfinite(values), values, np.nan).reshape(self.endog.shape)
+
+    def describe_cell(self, t: Any, i: Any) -> str:
+        """A cell as a message prints it, such as "station 'A', date 2005-01-31"."""
+        site = self.sites[i]
+        shown = repr(str(site)) if isinstance(site, str) else site
+        return f"{self.site_name} {shown}, {self.time_name} {self.times.describe(t)}"
+
+    # Other values, times and sites
 
     def with_endog(self, endog: Any) -> "Panel":
-        """The same panel with another (T, n) response."""
+        """The same panel with another (T, n) response, which needs covariates in its cells."""
         values = as_floats(endog, "endog", allow_nan=True)
         if values.shape != self.endog.shape:
             raise InputError(f"endog must have shape {self.endog.shape}, not {values.shape}.")
-        panel = replace(self, endog=values)
-        covariates.require_known_where_observed(panel)
-        return panel
+        unknown = np.isnan(self.exog)
+        if unknown.any() and (bad := unknown.any(axis=2) & ~np.isnan(values)).any():
+            t, i = np.argwhere(bad)[0]
+            raise InputError(
+                f"The covariate {listing(np.array(self.exog_names)[unknown[t, i]])} is missing "
+                f"where the response is observed: at {self.describe_cell(t, i)} ({bad.sum()} "
+                "cell(s) in all). Give exog there, or set the response to NaN."
+            )
+        return replace(self, endog=values)
+
+    def blank(self, times: TimeAxis) -> "Panel":
+        """The panel's sites and coding at these times, with NaN in every cell."""
+        shape, k = (len(times), len(self.sites)), len(self.exog_names)
+        require_memory(
+            2.0 * shape[0] * shape[1] * (1 + k + len(self.extras)),
+            f"A panel of {shape[0]:,} times, {shape[1]:,} sites and {k:,} covariates",
+            "Check the site and time columns and the formula's factors, or use fewer sites or "
+            "times.",
+        )
+        return replace(
+            self,
+            times=times,
+            endog=np.full(shape, np.nan),
+            exog=np.full((*shape, k), np.nan),
+            extras={name: np.full(shape, np.nan) for name in self.extras},
+            time_table=self.time_table.iloc[:0],
+            kept=self.kept.iloc[:0],
+        )
 
     def window(self, start: int, stop: int) -> "Panel":
         """The times from position `start` up to `stop`.
 
         Times beyond the data have no response, and the covariates that can be known.
         """
-        panel = covariates.blank(self, self.times.window(start, stop))
+        n = len(self.sites)
+        panel = replace(
+            self.blank(self.times.window(start, stop)),
+            time_table=_rows_from(self.time_table, start, stop),
+            kept=_rows_from(self.kept, start * n, stop * n),
+        )
         first, last = max(start, 0), max(min(stop, len(self.times)), start, 0)
-        for source, target in zip(self._arrays(), panel._arrays(), strict=True):
+        for source, target in zip(_arrays(self), _arrays(panel), strict=True):
             target[first - start : last - start] = source[first:last]
-        kept = self.time_table[(self.time_table.index >= start) & (self.time_table.index < stop)]
-        panel = replace(panel, time_table=kept.set_axis(kept.index - start))
         if start < 0 or stop > len(self.times):
-            covariates.fill_known(panel)
+            panel.fill_known()
         return panel
 
-    def concat(self, later: "Panel") -> "Panel":
-        """This panel and then a later one on the same sites; the times between are blank."""
+    def concat(self, later: "Panel", *, overlap: bool = False) -> "Panel":
+        """This panel and then a later one on the same sites; the times between are blank.
+
+        With `overlap` the later one may start within this one. Each cell in which it has a
+        response then replaces the old cell, and the other old cells stay.
+        """
         ours, theirs = ((p.exog_names, list(p.extras), p.times.step) for p in (self, later))
         if ours != theirs or not self.sites.equals(later.sites):
             raise InputError("The new data must have the same sites, covariates and time step.")
         start = int(self.times.positions(later.times.labels(0))[0])
-        new_data.require_later(self, start)
+        self.require_later(start, overlap=overlap)
+        n, stop = len(self.sites), start + len(later.times)
         shared = [
             name
             for name, column in self.site_table.items()
             if name in later.site_table and column.equals(later.site_table[name])
         ]
-        by_time = later.time_table.set_axis(later.time_table.index + start)
-        joined = replace(
-            self,
-            site_table=self.site_table[shared],
-            time_table=pd.concat([self.time_table, by_time]) if by_time.size else self.time_table,
-        ).window(0, start + len(later.times))
-        for source, target in zip(later._arrays(), joined._arrays(), strict=True):
-            target[start:] = source
-        return joined
+        by_time = _merged(self.time_table, _rows_from(later.time_table, -start, stop))
+        joined = replace(self, site_table=self.site_table[shared], time_table=by_time)
+        joined = joined.window(0, max(stop, len(self.times)))
+        taken = ~np.isnan(later.endog)
+        taken[max(len(self.times) - start, 0) :] = True
+        for source, target in zip(_arrays(later), _arrays(joined), strict=True):
+            old = target[start:stop]
+            old[taken] = source[taken]
+            np.copyto(old, source, where=np.isnan(old))
+        cells = later.kept.index.to_numpy(dtype=np.int64)
+        kept = later.kept[taken.ravel()[cells] | ~np.isin(cells + start * n, self.kept.index)]
+        return replace(joined, kept=_merged(self.kept, _rows_from(kept, -start * n, stop * n)))
 
-    def like(
-        self,
-        data: Any,
-        exog: Any = None,
-        *,
-        follows: bool,
-        extras: Mapping[str, Any] | None = None,
-    ) -> "Panel":
-        """New data on this panel's sites, with its coding and time step.
+    def require_later(self, position: int, *, overlap: bool = False) -> None:
+        """Refuse new data that start within the panel; with `overlap`, before its first time."""
+        if position < (0 if overlap else len(self.times)):
+            raise InputError(
+                f"The new data start at {self.times.describe(position)}, before the old, which "
+                f"start at {self.times.describe(0)}. Drop the earlier rows, or fit a new model."
+                if overlap
+                else f"The new data start at {self.times.describe(position)} and overlap the old, "
+                f"which end at {self.times.describe(len(self.times) - 1)}. Give only later times, "
+                "or let append or extend overwrite old values with replace=True."
+            )
 
-        Parameters
-        ----------
-        data
-            A long table, a wide DataFrame (aligned by column name) or a (T', n) array.
-        exog
-            For wide data, (T', n, k) or a long table. Not needed when all can be known.
-        follows
-            Whether the result starts at this panel's next time step.
-        extras
-            For wide data, values of this panel's extras that broadcast to (T', n).
+    def with_sites(self, table: pd.DataFrame) -> "Panel":
+        """The panel with further sites, at which nothing is observed. Sorted sites stay sorted.
+
+        `table` is indexed by their names, and has their coordinates and other site columns.
         """
-        return new_data.like(self, data, exog, follows, extras or {})
+        by_site = _merged(self.site_table, table.reindex(columns=self.site_table.columns))
+        sites = self.sites.append(table.index).rename(self.sites.name)
+        if self.sites.is_monotonic_increasing and sites.dtype == self.sites.dtype:
+            sites = sites.sort_values()
+        old, coords = sites.get_indexer(self.sites), self.coords
+        if coords is not None:
+            coords = np.empty((len(sites), len(self.coord_names)))
+            coords[old] = self.coords
+            coords[sites.get_indexer(table.index)] = table[list(self.coord_names)]
+        t, i = np.divmod(self.kept.index.to_numpy(dtype=np.int64), len(self.sites))
+        panel = replace(
+            replace(self, sites=sites).blank(self.times),
+            coords=coords,
+            site_table=by_site.reindex(sites),
+            time_table=self.time_table,
+            kept=self.kept.set_axis(t * len(sites) + old[i]),
+        )
+        for source, target in zip(_arrays(self), _arrays(panel), strict=True):
+            target[:, old] = source
+        panel.fill_known()
+        return panel
 
-    def future(
-        self, steps: int, exog: Any = None, extras: Mapping[str, Any] | None = None
-    ) -> "Panel":
-        """This panel with `steps` more times that have covariates and no response.
+    def like(self, data: Any, exog: Any = None, **options: Any) -> "Panel":
+        """See `new_data.like`."""
+        from pystem.data import new_data
 
-        `exog` is a long table, a (steps, n, k) array, or None when all covariates can be known.
+        return new_data.like(self, data, exog, **options)
+
+    def future(self, steps: int, exog: Any = None, extras: Any = None) -> "Panel":
+        """See `new_data.with_future`."""
+        from pystem.data import new_data
+
+        return new_data.with_future(self, steps, exog, extras)
+
+    # What is known of cells that have no row
+
+    def unknowable(self, names: Iterable[str] | None = None) -> list[str]:
+        """Which of these columns, by default the covariates', a cell without a row must lack."""
+        known = {self.site_name, self.time_name, *self.site_table, *self.time_table}
+        return [name for name in (self.variables if names is None else names) if name not in known]
+
+    def varies_in_time(self, names: Iterable[str]) -> bool:
+        """Whether any of these columns changes within a site."""
+        return any(name != self.site_name and name not in self.site_table for name in names)
+
+    def cell_table(self, names: Sequence[str]) -> pd.DataFrame:
+        """These columns in each of the T * n cells, time by time. They are missing if unknown."""
+        t, i = np.divmod(np.arange(self.endog.size), len(self.sites))
+        table = self.supply(pd.DataFrame(index=pd.RangeIndex(len(t))), t, i, names)
+        for name in self.kept.columns.intersection(list(names)):
+            given = self.kept[name].reindex(table.index)
+            if name not in table:
+                table[name] = given
+            elif table[name].hasnans:
+                table[name] = given.combine_first(table[name])
+        require_columns(table, names, "the model", also=self.site_table.columns)
+        return table[list(names)]
+
+    def supply(
+        self, table: pd.DataFrame, t: Array, i: Array | None, names: Iterable[str] | None = None
+    ) -> pd.DataFrame:
+        """A table of cells (t, i), with those of the columns that it lacks and the panel knows.
+
+        The default `names` are the covariates'. For new places `i` is None, and only what depends
+        on time alone can be added.
         """
-        steps = as_count(steps, "steps", least=0)
-        return self.concat(new_data.future(self, steps, exog, extras or {})) if steps else self
+        known = {}
+        for name in self.variables if names is None else names:
+            if name == self.time_name:
+                known[name] = self.times.labels(t).array
+            elif name == self.site_name and i is not None:
+                known[name] = self.sites.array.take(i)
+            elif name in table.columns:
+                continue
+            elif name in self.site_table and i is not None:
+                known[name] = self.site_table[name].array.take(i)
+            elif name in self.time_table:
+                rows = self.time_table.index.get_indexer(t)
+                known[name] = self.time_table[name].array.take(rows, allow_fill=True)
+        return table.assign(**known) if known else table
 
-    def new_table(self, newdata: Any) -> pd.DataFrame:
+    def fill_known(self) -> None:
+        """Fill, in a panel under construction, the blank covariates and extras that are known."""
+        columns = [(self.extra_columns.get(name, name), part) for name, part in self.extras.items()]
+        if self.design is None:
+            columns += [(name, self.exog[:, :, j]) for j, name in enumerate(self.exog_names)]
+        for name, values in columns:
+            if name in self.site_table:
+                by_site = self.site_table[name].to_numpy(dtype=float, na_value=np.nan)
+                np.copyto(values, by_site, where=np.isnan(values))
+        # A design row is known or unknown as a whole, so its first column tells.
+        unknown = np.asarray(np.isnan(self.exog[:, :, :1]).any(axis=2))
+        if self.design is None or not unknown.any() or self.unknowable():
+            return
+        # C(year) has no level for a year without data, nor a spline a value beyond its knots.
+        for cells in (unknown, unknown & ~unknown.all(axis=1, keepdims=True)):
+            t, i = np.nonzero(cells)
+            try:
+                matrix = self.design.matrix(self.supply(pd.DataFrame(index=range(len(t))), t, i))
+            except InputError:
+                continue
+            matrix[~np.isfinite(matrix).all(axis=1)] = np.nan
+            self.exog[t, i] = matrix
+            return
+
+    # New places
+
+    def new_table(self, newdata: Any, what: str = "newdata") -> pd.DataFrame:
         """Any kind of table as a plain one, with this panel's column names and coordinates."""
-        return new_data.plain_table(self, newdata, "newdata")
-
-    def new_covariates(self, newdata: Any, positions: Any) -> Array:
-        """The (rows, k) design of new places, each row at its position on the time axis."""
-        return covariates.at_new_places(self, self.new_table(newdata), positions)
+        names = [self.site_name, self.time_name, *self.coord_names, *self.extra_columns.values()]
+        if self.design is not None:
+            names += [*self.design.variables, *self.design.response_variables, *self.kept]
+        if ecosystem.is_xarray(newdata):
+            newdata = ecosystem.dataset_at_model_coordinates(newdata, [*names, *self.exog_names], self.coord_names, self.crs)
+        elif ecosystem.is_geographic(newdata) and self.coord_names:
+            newdata = ecosystem.at_model_coordinates(newdata, self.coord_names, self.crs)
+        elif isinstance(newdata, np.ndarray) and newdata.shape[1:] == (len(self.coord_names),):
+            newdata = pd.DataFrame(newdata, columns=self.coord_names)
+        return match_columns(as_table(newdata, what), names)
 
     def new_coords(self, newdata: Any) -> Array:
         """The (rows, d) coordinates of a table of new places."""
@@ -152,11 +325,58 @@ class Panel:
             raise InputError("The model has no coordinates. Build it with coords to use places.")
         return finite_columns(self.new_table(newdata), self.coord_names, "the coordinates")
 
-    def describe_cell(self, t: int, i: int) -> str:
-        """A cell as a message prints it, such as "station 'A', date 2005-01-31"."""
-        site = self.sites[i]
-        shown = repr(str(site)) if isinstance(site, str) else site
-        return f"{self.site_name} {shown}, {self.time_name} {self.times.describe(t)}"
+    def new_columns(self, newdata: Any, positions: Any, names: Iterable[str]) -> pd.DataFrame:
+        """A table of places, each at its time position, with the columns that the time gives."""
+        table = self.new_table(newdata)
+        t = np.broadcast_to(np.asarray(positions, dtype=np.int64), len(table))
+        return self.supply(table, t, None, names)
 
-    def _arrays(self) -> list[Array]:
-        return [self.endog, self.exog, *self.extras.values()]
+    def new_covariates(self, newdata: Any, positions: Any) -> Array:
+        """The (rows, k) design of new places, each row at its position on the time axis."""
+        if self.design is not None:
+            return self.new_matrix(self.design, newdata, positions)
+        table = self.new_table(newdata)
+        ones = {name: 1.0 for name in self.exog_names if name == "const" and name not in table}
+        return finite_columns(table.assign(**ones), self.exog_names, "the covariates")
+
+    def new_offset(self, newdata: Any, positions: Any) -> Array:
+        """The (rows,) sum of the formula's `offset` terms at new places; 0 without any."""
+        if self.design is None or self.design.offset is None:
+            return np.zeros(len(self.new_table(newdata)))
+        return self.new_matrix(self.design.offset, newdata, positions)[:, 0]
+
+    def new_matrix(self, coding: FormulaDesign, newdata: Any, positions: Any) -> Array:
+        """A formula's columns at new places, each row at its time position. All are finite."""
+        table = self.new_columns(newdata, positions, coding.variables)
+        require_columns(table, coding.variables, "the covariates at the new places")
+        matrix = coding.matrix(table)
+        if (bad := ~np.isfinite(matrix).all(axis=1)).any():
+            row = int(bad.argmax())
+            absent = [name for name in coding.variables if pd.isna(table[name].iloc[row])]
+            names = absent or np.array(coding.names)[~np.isfinite(matrix[row])]
+            time = self.times.describe(np.broadcast_to(positions, len(table))[row])
+            raise InputError(
+                f"The covariate {listing(names)} is {'missing' if absent else 'not finite'} in row "
+                f"{table.index[row]} of newdata, at {self.time_name} {time} ({bad.sum()} row(s) "
+                "in all). Give it a usable value there, or drop those rows."
+            )
+        return matrix
+
+
+def _arrays(panel: Panel) -> list[Array]:
+    return [panel.endog, panel.exog, *panel.extras.values()]
+
+
+def _rows_from(table: pd.DataFrame, start: int, stop: int) -> pd.DataFrame:
+    """The rows numbered from `start` up to `stop`, numbered afresh so that `start` is 0."""
+    rows = table[(table.index >= start) & (table.index < stop)]
+    return rows.set_axis(rows.index - start)
+
+
+def _merged(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """The rows of both tables. Where both have a row, the new one's values come first."""
+    new = new.dropna(axis=1, how="all").dropna(how="all")
+    if not new.size:
+        return old
+    both = pd.concat([old, new])
+    return both if both.index.is_unique else both.groupby(level=0).last()

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pystem._arrays import Array
+from pystem._arrays import Array, as_count
 from pystem.data.time_scales import Calendar, Clock, Counter, Scale, choose_scale
-from pystem.data.time_values import DAY, as_times, show_time
+from pystem.data.time_values import DAY, as_period, as_times, show_time
 from pystem.errors import InputError
 
 MAX_STEPS = 5_000_000
@@ -87,6 +87,55 @@ class TimeAxis:
         """The step in words, such as "1 day". It is a valid `step` for `infer`."""
         return self.scale.describe(self.step)
 
+    @property
+    def step_length(self) -> pd.Timedelta | None:
+        """The mean length of a step; None if the times are plain numbers."""
+        if isinstance(self.scale, Clock):
+            return pd.Timedelta(microseconds=self.step)
+        freq = "M" if isinstance(self.scale, Calendar) else self.scale.freq
+        if freq is None:
+            return None
+        # A multiple of both four years' months and a week's business days.
+        first, last = pd.PeriodIndex.from_ordinals([0, 240], freq=freq).start_time
+        return (last - first) / 240 * self.step
+
+    def select(self, times: Any) -> Array:
+        """The positions that a user asks for: all for None, a range for a slice, or the listed.
+
+        A range includes both ends, and each end covers the whole `span` of its label. Positions may
+        lie beyond the end of the grid, but not before its start.
+        """
+        if times is None:
+            return np.arange(len(self))
+        if isinstance(times, slice):
+            first = 0 if times.start is None else self.span(times.start)[0]
+            last = len(self) - 1 if times.stop is None else self.span(times.stop)[1]
+            self.window(first, max(first, last + 1))  # Refuses a mistyped year.
+            positions = np.arange(first, last + 1, as_count(times.step or 1, "The slice's step"))
+        else:
+            positions = self.positions(times)
+        if (positions < 0).any():
+            raise InputError(
+                f"{self.name} {self.describe(int(positions.min()))} lies before the data, which "
+                f"begin at {self.describe(0)}. Ask for that time or a later one."
+            )
+        return positions
+
+    def span(self, label: Any) -> tuple[int, int]:
+        """The first and last position that one end of a range covers.
+
+        As in pandas, "2005-02" covers February and "2005-02-07" all of that day. A timestamp or a
+        number is one step. A label that reaches into the grid from before it starts at 0.
+        """
+        freq = self.scale.freq if isinstance(self.scale, Counter) else ""
+        if freq is not None and (period := as_period(label, freq)) is not None:
+            first = self._last_up_to(period.start_time - pd.Timedelta(microseconds=1)) + 1
+            last = self._last_up_to(period.end_time.floor("us"))
+            if first <= last:
+                return (max(first, 0) if last >= 0 else first), last
+        position = int(self.positions(label)[0])
+        return position, position
+
     def positions(self, labels: Any) -> Array:
         """Where times lie on the grid: negative before its start, `len` or more after its end."""
         codes, times = pd.factorize(as_times(labels, self.name))
@@ -128,6 +177,17 @@ class TimeAxis:
                 f"{self.length:,} steps of {self.step_text}, of which {distinct:,} have data (the "
                 f"limit is {limit:,} steps). Look for a mistyped time, or use a longer time_step."
             )
+
+    def _last_up_to(self, clock_time: pd.Timestamp) -> int:
+        """The position of the last step that begins no later than a time on the local clock."""
+        times = pd.DatetimeIndex([clock_time])
+        if (zone := getattr(self.scale, "zone", None)) is not None:
+            times = times.tz_localize(zone, ambiguous=[False], nonexistent="shift_backward")
+        position = (int(self.scale.ticks(times)[0]) - self.start) // self.step
+        # A month's label may lie later in the month.
+        return position - int(
+            isinstance(self.scale, Calendar) and self.labels(position)[0] > times[0]
+        )
 
     def _comparable(self, times: pd.Index) -> pd.Index:
         """The times in this axis' kind and time zone."""

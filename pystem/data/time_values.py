@@ -56,6 +56,25 @@ def as_times(values: Any, name: str) -> pd.Index:
     return _from_objects(list(distinct), name).take(codes)
 
 
+def as_period(label: Any, freq: str = "") -> pd.Period | None:
+    """The span of local clock time that a label names; None for an instant or a number.
+
+    Text that names a quarter or a year names one of frequency `freq`, if that is of its kind.
+    """
+    if isinstance(label, pd.Period):
+        return label
+    if type(label) is datetime.date:
+        return pd.Period(label, "D")
+    if not isinstance(label, str) or _OFFSET.search(text := label.strip()):
+        return None
+    if _ISO.fullmatch(text) or _QUARTER.fullmatch(text) or re.fullmatch(r"\d{4}", text):
+        with suppress(ValueError):  # `as_times` says what is wrong with it.
+            period = pd.Period(text)
+            is_fiscal = freq[:2] in ("Q-", "Y-") and freq[:2] == period.freqstr[:2]
+            return pd.Period(text, freq) if is_fiscal else period
+    return None
+
+
 def named_zone(name: str) -> Any:
     """An IANA zone in the class that pandas gives it: pytz's before 3.0, and then zoneinfo's."""
     zone = zoneinfo.ZoneInfo(name)  # pandas alone would also take offsets and paths.
@@ -118,6 +137,8 @@ def _from_objects(items: list[Any], name: str) -> pd.Index:
             if len(zones) == 1 and not any(isinstance(item, str) for item in items):
                 return pd.DatetimeIndex(items)
             return _from_text([str(item) for item in items], name)
+        if all(hasattr(item, "calendar") for item in items):
+            return _from_cftime(items, name)
         index = pd.Index(items)
     except InputError:
         raise
@@ -132,6 +153,24 @@ def _from_objects(items: list[Any], name: str) -> pd.Index:
         return _whole_numbers(index, name)
     kinds = ", ".join(sorted({type(item).__name__ for item in items}))
     raise InputError(f"{name!r} must hold dates, periods or whole numbers, but holds {kinds}.")
+
+
+def _from_cftime(items: list[Any], name: str) -> pd.Index:
+    """A climate model's dates as the real dates of the same name, if that keeps their steps."""
+    with suppress(ValueError):
+        dates = pd.DatetimeIndex([datetime.datetime.fromisoformat(t.isoformat()) for t in items])
+        steps = np.diff(sorted(items))
+        is_monthly = all(step.days >= 28 for step in steps)
+        if is_monthly or list(steps) == list(np.diff(dates.sort_values().to_pydatetime())):
+            return dates
+    calendar = items[0].calendar
+    align = "year" if calendar == "360_day" else "date"
+    raise InputError(
+        f"{name!r} holds dates of the {calendar!r} calendar, whose steps differ from those of real "
+        f"dates. To keep its steps, number them: data.assign_coords({name}=range(data.sizes"
+        f"[{name!r}])). For real dates, use data.convert_calendar('standard', dim={name!r}, "
+        f"align_on={align!r}); the days that it lacks then become gaps."
+    )
 
 
 def _from_text(texts: list[str], name: str) -> pd.Index:

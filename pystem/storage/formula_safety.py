@@ -19,8 +19,8 @@ def _words(text: str) -> frozenset[str]:
 
 
 FUNCTIONS = _words(
-    "C I Q bs cc center cr cs exp exp10 exp2 hashed lag log log10 log2 poly scale standardize "
-    "Diff Helmert Poly Sum Treatment abs bool float int str"
+    "C I Q bs cc center cr cs exp exp10 exp2 hashed lag log log10 log2 offset poly scale "
+    "standardize Diff Helmert Poly Sum Treatment abs bool float int str"
 )
 CONTRASTS = _words("SAS custom diff helmert poly sum treatment")
 NUMPY = _words(

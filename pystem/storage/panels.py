@@ -88,7 +88,7 @@ def _write_panel(panel: Panel) -> Fields:
         "extra_columns": panel.extra_columns,
         "distance": panel.distance,
         "crs": panel.crs,
-    }
+    } | ({"kept": panel.kept} if len(panel.kept.columns) else {})
 
 
 def _read_panel(fields: Fields, _: object) -> Panel:
@@ -123,6 +123,7 @@ def _read_panel(fields: Fields, _: object) -> Panel:
         time_table=expect(fields["time_table"], pd.DataFrame, "time_table"),
         distance=expect(fields["distance"], str | None, "distance"),
         crs=expect(fields["crs"], str | None, "crs"),
+        kept=expect(fields.get("kept", pd.DataFrame()), pd.DataFrame, "kept"),
     )
 
 

@@ -150,3 +150,66 @@ def test_any_integers_are_placed_exactly_or_refused(values):
 def test_a_slice_is_no_list_of_times():
     with pytest.raises(InputError, match="date_range"):
         TimeAxis.infer(GRIDS["daily"]).positions(slice("2005-01-01", "2005-01-03"))
+
+
+LONG = {
+    "hours": pd.date_range("2004-12-30", "2006-01-02", freq="h"),
+    "zoned": pd.date_range("2004-12-30", "2006-01-02", freq="30min", tz="Europe/Berlin"),
+    "noons": pd.date_range("2004-12-30 12:00", "2006-01-02", freq="D"),
+    "month ends": pd.date_range("2004-10-31", "2006-02-28", freq="ME"),
+    "periods": pd.period_range("2004-12-30", "2006-01-02", freq="D"),
+}
+
+
+@pytest.mark.parametrize("grid", LONG)
+@pytest.mark.parametrize(
+    "ends",
+    [
+        ("2005-01", "2005-02"),
+        ("2005-02-28", "2005-02-28"),
+        ("2005", "2005"),
+        ("2004", "2005-03"),
+        ("2005-03-31", "2005-10"),
+        (None, "2005-10-31"),
+    ],
+)
+def test_a_range_is_read_as_pandas_reads_it(grid, ends):
+    index = LONG[grid]
+    expected = pd.Series(np.arange(len(index)), index).loc[slice(*ends)]
+    assert TimeAxis.infer(index).select(slice(*ends)).tolist() == expected.tolist()
+
+
+def test_the_span_of_other_labels():
+    hours = TimeAxis.infer(LONG["zoned"][::2])
+    for label, count in [
+        ("2005-03-27", 23),
+        ("2005-10-30", 25),
+        (pd.Timestamp("2005-02-07").date(), 24),
+        (pd.Period("2005-02"), 28 * 24),
+        (pd.Timestamp("2005-02-07"), 1),
+        ("2005-02-07 13:00", 1),
+        ("2005-02-07T13:00+01:00", 1),
+    ]:
+        assert len(hours.select(slice(label, label))) == count
+    assert len(hours.select("2005-02-07")) == 1
+    months = TimeAxis.infer(pd.period_range("2005-01", periods=9, freq="M"))
+    assert (months.span("2005-02-07"), months.span("2005Q2")) == ((1, 1), (3, 5))
+    assert TimeAxis.infer([2003, 2004, 2005]).span("2004") == (1, 1)
+    with pytest.raises(InputError, match="before the data"):
+        hours.select(slice("2004-11", "2005-01"))
+    with pytest.raises(InputError, match="impossible date"):
+        hours.span("2005-02-30")
+
+
+@pytest.mark.parametrize(
+    ("times", "days"),
+    [
+        (LONG["hours"], 1 / 24),
+        (LONG["month ends"], 365.25 / 12),
+        (LONG["periods"], 1),
+        (pd.period_range("2001", periods=3, freq="Y"), 365.25),
+    ],
+)
+def test_the_mean_length_of_a_step(times, days):
+    assert TimeAxis.infer(times).step_length / pd.Timedelta(days=1) == pytest.approx(days, rel=1e-4)
+    assert TimeAxis.counting(3).step_length is None

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pystem._arrays import Array
 from pystem.data.columns import listing, numbers
-from pystem.data.long_table import SAME_PLACE, site_coordinates
+from pystem.data.from_table import SAME_PLACE, site_coordinates
 from pystem.errors import InputError, warn
 
 MOVED = ("first", "last", "mean", "split")

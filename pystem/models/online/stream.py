@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, as_floats
-from pystem.data.from_arrays import panel_from_arrays
+from pystem.data.from_arrays import aligned, as_extra, panel_from_arrays
 from pystem.data.inputs import in_order
 from pystem.data.panel import Panel
 from pystem.data.time_axis import TimeAxis
-from pystem.data.wide_arrays import aligned, as_extra
 from pystem.errors import InputError
 from pystem.families.base import Family
 from pystem.specifications.arguments import given_sizes

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pystem.data.columns import as_table, listing, match_columns, numbers, require_columns
 from pystem.data.ecosystem import is_geographic, locate
-from pystem.data.long_table import SAME_PLACE
+from pystem.data.from_table import SAME_PLACE
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_extra
 from pystem.specifications.dstm.cells import Cells, plain_cells

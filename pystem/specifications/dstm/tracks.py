@@ -9,7 +9,7 @@ import pandas as pd
 
 from pystem._arrays import Array
 from pystem.data.columns import finite_columns, require_columns
-from pystem.data.long_table import require_distinct_cells
+from pystem.data.from_table import require_distinct_cells
 from pystem.data.panel import Panel
 from pystem.errors import InputError
 from pystem.specifications.dstm.cells import Cells
