@@ -312,7 +312,9 @@ class Panel:
         if self.design is not None:
             names += [*self.design.variables, *self.design.response_variables, *self.kept]
         if ecosystem.is_xarray(newdata):
-            newdata = ecosystem.dataset_at_model_coordinates(newdata, [*names, *self.exog_names], self.coord_names, self.crs)
+            newdata = ecosystem.dataset_at_model_coordinates(
+                newdata, [*names, *self.exog_names], self.coord_names, self.crs
+            )
         elif ecosystem.is_geographic(newdata) and self.coord_names:
             newdata = ecosystem.at_model_coordinates(newdata, self.coord_names, self.crs)
         elif isinstance(newdata, np.ndarray) and newdata.shape[1:] == (len(self.coord_names),):
