@@ -14,7 +14,7 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.assess.protocol import Attempt
 from pystem.data.archive import FilePath, read_archive, reporting_damage, write_archive
-from pystem.errors import InputError, WriteError, warn
+from pystem.errors import InputError, warn
 from pystem.parallel.streams import entropy_of
 
 _KIND, _VERSION = "checkpoint", 1
@@ -113,7 +113,7 @@ class Checkpoint:
             return
         try:
             self.write()
-        except WriteError as error:
+        except InputError as error:  # A full disk, or a folder that has gone.
             if not self._warned:
                 warn(f"{error} The bootstrap goes on, and will try again.")
             self._warned = True
@@ -175,7 +175,7 @@ def checkpointed(
         finally:
             try:
                 state.write()
-            except WriteError as error:
+            except InputError as error:  # A full disk, or a folder that has gone.
                 warn(
                     f"{error} It lacks the latest replicates. If the bootstrap returned, its "
                     "result has them all: keep that with pystem.save, on a disk with room."

@@ -2,6 +2,7 @@
 
 import io
 import json
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -221,6 +222,13 @@ def test_a_full_disk_loses_no_replicate(whole, path):
     pd.testing.assert_frame_equal(found.draws, whole.draws, check_exact=True)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_folder_that_vanishes_loses_no_replicate(whole, path, monkeypatch):
+    watch_refits(monkeypatch, lambda _: shutil.rmtree(path.parent, ignore_errors=True))
+    with pytest.warns(PystemWarning, match="does not exist"):
+        found = fitted().bootstrap(3, checkpoint=path)
+    pd.testing.assert_frame_equal(found.draws, whole.draws[:3], check_exact=True)
 
 
 def test_a_disk_that_is_already_full_is_reported_and_keeps_its_files(whole, path, monkeypatch):

@@ -104,7 +104,7 @@ class NonlinearModel:
             mean,
             as_covariance("initial_cov", initial_cov, order),
         )
-        if (obs_cov is None) == (kind.name == "gaussian"):
+        if (obs_cov is None) == kind.quadratic:
             raise InputError(
                 'obs_cov is required with family="gaussian", and has no place with counts. For '
                 "overdispersed counts, use nugget_var."
