@@ -1,6 +1,7 @@
 """The places and times at which `pystem krige` predicts."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ from pystem.data.files.stations import station_rows
 from pystem.data.geo_objects import to_geodataframe
 from pystem.data.panel import Panel
 from pystem.data.reference_systems import check_system, reference_system
+from pystem.data.time_values import as_period
 from pystem.errors import InputError, warn
 from pystem.models.assessment.diagnostics import distance_kind
 from pystem.spatial.distance import EARTH_RADIUS_KM
@@ -83,16 +85,12 @@ def requested_times(model: Any, table: pd.DataFrame, options: argparse.Namespace
     axis = model._panel.times
     times = options.times and _typed_times(options.times, "--times", options)
     if options.start or options.end:
-        first, last = (
-            axis.positions(_typed_times([text], name, options))[0] if text else default
-            for text, name, default in (
-                (options.start, "--start", 0),
-                (options.end, "--end", len(axis) - 1),
+        start, end = (_range_end(name, options) for name in ("start", "end"))
+        times = axis.labels(axis.select(slice(start, end)))
+        if not len(times):
+            raise InputError(
+                f"The times end at {end or axis.describe(len(axis) - 1)}, before --start."
             )
-        )
-        if last < first:
-            raise InputError(f"The times end at {axis.describe(last)}, before --start.")
-        times = axis.window(first, last + 1).index
     own = table.get(axis.name)
     if own is not None and times is not None:
         raise InputError(f"{options.file} has its own times. Leave out --times, --start and --end.")
@@ -111,6 +109,20 @@ def with_labels(predictions: pd.DataFrame, table: pd.DataFrame, names: list[str]
         if name not in predictions:
             predictions.insert(0, name, table[name].array.take(rows))
     return predictions
+
+
+def _range_end(name: str, options: argparse.Namespace) -> Any:
+    """--start or --end, as a label that covers the whole month or day if it names no less."""
+    if not (text := getattr(options, name)) or (as_period(text) and not options.date_format):
+        return text or None
+    time = _typed_times([text], f"--{name}", options)[0]
+    numbers = re.findall(r"\d+", text)
+    has_clock = ":" in text or len(numbers) > 3 or len("".join(numbers)) > 8
+    if not isinstance(time, pd.Timestamp) or has_clock or time != time.normalize():
+        return time
+    has_day = "%d" in (options.date_format or "") or len(re.findall(r"\d+|[^\W\d]+", text)) != 2
+    is_month = options.date_format == "%Y%m" or (time.day == 1 and not has_day)
+    return time.to_period("M" if is_month else "D")
 
 
 def _typed_times(texts: list[str], option: str, options: argparse.Namespace) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pystem._arrays import Array, as_count
+from pystem._arrays import Array
 from pystem.data.columns import finite_columns, match_columns
 from pystem.data.panel import Panel
 from pystem.data.places import Places
@@ -90,7 +90,7 @@ class Request:
                 f"newdata has the time column {panel.time_name!r}, and times was given too. "
                 "Drop one of them."
             )
-        positions = time_positions(places.table[panel.time_name] if paired else times, panel)
+        positions = panel.times.select(places.table[panel.time_name] if paired else times)
         request = cls(places, positions, paired)
         require_memory(
             _FLOATS_PER_ROW * request.size,
@@ -139,22 +139,6 @@ class Request:
                 codes, values = pd.factorize(column, use_na_sentinel=False)
                 numbers = pd.factorize(numbers * len(values) + codes)[0]
         return numbers
-
-
-def time_positions(times: Any, panel: Panel) -> Array:
-    """Where the user's times lie on the panel's axis; by default, all of the sample's."""
-    if isinstance(times, slice):
-        first = 0 if times.start is None else panel.times.positions(times.start)[0]
-        last = len(panel.times) - 1 if times.stop is None else panel.times.positions(times.stop)[0]
-        positions = np.arange(first, last + 1, as_count(times.step or 1, "The slice's step"))
-    else:
-        positions = np.arange(len(panel.times)) if times is None else panel.times.positions(times)
-    if (positions < 0).any():
-        raise InputError(
-            f"{panel.time_name} {panel.times.describe(int(positions.min()))} lies before the "
-            f"data, which begin at {panel.times.describe(0)}. Ask for that time or a later one."
-        )
-    return positions
 
 
 def chunks(

@@ -239,7 +239,9 @@ def _infer_step(ticks: Array, scale: Scale, name: str) -> int:
         return scale.natural_step
     gaps, counts = np.unique(np.diff(ticks), return_counts=True)
     step, usual = int(np.gcd.reduce(gaps)), int(gaps[counts.argmax()])
-    if step == usual:
+    # A survey that runs every second or third year, and once in between, has no stray.
+    is_year = step == (12 if isinstance(scale, Calendar) else 1) and not isinstance(scale, Clock)
+    if step == usual or (is_year and usual <= 3 * step):
         return step
     strays = _off_grid(ticks, usual)
     if len(strays) <= max(1, len(ticks) // 10) and len(ticks) - len(strays) >= 4:

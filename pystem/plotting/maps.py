@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, as_floats
-from pystem.data.columns import as_table, finite_columns, require_columns
+from pystem.data.columns import as_pandas, as_table, finite_columns, require_columns
 from pystem.errors import InputError
 from pystem.plotting.canvas import (
     DATA_COLOR,
@@ -167,7 +167,7 @@ def _one_row_per_place(
 
 
 def _station_coords(stations: Any, names: list[str]) -> Array:
-    if isinstance(stations, pd.DataFrame | Mapping):
+    if isinstance(as_pandas(stations), pd.DataFrame | Mapping):
         marks = finite_columns(as_table(stations, "stations"), names, "the stations")
     else:
         marks = as_floats(stations, "stations")

@@ -213,3 +213,9 @@ def test_the_span_of_other_labels():
 def test_the_mean_length_of_a_step(times, days):
     assert TimeAxis.infer(times).step_length / pd.Timedelta(days=1) == pytest.approx(days, rel=1e-4)
     assert TimeAxis.counting(3).step_length is None
+
+
+def test_a_survey_in_every_second_year_and_one_between():
+    years = [2003, 2004, 2005, 2007, 2009, 2011, 2013, 2015, 2017]
+    for times in (years, pd.to_datetime([f"{year}-07-01" for year in years])):
+        assert len(TimeAxis.infer(times)) == 15

@@ -203,8 +203,12 @@ ARGUMENTS = {
 }
 
 
-def test_all_that_results_inherit_works_or_says_why_not(case):
-    results = case.build(formula="z ~ wind").smooth(case.results.params)
+REFUSED = {"news", "remove_data", "t_test_pairwise", "wald_test_terms"}
+REFUSED_FOR_COUNTS = {"get_smoothed_decomposition", "test_heteroskedasticity", "test_normality"}
+
+
+def test_all_that_results_inherit_works_but_for_the_listed_refusals(case):
+    results, refused = case.build(formula="z ~ wind").smooth(case.results.params), set()
     for name in sorted(
         set(dir(MLEResults)) - {"save", "load", "initialize", "normalized_cov_params"}
     ):
@@ -217,10 +221,12 @@ def test_all_that_results_inherit_works_or_says_why_not(case):
                 data = [case.later] if name in ("append", "extend", "apply") else []
                 value = value(*ARGUMENTS.get(name, data), **future)
         except NotApplicableError:
+            refused.add(name)
             continue
         assert value is not None, name
         if name.startswith("test_") or name in ("mae", "mse", "sse", "aicc", "hqic"):
             assert np.isfinite(value).all(), name
+    assert refused == REFUSED | (REFUSED_FOR_COUNTS if case.counts else set())
 
 
 def test_what_would_be_silently_ignored_is_refused(case):

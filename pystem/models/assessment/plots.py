@@ -9,7 +9,6 @@ from scipy.special import ndtri
 
 from pystem._arrays import Array, Seed, check_alpha
 from pystem.data.panel import Panel
-from pystem.data.requests import time_positions
 from pystem.errors import InputError, NotApplicableError
 from pystem.models.assessment.diagnostics import (
     correlogram_of,
@@ -249,7 +248,7 @@ def _observations(results: "PanelResults[Any]", scale: str, kind: str) -> Array:
 def _rows(panel: Panel, start: Any, end: Any) -> slice:
     def at(time: Any, name: str) -> int:
         if isinstance(panel.times.index, pd.RangeIndex) and panel.labelled:
-            return int(time_positions(time, panel)[0])
+            return int(panel.times.select(time)[0])
         return position(panel, time, name)
 
     first = 0 if start is None else at(start, "start")

@@ -10,7 +10,6 @@ import pandas as pd
 from scipy import sparse
 
 from pystem._arrays import Array, as_count, check_alpha, check_limit
-from pystem.data.requests import time_positions
 from pystem.errors import InputError, NotApplicableError, require_memory
 from pystem.fit.moments import spectral_radius
 from pystem.models.core import new_data
@@ -99,7 +98,7 @@ class DSTMResults(PanelResults[DSTMParameters]):
                 self.model._panel, *self.model._count_family(self.parameters), scale, "signal"
             ),
         )
-        positions, (weights, labels) = time_positions(times, panel), self._regions(average)
+        positions, (weights, labels) = panel.times.select(times), self._regions(average)
         count = len(positions) * len(labels)
         require_memory(
             _FLOATS_PER_ROW * count, f"A table of {count:,} rows", "Ask for fewer times."

@@ -8,6 +8,7 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.algorithms.online.outlook import Outlook
 from pystem.algorithms.online.summaries import Reweighted
+from pystem.data.columns import as_pandas
 from pystem.data.panel import Panel
 from pystem.data.requests import ChunkSize, Request, chunks
 from pystem.errors import InputError
@@ -27,9 +28,12 @@ def read_scale(panel: Panel, family: Family, scale: str, kind: str) -> Scale:
 
 def read_request(newdata: Any, times: Any, panel: Panel) -> Request:
     """The places and times of `krige`, of which none may be past."""
-    table = _as_places(newdata, panel)
+    table = as_pandas(_as_places(newdata, panel))
     asked = table.get(panel.time_name, times) if isinstance(table, pd.DataFrame) else times
-    if asked is not None and (first := panel.times.positions(asked).min(initial=0)) < 0:
+    if (
+        not isinstance(asked, slice | None)
+        and (first := panel.times.positions(asked).min(initial=0)) < 0
+    ):
         raise InputError(
             f"The filter is at {panel.time_name} {panel.times.describe(0)} and keeps no earlier "
             f"field, so it cannot predict {panel.times.describe(int(first))}. Use FieldModel to "

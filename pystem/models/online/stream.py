@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, as_floats
+from pystem.data.columns import as_pandas
 from pystem.data.from_arrays import aligned, as_extra, panel_from_arrays
 from pystem.data.inputs import in_order
 from pystem.data.panel import Panel
@@ -63,7 +64,7 @@ class StreamReader:
 
     def read_time(self, y: Any, exog: Any) -> Panel:
         """One time's data, after a blank row for each time that its label skips."""
-        sites = self.panel.sites
+        sites, y = self.panel.sites, y if self.panel.design is None else as_pandas(y)
         if isinstance(y, pd.Series | Mapping):
             y = self._row(pd.Series(y))
         elif not isinstance(y, pd.DataFrame):

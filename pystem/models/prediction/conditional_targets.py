@@ -9,7 +9,7 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.data.panel import Panel
 from pystem.data.places import Places
-from pystem.data.requests import Request, covariates, time_positions
+from pystem.data.requests import Request, covariates
 from pystem.errors import InputError, require_memory
 from pystem.linalg.stacks import product
 from pystem.models.prediction.gap_filling import cell_labels, site_moments, site_targets
@@ -55,7 +55,7 @@ class Grid:
         """Interpret the arguments of `simulate_conditional`."""
         panel = model._panel
         if newdata is None:
-            return cls._of_sites(np.unique(time_positions(times, panel)), panel, scale)
+            return cls._of_sites(np.unique(panel.times.select(times)), panel, scale)
         request = Request.read(newdata, times, panel)
         _require_some(request.size)
         if request.paired:

@@ -180,12 +180,12 @@ def forecast(results: "PanelResults[Any]", steps: Any = 1, **options: Any) -> An
 
 
 def position(panel: Panel, key: Any, name: str) -> int:
-    """A time as a position. As in statsmodels an integer is one already, negative from the end."""
+    """A label's first position, or as the "end" its last. An integer is one, as in statsmodels."""
     if _is_integer(key):
         at = int(key) + (len(panel.times) if key < 0 else 0)
         _check_not_a_label(panel, at, name)
     else:
-        at = int(panel.times.positions(key)[0])
+        at = panel.times.span(key)[name == "end"]
     if at < 0:
         raise InputError(
             f"{name}={key!r} lies before the data begin, at {panel.times.describe(0)}."

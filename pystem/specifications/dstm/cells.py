@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from pystem._arrays import Array, as_floats
-from pystem.data.columns import finite_columns, listing, require_columns
+from pystem.data.columns import as_pandas, finite_columns, listing, require_columns
 from pystem.data.ecosystem import at_model_coordinates, is_geographic
 from pystem.data.panel import Panel
 from pystem.errors import InputError
@@ -59,7 +59,7 @@ class Cells:
                 "instruments need cells, the places on which the process lives. Pass a table with "
                 "a row for each, such as a grid, that has the sites' coordinate columns."
             )
-        if isinstance(option, pd.DataFrame):
+        if isinstance(option := as_pandas(option), pd.DataFrame):
             table = option.reset_index() if option.index.nlevels > 1 else option.copy()
             names = names or tuple(name for name in ("x", "y", "z") if name in table)
         elif np.ndim(option) == 1:
