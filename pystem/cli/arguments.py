@@ -7,7 +7,7 @@ from typing import Any
 
 from pystem.errors import InputError
 
-_READING = (
+READING = (
     *("missing", "valid", "censored", "text", "decimal", "dayfirst", "date_format", "timezone"),
     *("encoding", "delimiter", "header_line", "sheet"),
 )
@@ -38,8 +38,8 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     add("--valid", metavar="NUMBER", help="values that look like such codes but are real", **many)
     add(
         "--censored",
-        choices=("half", "limit", "zero", "missing"),
-        help="what a value such as <0.5 becomes",
+        choices=("half", "limit", "zero", "missing", "flag"),
+        help="what a value such as <0.5 becomes; flag keeps the limit, and adds COL_censored",
     )
     add("--text", metavar="COL", help="columns of labels that look like numbers", **many)
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
@@ -62,7 +62,7 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
 
 def reading_options(options: argparse.Namespace) -> dict[str, Any]:
     """Those options as keywords of `read_table`."""
-    return {name: getattr(options, name) for name in _READING}
+    return {name: getattr(options, name) for name in READING}
 
 
 def refuse_for_netcdf(given: dict[str, Any]) -> None:

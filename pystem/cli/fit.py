@@ -1,4 +1,4 @@
-"""`pystem fit`: from a file of measurements to a summary, plots and a saved fit."""
+"""`pystem fit`: from files of measurements to a summary, plots and a saved fit."""
 
 import argparse
 from collections.abc import Callable
@@ -6,15 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import pystem
-from pystem.cli import model, output
-from pystem.cli.arguments import (
-    SCALES,
-    add_reading_options,
-    flag,
-    number,
-    reading_options,
-    refuse_for_netcdf,
-)
+from pystem.cli import model, output, reading
+from pystem.cli.arguments import SCALES, add_reading_options, flag, number
 from pystem.errors import InputError, PystemError, warn
 
 _EXAMPLES = """\
@@ -27,12 +20,16 @@ examples:
     pystem fit no2.xlsx --stations sites.csv --formula "no2 ~ 1" --site code --time date \\
         --coords lon lat --distance great_circle --cross-validate site
 
+  An agency's files of hours, with several pollutants, as daily means:
+    pystem fit "2024/*.csv" --where parameter=pm25 --average day --min-valid 0.75 \\
+        --formula "value ~ 1" --site location_id --time datetime --coords lon lat \\
+        --distance great_circle
+
   Counts, with a bootstrap on every core:
     pystem fit birds.csv --formula "count ~ 1" --site route --time year --coords lon lat \\
         --distance great_circle --family poisson --bootstrap 200 --seed 1 --jobs -1
 """
 _PLOTS = ("series", "states", "variogram", "diagnostics", "trace")
-_JOINING = ("stations", "stations_sheet", "value", "moved")
 _NEEDS = {
     "folds": "cross_validate",
     "scale": "cross_validate",
@@ -43,42 +40,21 @@ _NEEDS = {
 def add_parser(commands: Any) -> Any:
     parser = commands.add_parser(
         "fit",
-        help="fit a model to a file of measurements",
-        usage="%(prog)s FILE --formula F [--site COL] --time COL --coords X Y [options]",
+        help="fit a model to files of measurements",
+        usage="%(prog)s FILE... --formula F [--site COL] --time COL --coords X Y [options]",
         description="Fit a model by maximum likelihood, and print its summary.",
         epilog=_EXAMPLES,
     )
-    _add_data_options(parser.add_argument_group("data").add_argument)
+    add = reading.add_data_options(parser, time_required=True).add_argument
+    add("--time-step", metavar="STEP", help="such as hour, day, month or 5 (default: inferred)")
     model.add_options(parser)
     _add_resampling_options(parser.add_argument_group("uncertainty and checks").add_argument)
     add = parser.add_argument_group("output").add_argument
-    add("--save", type=Path, metavar="FIT", help="keep the fit, for pystem krige")
+    add("--save", type=Path, metavar="FIT", help="keep the fit, for pystem krige and update")
     add("--save-bootstrap", type=Path, metavar="FILE", help="keep the bootstrap, for pystem krige")
     add("--out", type=Path, metavar="DIR", help="write the summary, parameters and plots there")
     add_reading_options(parser)
     return parser
-
-
-def _add_data_options(add: Callable[..., Any]) -> None:
-    add("file", type=Path, metavar="FILE", help="CSV, a workbook, Parquet, GeoPackage or NetCDF")
-    add("--site", metavar="COL", help="the column that names the station (default: each place)")
-    add(
-        "--time",
-        required=True,
-        nargs="+",
-        metavar="COL",
-        help="the time's column; or several, such as date and hour, or year and month",
-    )
-    add("--coords", nargs="+", metavar="COL", help="one to three columns: x y, or lon lat")
-    add("--time-step", metavar="STEP", help="such as hour, day, month or 5 (default: inferred)")
-    add("--stations", type=Path, metavar="FILE", help="a table with a row per station, to join")
-    add("--stations-sheet", metavar="SHEET", help="the worksheet of that table")
-    add("--value", metavar="NAME", help="for a wide table: the name of what it holds")
-    add(
-        "--moved",
-        choices=("first", "last", "mean", "split"),
-        help="the position of a station whose coordinates change; split makes a site of each",
-    )
 
 
 def _add_resampling_options(add: Callable[..., Any]) -> None:
@@ -104,17 +80,16 @@ def _add_resampling_options(add: Callable[..., Any]) -> None:
 def run(options: argparse.Namespace) -> None:
     model.check_options(options)
     _check_combinations(options)
-    if options.coords and len(options.coords) == 1:
-        options.coords = options.coords[0].split(",")
     targets = [options.save, options.save_bootstrap, *_report_files(options)]
-    output.prepare(targets, [options.file, options.stations])
+    output.prepare(targets, reading.input_files(options))
     limit = {} if options.maxiter is None else {"maxiter": options.maxiter}
-    time = options.time[0] if len(options.time) == 1 else "time"
-    roles = {"site": options.site, "time": time, "coords": options.coords}
-    results = model.build(options, _read(options), roles).fit(**limit)
+    read = _read(options)
+    built = model.build(options, read.data, read.roles)
+    print(reading.describe(read, built._panel), end="\n\n", flush=True)
+    results = built.fit(**limit)
     print(results.summary(), flush=True)
     if options.save:
-        _save(results, options.save)
+        reading.save_fit(results, read.settings, options.save)
     if options.out:
         _report(results, options.out)
     if options.cross_validate:
@@ -141,30 +116,14 @@ def _report_files(options: argparse.Namespace) -> list[Path]:
     return [options.out / name for name in names] if options.out else []
 
 
-def _read(options: argparse.Namespace) -> Any:
-    from pystem.data.ecosystem import is_geographic
-    from pystem.data.files.formats import is_netcdf, naming_file, open_netcdf
+def _read(options: argparse.Namespace) -> reading.Measurements:
+    from pystem.data.ecosystem import is_geographic, is_xarray
 
-    joining = {name: getattr(options, name) for name in _JOINING}
-    if is_netcdf(options.file):
-        refuse_for_netcdf(joining | reading_options(options))
-        with naming_file(options.file):
-            return open_netcdf(options.file)
-    columns = model.columns_needed(options)
-    if len(options.time) > 1:  # The reader makes this one from the parts.
-        columns = [name for name in columns if name != "time"]
-    roles = {name: getattr(options, name) for name in ("site", "time", "coords")}
-    table = pystem.read_table(
-        options.file, columns=columns, **roles, **joining, **reading_options(options)
-    )
-    if options.coords is None and not is_geographic(table):
+    settings = reading.given_settings(options)
+    read = reading.read(options.files, settings, model.columns_needed(options))
+    if options.coords is None and not (is_geographic(read.data) or is_xarray(read.data)):
         raise InputError("Name the columns of the coordinates, as in --coords x y.")
-    return table
-
-
-def _save(results: Any, path: Path) -> None:
-    pystem.save(results, path)
-    output.announce(path)
+    return read
 
 
 def _report(results: Any, folder: Path) -> None:
@@ -209,7 +168,8 @@ def _bootstrap(results: Any, options: argparse.Namespace) -> None:
     bootstrap = results.bootstrap(options.bootstrap, **_running(options))
     print(f"\n{bootstrap.summary()}", flush=True)
     if options.save_bootstrap:
-        _save(bootstrap, options.save_bootstrap)
+        pystem.save(bootstrap, options.save_bootstrap)
+        output.announce(options.save_bootstrap)
     if options.out:
         table = bootstrap.summary_frame().rename_axis("parameter")
         output.write_text(bootstrap.summary(), options.out / "bootstrap.txt")

@@ -8,6 +8,7 @@ from pystem.cli.arguments import flag
 
 _QUOTED = r"'[^']*'|\"[^\"]*\""
 _KEYWORD = re.compile(
+    rf"\bwhere=\{{(?P<column>{_QUOTED}): (?P<cell>{_QUOTED})\}}|"
     rf"\b(?P<name>[a-z_]+)=(?:\[(?P<item>{_QUOTED}|[^\]]*)\]|(?P<value>{_QUOTED}|-?\w+(?:\.\d+)?))?"
 )
 _PHRASES = {
@@ -16,6 +17,7 @@ _PHRASES = {
     "pystem.read_table has options": "--missing and --censored are options",
     "Continue it with fit(results.params)": "Raise --maxiter",
     "Give the trials of each observation": "Name their column with --trials",
+    "the options columns and where": "--where",
     "newdata": "the places",
 }
 
@@ -24,6 +26,8 @@ def in_command_terms(message: str, options: argparse.Namespace) -> str:
     """One line, in which ``missing=[-999]`` has become ``--missing -999``."""
 
     def as_flag(match: re.Match[str]) -> str:
+        if match["column"]:
+            return shlex.join(["--where", f"{match['column'][1:-1]}={match['cell'][1:-1]}"])
         if match["name"] not in vars(options):
             return match[0]
         option, value = flag(match["name"]), match["item"] or match["value"]

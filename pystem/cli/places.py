@@ -13,18 +13,12 @@ from pystem.cli.grid import near_stations, regular_grid
 from pystem.data.area_columns import GEOMETRY, bound_names
 from pystem.data.columns import listing, match_columns, require_columns, spellings
 from pystem.data.files.columns import ColumnRules, interpret
-from pystem.data.files.formats import (
-    Layout,
-    is_layer,
-    is_netcdf,
-    naming_file,
-    open_layer,
-    open_netcdf,
-    open_table,
-)
+from pystem.data.files.formats import naming_file, open_table
+from pystem.data.files.layout import Layout
 from pystem.data.files.numbers import NumberRules
 from pystem.data.files.reading import read_table
 from pystem.data.files.stations import station_rows
+from pystem.data.geo_files import is_layer, is_netcdf, open_layer, open_netcdf
 from pystem.data.geo_objects import to_geodataframe
 from pystem.data.panel import Panel
 from pystem.data.reference_systems import check_system, reference_system
@@ -210,8 +204,8 @@ def _from_table_file(
     names = [site, time, *panel.coord_names, *_usable(panel)]
     labels = [name for name in options.keep if name not in names]
     names += [*bound_names(panel.coord_names), GEOMETRY, *labels]
-    layout = Layout(*(reading[key] for key in ("encoding", "delimiter", "header_line", "sheet")))
-    raw = open_table(path, layout, names)
+    given = {key: reading[key] for key in ("encoding", "delimiter", "header_line", "sheet")}
+    raw = open_table(path, Layout(**given, wanted=names))
     if raw.points:  # GeoParquet.
         points = to_geodataframe(raw.cells, coords=raw.points, crs=raw.crs)
         return _in_system(points.drop(columns=list(raw.points)), panel, crs)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pystem.data.columns import listing, match_columns, require_columns, spellings
+from pystem.data.files.cells import looks_like_value
 from pystem.data.files.columns import ColumnRules
 from pystem.data.files.dates import split_date
-from pystem.data.files.rows import looks_like_value
 from pystem.data.files.stations import station_rows
 from pystem.data.files.summaries import is_summary_label, without_summary_rows
 from pystem.data.files.time_parts import joined_time
@@ -27,7 +27,6 @@ def arranged(
     times: list[str],
     places: pd.DataFrame | None,
     value: str | None,
-    keep: list[str] | None,
 ) -> tuple[pd.DataFrame, ColumnRules]:
     """The raw cells in long form with one time column, and the roles of its columns."""
     site = rules.site or (None if places is None else str(places.columns[0]))
@@ -64,8 +63,7 @@ def arranged(
     _require_roles(cells, site, time)
     if time is not None:
         cells = without_summary_rows(cells, site, time)
-    keep = None if keep is None else [*keep, *filter(None, (site, time))]
-    return selected(cells, keep), replace(rules, site=site, time=time)
+    return cells, replace(rules, site=site, time=time)
 
 
 def _require_roles(cells: pd.DataFrame, site: str | None, time: str | None) -> None:

@@ -1,53 +1,29 @@
-"""A column of a file, held as its distinct cells so that each is interpreted once."""
+"""The cells of a file. A column is held as its distinct ones, so each is interpreted once."""
 
 import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
 
+Row: TypeAlias = tuple[int, list[Any]]
+"""A line number and its cells: text, or floats that a spreadsheet has already read."""
+
 BLANK_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat"})
 """Missing in any column but the site's, in lower case."""
 
-NO_NUMBER_WORDS = BLANK_WORDS | frozenset(
-    [
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-        ".",
-        "..",
-        "...",
-        "?",
-        "*",
-        "none",
-        "nil",
-        "missing",
-        "nodata",
-        "n.a.",
-        "n.a",
-        "n.v.",
-        "k.a.",
-        "#na",
-        "#nv",
-        "#n/d",
-        "-nan",
-        "\\n",
-        "#div/0!",
-        "#value!",
-        "#num!",
-        "#ref!",
-        "#null!",
-        "no data",
-        "not available",
-    ]
+_NO_NUMBER = (
+    "- -- --- – — . .. ... ? * none nil missing nodata n.a. n.a n.v. k.a. -nan \\n "
+    "#na #nv #n/d #div/0! #value! #num! #ref! #null!"
 )
+NO_NUMBER_WORDS = BLANK_WORDS | {*_NO_NUMBER.split(), "no data", "not available"}
 """Missing among numbers or dates. "ND" is not one: it often means below the detection limit."""
 
+_VALUE = re.compile(r"[<>+−-]?[.,]?\d[\d.,:/ TZeE+-]*")
 _EXCEL_TEXT = re.compile(r"=\"(.*)\"|'([=+@\d-].*)", re.DOTALL)
 
 
@@ -72,17 +48,50 @@ class Cells:
             codes, distinct = np.where(codes < 0, len(distinct), codes), [*distinct, ""]
         return cls(str(column.name), distinct, codes, column.index)
 
+    @property
+    def texts(self) -> list[str]:
+        """The distinct cells, with a spreadsheet's numbers written out."""
+        return [f"{cell:.15g}" if isinstance(cell, float) else cell for cell in self.distinct]
+
     def where(self, position: int) -> str:
         """The first occurrence of a distinct cell, for a message."""
-        line = self.lines[int(np.argmax(self.codes == position))]
         shown = str(self.distinct[position])[:60]
         if self.name.startswith("--"):  # An option of a command has no lines.
             return f"{shown!r} (after {self.name})"
-        return f"{shown!r} ({self.lines.name or 'row'} {line}, column {self.name!r})"
+        line = line_of(self.lines, int(np.argmax(self.codes == position)))
+        return f"{shown!r} ({line}, column {self.name!r})"
 
     def count(self, positions: Any) -> int:
         """How many rows hold one of these distinct cells."""
         return int(np.isin(self.codes, positions).sum())
+
+
+def line_of(lines: pd.Index, row: int) -> str:
+    """Where a row stands, for a message: "line 7", or with several files "a.csv, line 7"."""
+    if lines.nlevels == 2:
+        return "{}, line {}".format(*lines[row])
+    return f"{lines.name or 'row'} {lines[row]}"
+
+
+def looks_like_value(cell: Any) -> bool:
+    """Whether a cell is a number or a date, and so no heading."""
+    return not isinstance(cell, str) or _VALUE.fullmatch(cell.strip()) is not None
+
+
+def filled(cells: Sequence[Any]) -> list[Any]:
+    return [cell for cell in cells if not isinstance(cell, str) or cell.strip()]
+
+
+def joined(parts: Sequence[pd.Series], join: Callable[[list[pd.Series]], pd.Series]) -> pd.Series:
+    """One column of text from several. `join` sees each combination of their cells only once."""
+    columns, rows = [Cells.of(part) for part in parts], np.zeros(len(parts[0]), int)
+    for cells in columns:
+        rows, combinations = pd.factorize(rows * len(cells.distinct) + cells.codes)
+    examples = np.empty(len(combinations), int)
+    examples[rows] = np.arange(len(rows))
+    texts = [np.array(cells.texts, object)[cells.codes[examples]] for cells in columns]
+    found = join([pd.Series(text, dtype=object) for text in texts]).to_numpy(object)
+    return pd.Series(found[rows], parts[0].index, object)
 
 
 def _trimmed(cell: Any) -> Any:

@@ -17,8 +17,7 @@ from pystem.data.files.dates import (
     refuse_seasons,
     split_date,
 )
-from pystem.data.files.numbers import NumberColumn, NumberRules, without_unit
-from pystem.data.files.sentinels import without_sentinels
+from pystem.data.files.numbers import NumberColumn, NumberRules, without_sentinels, without_unit
 from pystem.errors import InputError, warn
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,14}")
@@ -38,6 +37,8 @@ class ColumnRules:
     used: Collection[str] = ()
     dayfirst: bool | None = None
     date_format: str | None = None
+    flagged: Collection[str] = ()
+    """The columns that get `<name>_censored` even if none of their values is below a limit."""
 
 
 def interpret(raw: pd.DataFrame, rules: ColumnRules, delimiter: str | None) -> pd.DataFrame:
@@ -46,12 +47,22 @@ def interpret(raw: pd.DataFrame, rules: ColumnRules, delimiter: str | None) -> p
     numeric = {name: c for name, c in columns.items() if isinstance(c, NumberColumn)}
     marks = {mark for column in numeric.values() for mark in column.marks}
     columns |= {name: column.values(marks, delimiter) for name, column in numeric.items()}
-    return pd.DataFrame(columns, index=raw.index)
+    table = pd.DataFrame(columns, index=raw.index, copy=False)
+    for name in raw.columns if rules.numbers.censored == "flag" else ():
+        below = numeric[name].below_limit if name in numeric else np.zeros(len(raw), bool)
+        if below.any() or (name in rules.flagged and table[name].dtype.kind in "iuf"):
+            flag = censored_name(name)
+            table[flag] = below | (table[flag].isin([True]).to_numpy() if flag in table else False)
+    return table
+
+
+def censored_name(column: str) -> str:
+    return f"{column}_censored"
 
 
 def site_codes(cells: Cells) -> Any:
     """Site names as written. They are integers only if that loses nothing, such as a leading 0."""
-    texts = [f"{c:.15g}" if isinstance(c, float) else _plain(c) for c in cells.distinct]
+    texts = list(map(_plain, cells.texts))
     if "" in texts:
         raise InputError(
             f"{cells.count([k for k, text in enumerate(texts) if not text])} row(s) have no site: "
@@ -120,7 +131,7 @@ def _times(cells: Cells, rules: ColumnRules) -> Any:
             f"{cells.count(np.flatnonzero(blank))} row(s) have no time: "
             f"{cells.where(blank.index(True))}. Give every row its time, or delete those rows."
         )
-    texts = [f"{cell:.15g}" if isinstance(cell, float) else cell for cell in cells.distinct]
+    texts = cells.texts
     if rules.date_format == "excel":
         return parse_day_numbers(cells, blank).array.take(cells.codes)
     if rules.date_format is not None:

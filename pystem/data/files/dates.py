@@ -42,6 +42,7 @@ _CLOCK = re.compile(
     rf" ?([AP]M)? ?({'|'.join(_ZONES)}|[+-]\d\d(?::?\d\d)?)?$",
     re.IGNORECASE | re.ASCII,
 )
+_OFFSET = re.compile(r":[\d.]+ ?([+-])(\d\d):?(\d\d)?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +", re.IGNORECASE)
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
 _PARTS = re.compile(r"[0-9]+|[^\W\d_]+")
@@ -106,6 +107,8 @@ def split_date(text: Any, *, compact: bool) -> Written | None:
             hours = hours % 12 + 12 * (match[4].upper() == "PM")
         zone = _ZONES.get(match[5].upper(), match[5]) if match[5] else ""
         rest = f":{match[2] or '00'}:{(match[3] or '00').replace(',', '.')}{zone}"
+        if (day := _COMPACT.fullmatch(text)) and len(text) == 8:
+            return Written((day[1], day[2], day[3]), ("ymd",), hours, rest)
     found = _fields(_ORDINAL.sub("", _WEEKDAY.sub("", text.translate(_EAST_ASIAN))))
     return found and Written(*found, hours, rest)
 
@@ -153,6 +156,25 @@ def parse_day_numbers(cells: Cells, blank: Sequence[bool]) -> pd.DatetimeIndex:
         )
     seconds = pd.to_timedelta((days * 86_400).round(), unit="s")
     return pd.DatetimeIndex(pd.Timestamp("1899-12-30") + seconds)
+
+
+def day_comes_first(cells: Cells) -> bool | None:
+    """What a column's dates have shown about their order; None if their form leaves no doubt."""
+    written = [split_date(cell, compact=False) for cell in cells.distinct]
+    if not any(each and len(each.orders) > 1 for each in written):
+        return None
+    return {"dmy": True, "mdy": False}.get(_order(cells, written, None))
+
+
+def utc_offsets(cells: Cells) -> pd.TimedeltaIndex:
+    """How far each row's clock is ahead of UTC, by what is written after its time."""
+    minutes = []
+    for cell in cells.distinct:
+        written = split_date(cell, compact=False)
+        offset = _OFFSET.search(written.rest if written else str(cell))
+        sign, hours, rest = offset.groups("0") if offset else ("+", "0", "0")
+        minutes.append(60 * int(sign + hours) + int(sign + rest))
+    return pd.to_timedelta(minutes, unit="min").take(cells.codes)
 
 
 def refuse_seasons(cells: Cells) -> None:

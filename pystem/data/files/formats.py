@@ -1,42 +1,33 @@
 """A file of any supported format as a table whose cells are not yet interpreted."""
 
+import datetime
 import io
 import os
-import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from pystem.data import ecosystem
-from pystem.data.columns import as_table
-from pystem.data.files import opening as file_bytes
-from pystem.data.files import rows as file_rows
-from pystem.data.files.excel import xls_sheets, xlsx_sheets
-from pystem.data.files.layout import Text, raw_table
-from pystem.data.files.opendocument import ods_sheets
-from pystem.data.files.sheets import choose_sheet
+from pystem.data.columns import as_table, match_columns
+from pystem.data.files.cells import Cells, Row
+from pystem.data.files.delimited import text_table
+from pystem.data.files.layout import Layout, NoRowsError, Table, sheet_table
+from pystem.data.files.opening import DataFile, check_shape, check_size
+from pystem.data.files.workbooks import DAY_ZERO, read_sheet
+from pystem.data.geo_files import is_layer, open_layer
 from pystem.errors import InputError, PystemError, require_extra
 
-_VECTOR_SUFFIXES = (".gpkg", ".geojson", ".shp")
-_WORKBOOKS = {"xlsx": xlsx_sheets, "xls": xls_sheets, "ods": ods_sheets}
+_PARQUET_BATCH = 500_000
 
-
-@dataclass(frozen=True)
-class Layout:
-    """The user's word on how a file is laid out. See `read_table`."""
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    header_line: int | None = None
-    sheet: str | int | None = None
+Sieve = Callable[[pd.DataFrame], pd.DataFrame]
+"""Picks the rows and columns to keep from a piece of a file."""
 
 
 class RawTable(NamedTuple):
-    """Cells indexed by their line in the file, and the delimiter if it was text.
+    """Cells indexed by their line in the file, under the caller's spelling of their columns.
 
     A GIS layer's geometry has become the two columns `points`, in the reference system `crs`.
     """
@@ -45,64 +36,73 @@ class RawTable(NamedTuple):
     delimiter: str | None = None
     points: tuple[str, ...] = ()
     crs: str | None = None
+    above: Sequence[Row] = ()
+    day_zero: datetime.date = DAY_ZERO
 
 
-def open_table(source: Any, layout: Layout, wanted: Collection[str]) -> RawTable:
+def open_table(
+    source: Any, layout: Layout, sieve: Sieve = lambda cells: cells, progress: bool | None = False
+) -> RawTable:
     """Read a path, an open file or a DataFrame, by what it holds rather than by its name."""
-    if isinstance(source, RawTable):
-        return source
-    if isinstance(source, pd.DataFrame):
-        return _typed(source)
+
+    def sift(cells: pd.DataFrame) -> pd.DataFrame:
+        names = [name or f"column {k}" for k, name in enumerate(cells.columns, start=1)]
+        unnamed.update(set(names) - set(cells.columns))
+        return sieve(match_columns(cells.set_axis(names, axis=1), layout.wanted))
+
+    unnamed: set[str] = set()
     if isinstance(source, str | os.PathLike) and is_layer(source):
-        return _typed(open_layer(source))
-    content = file_bytes.read_bytes(source)
-    kind = file_bytes.kind_of(content)
-    if kind == "parquet":
-        return _typed(_parquet(content))
-    if kind in _WORKBOOKS:
-        rows = _sheet_rows(content, kind, layout.sheet)
-        return RawTable(raw_table(rows, wanted, layout.header_line, None))
-    if kind != "text":
+        source = open_layer(source)
+    if isinstance(source, RawTable):
+        raw = source._replace(cells=sift(source.cells))
+    elif isinstance(source, pd.DataFrame):
+        raw = _typed([source], sift)
+    else:
+        with DataFile(source) as file:
+            raw = _from_file(file, layout, sift, progress)
+    margins = [n for n in unnamed if n in raw.cells and not any(Cells.of(raw.cells[n]).texts)]
+    return raw._replace(cells=raw.cells.drop(columns=margins))
+
+
+def _from_file(file: DataFile, layout: Layout, sift: Sieve, progress: bool | None) -> RawTable:
+    if file.kind == "text":
+        table, chunks, delimiter = text_table(file.blocks(layout.encoding, progress), layout)
+        return RawTable(_gathered(table, chunks, sift), delimiter, above=table.above)
+    if file.kind == "parquet":
+        return _typed(_parquet(file.stream), sift)
+    if file.kind in ("geopackage", "netcdf"):
         raise InputError(
-            f"This is a {kind} file. Its name must end in .gpkg for a GeoPackage. Open NetCDF, "
-            "ending in .nc, with xarray: the models take a Dataset as it is."
+            f"This is a {file.kind} file. Its name must end in .gpkg for a GeoPackage. Open "
+            "NetCDF, ending in .nc, with xarray: the models take a Dataset as it is."
         )
-    text = file_bytes.decode(content, layout.encoding)
-    del content
-    delimiter = file_rows.choose_delimiter(text, layout.delimiter)
-    rows = file_rows.text_rows(text, delimiter)
-    return RawTable(raw_table(rows, wanted, layout.header_line, Text(text, delimiter)), delimiter)
+    rows, day_zero = read_sheet(file.content(), file.kind, layout.sheet)
+    table, chunks = sheet_table(rows, layout)
+    return RawTable(_gathered(table, chunks, sift), above=table.above, day_zero=day_zero)
 
 
-def is_layer(path: str | os.PathLike[str]) -> bool:
-    """Whether the name is that of a GIS file, whose drivers need a path."""
-    return Path(path).suffix.lower() in _VECTOR_SUFFIXES
+def _gathered(table: Table, chunks: Iterable[pd.DataFrame], sift: Sieve) -> pd.DataFrame:
+    """What the sieve keeps of each chunk, in the order of the lines."""
+    kept, rows, size = [], 0, 0
+    for chunk in filter(len, chunks):
+        cells = sift(chunk.set_axis(table.names, axis=1))
+        check_shape(rows := rows + len(cells), cells.shape[1])
+        check_size(size := size + cells.memory_usage().sum())
+        kept.append(_as_objects(cells))
+    table.report()
+    if not kept:
+        raise NoRowsError(f"There are no rows of data below the header on line {table.line}.")
+    return pd.concat(kept).sort_index().rename_axis("line")
 
 
-def is_netcdf(path: str | os.PathLike[str]) -> bool:
-    return Path(path).suffix.lower() in (".nc", ".nc4")
-
-
-def open_layer(path: str | os.PathLike[str]) -> Any:
-    """A GIS file as a GeoDataFrame."""
-    return _opened(path, require_extra("geopandas", "geo").read_file, "a GIS layer")
-
-
-def open_netcdf(path: str | os.PathLike[str]) -> Any:
-    """A NetCDF file as a Dataset."""
-    return _opened(path, require_extra("xarray", "geo").load_dataset, "NetCDF")
-
-
-def _opened(path: str | os.PathLike[str], read: Callable[[Path], Any], kind: str) -> Any:
-    local = Path(path).expanduser().absolute()  # These libraries would also fetch a URL.
-    try:
-        file_bytes.check_size(local.stat().st_size)
-        return read(local)
-    except InputError:
-        raise
-    except (OSError, ValueError, RuntimeError) as error:
-        reason = getattr(error, "strerror", None) or re.split(r"\n|\.[ ;]", str(error))[0]
-        raise InputError(f"The file cannot be read as {kind}: {reason}.") from error
+def _as_objects(cells: pd.DataFrame) -> pd.DataFrame:
+    """Arrow's text as Python's, with one object for equal cells."""
+    if all(kind == np.dtype(object) for kind in cells.dtypes):
+        return cells
+    objects = np.empty(cells.shape, object, order="F")
+    for k, (_, column) in enumerate(cells.items()):
+        codes, distinct = column.array.factorize()
+        objects[:, k] = distinct.to_numpy(object)[codes]
+    return pd.DataFrame(objects, cells.index, cells.columns, object, copy=False)
 
 
 @contextmanager
@@ -116,43 +116,49 @@ def naming_file(source: Any) -> Iterator[None]:
         raise
 
 
-def _typed(frame: pd.DataFrame) -> RawTable:
-    if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and frame.index.name is None:
-        frame = frame.rename_axis("time")
-    located = ecosystem.Located(as_table(frame, "The table"), ())
-    if ecosystem.is_geographic(frame):
-        located = ecosystem.locate(located.table, ())
-    table = pd.DataFrame(located.table)
-    if not table.size:
-        raise InputError("The table has no rows of data.")
-    table = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
-    table = table.rename(columns=lambda name: " ".join(str(name).split()))
-    return RawTable(table, None, located.coords, located.crs)
+def _typed(frames: Iterable[pd.DataFrame], sift: Sieve) -> RawTable:
+    """The successive pieces of a table whose columns have their types."""
+    kept, rows, size = [], 0, 0
+    for frame in frames:
+        if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and frame.index.name is None:
+            frame = frame.rename_axis("time")
+        located = ecosystem.Located(as_table(frame, "The table"), ())
+        if ecosystem.is_geographic(frame):
+            located = ecosystem.locate(located.table, ())
+        table = pd.DataFrame(located.table).rename(columns=lambda name: " ".join(str(name).split()))
+        lines = pd.RangeIndex(rows + 1, (rows := rows + len(table)) + 1, name="row")
+        if table.size:  # A sieve would not know to keep a layer's coordinates.
+            cells = sift(table.set_axis(lines))
+            points = {name: table[name].set_axis(lines)[cells.index] for name in located.coords}
+            kept.append(cells.assign(**points))
+            check_size(size := size + kept[-1].memory_usage().sum())
+    if not kept:
+        raise NoRowsError("The table has no rows of data.")
+    return RawTable(pd.concat(kept), None, located.coords, located.crs)
 
 
-def _sheet_rows(content: bytes, kind: str, sheet: str | int | None) -> Iterator[file_rows.Row]:
-    try:
-        yield from choose_sheet(_WORKBOOKS[kind](content), sheet).rows()
-    except (PystemError, Warning):
-        raise
-    except Exception as error:  # The libraries pass on whatever their parsers raise.
-        raise InputError(
-            f"The workbook is damaged or has a password ({error}). Save it again as xlsx or CSV."
-        ) from error
-
-
-def _parquet(content: bytes) -> pd.DataFrame:
+def _parquet(stream: Any) -> Iterator[pd.DataFrame]:
     parquet = require_extra("pyarrow.parquet", "files")
     try:
-        file = parquet.ParquetFile(io.BytesIO(content))
+        file = parquet.ParquetFile(stream)
         about = file.metadata
-        file_bytes.check_shape(about.num_rows, about.num_columns)
-        groups = (about.row_group(k) for k in range(about.num_row_groups))
-        file_bytes.check_size(sum(group.total_byte_size for group in groups))
+        check_shape(min(about.num_rows, _PARQUET_BATCH), about.num_columns)
         if b"geo" in (about.metadata or {}):
-            return require_extra("geopandas", "geo").read_parquet(io.BytesIO(content))
-        return file.read().to_pandas()
+            check_shape(about.num_rows, about.num_columns)
+            stream.seek(0)
+            yield require_extra("geopandas", "geo").read_parquet(io.BytesIO(stream.read()))
+        elif about.num_rows <= _PARQUET_BATCH or _has_named_range(file.schema_arrow):
+            check_shape(about.num_rows, about.num_columns)
+            yield file.read().to_pandas()
+        else:
+            yield from (batch.to_pandas() for batch in file.iter_batches(_PARQUET_BATCH))
     except PystemError:
         raise
     except Exception as error:  # Arrow, Thrift and pandas each raise their own.
         raise InputError(f"The Parquet file is damaged ({error}). Get it again.") from error
+
+
+def _has_named_range(schema: Any) -> bool:
+    """pandas stores such an index as its ends, which describe no batch but only the whole."""
+    levels = (schema.pandas_metadata or {}).get("index_columns", [])
+    return any(isinstance(level, dict) and level["name"] for level in levels)

@@ -1,68 +1,222 @@
 """Finding the table in a file's rows: its header, and the titles and notes around it."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pystem.data.columns import spellings
+from pystem.data.files.cells import Row, filled, looks_like_value
 from pystem.data.files.opening import check_shape
-from pystem.data.files.regular import regular_rows
-from pystem.data.files.rows import Row, looks_like_value
 from pystem.errors import InputError, warn
 
 _SAMPLE = 200
+_LONGEST_PREAMBLE = 50_000
 _BATCH_CELLS = 2_000  # Rows that live longer keep the garbage collector busy.
+_RULE = re.compile(r"[-=_+]{2,}|\d{1,3}[sdn]")  # Dashes; or a column's width and type, as in 15s.
+_UNIT = re.compile(r"[\[(].*|-?|k?m|deg.*|.*[/°%].*|pp[bm]", re.IGNORECASE)
 
 
-class Text(NamedTuple):
-    content: str
-    delimiter: str
+class NoRowsError(InputError):
+    """A file without data, which among several files is only worth a warning."""
 
 
-def raw_table(
-    rows: Iterator[Row], wanted: Collection[str], header_line: int | None, text: Text | None
-) -> pd.DataFrame:
-    """The cells below the header, uninterpreted, indexed by line number.
+@dataclass(frozen=True)
+class Layout:
+    """The user's word on how a file is laid out (see `read_table`), and on its columns.
 
-    `wanted` are column names that help to recognise the header. `text` is what the rows were split
-    from; without it they are a worksheet's, and end at their last filled cell.
+    The names in `wanted` help to recognise the header, and most of all those of the `time`.
     """
-    ragged = text is None
-    rows = (row for row in rows if _has_content(row[1]) and row[0] >= (header_line or 0))
-    sample = list(islice(rows, _SAMPLE))
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    header_line: int | None = None
+    sheet: str | int | None = None
+    wanted: Collection[str] = ()
+    time: Collection[str] = ()
+
+
+class Table:
+    """A file's header, found in its first rows, and the judge of the rows that follow.
+
+    Attributes
+    ----------
+    line : int
+        The header's line.
+    names : list of str
+        The columns; a name may be blank, or occur twice.
+    usual_width : int
+        The cells in a row, of which a last one is blank if lines end in a delimiter.
+    above : list of Row
+        What stands above the header.
+    """
+
+    def __init__(self, sample: list[Row], layout: Layout, ragged: bool) -> None:
+        """The rows of a worksheet are `ragged`: they end at their last filled cell."""
+        at = header_position(sample, layout)
+        self.above, (self.line, heading) = sample[:at], sample[at]
+        body = [row for row in sample[at + 1 :] if not _is_comment(row[1])]
+        self._headings = [heading]  # Files that were joined repeat them.
+        self._ragged, self._commented = ragged, any(_is_comment(r) for _, r in sample[: at + 1])
+        self._notes, self._short = _Tally(), _Tally()
+        if len(body) > 1 and _is_units(body[0][1], body[1][1]):
+            warn(f"Line {body[0][0]} holds no values and was skipped as a row of units.")
+            self._headings.append(body.pop(0)[1])
+        header = _without_blank_end(heading)
+        self.names = [" ".join(str(cell).split()) for cell in header]
+        self.names[0] = self.names[0].removeprefix("#").strip()
+        if not ragged and _has_row_names(header, body):
+            self.names.insert(0, "")
+        check_shape(0, len(self.names))
+        self.usual_width = max(len(self.names), len(body[len(body) // 2][1]) if body else 0)
+
+    def could_start_no_data(self, cell: str) -> bool:
+        """Whether a row that begins so needs the closer look of `cells`."""
+        cell = cell.strip()
+        starts = (str(row[0]).strip() for row in self._headings)
+        return cell.startswith("#") or cell in starts or _RULE.fullmatch(cell) is not None
+
+    def cells(self, rows: Iterable[Row]) -> pd.DataFrame:
+        """The rows that hold data, indexed by line. Equal texts are mostly one object."""
+        width, lines = len(self.names), list[int]()
+        blocks, rows = [np.empty((0, width), dtype=object)], iter(rows)
+        while batch := list(islice(rows, max(1, _BATCH_CELLS // width))):
+            kept = [(line, row) for line, row in batch if self._holds_data(line, row)]
+            lines += [line for line, _ in kept]
+            check_shape(len(lines), width)
+            cells = [cell for _, row in kept for cell in (row + [""] * (width - len(row)))[:width]]
+            codes, distinct = pd.factorize(np.array(cells, dtype=object))
+            blocks.append(distinct[codes].reshape(-1, width))
+        return pd.DataFrame(np.concatenate(blocks), pd.Index(lines, dtype=int), dtype=object)
+
+    def report(self) -> None:
+        """Warn of what `cells` has skipped or filled in."""
+        if (notes := self._notes).count:
+            warn(
+                f"{notes.count} line(s) were skipped as notes, such as line {notes.line}: "
+                f"{notes.text[:60]!r}."
+            )
+        if (short := self._short).count and not self._ragged:
+            warn(
+                f"{short.count} line(s) have fewer cells than the header, such as line "
+                f"{short.line}; their last columns were taken as missing."
+            )
+
+    def _holds_data(self, line: int, row: list[Any]) -> bool:
+        width = len(self.names)
+        if line <= self.line or not _has_content(row) or row in self._headings or is_rule(row):
+            return False
+        if self._commented and _is_comment(row) and (len(row) != width or row[0][1:2] in " "):
+            return False
+        if (len(row) != width or row[-1] == "") and _is_note(row, width):
+            self._notes.add(line, row[0].rstrip())
+            return False
+        if len(row) < width:
+            self._short.add(line, "")
+        elif len(row) > width and _has_content(row[width:]):
+            raise InputError(
+                f"Line {line} has {len(_without_blank_end(row))} cells, and the header has "
+                f"{width}. Quote any cell that holds the delimiter, or settle the layout, as "
+                "in delimiter=';' or header_line=3."
+            )
+        return True
+
+
+@dataclass
+class _Tally:
+    """How many lines of a kind there are, and the first of them."""
+
+    count: int = 0
+    line: int = 0
+    text: str = ""
+
+    def add(self, line: int, text: str) -> None:
+        if not self.count:
+            self.line, self.text = line, text
+        self.count += 1
+
+
+def first_rows(rows: Iterator[Row], layout: Layout) -> list[Row]:
+    """Enough rows with content to hold the header and show the table, however long the comments."""
+    sample, counted = [], 0
+    for line, row in islice(rows, _LONGEST_PREAMBLE + (layout.header_line or 0)):
+        if _has_content(row) and not is_rule(row):
+            sample.append((line, row))
+            counted += not _is_comment(row) and line >= (layout.header_line or 0)
+            if counted == _SAMPLE:
+                break
+    return sample
+
+
+def sheet_table(rows: Iterator[Row], layout: Layout) -> tuple[Table, Iterator[pd.DataFrame]]:
+    """A worksheet's header, and the cells below it."""
+    sample = first_rows(rows, layout)
+    table = Table(sample, layout, ragged=True)
+    return table, iter([table.cells(chain(sample, rows))])
+
+
+def header_position(sample: list[Row], layout: Layout) -> int:
+    """Which of the first rows is the header."""
     if not sample:
-        raise InputError("The file is empty." if not header_line else "The header_line is blank.")
-    at = 0 if header_line else _header_position(sample, wanted)
-    header, body = _without_blank_end(sample[at][1]), sample[at + 1 :]
-    if len(body) > 1 and _is_units(body[0][1], body[1][1]):
-        warn(f"Line {body[0][0]} holds no values and was skipped as a row of units.")
-        body = body[1:]
-    names = [" ".join(str(cell).split()) for cell in header]
-    names[0] = names[0].removeprefix("#").strip()
-    if not ragged and _has_row_names(header, body):
-        names.insert(0, "")
-    width, heading = len(names), sample[at][1]
-    quick = regular_rows(*text, body[0][0], width, heading) if text and body else None
-    rest = chain(body, rows) if quick is None else (r for r in quick[1] if _has_content(r[1]))
-    lines, cells = _collect(rest, width, heading, ragged)
-    table = pd.DataFrame(cells, index=lines, dtype=object)
-    if quick is not None:
-        table = pd.concat([quick[0], table]).sort_index() if lines else quick[0]
-    if not len(table):
-        raise InputError(f"There are no rows of data below the header on line {sample[at][0]}.")
-    return table.set_axis(names, axis=1).rename_axis("line")
+        raise NoRowsError("The file is empty.")
+    if layout.header_line:
+        if (at := sum(line < layout.header_line for line, _ in sample)) == len(sample):
+            raise InputError("The header_line is blank.")
+        return at
+    keys, times = ({spellings(name)[0] for name in each} for each in (layout.wanted, layout.time))
+    found = [keys & _keys(row) for _, row in sample]
+    # A table of stations above the header can share more names, but not the time's.
+    merits = [(len(names) > 1, len(names & times), len(names)) for names in found]
+    if max(merits)[0]:
+        return merits.index(max(merits))
+    counts = [len(filled(row)) for _, row in sample]
+    later = [
+        n for n, (_, row) in zip(counts, sample, strict=True) if not _is_comment(row)
+    ] or counts
+    later = sorted(later[len(later) // 2 :])
+    full = later[len(later) // 2]
+    for at, (line, row) in enumerate(sample[:-1]):
+        following_line, following = sample[at + 1]
+        corner = not str(row[0]).strip() or (len(following) == len(row) + 1 and _values(following))
+        if counts[at] + (bool(corner) and counts[at] > 1) < full:
+            continue
+        if _is_comment(row) and not _values(following[1:]) and not _could_be_units(following):
+            continue
+        # A title can be as wide as the table. The header then follows, and holds no values.
+        titled = _values(row) or following_line > line + 1 or not _could_be_units(following)
+        heading = counts[at + 1] >= full and not _values(following)
+        if titled and heading and any(_values(below) for _, below in sample[at + 2 :]):
+            continue
+        if not found[at] and _is_data(row, following):
+            raise InputError(
+                f"Line {line} holds data, and no header was found above it. Add a row of column "
+                "names, or give the header's line, as in header_line=1."
+            )
+        return at
+    return 0
+
+
+def is_rule(row: list[Any]) -> bool:
+    """Whether a row only underlines the header, or gives the widths of its columns."""
+    if not _RULE.fullmatch(str(row[0]).strip()):
+        return False
+    return all(_RULE.fullmatch(str(cell).strip()) for cell in filled(row))
+
+
+def _keys(row: list[Any]) -> set[str]:
+    return {key for cell in row[:500] for key in spellings(str(cell).lstrip("# "))}
+
+
+def _is_comment(row: list[Any]) -> bool:
+    return isinstance(row[0], str) and row[0].startswith("#")
 
 
 def _has_content(cells: list[Any]) -> bool:
     return any(not isinstance(cell, str) or cell.strip() for cell in cells)
-
-
-def _filled(cells: list[Any]) -> list[Any]:
-    return [cell for cell in cells if not isinstance(cell, str) or cell.strip()]
 
 
 def _without_blank_end(cells: list[Any]) -> list[Any]:
@@ -76,34 +230,6 @@ def _values(cells: list[Any]) -> int:
     return sum(map(looks_like_value, cells))
 
 
-def _header_position(sample: list[Row], wanted: Collection[str]) -> int:
-    keys = {spellings(name)[0] for name in wanted}
-    matches = [
-        len(keys & {key for cell in row[:500] for key in spellings(cell)}) for _, row in sample
-    ]
-    if max(matches) >= 2:
-        return int(np.argmax(matches))
-    counts = [len(_filled(row)) for _, row in sample]
-    full = sorted(counts[len(counts) // 2 :])[(len(counts) - len(counts) // 2) // 2]
-    for at, (line, row) in enumerate(sample[:-1]):
-        following_line, following = sample[at + 1]
-        corner = not str(row[0]).strip() or (len(following) == len(row) + 1 and _values(following))
-        if counts[at] + (bool(corner) and counts[at] > 1) < full:
-            continue
-        # A title can be as wide as the table. The header then follows, and holds no values.
-        titled = _values(row) or following_line > line + 1 or not _could_be_units(following)
-        heading = counts[at + 1] >= full and not _values(following)
-        if titled and heading and any(_values(later) for _, later in sample[at + 2 :]):
-            continue
-        if not matches[at] and _is_data(row, following):
-            raise InputError(
-                f"Line {line} holds data, and no header was found above it. Add a row of column "
-                "names, or give the header's line, as in header_line=1."
-            )
-        return at
-    return 0
-
-
 def _is_data(row: list[Any], following: list[Any]) -> bool:
     """Whether a row has values wherever the next has. A wide header names its time column."""
     pairs = zip(row, following, strict=False)
@@ -112,8 +238,7 @@ def _is_data(row: list[Any], following: list[Any]) -> bool:
 
 
 def _could_be_units(row: list[Any]) -> bool:
-    unit = re.compile(r"[\[(].*|-?|k?m|deg.*|.*[/°%].*|pp[bm]", re.IGNORECASE)
-    return 2 * sum(unit.fullmatch(str(cell).strip()) is not None for cell in row) >= len(row)
+    return 2 * sum(_UNIT.fullmatch(str(cell).strip()) is not None for cell in row) >= len(row)
 
 
 def _is_units(row: list[Any], following: list[Any]) -> bool:
@@ -129,52 +254,9 @@ def _has_row_names(header: list[Any], body: list[Row]) -> bool:
     return in_order and any(str(row[-1]).strip() for _, row in body)
 
 
-def _collect(
-    rows: Iterator[Row], width: int, header: list[Any], ragged: bool
-) -> tuple[list[int], Any]:
-    """Line numbers and a (rows, width) array, in which equal texts are mostly one object."""
-    lines: list[int] = []
-    blocks, notes, short = [np.empty((0, width), dtype=object)], [], []
-    while batch := list(islice(rows, max(1, _BATCH_CELLS // width))):
-        cells: list[Any] = []
-        for line, row in batch:
-            if row == header:  # Files that were joined repeat it.
-                continue
-            if (len(row) != width or row[-1] == "") and _is_note(row, width):
-                notes.append((line, row[0]))
-                continue
-            if len(row) < width:
-                short.append(line)
-                row = row + [""] * (width - len(row))
-            elif len(row) > width and _has_content(row[width:]):
-                raise InputError(
-                    f"Line {line} has {len(_without_blank_end(row))} cells, and the header has "
-                    f"{width}. Quote any cell that holds the delimiter, or settle the layout, as "
-                    "in delimiter=';' or header_line=3."
-                )
-            lines.append(line)
-            cells += row[:width]
-        check_shape(len(lines), width)
-        codes, distinct = pd.factorize(np.array(cells, dtype=object))
-        blocks.append(distinct[codes].reshape(-1, width))
-    _report(notes, [] if ragged else short)
-    return lines, np.concatenate(blocks)
-
-
 def _is_note(row: list[Any], width: int) -> bool:
     if not isinstance(row[0], str) or looks_like_value(row[0]):
         return False
     if row[0].startswith("#") and len(row) != width:
         return True
     return width > 2 and not _has_content(row[1:])
-
-
-def _report(notes: list[tuple[int, Any]], short: list[int]) -> None:
-    if notes:
-        line, text = notes[0]
-        warn(f"{len(notes)} line(s) were skipped as notes, such as line {line}: {text[:60]!r}.")
-    if short:
-        warn(
-            f"{len(short)} line(s) have fewer cells than the header, such as line {short[0]}; "
-            "their last columns were taken as missing."
-        )

@@ -1,4 +1,4 @@
-"""Numbers as people write them: decimal commas, thousands and detection limits."""
+"""Numbers as people write them: decimal commas, thousands, detection limits and codes."""
 
 import re
 from collections.abc import Callable, Collection
@@ -12,10 +12,10 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.data.columns import listing
 from pystem.data.files.cells import NO_NUMBER_WORDS, Cells
-from pystem.data.files.sentinels import without_sentinels
-from pystem.errors import InputError
+from pystem.data.missing_codes import MANY_VALUES, among, looks_like_code
+from pystem.errors import InputError, warn
 
-CENSORED = {"half": 0.5, "limit": 1.0, "zero": 0.0, "missing": np.nan}
+CENSORED = {"half": 0.5, "limit": 1.0, "zero": 0.0, "missing": np.nan, "flag": 1.0}
 """What a value below a detection limit becomes, as a share of that limit."""
 
 _GROUPED = r"[1-9]\d{{0,2}}(?:[{0} '’\u00a0\u202f\u2009]\d{{3}})+"
@@ -55,7 +55,7 @@ class NumberRules:
         """
         numbers = []
         for code in self.missing:
-            point, comma = _readings(str(code).strip())
+            point, comma = readings(str(code).strip())
             if point == comma or np.isnan(comma) or not isinstance(code, str):
                 numbers.append(point)
             elif np.isnan(point) or mark is not None:
@@ -69,16 +69,14 @@ class NumberColumn:
     def __init__(self, cells: Cells, rules: NumberRules) -> None:
         self.cells, self.rules = cells, rules
         words = NO_NUMBER_WORDS | rules.missing_words
-        both = np.fromiter(chain.from_iterable(map(_readings, cells.distinct)), float).reshape(
-            -1, 2
-        )
+        both = np.fromiter(chain.from_iterable(map(readings, cells.distinct)), float).reshape(-1, 2)
         self.blank = np.array(
             [c != c or (isinstance(c, str) and c.casefold() in words) for c in cells.distinct], bool
         )
         self.censored = np.zeros(len(both), dtype=bool)
         for position in np.flatnonzero(np.isnan(both).all(axis=1) & ~self.blank):
             if (cell := cells.distinct[position]).startswith(("<", "≤")):
-                both[position] = _readings(cell.lstrip("<≤= "))
+                both[position] = readings(cell.lstrip("<≤= "))
                 self.censored[position] = not np.isnan(both[position]).all()
         both[self.blank] = np.nan
         self.readings = {".": both[:, 0], ",": both[:, 1]}
@@ -90,6 +88,11 @@ class NumberColumn:
         numbers = ~self.text & ~self.blank
         by_row = numbers[self.cells.codes].sum() >= self.text[self.cells.codes].sum()
         return bool(by_row or numbers.sum() > self.text.sum())
+
+    @property
+    def below_limit(self) -> Array:
+        """Whether each row holds a detection limit in place of a value."""
+        return np.asarray(self.censored[self.cells.codes])
 
     @property
     def marks(self) -> dict[str, int]:
@@ -143,7 +146,7 @@ class NumberColumn:
             raise InputError(
                 f"{self.cells.count(below)} value(s) are below a detection limit, such as "
                 f"{self.cells.where(below[0])}. Say what they become: censored='half' of the "
-                "limit, or 'limit', 'zero' or 'missing'."
+                "limit, or 'limit', 'zero' or 'missing'; 'flag' keeps the limit, and marks it."
             )
         if len(text := np.flatnonzero(self.text)):
             word = self.cells.distinct[text[0]][:60]
@@ -161,7 +164,7 @@ def without_unit(cells: Cells, is_blank: Callable[[Any], bool]) -> Cells:
     for cell in filled:
         if (
             not (match := _WITH_UNIT.fullmatch(str(cell)))
-            or np.isnan(_readings(match[1].lstrip("<≤ "))).all()
+            or np.isnan(readings(match[1].lstrip("<≤ "))).all()
         ):
             return cells
         numbers[cell] = match[1]
@@ -174,7 +177,43 @@ def without_unit(cells: Cells, is_blank: Callable[[Any], bool]) -> Cells:
     return replace(cells, distinct=[numbers.get(cell, cell) for cell in cells.distinct])
 
 
-def _readings(cell: Any) -> tuple[float, float]:
+def without_sentinels(
+    values: Array, cells: Cells, missing: Collection[float], valid: Collection[float]
+) -> Array:
+    """Blank the codes declared missing, and refuse one that lies far outside the other values.
+
+    `values` are those of the distinct cells.
+    """
+    values = np.where(among(values, missing), np.nan, values)
+    open_ = ~among(values, valid)
+    if (suspect := open_ & looks_like_code(values)).any():
+        raise InputError(_question(values, suspect, cells))
+    lone = (values < 0) & (values == values.round()) & open_
+    if lone.any() and _is_own_code(values, lone, cells):
+        warn(f"{_question(values, lone, cells)} It was taken as real.")
+    return values
+
+
+def _is_own_code(values: Array, lone: Array, cells: Cells) -> bool:
+    """One repeated whole number, such as -1, is all that is negative among many fractions."""
+    return bool(
+        len(np.unique(values[values < 0])) == 1
+        and np.count_nonzero(values > values.round()) >= MANY_VALUES
+        and cells.count(np.flatnonzero(lone)) >= 3
+    )
+
+
+def _question(values: Array, flags: Array, cells: Cells) -> str:
+    first = int(flags.argmax())
+    codes = ", ".join(dict.fromkeys(f"{value:.10g}" for value in values[flags][:8]))
+    return (
+        f"{cells.where(first)} looks like a code for a missing value; {cells.count([first])} "
+        f"row(s) hold it. Give missing=[{codes}] if it is, or valid=[{codes}] if it is real."
+    )
+
+
+def readings(cell: Any) -> tuple[float, float]:
+    """A cell's number with a decimal point, and with a decimal comma; NaN where it has none."""
     if not isinstance(cell, str):
         return cell, cell
     if plain := _PLAIN.fullmatch(cell):

@@ -1,25 +1,34 @@
-"""Opening a data file: its size, its compression, its kind and its encoding."""
+"""Opening data files: their names, size, compression, kind and encoding."""
 
 import bz2
 import codecs
+import glob
 import gzip
 import io
 import lzma
 import os
 import re
+import tempfile
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from pystem._runtime import progress_bar
 from pystem.errors import InputError, TooLargeError, require_memory, warn
 
-MAX_BYTES = 2**30
-"""After decompression. Ten years of daily rows for 1,000 sites take a fifth of this."""
+MAX_BYTES = 2**31
+"""Of what is held in memory: a workbook after decompression, or the selected part of a text."""
 
 MAX_CELLS = 200_000_000
 MAX_COLUMNS = 50_000
+BLOCK = 2**23
+"""The characters of text that are read at once."""
 
+_LONGEST_LINE = 2**26
+_LINES_IN_A_CELL = 100
 _DECOMPRESSORS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
     b"BZh91AY": bz2.open,
@@ -31,8 +40,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ZIP = b"PK\x03\x04"
 _SIGNATURES = {
-    b"PK\x03\x04": "xlsx",
+    _ZIP: "xlsx",
     b"PAR1": "parquet",
     b"SQLite format 3": "geopackage",
     b"\x89HDF": "netcdf",
@@ -44,74 +54,100 @@ _WINDOWS_LETTERS = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", errors="backslashreplace")
     for byte in range(0x80, 0x100)
 }
-_DAMAGE = (
-    OSError,
-    EOFError,
-    zlib.error,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-    RuntimeError,
-    ValueError,
-)
+_DAMAGE = (OSError, EOFError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zipfile.error)
 
 
-def read_bytes(source: Any) -> bytes:
-    """The content of a path or an open file, unpacked if it is compressed."""
-    content = _raw_bytes(source)
-    try:
-        if content.startswith(b"PK\x03\x04"):
-            return _unzipped(content)
-        for signature, opener in _DECOMPRESSORS.items():
-            if content.startswith(signature):
-                return _decompressed(opener(io.BytesIO(content)))
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(f"The archive is damaged or cut short ({error}). Get it again.") from error
-    return content
+def listed_files(source: Any) -> list[Any]:
+    """The files that a path, a pattern or a list of those stands for. A pattern's are sorted."""
+    if type(source) in (list, tuple) or (
+        isinstance(source, Iterator) and not hasattr(source, "read")
+    ):
+        if not (files := [file for each in source for file in listed_files(each)]):
+            raise InputError("The list of files is empty.")
+        return files
+    if not isinstance(source, str | os.PathLike):
+        return [source]
+    pattern = os.path.expanduser(source)
+    if os.path.exists(pattern) or not re.search(r"[*?[]", pattern):
+        return [source]
+    if not (files := sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True)))):
+        raise InputError(f"{pattern}: No such file, and none matches it as a pattern.")
+    return files
 
 
 def twice(source: Any) -> tuple[Any, Any]:
     """A source for each of two readings. An open file gives its content only once."""
     if not hasattr(source, "read"):
         return source, source
-    content = _raw_bytes(source)
-    return io.BytesIO(content), io.BytesIO(content)
+    with DataFile(source) as file:
+        return io.BytesIO(content := file.content()), io.BytesIO(content)
 
 
-def kind_of(content: bytes) -> str:
-    """What the first bytes say a file is. Its name may say otherwise."""
-    if content.startswith(b"PK\x03\x04") and _is_opendocument(content):
-        return "ods"
-    return next((kind for start, kind in _SIGNATURES.items() if content.startswith(start)), "text")
+class DataFile:
+    """The content of a path or an open file, unpacked as it is read. Use it in a `with`."""
 
+    def __init__(self, source: Any) -> None:
+        with ExitStack() as stack:
+            self._file = _seekable(source, stack)
+            self._size = self._file.seek(0, os.SEEK_END)
+            with _reporting_damage():
+                self.stream = stack.enter_context(_unpacked(self._file))
+                self._head = _head(self.stream)
+            self._stack = stack.pop_all()
 
-def decode(content: bytes, encoding: str | None) -> str:
-    """Text from bytes. Only a legacy code page cannot be recognised, so that gives a warning."""
-    encoding = encoding or _marked_encoding(content)
-    try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"encoding={encoding!r} is unknown. Try 'utf-8' or 'cp1252'.") from None
-    except UnicodeError as error:
-        if encoding is not None:
-            raise InputError(
-                f"The file is not valid {encoding} ({error}). Name its encoding, as in "
-                "encoding='cp1252'."
-            ) from error
-        text = _western(content)
-    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
-    _refuse_binary(text)
-    return text
+    def __enter__(self) -> "DataFile":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    @property
+    def kind(self) -> str:
+        """What the first bytes say the file is. Its name may say otherwise."""
+        if _is_opendocument(self._head):
+            return "ods"
+        return next((v for start, v in _SIGNATURES.items() if self._head.startswith(start)), "text")
+
+    def content(self) -> bytes:
+        content = io.BytesIO()
+        with _reporting_damage():
+            while block := self.stream.read(BLOCK):
+                check_size(content.tell() + len(block))
+                content.write(block)
+        return content.getvalue()
+
+    def blocks(self, encoding: str | None, progress: bool | None = False) -> Iterator[str]:
+        """The text, in pieces of whole rows. Only a legacy code page is a guess, and warns."""
+        marked = _marked_encoding(self._head)
+        encoding = marked if encoding is None or (marked or "").startswith(encoding) else encoding
+        try:
+            errors = "strict" if encoding else "surrogateescape"
+            reader = io.TextIOWrapper(self.stream, encoding or "utf-8", errors, newline="")
+        except LookupError:
+            raise InputError(f"{encoding=} is unknown. Try 'utf-8' or 'cp1252'.") from None
+        self._stack.enter_context(reader)
+        warned = False
+        with progress_bar(progress, "Reading", total=self._size, unit="B", unit_scale=True) as bar:
+            while text := _whole_rows(reader).lstrip("\ufeff").rstrip("\x1a\x00"):
+                if "\x00" in text:
+                    raise InputError(
+                        "The file holds binary data, not a table. Give CSV, TSV, xlsx or Parquet; "
+                        "if it is text, name its encoding, as in encoding='utf-16-le'."
+                    )
+                if not _is_unicode(text):
+                    text, warned = _western(text, quietly=warned), True
+                bar.update(self._file.tell() - bar.n)
+                yield text
 
 
 def check_size(size: int) -> None:
+    remedy = "Keep fewer columns or rows, with the options columns and where, or split the file."
     if size > MAX_BYTES:
         raise TooLargeError(
-            f"The data take more than the limit of {MAX_BYTES / 2**20:,.0f} MB. Split the file, or "
-            "keep fewer columns, sites or times."
+            f"The data take more than the limit of {MAX_BYTES / 2**20:,.0f} MB. {remedy}"
         )
-    require_memory(size, f"Reading {size / 2**20:,.0f} MB of data", "Split the file.")
+    if size > BLOCK:
+        require_memory(size / 2, f"Reading {size / 2**20:,.0f} MB of data", remedy)
 
 
 def check_shape(rows: int, columns: int) -> None:
@@ -122,83 +158,117 @@ def check_shape(rows: int, columns: int) -> None:
         )
 
 
-def _raw_bytes(source: Any) -> bytes:
-    if hasattr(source, "read"):
-        content = source.read(MAX_BYTES + 1)
-        check_size(len(content))
-        return content.encode() if isinstance(content, str) else bytes(content)
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"Expected a path or an open file, not {type(source).__name__}.")
-    path = Path(source).expanduser()
+@contextmanager
+def _reporting_damage() -> Iterator[None]:
     try:
-        check_size(path.stat().st_size)
-        with path.open("rb") as file:
-            return _decompressed(file)  # A pipe has no size until it is read.
+        yield
+    except InputError:
+        raise
+    except UnicodeError as error:
+        raise InputError(
+            f"The file is not in the encoding expected ({error}). Name its own, as in "
+            "encoding='cp1252'."
+        ) from error
+    except _DAMAGE as error:
+        raise InputError(f"The archive is damaged or cut short ({error}). Get it again.") from error
+
+
+def _seekable(source: Any, stack: ExitStack) -> Any:
+    """A binary file of our own. A pipe or the caller's file is copied, to disk if it is large."""
+    if not hasattr(source, "read") and not isinstance(source, str | os.PathLike):
+        raise InputError(f"Expected a path or an open file, not {type(source).__name__}.")
+    try:
+        if not hasattr(source, "read"):
+            source = stack.enter_context(Path(source).expanduser().open("rb"))
+            if source.seekable():
+                return source
+        copy = stack.enter_context(tempfile.SpooledTemporaryFile(16 * BLOCK))  # noqa: SIM115
+        while block := source.read(BLOCK):
+            copy.write(block.encode() if isinstance(block, str) else block)
     except OSError as error:
         raise InputError(f"The file cannot be read: {error.strerror}. Check the path.") from error
+    return copy
 
 
-def _decompressed(stream: Any) -> bytes:
-    content = io.BytesIO()
-    while block := stream.read(2**24):
-        check_size(content.tell() + len(block))
-        content.write(block)
-    return content.getvalue()
+def _head(stream: Any) -> bytes:
+    stream.seek(0)
+    head: bytes = stream.read(2000)
+    stream.seek(0)
+    return head
 
 
-def _unzipped(content: bytes) -> bytes:
-    """A workbook as it is, or the one file in any other zip archive."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
+def _unpacked(file: Any) -> Any:
+    """A workbook or a plain file as it is, or the one file in an archive."""
+    head = _head(file)
+    for signature, opener in _DECOMPRESSORS.items():
+        if head.startswith(signature):
+            return opener(file)
+    if not head.startswith(_ZIP):
+        return file
+    archive = zipfile.ZipFile(file)
+    members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
+    if "[Content_Types].xml" in archive.namelist() or _is_opendocument(head):
         check_size(sum(member.file_size for member in members))
-        if "[Content_Types].xml" in archive.namelist() or _is_opendocument(content):
-            return content
-        if len(members) != 1:
-            raise InputError(
-                f"This is a zip archive of {len(members)} files, not a table or a workbook. "
-                "Unpack it, or save the sheet as xlsx or CSV."
-            )
-        return archive.read(members[0])
+        return file
+    if len(members) != 1:
+        raise InputError(
+            f"This is a zip archive of {len(members)} files, not a table or a workbook. "
+            "Unpack it, or save the sheet as xlsx or CSV."
+        )
+    return archive.open(members[0])
 
 
-def _is_opendocument(content: bytes) -> bool:
+def _is_opendocument(head: bytes) -> bool:
     """Its first member, which is never compressed, is its media type."""
-    return b"application/vnd.oasis.opendocument.spreadsheet" in content[:200]
+    return head.startswith(_ZIP) and b"application/vnd.oasis.opendocument.spreadsheet" in head[:200]
 
 
-def _marked_encoding(content: bytes) -> str | None:
+def _whole_rows(reader: io.TextIOWrapper) -> str:
+    """A block that ends with a line, and not within a quoted cell of several lines."""
+    with _reporting_damage():
+        lines = [reader.read(BLOCK)]
+        quotes = lines[0].count('"') if '"' in lines[0] else 0
+        while len(lines) == 1 or (quotes % 2 and len(lines) < _LINES_IN_A_CELL):
+            lines.append(reader.readline(_LONGEST_LINE))
+            quotes += lines[-1].count('"')
+            if len(lines[-1]) == _LONGEST_LINE:
+                raise TooLargeError(f"A line is beyond the limit of {_LONGEST_LINE:,} characters.")
+    return "".join(lines)
+
+
+def _marked_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS:
-        if content.startswith(mark):
+        if head.startswith(mark):
             return encoding
     # Without a mark, UTF-16 still shows in the zero beside every digit and separator.
-    even, odd = (content[start:2000:2].count(0) for start in (0, 1))
-    if max(even, odd) > len(content[:2000]) / 4:
+    even, odd = (head[start::2].count(0) for start in (0, 1))
+    if max(even, odd) > len(head) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 
 
-def _western(content: bytes) -> str:
-    """Windows-1252: for all of the file, or for its stray bytes if it is mostly UTF-8."""
-    content = content.removeprefix(codecs.BOM_UTF8)
-    text = content.decode("utf-8", errors="surrogateescape")
-    valid = content.decode("utf-8", errors="ignore")
+def _is_unicode(text: str) -> bool:
+    """Whether no byte was escaped in decoding."""
+    try:
+        return text.isascii() or bool(text.encode())
+    except UnicodeError:
+        return False
+
+
+def _western(text: str, quietly: bool) -> str:
+    """Windows-1252: for all of the text, or for its stray bytes if it is mostly UTF-8."""
+    content = text.encode(errors="surrogateescape")
+    valid = content.decode(errors="ignore")
     strays, letters = len(text) - len(valid), len(valid) - len(valid.encode("ascii", "ignore"))
     if letters < strays:
         text = content.decode("ascii", errors="surrogateescape")
-    found = re.search("[\udc80-\udcff]", text)
-    at, text = found.start() if found else 0, text.translate(_WINDOWS_LETTERS)
-    _refuse_binary(text)
-    warn(
-        f"The file is not UTF-8, so it was read as Western European Windows text, which gives "
-        f"{text[max(0, at - 8) : at + 9]!r}. If that looks wrong, name its code page, as in "
-        "encoding='cp1250'."
-    )
-    return text
-
-
-def _refuse_binary(text: str) -> None:
-    if "\x00" in text:
-        raise InputError(
-            "The file holds binary data, not a table. Give CSV, TSV, xlsx or Parquet; if it is "
-            "text, name its encoding, as in encoding='utf-16-le'."
+    at = found.start() if (found := re.search("[\udc80-\udcff]", text)) else 0
+    for code, letter in _WINDOWS_LETTERS.items():  # Many times faster than str.translate.
+        text = text.replace(chr(code), letter)
+    if not quietly:
+        warn(
+            f"The file is not UTF-8, so it was read as Western European Windows text, which gives "
+            f"{text[max(0, at - 8) : at + 9]!r}. If that looks wrong, name its code page, as in "
+            "encoding='cp1250'."
         )
+    return text

@@ -1,5 +1,6 @@
 """Joining measurements to a station file, and stations that move."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from pystem._arrays import Array
 from pystem.data.columns import listing, numbers
+from pystem.data.files.cells import joined
 from pystem.data.from_table import SAME_PLACE, site_coordinates
 from pystem.errors import InputError, warn
 
@@ -27,8 +29,18 @@ def station_rows(codes: Sequence[Any], known: pd.Series) -> Array:
     return np.array([exact.get(str(c), loose.get(_loosely(str(c)), -1)) for c in codes], dtype=int)
 
 
-def distinct_stations(stations: pd.DataFrame, site: str, moved: str | None) -> pd.DataFrame:
-    """One row for each station."""
+def with_joined_site(cells: pd.DataFrame, parts: Sequence[str]) -> pd.DataFrame:
+    """The cells with a column "site", if they hold all of its several parts: 08-013-0071."""
+    if len(parts) < 2 or not len(cells) or any(list(cells.columns).count(p) != 1 for p in parts):
+        return cells
+
+    def join(codes: list[pd.Series]) -> pd.Series:
+        return codes[0].str.cat(codes[1:], sep="-").replace("-" * (len(codes) - 1), "")
+
+    return cells.assign(site=joined([cells[name] for name in parts], join))
+
+
+def _distinct_stations(stations: pd.DataFrame, site: str, moved: str | None) -> pd.DataFrame:
     stations = stations.drop_duplicates()
     if not (twice := stations[site].duplicated()).any():
         return stations
@@ -40,7 +52,9 @@ def distinct_stations(stations: pd.DataFrame, site: str, moved: str | None) -> p
     )
 
 
-def with_stations(table: pd.DataFrame, stations: pd.DataFrame, site: str) -> pd.DataFrame:
+def with_stations(
+    table: pd.DataFrame, stations: pd.DataFrame, site: str, moved: str | None
+) -> pd.DataFrame:
     """The table with its stations' columns, under the station file's spelling of their codes."""
     codes, found = pd.factorize(table[site])
     rows = station_rows(found, stations[site])
@@ -49,7 +63,9 @@ def with_stations(table: pd.DataFrame, stations: pd.DataFrame, site: str) -> pd.
             f"The station file has no row for {listing(found[rows < 0])}. It has "
             f"{listing(stations[site])}. Add the stations, or delete their measurements."
         )
-    added = stations.iloc[rows[codes]].set_axis(table.index)
+    used = stations[site].iloc[rows]
+    stations = _distinct_stations(stations[stations[site].isin(used)], site, moved)
+    added = stations.iloc[pd.Index(stations[site]).get_indexer(used)[codes]].set_axis(table.index)
     for name in added.columns.intersection(table.columns).drop(site):
         both = added[name].notna() & table[name].notna()
         if (differ := added[name][both].astype(object) != table[name][both].astype(object)).any():
@@ -107,4 +123,4 @@ def settled(
 
 
 def _loosely(code: str) -> str:
-    return code.strip().casefold().lstrip("0")
+    return re.sub(r"(?<![^-])0+", "", code.strip().casefold())

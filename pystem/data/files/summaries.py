@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pystem.data.files.cells import line_of
 from pystem.errors import warn
 
 _LABEL = re.compile(
@@ -35,7 +36,7 @@ def without_summary_rows(cells: pd.DataFrame, site: str | None, time: str) -> pd
         return cells
     lines = cells.index[list(labels)].unique()
     warn(
-        f"{len(lines)} row(s) were skipped as summaries, such as {cells.index.name} {lines[0]}: "
+        f"{len(lines)} row(s) were skipped as summaries, such as {line_of(lines, 0)}: "
         f"{next(iter(labels.values())).strip()[:60]!r}."
     )
     return cells.iloc[np.delete(np.arange(len(cells)), list(labels))]

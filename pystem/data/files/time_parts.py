@@ -3,16 +3,16 @@
 import datetime
 import re
 from collections.abc import Sequence
+from functools import partial
 
-import numpy as np
 import pandas as pd
 
 from pystem.data.columns import listing, spellings
-from pystem.data.files.cells import Cells
+from pystem.data.files.cells import joined
 from pystem.errors import InputError
 
 _NAMES = {
-    "date": "date datum fecha data",
+    "date": "date datum fecha data yyyymmdd",
     "year": "year yr yyyy jahr année annee año anno jaar",
     "quarter": "quarter qtr quartal trimestre",
     "month": "month mon mo monat mois mes mese maand",
@@ -36,9 +36,12 @@ _HOURS_AND_MINUTES = re.compile(r"[0-9]{3,4}")
 
 def joined_time(parts: Sequence[pd.Series]) -> pd.Series:
     """One column of text. Each part's role comes from its name, or else from its position."""
-    columns = [_texts(part) for part in parts]
-    roles = _roles([str(part.name) for part in parts], columns[0])
-    named = dict(zip(roles, columns, strict=True))
+    return joined(parts, partial(_time, [str(part.name) for part in parts]))
+
+
+def _time(names: list[str], columns: list[pd.Series]) -> pd.Series:
+    columns = [column.str.removesuffix(".0") for column in columns]
+    named = dict(zip(_roles(names, columns[0]), columns, strict=True))
     date = _date(named)
     if "hour" not in named:
         return date
@@ -48,12 +51,6 @@ def joined_time(parts: Sequence[pd.Series]) -> pd.Series:
     if any(_HOURS_AND_MINUTES.fullmatch(text) for text in hour.unique()):  # 0, 30, 100, 130, ...
         hour = hour.str.zfill(4).str.replace(r"^(\d\d)(\d\d)$", r"\1:\2", regex=True)
     return date + " " + hour.str.replace(r"^(\d+)$", r"\1:00", regex=True)
-
-
-def _texts(part: pd.Series) -> pd.Series:
-    cells = Cells.of(part)
-    trimmed = [str(cell).removesuffix(".0") for cell in cells.distinct]
-    return pd.Series(np.array(trimmed, dtype=object)[cells.codes], part.index, object)
 
 
 def _roles(names: list[str], first: pd.Series) -> list[str]:

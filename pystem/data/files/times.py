@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pystem.data.files.cells import line_of
 from pystem.data.time_values import named_zone
 from pystem.errors import InputError, warn
 
@@ -35,7 +36,7 @@ def in_time_zone(times: pd.Series, sites: pd.Series | None, timezone: str | None
     )
     if (skipped := local.isna() & times.notna()).any():
         raise InputError(
-            f"The time {times[skipped].iloc[0]} ({times.index.name} {times.index[skipped][0]}) "
+            f"The time {times[skipped].iloc[0]} ({line_of(times.index, skipped.argmax())}) "
             f"does not exist in {timezone}, where the clocks went forward. If the file keeps "
             "standard time all year, leave the time zone out."
         )

@@ -169,3 +169,53 @@ def test_no_other_columns_leaves_the_site_and_time():
 def test_coordinates_of_text_are_refused(moved):
     with pytest.raises(InputError, match="'x' must hold numbers"):
         read("site,date,x\nA,2005-01-01,north\n", coords="x", moved=moved)
+
+
+FIXED = {
+    "aligned": """\
+Station name   Date        PM10 mean   Flag
+-------------  ----------  ---------   ----
+Bad Ems        2005-01-03       12.5   ok
+Bad Ulm, Süd   2005-01-03              gap
+Kiel           2005-01-04        7.0
+""",
+    "header apart": """\
+Daily means for 2005
+Station_name Date PM10_mean Flag
+Bad Ems              2005-01-03     12,5   ok
+Bad Ulm, Süd         2005-01-03            gap
+Kiel                 2005-01-04      7,0
+""",
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("form", FIXED)
+@pytest.mark.parametrize("named", [{}, {"site": "station name", "time": "date"}])
+def test_fixed_widths(form, named):
+    table = read(FIXED[form], **named)
+    assert table.iloc[:, 0].tolist() == ["Bad Ems", "Bad Ulm, Süd", "Kiel"]
+    assert table.iloc[:, 2].fillna(-1).tolist() == [12.5, -1, 7]
+    assert table.Flag.fillna("").tolist() == ["ok", "gap", ""]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Name:;Bad Ems\nLat;50,335\n\nt;v\n1;2,5\n2;3,5\n",
+        "# Name: Bad Ems\n# Lat = 50.335\nt,v\n1,2.5\n2,3.5\n",
+        "Name:   Bad Ems\nLat     50.335\n\nt   v\n1  2.5\n2  3.5\n",
+        "Name,Lat,Lon\nBad Ems,50.335,7.7\nKiel,54.3,10.1\n\n"
+        "Name,t,v\nBad Ems,1,2.5\nBad Ems,2,3.5\n",
+    ],
+)
+def test_what_stands_above_the_header_can_be_named(content):
+    table = read(content, site="name", time="t", coords=["lat"], columns=["v"])
+    assert table[["name", "lat", "v"]].to_numpy().tolist() == [
+        ["Bad Ems", 50.335, v] for v in (2.5, 3.5)
+    ]
+
+
+def test_a_header_below_many_comments():
+    assert_like_clean(read('# A "gauge, in the list; 1\n' * 500 + csv()), refit=False)

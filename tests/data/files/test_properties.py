@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from pystem.data.files import layout
-from pystem.data.files.formats import Layout, open_table
-from pystem.data.files.regular import regular_rows
+from pystem.data.files import delimited
+from pystem.data.files.formats import open_table
+from pystem.data.files.layout import Layout
 from pystem.data.from_table import panel_from_table
 from pystem.errors import InputError, PystemError, PystemWarning
 from tests.data.files.samples import (
@@ -90,21 +90,25 @@ def test_the_quick_parser_agrees_with_the_careful_one(text, edits):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                table = open_table(io.StringIO(text), Layout(), []).cells.to_dict("split")
+                table = (
+                    open_table(io.StringIO(text), Layout()).cells.map(str.strip).to_dict("split")
+                )
             except InputError as error:
                 table = str(error)
         return table, [str(each.message) for each in caught]
 
     quick = outcome()
-    with mock.patch.object(layout, "regular_rows", return_value=None):
+    with mock.patch.object(delimited, "full_rows", return_value=None):
         assert outcome() == quick
 
 
 def test_only_odd_lines_are_left_to_the_careful_parser():
     text = csv(CLEAN[:2]) + "\n,,,,,\n" + csv(CLEAN[2:], lineterminator="\r\n") + "A note\n"
-    full, others = regular_rows(text, ",", 2, 6, list(CLEAN.columns))
+    table, chunks, _ = delimited.text_table(iter([text]), Layout())
+    with mock.patch.object(table, "cells", wraps=table.cells) as careful:
+        full, rest = chunks
     assert list(full.index) == [2, 3, *range(7, 85)]
-    assert others == [(4, []), (5, [""] * 6), (6, list(CLEAN.columns)), (85, ["A note"])]
+    assert (careful.call_count, len(rest)) == (1, 0)
 
 
 @given(

@@ -1,10 +1,12 @@
-"""What is particular to the xls and ods formats."""
+"""What is particular to workbooks."""
 
 import datetime
 import io
+import re
 import struct
 import zipfile
 
+import openpyxl
 import pandas as pd
 import pytest
 import xlwt
@@ -137,3 +139,81 @@ def test_a_circle_of_sectors_in_xls_is_refused():
         struct.pack_into("<ii", content, entry + 116, 1 if name == "Root Entry" else 0, 64)
     with pytest.raises(InputError, match="damaged.*circle"):
         read(bytes(content))
+
+
+def xlsx(*rows, epoch=None):
+    book = openpyxl.Workbook()
+    book.epoch = epoch or book.epoch
+    for each in rows:
+        book.active.append(each)
+    book.save(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def with_stored_value(content, cell):
+    """The xlsx workbook with other XML in place of its formula's cell."""
+    with (
+        zipfile.ZipFile(io.BytesIO(content)) as old,
+        zipfile.ZipFile(new := io.BytesIO(), "w") as to,
+    ):
+        for name in old.namelist():
+            to.writestr(name, re.sub(rb'<c r="B3"><f>.*?</c>', cell, old.read(name)))
+    return new.getvalue()
+
+
+def formula_in_xls():
+    book = xlwt.Workbook()
+    page = book.add_sheet("data")
+    for line, cells in enumerate([("t", "v"), (1, 2.5), (2, xlwt.Formula("20+7"))]):
+        for column, value in enumerate(cells):
+            page.write(line, column, value)
+    book.save(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+FORMULA = xlsx(["t", "v"], [1, 2.5], [2, "=20+7"])
+UNCALCULATED = {
+    "xlsx": FORMULA,
+    "xlsx with 0 in its place": with_stored_value(FORMULA, b'<c r="B3"><f>20+7</f><v>0</v></c>'),
+    "xls": formula_in_xls(),
+    "ods": ods(
+        sheet(
+            row(cell("t"), cell("v")),
+            row(number(1), number(2.5)),
+            row(number(2), '<table:table-cell table:formula="of:=20+7"/>'),
+        )
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", UNCALCULATED)
+def test_a_formula_without_a_value_is_named(kind):
+    with pytest.warns(PystemWarning, match="cell 'B3' was never calculated"):
+        assert read(UNCALCULATED[kind]).v.fillna(-1).tolist() == [2.5, -1]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("stored", "value"), [(b"><f>1</f><v>27", 27), (b' t="str"><f>1</f><v>', -1)]
+)
+def test_a_calculated_formula_gives_its_value(stored, value):
+    content = with_stored_value(FORMULA, b'<c r="B3"' + stored + b"</v></c>")
+    assert read(content).v.fillna(-1).tolist() == [2.5, value]
+
+
+DAYS = pd.DataFrame({"date": [36891, 36892.5], "v": [1.5, 2.5]})
+SINCE_1904 = {
+    "xlsx": xlsx(list(DAYS), *DAYS.to_numpy().tolist(), epoch=datetime.datetime(1904, 1, 1)),
+    "xls": xls(DAYS, dates_1904=True),
+    "ods": ods(
+        '<table:calculation-settings><table:null-date table:date-value="1904-01-01"/>'
+        "</table:calculation-settings>",
+        sheet(row(cell("date"), cell("v")), *(row(*map(number, each)) for each in DAYS.to_numpy())),
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", SINCE_1904)
+def test_day_numbers_follow_the_workbooks_own_calendar(kind):
+    dates = read(SINCE_1904[kind], date_format="excel").date
+    assert dates.tolist() == [pd.Timestamp("2005-01-01"), pd.Timestamp("2005-01-02 12:00")]

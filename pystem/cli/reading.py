@@ -1,0 +1,175 @@
+"""The measurements that `pystem fit` and `pystem update` read, and what they say about them."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pystem.cli import output
+from pystem.cli.arguments import READING, number, refuse_for_netcdf
+from pystem.errors import InputError
+
+_ROLES = ("site", "time", "coords")
+_SHAPING = (
+    *("stations", "stations_sheet", "value", "moved"),
+    *("where", "duplicates", "average", "min_valid"),
+)
+
+
+class Measurements(NamedTuple):
+    """A table or a Dataset, with the names of its `site`, `time` and `coords`.
+
+    `settings` are the keywords of `read_table` that read more files of the same kind.
+    """
+
+    data: Any
+    roles: dict[str, Any]
+    settings: dict[str, Any]
+    files: int = 1
+    dropped: Sequence[tuple[str, int]] = ()
+
+
+def add_data_options(parser: argparse.ArgumentParser, time_required: bool) -> Any:
+    """The files, their columns, and which rows to take. Returns the group, for more."""
+    group = parser.add_argument_group("data")
+    add = group.add_argument
+    add(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="CSV or other text, workbooks, Parquet, GeoPackage or NetCDF; or a pattern",
+    )
+    add(
+        "--site",
+        action="append",
+        metavar="COL",
+        help="the column that names the station; repeat it for a name in several parts",
+    )
+    add(
+        "--time",
+        required=time_required,
+        nargs="+",
+        metavar="COL",
+        help="the time's column; or several, such as date and hour, or year and month",
+    )
+    add("--coords", nargs="+", metavar="COL", help="one to three columns: x y, or lon lat")
+    add("--stations", type=Path, metavar="FILE", help="a table with a row per station, to join")
+    add("--stations-sheet", metavar="SHEET", help="the worksheet of that table")
+    add("--value", metavar="NAME", help="for a wide table: the name of what it holds")
+    add(
+        "--moved",
+        choices=("first", "last", "mean", "split"),
+        help="the position of a station whose coordinates change; split makes a site of each",
+    )
+    add(
+        "--where",
+        action="append",
+        type=_condition,
+        metavar="COL=VALUE",
+        help="take only these rows; repeat it for more columns, or for more values of one",
+    )
+    add(
+        "--duplicates",
+        choices=("mean", "median", "min", "max", "first", "last"),
+        help="how several rows for one site and time become one",
+    )
+    add("--average", choices=("hour", "day", "month", "year"), help="take means over this period")
+    add(
+        "--min-valid",
+        type=number(float, -1, 2),
+        metavar="SHARE",
+        help="the least share of valid values in such a mean, as in 0.75",
+    )
+    return group
+
+
+def given_settings(options: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `read_table` that the command line sets."""
+    given = {name: getattr(options, name) for name in (*_ROLES, *_SHAPING, *READING)}
+    given = {name: value for name, value in given.items() if value is not None and value != []}
+    if len(given.get("coords", ())) == 1:
+        given["coords"] = given["coords"][0].split(",")
+    if "stations" in given:
+        given["stations"] = str(given["stations"].expanduser())
+    if "where" in given:
+        pairs = given["where"]
+        given["where"] = {name: [v for n, v in pairs if n == name] for name, _ in pairs}
+    return given
+
+
+def input_files(options: argparse.Namespace) -> list[Path]:
+    """The files that will be read, so that no output replaces one."""
+    from pystem.data.files.opening import listed_files
+
+    return [Path(name) for name in (*listed_files(options.files), options.stations) if name]
+
+
+def read(
+    files: list[str], settings: dict[str, Any], columns: list[str], optional: Sequence[str] = ()
+) -> Measurements:
+    """Read the `columns` that a model needs, and the `optional` ones if they are there."""
+    from pystem.data.files.formats import naming_file
+    from pystem.data.files.opening import listed_files
+    from pystem.data.files.options import ReadOptions
+    from pystem.data.files.reading import read_files
+    from pystem.data.geo_files import is_netcdf, open_netcdf
+
+    files, roles = listed_files(files), {"coords": settings.get("coords")}
+    for role in ("site", "time"):  # Several parts become a column that is named for their role.
+        parts = settings.get(role, [None])
+        roles[role] = parts[0] if len(parts) == 1 else role
+    if any(map(is_netcdf, files)):
+        refuse_for_netcdf({name: settings.get(name) for name in (*_SHAPING, *READING)})
+        if len(files) > 1:
+            raise InputError("Give one NetCDF file, and add the others with pystem update.")
+        with naming_file(files[0]):
+            return Measurements(open_netcdf(files[0]), roles, settings)
+    made = (roles["site"], roles["time"])
+    columns = [name for name in columns if name not in made]
+    reading = read_files(files, ReadOptions(columns=columns, optional=optional, **settings))
+    # One day's file cannot show whether 01/02 is in January.
+    if (dayfirst := reading.day_comes_first()) is not None:
+        settings = settings | {"dayfirst": dayfirst}
+    if "stations" in settings:
+        settings = settings | {"stations": str(Path(settings["stations"]).absolute())}
+    dropped = [(reason, rows) for reason, rows in reading.dropped.items() if rows]
+    return Measurements(reading.table, roles, settings, len(files), dropped)
+
+
+def save_fit(results: Any, settings: dict[str, Any], path: Path) -> None:
+    """Keep a fit together with the way in which its files were read."""
+    from pystem.storage import save_with_notes
+
+    save_with_notes(results, path, {"reading": settings})
+    output.announce(path)
+
+
+def describe(read: Measurements, panel: Any) -> str:
+    """A few lines on the data of a model, and on the rows that did not reach it."""
+    times, cells = panel.times, panel.endog
+    gaps = int((cells != cells).sum())
+    return "\n".join(
+        [
+            f"Read {counted(cells.size - gaps, 'value')} at {counted(len(panel.sites), 'station')} "
+            f"from {counted(read.files, 'file')}.",
+            f"Times: {len(times):,} from {times.describe(0)} to {times.describe(len(times) - 1)}, "
+            f"in steps of {times.step_text}. Gaps: {gaps / cells.size:.1%}.",
+            describe_dropped(read),
+        ]
+    )
+
+
+def describe_dropped(read: Measurements) -> str:
+    reasons = "; ".join(f"{rows:,} {reason}" for reason, rows in read.dropped)
+    return f"Rows dropped: {reasons or 'none'}."
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _condition(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals or not name.strip():
+        raise argparse.ArgumentTypeError(f"expected COL=VALUE, as in parameter=pm25, not {text!r}")
+    return name.strip(), value
