@@ -1,0 +1,489 @@
+"""Expectation propagation and Laplace's method, as solvers around any Gaussian solver.
+
+Each replaces an observation by a Gaussian pseudo-observation of its linear predictor, and repeats
+the Gaussian solver until those settle. `theta` is the processes' followed by the family's own.
+See Rasmussen and Williams, "Gaussian Processes for Machine Learning", chapters 3 and 5.5.
+
+Here the observed cells are held as flat arrays. A cell's *cavity* is the normal distribution of its
+linear predictor given all the other cells.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pystem._arrays import Array
+from pystem.families.base import IDENTITY, Family, Likelihood
+from pystem.solvers.protocols import Moments, OneStep, Posterior, Sample, Solver, Targets
+
+# A sweep's discrepancy is the squared change that it asks for, in standard errors, over all cells.
+_SETTLED, _GOOD_ENOUGH = 1e-11, 1e-4
+# In a search it need only be small beside the change that the new parameters caused.
+_SEARCH_SHARE, _SEARCH_LIMITS = 1e-4, (_SETTLED, 1e-2)
+_MOST_SWEEPS, _REMEMBERED_SWEEPS, _LEAST_DAMPING = 150, 6, 0.1
+# A pseudo-observation of no precision would lie infinitely far away.
+_LEAST_PRECISION = 1e-6
+_LONGEST_NEWTON_STEP = 1.5
+_NUDGE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The observed cells' responses, in the order of ``array[observed]``.
+
+    `below` flags those whose `y` is a detection limit. `offset` is a known part of the predictor.
+    """
+
+    observed: Array
+    y: Array
+    size: Array
+    offset: Array
+    below: Array
+
+    def each(
+        self, family: Family, function: Callable[[Likelihood, Array, Array, Array], Any]
+    ) -> Array:
+        """``function(likelihood, y, size, flags)`` for both kinds of cell, as rows over all."""
+        plain = np.array(function(family, self.y[~self.below], self.size[~self.below], ~self.below))
+        result = np.empty((*plain.shape[:-1], len(self.y)))
+        result[..., ~self.below] = plain
+        if (flags := self.below).any():
+            result[..., flags] = function(family.below(), self.y[flags], self.size[flags], flags)
+        return result
+
+    def tilted(self, family: Family, cavity: Moments) -> Array:
+        """The rows of `Tilted`."""
+        mean, variance = cavity
+        return self.each(family, lambda it, y, n, at: it.tilted(y, mean[at], variance[at], n))
+
+    def expansion(self, family: Family, x: Array) -> Array:
+        """The log-density and its first three derivatives, as rows."""
+        return self.each(
+            family, lambda it, y, n, at: (it.log_density(y, x[at], n), *it.derivatives(y, x[at], n))
+        )
+
+    def filled(self, values: Array) -> Array:
+        """Flat values as (T, n), with 0 in the gaps."""
+        result = np.zeros(self.observed.shape)
+        result[self.observed] = values
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    """All that stays the same while the pseudo-observations settle."""
+
+    solver: Solver
+    cells: Cells
+    family: Family
+    theta: Array
+    beta: Array
+    profile: Array | None
+
+    def condition(self, values: Array, noise: Array, beta: Array | None = None) -> Posterior:
+        """The Gaussian posterior given pseudo-observations; at this `beta` if there is one."""
+        return self.solver.condition(
+            self.cells.filled(values - self.cells.offset),
+            self.theta,
+            self.beta if beta is None else beta,
+            profile=self.profile if beta is None else None,
+            noise_var=self.cells.filled(noise),
+        )
+
+    @cached_property
+    def unit(self) -> float:
+        """A typical variance on the scale of the link."""
+        return float(np.var(self.cells.y) or 1.0) if self.family.link == IDENTITY else 1.0
+
+    def floored(self, precision: Array, slope: Array) -> Array:
+        """The precision, raised until a pseudo-observation with this pull loses few digits."""
+        return np.asarray(np.maximum(precision, _LEAST_PRECISION * (1 / self.unit + slope**2)))
+
+    def slopes(self, terms: Callable[[Family], Array]) -> Array:
+        """The derivatives of `terms` in the family's parameters, (parameters, cells)."""
+        values, rows = self.family.values, []
+        for own, kind in zip(np.eye(len(values)), self.family.kinds.values(), strict=True):
+            value = float(values @ own)
+            room = min(value - 1, 2 - value) if kind == "power" else abs(value)
+            step = 1e-5 * (room if kind in ("power", "positive") else max(room, 1e-3))
+            back = min(step, value) if kind == "variance" else step
+            ahead, behind = (terms(self.family.at(values + h * own)) for h in (step, -back))
+            rows.append((ahead - behind) / (step + back))
+        return np.reshape(rows, (len(values), len(self.cells.y)))
+
+
+class _Sweep(NamedTuple):
+    """A posterior, the state that it asks for next, and the change in standard errors."""
+
+    posterior: "ApproximatePosterior"
+    target: Array
+    change: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ApproximatePosterior(ABC):
+    """A `Posterior` with the approximate likelihood. The rest is that of the pseudo-observations.
+
+    Attributes
+    ----------
+    gaussian
+        The posterior given the pseudo-observations `values`, whose errors' variances are `noise`.
+    settled
+        Whether they stopped changing. If not, nothing here can be trusted.
+    """
+
+    problem: _Problem
+    gaussian: Posterior
+    values: Array
+    noise: Array
+    settled: bool = True
+
+    @property
+    def llf(self) -> float:
+        return self.gaussian.llf + float(self._corrections.sum())
+
+    @cached_property
+    def score(self) -> Array:
+        return np.concatenate([self._process_score(), self._family_slopes().sum(axis=1)])
+
+    @cached_property
+    def information(self) -> Array:
+        """The pseudo-observations' on the processes, and the cells' outer product on the family."""
+        slopes = self._cavity_slopes
+        return np.asarray(block_diag(self.gaussian.information, slopes @ slopes.T))
+
+    @cached_property
+    def cavity(self) -> Moments:
+        """Each observed cell's linear predictor given all the other cells, with its offset."""
+        weights, precisions = self._observed
+        variance = np.maximum(1 / precisions - self.noise, 0.0)
+        return Moments(self.values - weights / precisions, variance)
+
+    def one_step(self) -> OneStep:
+        """That of the pseudo-observations, but with the linear predictor's own variances."""
+        step, filled = self.gaussian.one_step(), self.problem.cells.filled
+        variance = np.maximum(step.variance - filled(self.noise), 0.0)
+        return step._replace(variance=variance, llf=step.llf + filled(self._corrections).sum(1))
+
+    @property
+    def beta(self) -> Array:
+        return self.gaussian.beta
+
+    @property
+    def beta_score(self) -> Array:
+        return self.gaussian.beta_score
+
+    @property
+    def weights(self) -> Array:
+        return self.gaussian.weights
+
+    @property
+    def precisions(self) -> Array:
+        return self.gaussian.precisions
+
+    def beta_cov(self, free: Array) -> Array:
+        return self.gaussian.beta_cov(free)
+
+    def solve(self, columns: Array) -> Array:
+        return self.gaussian.solve(columns)
+
+    def moments(self, targets: Targets, beta_root: Array | None = None) -> Moments:
+        return self.gaussian.moments(targets, beta_root)
+
+    def covariance(self, targets: Targets, beta_root: Array | None = None) -> Array:
+        return self.gaussian.covariance(targets, beta_root)
+
+    def sample(
+        self,
+        count: int,
+        rng: np.random.Generator,
+        *,
+        times: Array | None = None,
+        beta_root: Array | None = None,
+    ) -> Sample:
+        return self.gaussian.sample(count, rng, times=times, beta_root=beta_root)
+
+    @cached_property
+    def _observed(self) -> tuple[Array, Array]:
+        observed = self.problem.cells.observed
+        return self.gaussian.weights[observed], self.gaussian.precisions[observed]
+
+    @cached_property
+    def _cavity_slopes(self) -> Array:
+        return self.problem.slopes(lambda family: self.problem.cells.tilted(family, self.cavity)[0])
+
+    @property
+    @abstractmethod
+    def _corrections(self) -> Array:
+        """What each cell adds to the pseudo-observations' log-likelihood."""
+
+    @abstractmethod
+    def _process_score(self) -> Array: ...
+
+    @abstractmethod
+    def _family_slopes(self) -> Array: ...
+
+
+class Approximation(ABC):
+    """A `Solver` for data of a `family`, whose linear predictor `solver` describes.
+
+    `observed` flags the cells with data. `size`, `offset` and `below` broadcast to it; see `Cells`.
+
+    Attributes
+    ----------
+    exact_score
+        Whether the posteriors' score is the derivative of their `llf`, and not just close to it.
+    """
+
+    words: ClassVar[str]
+    exact = False
+
+    def __init__(
+        self,
+        solver: Solver,
+        family: Family,
+        observed: Array,
+        size: Array | float = 1.0,
+        offset: Array | float = 0.0,
+        below: Array | bool = False,
+    ) -> None:
+        self.solver, self.family, self.observed, self.name = solver, family, observed, solver.name
+        self.exact_score = solver.exact and family.log_concave
+        self._known = [
+            np.broadcast_to(it, observed.shape)[observed] for it in (size, offset, below)
+        ]
+        self._searching = False
+        self._last: Array | None = None
+
+    def for_search(self) -> Self:
+        """A copy for a run of nearby parameters, which starts from its last pseudo-observations.
+
+        It is several times faster, but its results depend slightly on the order of the calls.
+        """
+        other = copy.copy(self)
+        vars(other).update(_searching=True)
+        return other
+
+    def condition(
+        self,
+        values: Array,
+        theta: Array,
+        beta: Array,
+        *,
+        profile: Array | None = None,
+        noise_var: Array | None = None,
+    ) -> ApproximatePosterior:
+        """The posterior given the responses. In a search, LinAlgError unless it settles."""
+        if noise_var is not None:
+            raise ValueError("An approximation cannot stand inside another.")
+        theta, own = np.split(theta, [len(theta) - len(self.family.kinds)])
+        cells = Cells(self.observed, values[self.observed], *self._known)
+        problem = _Problem(self.solver, cells, self.family.at(own), theta, beta, profile)
+        with np.errstate(all="ignore"):
+            sweep = self._settle(
+                problem, self._start(problem) if self._last is None else self._last
+            )
+        if self._searching:
+            if not sweep.posterior.settled:
+                raise np.linalg.LinAlgError(f"{self.words} did not settle")
+            self._last = sweep.target
+        return sweep.posterior
+
+    def _settle(self, problem: _Problem, state: Array) -> _Sweep:
+        """Damped sweeps, sped up by Anderson's mix of the latest ones whose changes cancel best."""
+        tolerance, damping, before, least = _SETTLED, 1.0, np.inf, np.inf
+        history: list[tuple[Array, Array, Array]] = []
+        best, stalled = None, 0
+        for count in range(_MOST_SWEEPS):
+            sweep = self._sweep(problem, state)
+            discrepancy = float(np.vdot(sweep.change, sweep.change))
+            if self._searching and count == 0:
+                tolerance = float(np.clip(_SEARCH_SHARE * discrepancy, *_SEARCH_LIMITS))
+            if discrepancy <= tolerance:
+                return sweep
+            stalled += 1
+            if discrepancy < least:
+                best, least, stalled = sweep, discrepancy, 0
+            if not np.isfinite(discrepancy) or (stalled >= 5 and least < _GOOD_ENOUGH):
+                break
+            if discrepancy > 2 * before or stalled % 6 == 5:
+                damping, history = max(0.6 * damping, _LEAST_DAMPING), []
+            plain = state + damping * (sweep.target - state)
+            history = [*history, (state, sweep.target, sweep.change)][-_REMEMBERED_SWEEPS:]
+            # The mix holds only where each cell's change is small enough to be linear.
+            if discrepancy > 0.01 * len(problem.cells.y):
+                history = history[-1:]
+            state, before = self._guarded(_mixed(history, damping), plain), discrepancy
+        if best is None:
+            raise np.linalg.LinAlgError(f"{self.words} has no finite answer")
+        settled = least < max(tolerance, _GOOD_ENOUGH)
+        return best._replace(posterior=replace(best.posterior, settled=settled))
+
+    @abstractmethod
+    def _start(self, problem: _Problem) -> Array:
+        """A first state, (2, cells), from each cell alone."""
+
+    @abstractmethod
+    def _sweep(self, problem: _Problem, state: Array) -> _Sweep: ...
+
+    @abstractmethod
+    def _guarded(self, mixed: Array, plain: Array) -> Array:
+        """The extrapolated state, with the `plain` one for the cells where it is wild."""
+
+
+def _mixed(history: list[tuple[Array, Array, Array]], damping: float) -> Array:
+    states, targets, changes = (np.array(part) for part in zip(*history, strict=True))
+    moved = states + damping * (targets - states)
+    turns = (changes[:-1] - changes[-1]).reshape(len(changes) - 1, changes[0].size)
+    mix = np.linalg.lstsq(turns @ turns.T, -turns @ changes[-1].ravel(), rcond=1e-12)[0]
+    return np.asarray(moved[-1] + np.tensordot(mix, moved[:-1] - moved[-1], 1))
+
+
+@dataclass(frozen=True, eq=False)
+class _Propagated(ApproximatePosterior):
+    @cached_property
+    def tilted(self) -> Array:
+        return self.problem.cells.tilted(self.problem.family, self.cavity)
+
+    @property
+    def _corrections(self) -> Array:
+        weights, precisions = self._observed
+        pseudo = (np.log(precisions / (2 * np.pi)) - weights**2 / precisions) / 2
+        return np.asarray(self.tilted[0] - pseudo)
+
+    def _process_score(self) -> Array:
+        score = self.gaussian.score
+        if self.problem.family.log_concave:
+            return score
+        # An outlier asks for a negative precision, which no solver takes. The score's slope
+        # towards a larger one tells, to first order, what that leaves out.
+        weights, precisions = self._observed
+        noise = 1 / (1 / self.noise + _NUDGE * np.maximum(precisions + self.tilted[2], 0))
+        nudged = self.problem.condition(
+            self.values + (noise - self.noise) * weights, noise, self.beta
+        )
+        return np.asarray(score + (score - nudged.score) / _NUDGE)
+
+    def _family_slopes(self) -> Array:
+        return self._cavity_slopes
+
+
+class ExpectationPropagation(Approximation):
+    """Each pseudo-observation gives its cell the mean and variance that the true one would.
+
+    The state is their precisions, and those times their values.
+    """
+
+    words = "expectation propagation"
+
+    def _start(self, problem: _Problem) -> Array:
+        value, width = problem.cells.each(problem.family, lambda it, y, n, _: it.focus(y, n))
+        variance = np.where(problem.cells.below, problem.unit, width**2)
+        return np.array([np.ones(len(value)), value]) / np.maximum(variance, 1e-14 * problem.unit)
+
+    def _sweep(self, problem: _Problem, state: Array) -> _Sweep:
+        values, noise = state[1] / state[0], 1 / state[0]
+        posterior = _Propagated(problem, problem.condition(values, noise), values, noise)
+        (mean, variance), (_, slope, curvature) = posterior.cavity, posterior.tilted
+        wanted = problem.floored(-curvature, slope)
+        precision = 1 / np.maximum(1 / wanted - variance, 1e-14 * problem.unit)
+        target = np.array([precision, precision * (mean + slope / wanted)])
+        present = 1 / (variance + noise)
+        reach = np.minimum(1 / np.maximum(present, wanted), np.maximum(variance, problem.unit / 10))
+        change = [(slope - (values - mean) * present) * np.sqrt(reach), (wanted - present) * reach]
+        return _Sweep(posterior, target, np.array(change))
+
+    def _guarded(self, mixed: Array, plain: Array) -> Array:
+        return np.where((mixed[0] > plain[0] / 5) & (mixed[0] < 5 * plain[0]), mixed, plain)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Expanded(ApproximatePosterior):
+    """Laplace's expansion about `point`.
+
+    Its determinant moves with the mode, at the rate `skew`. Adding the series noise · skew to the
+    pseudo-observations makes β the likelihood's maximum, and moves predictions from the mode to
+    the mean, to first order.
+    """
+
+    point: Array
+    skew: Array
+
+    @cached_property
+    def _skew_weights(self) -> Array:
+        cells = self.problem.cells
+        solved = self.gaussian.solve(cells.filled(self.noise * self.skew)[..., None])
+        return np.asarray(solved[cells.observed, 0])
+
+    @cached_property
+    def mode(self) -> Array:
+        """Where Newton's step from `point` ends."""
+        return np.asarray(self.values - self.noise * (self.skew + self._mode_weights))
+
+    @cached_property
+    def variances(self) -> Array:
+        """Those of the cells' linear predictors."""
+        return np.asarray(self.cavity.variance * self.noise / (self.cavity.variance + self.noise))
+
+    @property
+    def _mode_weights(self) -> Array:
+        return np.asarray(self._observed[0] - self._skew_weights)
+
+    @cached_property
+    def _corrections(self) -> Array:
+        density = self.problem.cells.expansion(self.problem.family, self.mode)[0]
+        pseudo = -(np.log(2 * np.pi * self.noise) + self.noise * self._mode_weights**2) / 2
+        without_series = self.noise * self.skew * (self._observed[0] - self._skew_weights / 2)
+        return np.asarray(density - pseudo + without_series + self.skew * (self.mode - self.point))
+
+    def _process_score(self) -> Array:
+        """The score at the plain pseudo-observations, plus its slope along the series."""
+        series = self.noise * self.skew
+        ahead, behind = (
+            self.problem.condition(self.values + (nudge - 1) * series, self.noise, self.beta).score
+            for nudge in (_NUDGE, -_NUDGE)
+        )
+        return np.asarray((ahead + behind) / 2 + (ahead - behind) / (2 * _NUDGE))
+
+    def _family_slopes(self) -> Array:
+        shift = self.noise * (self.skew - self._skew_weights)
+
+        def terms(family: Family) -> Array:
+            density, first, second, _ = self.problem.cells.expansion(family, self.mode)
+            return np.asarray(density + shift * first + self.variances * second / 2)
+
+        return self.problem.slopes(terms)
+
+
+class Laplace(Approximation):
+    """Each log-density is expanded about the posterior mode. The state is that, and the skew."""
+
+    words = "Laplace's approximation"
+
+    def _start(self, problem: _Problem) -> Array:
+        point = problem.cells.each(problem.family, lambda it, y, n, _: it.focus(y, n))[0]
+        return np.array([point, np.zeros(len(point))])
+
+    def _sweep(self, problem: _Problem, state: Array) -> _Sweep:
+        point, skew = state
+        _, first, second, third = problem.cells.expansion(problem.family, point)
+        noise = 1 / problem.floored(-second, first)
+        values = point + noise * (first + skew)
+        gaussian = problem.condition(values, noise)
+        posterior = _Expanded(problem, gaussian, values, noise, point=point, skew=skew)
+        step, wanted = posterior.mode - point, posterior.variances * third / 2
+        step_limited = step.clip(-_LONGEST_NEWTON_STEP, _LONGEST_NEWTON_STEP)
+        change = [step / np.sqrt(np.minimum(noise, 100)), wanted - skew]
+        return _Sweep(posterior, np.array([point + step_limited, wanted]), np.array(change))
+
+    def _guarded(self, mixed: Array, plain: Array) -> Array:
+        return np.where(np.abs(mixed[0] - plain[0]) < _LONGEST_NEWTON_STEP, mixed, plain)
+
+
+APPROXIMATIONS = {"ep": ExpectationPropagation, "laplace": Laplace}
