@@ -1,4 +1,4 @@
-"""`pystem krige`: from a saved fit to predictions at places or on a grid."""
+"""`pystem krige`: from a saved fit to predictions, annual maps and the figures of regions."""
 
 import argparse
 import math
@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import pystem
-from pystem.cli import output
-from pystem.cli.arguments import SCALES, add_reading_options, number
+from pystem.cli import output, rasters
+from pystem.cli.arguments import SCALES, add_reading_options, flag, number
 from pystem.errors import InputError
 
 _EXAMPLES = """\
@@ -23,7 +23,18 @@ examples:
   The chance of passing a limit on one day, at an altitude of 200 m, with a picture:
     pystem krige pm10.pystem --grid 100 --set altitude_m=200 --times 2005-02-08 \\
         --scale original --exceed 50 --out day.gpkg --plot day.png
+
+  The days above 50 in each year, on a raster of altitudes within an outline:
+    pystem krige pm10.pystem --raster altitude_m=dem.tif --clip germany.gpkg \\
+        --over year --statistic count --above 50 --out days.tif
+
+  Each district's annual mean, weighted by its population:
+    pystem krige pm10.pystem --raster altitude_m=dem.tif people=population.tif \\
+        --over year --regions districts.gpkg --weights people --out annual.gpkg
 """
+_AGGREGATING = ("over", "regions", "statistic", "above", "weights", "total", "draws")
+_NEEDS = {"statistic": "over", "above": "over", "weights": "regions", "total": "regions"}
+_TABLES = (".csv", ".gz", ".tsv", ".parquet")
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 
@@ -31,7 +42,7 @@ def add_parser(commands: Any) -> Any:
     parser = commands.add_parser(
         "krige",
         help="predict at places or on a grid, from a saved fit",
-        usage="%(prog)s FIT (FILE | --grid N | --spacing D) --out FILE [options]",
+        usage="%(prog)s FIT (FILE | --raster NAME=FILE | --grid N | --spacing D) --out FILE [...]",
         description="Predict at any places and times, with standard errors and intervals.",
         epilog=_EXAMPLES,
     )
@@ -41,11 +52,13 @@ def add_parser(commands: Any) -> Any:
         action="store_true",
         help="let the fit's formula run any code; only for a file whose origin you trust",
     )
-    _add_place_options(parser.add_argument_group("places").add_argument)
+    _add_place_options(add := parser.add_argument_group("places").add_argument)
+    rasters.add_options(add)
     add = parser.add_argument_group("times (default: FILE's, or all of the data's)").add_argument
     add("--times", nargs="+", metavar="T", help="such as 2005-02-08; later times are forecasts")
     add("--start", metavar="T", help="the first of a run of times")
-    add("--end", metavar="T", help="the last of that run")
+    add("--end", metavar="T", help="the last of that run; 2005-02 means all of February")
+    _add_aggregate_options(parser.add_argument_group("periods and regions").add_argument)
     _add_output_options(parser.add_argument_group("output").add_argument)
     add_reading_options(parser)
     return parser
@@ -85,6 +98,7 @@ def _add_place_options(add: Callable[..., Any]) -> None:
         metavar="D",
         help="keep the points within D of a station (kilometres, with great circles)",
     )
+    add("--clip", metavar="OUTLINE", help="keep the places in a .gpkg, .shp or .geojson's polygons")
     add(
         "--set",
         nargs="+",
@@ -95,20 +109,46 @@ def _add_place_options(add: Callable[..., Any]) -> None:
     )
 
 
+def _add_aggregate_options(add: Callable[..., Any]) -> None:
+    add("--over", choices=("day", "month", "year", "all"), help="give a figure for each period")
+    add(
+        "--statistic",
+        type=lambda text: (
+            text if text in ("mean", "sum", "max", "count") else number(float, 0, 1)(text)
+        ),
+        metavar="S",
+        help="that figure: mean (the default), sum, max, count, or a quantile such as 0.904",
+    )
+    add("--above", type=number(float, -math.inf), metavar="LIMIT", help="the limit for count")
+    add("--regions", metavar="R", help="combine the places: a file of polygons, a column, or all")
+    add("--weights", metavar="COL", help="a column or raster of counts, such as of people")
+    add("--total", action="store_const", const=True, help="the weighted sum, not the mean")
+    add("--draws", type=number(int, 1), metavar="N", help="more give less Monte Carlo error")
+    add("--seed", type=number(int, -1), default=0, metavar="N", help="of the draws (default: 0)")
+    add("--jobs", type=int, default=1, metavar="N", help="processes; -1 for one on each core")
+
+
 def _add_output_options(add: Callable[..., Any]) -> None:
     add(
-        "--out", required=True, type=Path, metavar="FILE", help=".csv, .tsv, .parquet, .nc or .gpkg"
+        "--out",
+        required=True,
+        type=Path,
+        metavar="FILE",
+        help=".csv, .tsv, .parquet, .tif, .nc, .gpkg, .geojson or .shp",
     )
     add("--keep", nargs="+", default=[], metavar="COL", help="copy these labels from FILE")
     add("--plot", type=Path, metavar="FILE", help="also draw the map of one time: .png, .pdf, .svg")
-    add("--crs", help="the reference system of the fit's coordinates, such as EPSG:32632")
     add(
         "--kind",
         choices=("signal", "observation"),
         default="signal",
         help="the process (the default), or a new measurement of it",
     )
-    add("--scale", choices=SCALES, default="fitted", help="original undoes a log or square root")
+    add(
+        "--scale",
+        choices=SCALES,
+        help="original undoes a log or square root, and is the default for periods and regions",
+    )
     add(
         "--alpha",
         type=number(float, 0, 1),
@@ -130,43 +170,78 @@ def _add_output_options(add: Callable[..., Any]) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from pystem.cli import places
+    from pystem.cli.places import PlaceOptions
     from pystem.data.export import format_of
 
     _check_combinations(options)
     format_of(options.out)
-    output.prepare([options.out, options.plot], [options.fit, options.file, options.bootstrap])
+    polygons = options.regions if _has_polygons(options) else None
+    layers = [options.file, options.clip, polygons, *dict(options.raster).values()]
+    inputs = [options.fit, options.bootstrap, *rasters.files(layers)]
+    output.prepare([options.out, options.plot], inputs)
     results = _load(options.fit, options, "krige", "a fit that can be kriged")
     bootstrap = options.bootstrap and _load(options.bootstrap, options, "draws", "a bootstrap")
-    crs = places.reference_system_of(results.model, options.crs)
-    table = places.requested(results.model, options, crs)
-    times = places.requested_times(results.model, table, options)
-    predictions = results.krige(
-        table,
-        times=times,
-        bootstrap=bootstrap,
-        **{name: getattr(options, name) for name in ("kind", "alpha", "scale", "exceed")},
-    )
-    predictions = places.with_labels(predictions, table, options.keep)
-    predictions.attrs["crs"] = crs
-    output.write_frame(predictions, options.out)
+    where = PlaceOptions.of(results.model, options)
+    places, times = where.times(where.places(polygons))
+    asked = {name: getattr(options, name) for name in ("kind", "alpha", "exceed")}
+    asked |= {"times": times, "bootstrap": bootstrap}
+    if options.over or options.regions:
+        asked |= {k: value for k in _AGGREGATING if (value := getattr(options, k)) is not None}
+        asked |= {"rng": options.seed, "n_jobs": options.jobs, "scale": options.scale or "original"}
+        predictions = results.aggregate(places, **asked)
+    else:
+        predictions = results.krige(places, scale=options.scale or "fitted", **asked)
+    predictions = where.labelled(predictions, places)
+    as_text = polygons and options.out.suffix.lower() in _TABLES[:-1]
+    output.write_frame(predictions.drop(columns=["geometry"] * bool(as_text)), options.out)
     if options.plot:
         output.use_no_display()
         columns = ["mean", "mean_se", *["exceedance"] * (options.exceed is not None)]
-        output.write_figure(results.plot_map(predictions, columns), options.plot)
+        figure = results.plot_map(predictions, columns, outline=options.clip)
+        output.write_figure(figure, options.plot)
+
+
+def _has_polygons(options: argparse.Namespace) -> bool:
+    from pystem.data.regions import is_polygons
+
+    return is_polygons(options.regions)
 
 
 def _check_combinations(options: argparse.Namespace) -> None:
-    if sum(given is not None for given in (options.file, options.grid, options.spacing)) != 1:
-        raise InputError("Say where to predict, with one of a FILE of places, --grid or --spacing.")
+    sources = sum(given is not None for given in (options.file, options.grid, options.spacing))
+    if sources > 1 or not (sources or options.raster):
+        raise InputError(
+            "Say where to predict, with one of a FILE of places, --raster, --grid or --spacing."
+        )
     if options.file and (options.bounds or options.within):
         raise InputError("--bounds and --within shape a grid. Leave them out, or FILE.")
+    if options.raster and options.grid:
+        raise InputError("Rasters have cells of their own. Change their size with --spacing.")
+    if len(dict(options.raster)) < len(options.raster):
+        raise InputError("Two rasters have one name. Give each a name of its own.")
     if options.keep and not options.file:
         raise InputError("--keep copies columns from a FILE of places, and a grid has none.")
     if options.times and (options.start or options.end):
         raise InputError("Give --times, or --start and --end, not both.")
     if options.plot and options.plot.suffix.lower() not in _PICTURES:
         raise InputError(f"The name after --plot must end in one of {', '.join(_PICTURES)}.")
+    for name, needed in _NEEDS.items():
+        if getattr(options, name) is not None and getattr(options, needed) is None:
+            raise InputError(f"{flag(name)} needs {flag(needed)}.")
+    if options.draws and not (options.over or options.regions):
+        raise InputError("--draws needs --over or --regions.")
+    if options.regions:
+        _check_regions(options)
+
+
+def _check_regions(options: argparse.Namespace) -> None:
+    if options.keep:
+        raise InputError("--keep copies the labels of places, and --regions combines the places.")
+    ending = options.out.suffix.lower()
+    if ending in (".tif", ".tiff", ".nc"):
+        raise InputError(f"Regions are no grid. Write .csv or .gpkg, not {ending}.")
+    if not _has_polygons(options) and (options.plot or ending not in _TABLES):
+        raise InputError("These regions have no polygons to draw or to write. Write a table.")
 
 
 def _load(path: Path, options: argparse.Namespace, attribute: str, what: str) -> Any:

@@ -2,14 +2,17 @@
 
 import argparse
 import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
+from pystem._arrays import Array
 from pystem.cli.arguments import reading_options, refuse_for_netcdf
-from pystem.cli.grid import near_stations, regular_grid
+from pystem.cli.grid import corners, near_stations, numbered_as, regular_grid
 from pystem.data.area_columns import GEOMETRY, bound_names
 from pystem.data.columns import listing, match_columns, require_columns, spellings
 from pystem.data.files.columns import ColumnRules, interpret
@@ -19,9 +22,13 @@ from pystem.data.files.numbers import NumberRules
 from pystem.data.files.reading import read_table
 from pystem.data.files.stations import station_rows
 from pystem.data.geo_files import is_layer, is_netcdf, open_layer, open_netcdf
-from pystem.data.geo_objects import to_geodataframe
+from pystem.data.geo_objects import as_instants, to_geodataframe, with_points
+from pystem.data.lattice import Lattice
 from pystem.data.panel import Panel
-from pystem.data.reference_systems import check_system, reference_system
+from pystem.data.places import Places
+from pystem.data.rasters import raster_lattice, raster_table, sample_rasters
+from pystem.data.reference_systems import check_system, implied_system, is_angular, own_system
+from pystem.data.regions import is_polygons, outline_bounds, touched
 from pystem.data.time_values import as_period
 from pystem.errors import InputError, warn
 from pystem.models.assessment.diagnostics import distance_kind
@@ -30,79 +37,154 @@ from pystem.spatial.distance import EARTH_RADIUS_KM
 _KM_PER_DEGREE = np.radians(EARTH_RADIUS_KM)
 
 
-def reference_system_of(model: Any, given: str | None) -> str | None:
-    """The system of the model's coordinates. Great circles imply longitude and latitude."""
-    own = model._panel.crs
-    if given is None:
-        return str(own) if own else "EPSG:4326" if distance_kind(model) == "great_circle" else None
-    system = reference_system(given)
-    if own is not None and system != reference_system(own):
-        raise InputError(f"The fit's coordinates are in {own}; --crs does not reproject them.")
-    if distance_kind(model) == "great_circle" and not system.is_geographic:
-        raise InputError(f"The fit is in degrees, not in {given}; --crs does not reproject it.")
-    if model._panel.coords is not None:
-        check_system(model._panel.coords, given, refuse=True)
-    return given
+@dataclass(frozen=True)
+class PlaceOptions:
+    """The options of `pystem krige`, read for a fit with this panel, distance and system."""
 
+    options: argparse.Namespace
+    panel: Panel
+    distance: str
+    crs: Any
 
-def requested(model: Any, options: argparse.Namespace, crs: str | None) -> pd.DataFrame:
-    """The table of places, from the file or the grid, with the covariates of --set."""
-    panel: Panel = model._panel
-    if options.file is not None:
-        table = _from_file(options.file, panel, options, crs)
-        return table.assign(**_settings(options.set, panel))
-    if panel.coords is None:
-        raise InputError("This model has no coordinates, so it has no grid.")
-    table = regular_grid(
-        panel.coords, panel.coord_names, options.grid, options.spacing, options.bounds
-    )
-    if (options.spacing or 0) >= 1 and distance_kind(model) == "great_circle":
-        given = options.spacing
-        warn(
-            f"--spacing is in degrees, so the grid's rows are {given * _KM_PER_DEGREE:,.0f} km "
-            f"apart. For {given:g} km, give --spacing {given / _KM_PER_DEGREE:.2g}."
-        )
-    if options.within is not None:
-        table = near_stations(table, panel.coords, options.within, distance_kind(model))
-    table = table.assign(**_settings(options.set, panel))
-    known = {*table.columns, panel.time_name, *panel.time_table.columns}
-    if absent := [name for name in _covariates(panel) if name not in known]:
-        raise InputError(
-            f"The formula needs {listing(absent)} at every place, and a grid has only coordinates. "
-            f"Give a FILE of places with them, or hold each at a value: --set {absent[0]}=VALUE."
-        )
-    return table
+    @classmethod
+    def of(cls, model: Any, options: argparse.Namespace) -> "PlaceOptions":
+        """Settle the reference system: the fit's own, that of --crs, or degrees."""
+        panel, distance = model._panel, distance_kind(model)
+        crs = implied_system(own_system(panel.crs, options.crs), panel.coord_names, distance)
+        if distance == "great_circle" and not is_angular(crs):
+            raise InputError(f"The fit is in degrees, not in {crs}; --crs does not reproject it.")
+        if options.crs is not None and panel.coords is not None:
+            check_system(panel.coords, options.crs, refuse=True)
+        return cls(options, panel, distance, crs)
 
+    def places(self, polygons: str | None) -> pd.DataFrame:
+        """The table of places with their covariates. A grid spans any `polygons` of regions."""
+        options, panel = self.options, self.panel
+        settings = _settings(options.set, panel)
+        if options.file is None:
+            table = self._grid(options.clip or polygons, set(settings)).assign(**settings)
+        else:
+            table = _from_file(options.file, panel, options, self.crs).assign(**settings)
+        if options.file is not None and (options.clip or options.raster or polygons):
+            table = self._located(table)
+        if polygons and self.crs and not panel.crs:  # The polygons are projected to the places.
+            table = with_points(table, panel.new_coords(table), self.crs)
+        return table
 
-def requested_times(model: Any, table: pd.DataFrame, options: argparse.Namespace) -> Any:
-    """The labels of --times or of --start to --end; None for the table's own, or for all."""
-    axis = model._panel.times
-    times = options.times and _typed_times(options.times, "--times", options)
-    if options.start or options.end:
-        start, end = (_range_end(name, options) for name in ("start", "end"))
-        times = axis.labels(axis.select(slice(start, end)))
-        if not len(times):
+    def times(self, table: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
+        """The places, and the labels of --times or --start to --end; None for theirs, or all."""
+        options, axis = self.options, self.panel.times
+        times = options.times and _typed_times(options.times, "--times", options)
+        if options.start or options.end:
+            start, end = (_range_end(name, options) for name in ("start", "end"))
+            if not len(times := axis.labels(axis.select(slice(start, end)))):
+                raise InputError("The times end before --start.")
+        if (own := table.get(axis.name)) is not None and options.file is None:
+            # A raster's times may go beyond those that are wanted.
+            wanted = as_instants(pd.Series(axis.index if times is None else times))
+            if not (kept := own.isin(wanted)).any() or (
+                times is not None and set(wanted) - set(own)
+            ):
+                raise InputError(
+                    f"The rasters lack some times: theirs are {own.min()} to {own.max()}."
+                )
+            labels = pd.Series(axis.index if times is None else times).set_axis(wanted)
+            table, times = table[kept].assign(**{axis.name: own[kept].map(labels)}), None
+        elif own is not None and times is not None:
             raise InputError(
-                f"The times end at {end or axis.describe(len(axis) - 1)}, before --start."
+                f"{options.file} has its own times. Leave out --times, --start and --end."
             )
-    own = table.get(axis.name)
-    if own is not None and times is not None:
-        raise InputError(f"{options.file} has its own times. Leave out --times, --start and --end.")
-    asked = own if own is not None else axis.index if times is None else times
-    if options.plot and len(np.unique(axis.positions(asked))) > 1:
-        raise InputError(f"--plot shows one time. Choose it, as in --times '{axis.describe(0)}'.")
-    return times
+        asked = table.get(axis.name, axis.index if times is None else times)
+        if options.plot and not options.over and len(np.unique(axis.positions(asked))) > 1:
+            raise InputError(
+                f"--plot shows one time. Choose it, as in --times '{axis.describe(0)}'."
+            )
+        return table, times
 
+    def labelled(self, predictions: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+        """The predictions, with the columns of --keep, their reference system and their grid."""
+        names, rows = self.options.keep, np.arange(len(predictions)) % len(table)
+        require_columns(table := match_columns(table, names), names, "--keep")
+        if names and self.options.over and self.panel.time_name in table:  # A place has many rows.
+            given, found = (Places.read(each, self.panel).coords for each in (table, predictions))
+            rows = KDTree(given).query(found)[1]
+        for name in reversed(names):
+            if name not in predictions:
+                predictions.insert(0, name, table[name].array.take(rows))
+        predictions.attrs |= {"crs": self.crs, "grid": table.attrs.get("grid")}
+        return predictions
 
-def with_labels(predictions: pd.DataFrame, table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """The predictions, which run through the places at each time, with more of their columns."""
-    table = match_columns(table, names)
-    require_columns(table, names, "--keep")
-    rows = np.arange(len(predictions)) % len(table)
-    for name in reversed(names):
-        if name not in predictions:
-            predictions.insert(0, name, table[name].array.take(rows))
-    return predictions
+    def _grid(self, outline: str | None, settings: set[str]) -> pd.DataFrame:
+        options, panel, stations = self.options, self.panel, self.panel.coords
+        if stations is None:
+            raise InputError("This model has no coordinates, so it has no grid.")
+        if (outline or options.raster) and len(panel.coord_names) != 2:
+            raise InputError(f"Rasters and polygons need two coordinates, not {panel.coord_names}.")
+        if (given := options.spacing or 0) >= 1 and self.distance == "great_circle":
+            warn(
+                f"--spacing is in degrees, so the grid's rows are {given * _KM_PER_DEGREE:,.0f} km "
+                f"apart. For {given:g} km, give --spacing {given / _KM_PER_DEGREE:.2g}."
+            )
+        table = self._cells(stations, outline) if options.raster else self._nodes(stations, outline)
+        known = {*panel.coord_names, *settings, *dict(options.raster), *panel.time_table.columns}
+        if absent := [name for name in _covariates(panel) if name not in {*known, panel.time_name}]:
+            raise InputError(
+                f"The formula needs {listing(absent)} at every place, and a grid has only "
+                f"coordinates. Give --raster {absent[0]}=FILE or a FILE of places, or hold each at "
+                f"a value: --set {absent[0]}=VALUE."
+            )
+        names = list(panel.coord_names)
+        if self.distance == "great_circle":
+            table[names[0]] = numbered_as(table[names[0]].to_numpy(), stations[:, 0])
+        if options.within is not None:
+            table = table[
+                near_stations(table[names].to_numpy(), stations, options.within, self.distance)
+            ]
+        return table.reset_index(drop=True)
+
+    def _nodes(self, stations: Array, outline: str | None) -> pd.DataFrame:
+        options, angular = self.options, self.distance == "great_circle"
+        span = stations if outline is None else outline_bounds(outline, self.crs)
+        table = regular_grid(
+            span, self.panel.coord_names, options.grid, options.spacing, options.bounds, angular
+        )
+        points = table.to_numpy()
+        lattice = (
+            Lattice.through(points[:, 0], points[:, 1], angular) if points.shape[1] == 2 else None
+        )
+        table.attrs["grid"] = grid = lattice and lattice.record
+        return table if outline is None else table[touched(outline, points, self.crs, grid)]
+
+    def _cells(self, stations: Array, outline: str | None) -> pd.DataFrame:
+        options, panel, rasters = self.options, self.panel, dict(self.options.raster)
+        box = options.bounds and np.array(
+            corners(stations, panel.coord_names, options.bounds, is_angular(self.crs))
+        )
+        lattice, crs = raster_lattice(rasters, self.crs, options.spacing, outline, box)
+        if crs != self.crs:
+            raise InputError(
+                f"The rasters are in {crs.name}. Name the reference system of the fit's "
+                f"coordinates {list(panel.coord_names)} too, as in --crs EPSG:32632."
+            )
+        formula = getattr(panel.design, "formula", "")
+        classes = [n for n in rasters if re.search(rf"\bC\(\s*`?{re.escape(n)}\b", formula)]
+        how = dict.fromkeys([*classes, options.regions], "mode") | {options.weights: "sum"}
+        how = {name: method for name, method in how.items() if name in rasters}
+        return raster_table(rasters, lattice, panel.coord_names, crs, outline, how, panel.time_name)
+
+    def _located(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A file's places as coordinates, within --clip and with the values of --raster."""
+        options, panel = self.options, self.panel
+        places = Places.read(table, panel)
+        table = panel.new_table(places.table)
+        if options.clip:
+            table = table[touched(options.clip, places.coords, self.crs)]
+        if not options.raster:
+            return table
+        time = panel.time_name if panel.time_name in table else None
+        rasters = dict(options.raster)
+        table = sample_rasters(table, rasters, coords=panel.coord_names, crs=self.crs, time=time)
+        return panel.new_table(table.dropna(subset=list(rasters)))
 
 
 def _range_end(name: str, options: argparse.Namespace) -> Any:
@@ -182,9 +264,8 @@ def _from_file(
         if not is_netcdf(path):
             return _from_table_file(path, panel, options, crs)
         refuse_for_netcdf(reading_options(options))
-        table = panel.new_table(open_netcdf(path))
-        static = [name for name in _covariates(panel) if name in table]
-        return table.dropna(subset=static, how="all") if static else table  # Masked cells.
+        dataset = open_netcdf(path)
+        return Places.read(dataset, replace(panel, crs=panel.crs or options.crs)).table
 
 
 def _in_system(layer: Any, panel: Panel, crs: str | None) -> Any:
@@ -202,7 +283,15 @@ def _from_table_file(
     """Only the columns that the model can use are read, so only they need to be readable."""
     site, time, reading = panel.site_name, panel.time_name, reading_options(options)
     names = [site, time, *panel.coord_names, *_usable(panel)]
-    labels = [name for name in options.keep if name not in names]
+    grouping = (
+        []
+        if options.regions in (None, "all") or is_polygons(options.regions)
+        else [options.regions]
+    )
+    names += [options.weights] * (options.weights is not None)
+    labels = [
+        name for name in (*options.keep, *grouping) if name not in (*names, *dict(options.raster))
+    ]
     names += [*bound_names(panel.coord_names), GEOMETRY, *labels]
     given = {key: reading[key] for key in ("encoding", "delimiter", "header_line", "sheet")}
     raw = open_table(path, Layout(**given, wanted=names))
@@ -216,7 +305,7 @@ def _from_table_file(
             f"The places need the fit's coordinates {listing(absent)}. The file's columns "
             f"are {listing(cells.columns)}."
         )
-    require_columns(cells, labels, "--keep")
+    require_columns(cells, labels, "--regions" if grouping else "--keep")
     cells = cells.loc[:, cells.columns.isin(names)]
     reading["text"] = [n for n in cells if n in (*options.text, *labels) or _kind(panel, n) == "O"]
     table = read_table(

@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pystem.data.reference_systems import DEGREES, in_unit, projection, unit_length
+from pystem.data.reference_systems import (
+    DEGREES,
+    in_unit,
+    projection,
+    reference_system,
+    unit_length,
+)
 from pystem.errors import InputError, require_extra, warn
 
 # What NetCDF leaves in cells that were never written. Bytes have no such value.
@@ -182,4 +188,4 @@ def _system(mapping: dict[str, Any], unit: float | None) -> Any:
             f"The Dataset's grid mapping cannot be read: {lacks}{error!s:.200}. Give that "
             "variable the attribute crs_wkt, or drop it."
         ) from error
-    return system if unit is None else in_unit(system, unit)
+    return reference_system(system) if unit is None else in_unit(system, unit)

@@ -4,18 +4,27 @@ import io
 import os
 import re
 import shutil
+import sqlite3
+import warnings
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from pystem.data.columns import as_table, listing
-from pystem.data.geo_objects import as_instants, described, to_geodataframe, to_xarray
+from pystem.data.geo_objects import (
+    as_instants,
+    described,
+    geometry_column,
+    to_geodataframe,
+    to_xarray,
+)
 from pystem.data.geotiff import write_geotiff
 from pystem.data.reference_systems import DEGREES, reference_system
 from pystem.data.replacing import replacing
-from pystem.errors import InputError, require_extra
+from pystem.errors import InputError, require_extra, warn
 
 __all__ = ["to_geodataframe", "to_xarray", "write_table"]
 
@@ -57,7 +66,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str], *, crs: Any =
         if (coords := plain.attrs.get("coords")) and set(coords) <= set(plain.columns):
             described(plain, crs=crs)  # Warns if they do not suit the system.
     outdated = [pattern.format(name=target.name, stem=target.stem) for pattern in kind.derived]
-    with replacing(target, RuntimeError, outdated=outdated) as draft:
+    with replacing(target, RuntimeError, sqlite3.Error, outdated=outdated) as draft:
         if kind.write is _write_geopackage:
             _copy_layers(target, draft)
         kind.write(plain, draft)
@@ -99,7 +108,7 @@ def _write_text(table: pd.DataFrame, path: Path) -> None:
 
 
 def _write_parquet(table: pd.DataFrame, path: Path) -> None:
-    if (name := _geometry_column(table)) is not None:
+    if (name := geometry_column(table)) is not None:
         table = require_extra("geopandas", "geo").GeoDataFrame(table, geometry=name)
     mixed = [name for name, c in table.items() if "mixed" in pd.api.types.infer_dtype(c)]
     table.astype(dict.fromkeys(mixed, str)).rename(columns=str).to_parquet(path, index=False)
@@ -115,13 +124,9 @@ def _write_netcdf(table: pd.DataFrame, path: Path) -> None:
     dataset.to_netcdf(path, engine="netcdf4")
 
 
-def _geometry_column(table: pd.DataFrame) -> Any:
-    return next((name for name, dtype in table.dtypes.items() if dtype.name == "geometry"), None)
-
-
 def _layer(table: pd.DataFrame) -> Any:
     """The table with its own polygons or else its points, and times that GIS formats have."""
-    if (column := _geometry_column(table)) is None:
+    if (column := geometry_column(table)) is None:
         layer = to_geodataframe(table)
     else:
         layer = require_extra("geopandas", "geo").GeoDataFrame(table.copy(), geometry=column)
@@ -145,14 +150,21 @@ def _copy_layers(target: Path, draft: Path) -> None:
 
 
 def _write_geopackage(table: pd.DataFrame, path: Path) -> None:
-    layer = _layer(table)
-    if path.exists():
-        require_extra("geopandas", "geo").list_layers(path)  # GDAL replaces what it cannot open.
+    layer, before = _layer(table), _tables(path) if path.exists() else set()
     # A GeoPackage numbers its rows in a column "fid", which an earlier export may have left.
     names, number = {str(name).lower() for name in layer.columns}, "fid"
     while number in names:
         number += "_"
     layer.to_file(path, driver="GPKG", layer="predictions", index=False, FID=number)
+    # GDAL replaces a file that it cannot open, and only logs a failure to write the index.
+    expected = {name for name in before if "predictions" not in name} | {"rtree_predictions_geom"}
+    if lost := expected - _tables(path):
+        raise OSError(f"GDAL left out {listing(sorted(lost))}, perhaps because the disk is full")
+
+
+def _tables(geopackage: Path) -> set[str]:
+    with closing(sqlite3.connect(geopackage)) as file:
+        return {row[0] for row in file.execute("SELECT tbl_name FROM sqlite_master")}
 
 
 def _write_geojson(table: pd.DataFrame, path: Path) -> None:
@@ -166,8 +178,13 @@ def _write_geojson(table: pd.DataFrame, path: Path) -> None:
 def _write_shapefile(table: pd.DataFrame, path: Path) -> None:
     layer = _layer(table)
     times = [name for name, dtype in layer.dtypes.items() if dtype.kind == "M"]
-    layer.astype(dict.fromkeys(times, str)).to_file(path, driver="ESRI Shapefile", index=False)
-    require_extra("geopandas", "geo").read_file(path)  # GDAL only logs a full disk.
+    with warnings.catch_warnings(record=True, action="always") as said:
+        layer.astype(dict.fromkeys(times, str)).to_file(path, driver="ESRI Shapefile", index=False)
+    if any("not successfully written" in str(each.message) for each in said):
+        raise OSError("the disk is full, or a number is too long for a Shapefile")
+    require_extra("geopandas", "geo").read_file(path)  # GDAL only logs other failed writes.
+    if long := [name for name in table if len(str(name)) > 10]:
+        warn(f"A Shapefile cuts the names {listing(long)} to 10 letters. A GeoPackage does not.")
 
 
 _GEOTIFF = Format(

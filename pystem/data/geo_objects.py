@@ -149,6 +149,11 @@ def _role(about: dict[str, Any], table: pd.DataFrame, role: str, name: str | Non
     return recorded if recorded in table.columns else None
 
 
+def geometry_column(table: pd.DataFrame) -> Any:
+    """The name of a table's column of GeoPandas geometry, or None."""
+    return next((name for name, dtype in table.dtypes.items() if dtype.name == "geometry"), None)
+
+
 def as_instants(times: pd.Series) -> pd.Series:
     """Times in a type that every format has."""
     if isinstance(times.dtype, pd.PeriodDtype):

@@ -20,7 +20,9 @@ def write_geotiff(predictions: pd.DataFrame, path: Path) -> None:
     table, coords, crs, time, site = described(predictions)
     places = finite_columns(table, coords, "the coordinates")
     known = predictions.attrs.get("grid")
-    lattice = Lattice.find(places, is_angular(crs), known) if len(coords) == 2 else None
+    lattice = (
+        Lattice.find(places, is_angular(crs), known, sparse=True) if len(coords) == 2 else None
+    )
     if lattice is None:
         raise InputError(
             "A GeoTIFF needs places on a regular grid in the fit's two coordinates. Make one with "

@@ -30,10 +30,13 @@ class Lattice:
     angular: bool = False
 
     @classmethod
-    def find(cls, places: Array, angular: bool = False, known: Any = None) -> "Lattice | None":
+    def find(
+        cls, places: Array, angular: bool = False, known: Any = None, *, sparse: bool = False
+    ) -> "Lattice | None":
         """The grid on which (m, 2) places lie, some of its cells perhaps left out; or None.
 
-        `known` is the `record` of a grid that they are likely to be from.
+        `known` is the `record` of a grid that they are likely to be from. Unless `sparse`, many of
+        them must be neighbours.
         """
         if known is not None and cls(*known).holds(places):
             return cls(*known)
@@ -46,7 +49,7 @@ class Lattice:
         # Scattered places with whole-number coordinates lie on a grid too, but seldom touch.
         beside = cells[cells % lattice.columns > 0] - 1
         touching = min(np.isin(near, cells).sum() for near in (beside, cells + lattice.columns))
-        return lattice if 3 * touching >= len(cells) else None
+        return lattice if sparse or 3 * touching >= len(cells) else None
 
     @classmethod
     def through(cls, x: Array, y: Array, angular: bool = False) -> "Lattice | None":
@@ -82,14 +85,9 @@ class Lattice:
         columns, rows = (max(int(count), 1) for count in end - first)
         return replace(self, x=x, y=y, rows=rows, columns=columns)
 
-    def with_spacing(self, side: float) -> "Lattice":
-        """Square cells over the same ground, whose edges are multiples of their side."""
-        pattern = replace(self, x=side / 2, y=side / 2, width=float(side), height=float(side))
-        return pattern.spanning(np.reshape(self.bounds, (2, 2)))
-
     def require_memory(self, numbers: int) -> None:
         """Refuse a grid that is too large to hold this many numbers for each cell."""
-        remedy = "Use larger cells; spacing= is in the units of the coordinates."
+        remedy = "Use an outline or larger cells; spacing= is in the units of the coordinates."
         require_memory(float(numbers) * self.size, f"A grid of {self.size:,} cells", remedy)
 
     def centres(self) -> Array:

@@ -23,6 +23,7 @@ from pystem.data.reference_systems import (
     implied_system,
     in_unit,
     is_angular,
+    own_system,
     reference_system,
     system_name,
     transformed,
@@ -68,25 +69,30 @@ def sample_rasters(
     GeoDataFrame
         A model that is fitted to it knows the reference system.
     """
-    table, names, system = as_table(data, "data"), _two_names(coords), None
-    table = match_columns(table, [*names, *filter(None, [time])])
-    if ecosystem.is_geographic(table):
-        located = ecosystem.locate(table, names, check=False)
-        names, system, plain = located.coords, located.crs, located.table
-    else:
-        plain = table
-    if not names:
-        raise InputError("Name the two coordinate columns, as in coords=['x', 'y'].")
-    require_columns(plain, [*names, *filter(None, [time])], "sampling rasters")
-    points = np.column_stack([numbers(plain[name]) for name in names])
-    if system is None and (system := implied_system(crs, names)) is not None:
+    table, points, system = station_points(data, coords, crs)
+    if crs is not None:
         check_system(points, system)
-    times, columns = None if time is None else plain[time], {}
+    if time is not None:
+        require_columns(table := match_columns(table, [time]), [time], "the argument time")
     for name, source in _named(rasters).items():
         with Raster.open(name, source) as raster:
-            columns[name] = raster.at(points, system, times)
-    table = table.assign(**columns)
-    return table if ecosystem.is_geographic(table) else with_points(table, points, system)
+            table = table.assign(**{name: raster.at(points, system, table.get(time))})
+            system = system or raster.crs
+    return with_points(table, points, system)
+
+
+def station_points(data: Any, coords: Any, crs: Any) -> tuple[pd.DataFrame, Array, Any]:
+    """A table, the (rows, 2) points of its geometry or else its `coords`, and their system."""
+    names = _two_names(coords)
+    table = plain = match_columns(as_table(data, "data"), names)
+    if ecosystem.is_geographic(table):
+        plain, names, _, own = ecosystem.locate(table, names, check=False)
+        table, crs = plain[plain.columns.intersection(table.columns)], own_system(own, crs)
+    if not names:
+        raise InputError("Name the two coordinate columns, as in coords=['x', 'y'].")
+    require_columns(plain, names, "the coordinates")
+    points = np.column_stack([numbers(plain[name]) for name in names])
+    return table, points, implied_system(crs, names)
 
 
 def read_rasters(
@@ -127,18 +133,31 @@ def read_rasters(
     GeoDataFrame
         A row for each cell, or for each cell and time, with its centre as the geometry.
     """
-    names, lattice = _two_names(coords), None
-    with Raster.open(*next(iter(_named(rasters).items()))) as first:
-        crs = implied_system(crs, names) or first.crs
-        corners = None if clip is None else regions.outline_bounds(clip, crs)
-        lattice = first.lattice_in(crs, corners)
-    if spacing is not None:
-        if not 0 < spacing < np.inf:
-            raise InputError(f"spacing must be a length above 0; got {spacing!r}.")
-        lattice = lattice.with_spacing(spacing)
+    names = _two_names(coords)
+    lattice, crs = raster_lattice(rasters, implied_system(crs, names), spacing, clip)
     names = names or (("lon", "lat") if is_angular(crs) else ("x", "y"))
     table = raster_table(rasters, lattice, names, crs, clip, resampling or {}, time)
     return with_points(table, table[list(names)].to_numpy(), crs)
+
+
+def raster_lattice(
+    rasters: Mapping[str, Any], crs: Any, spacing: float | None, clip: Any, corners: Any = None
+) -> tuple[Lattice, Any]:
+    """The grid for some rasters, and its system: `crs`, or else the first raster's.
+
+    It spans the box between `corners`, or else the outline `clip`, or else the first raster.
+    """
+    if spacing is not None and not 0 < spacing < np.inf:
+        raise InputError(f"spacing must be a length above 0; got {spacing!r}.")
+    with Raster.open(*next(iter(_named(rasters).items()))) as first:
+        crs = crs or first.crs
+        if corners is None and clip is not None:
+            corners = regions.outline_bounds(clip, crs)
+        lattice = first.lattice_in(crs, corners)
+    if spacing is None:
+        return lattice, crs
+    pattern = Lattice(spacing / 2, spacing / 2, spacing, spacing, 1, 1, lattice.angular)
+    return pattern.spanning(np.reshape(lattice.bounds, (2, 2)) if corners is None else corners), crs
 
 
 def raster_table(
@@ -261,30 +280,21 @@ class Raster:
 
     def on(self, lattice: Lattice, crs: Any, resampling: str) -> Array:
         """The values in the cells of a grid in the system `crs`, (bands, cells); NaN for none."""
-        rasterio, warp = (require_extra(name, "geo") for name in ("rasterio", "rasterio.warp"))
         if self.crs and not crs:
             raise InputError(
                 f"The raster {self.name!r} is in {self.crs.name}, and the grid has no reference "
                 "system to which it could be projected. Name that of the coordinates with crs=."
             )
         lattice.require_memory(8 * len(self.bands))
-        target = reference_system(crs or _PLANE)
-        values = np.full((len(self.bands), lattice.rows, lattice.columns), np.nan)
-        # Without the option, a cell counts as having data if any band has.
-        with rasterio.vrt.WarpedVRT(
-            self.dataset,
-            src_crs=(self.crs or target).to_wkt(),
-            crs=target.to_wkt(),
-            transform=geotransform(lattice),
-            width=lattice.columns,
-            height=lattice.rows,
-            resampling=warp.Resampling[resampling],
-            dtype="float64",
-            nodata=np.nan,
-            tolerance=1e-3,
-            UNIFIED_SRC_NODATA="NO",
-        ) as warped:
-            warped.read(self.bands, out=values)
+        values, (left, _, right, _) = self._warped(lattice, crs, resampling, 0), self.dataset.bounds
+        # The raster may number its longitudes from 0, and the grid from -180.
+        west, east = lattice.bounds[::2] if is_angular(crs) else (-180, 180)
+        for turn in (-360, 360) if is_angular(self.crs or crs) else ():
+            if west < right + turn and left + turn < east:
+                more = self._warped(lattice, crs, resampling, turn)
+                share = {"sum": 1.0, "average": 0.5}.get(resampling, np.nan)
+                seam = share * (values + more)
+                values = np.where(np.isnan(seam), np.fmax(values, more), seam)
         return self._unpacked(values).reshape(len(values), -1)
 
     def lattice_in(self, crs: Any, corners: Array | None = None) -> Lattice:
@@ -336,6 +346,26 @@ class Raster:
             f"The raster spans {np.round(self.dataset.bounds, 3).tolist()}, in {system}. "
             f"{'Check' if crs else 'Name'} the system of the coordinates, and its unit, with crs=."
         )
+
+    def _warped(self, lattice: Lattice, crs: Any, resampling: str, turn: float) -> Array:
+        target, (a, b, c, d, e, f) = reference_system(crs or _PLANE), self.dataset.transform[:6]
+        floats, nodata = self.dataset.dtypes[0].startswith("float"), self.dataset.nodata
+        with require_extra("rasterio.vrt", "geo").WarpedVRT(
+            self.dataset,
+            src_crs=(self.crs or target).to_wkt(),
+            src_transform=type(self.dataset.transform)(a, b, c + turn, d, e, f),
+            src_nodata=np.nan if floats and nodata is None else nodata,
+            crs=target.to_wkt(),
+            transform=geotransform(lattice),
+            width=lattice.columns,
+            height=lattice.rows,
+            resampling=require_extra("rasterio.enums", "geo").Resampling[resampling],
+            dtype="float64",
+            nodata=np.nan,
+            tolerance=1e-3,
+            UNIFIED_SRC_NODATA="NO",  # Each time has its own gaps.
+        ) as warped:
+            return np.asarray(warped.read(self.bands))
 
     def _unpacked(self, values: Array) -> Array:
         scale, offset = (

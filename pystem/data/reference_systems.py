@@ -21,11 +21,13 @@ def reference_system(crs: Any) -> Any:
     """A pyproj CRS from anything that pyproj understands."""
     pyproj = require_extra("pyproj", "geo")
     try:
-        return pyproj.CRS.from_user_input(crs)
+        system = pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError as error:
         raise InputError(
             f"crs={crs!r:.80} is not a coordinate reference system. Give one such as 'EPSG:4326'."
         ) from error
+    # Methods such as to_2d fail on pyproj's own subclasses.
+    return system if type(system) is pyproj.CRS else pyproj.CRS(system.srs)
 
 
 def system_name(crs: Any) -> str:
@@ -40,6 +42,18 @@ def implied_system(crs: Any, names: Sequence[Any], distance: str | None = None) 
     """`crs`; or without one, WGS 84 for great circles or for columns named as degrees are."""
     degrees = [axis_named(str(name)) for name in names] == ["longitude", "latitude"]
     return DEGREES if crs is None and (degrees or distance == "great_circle") else crs
+
+
+def own_system(own: Any, given: Any) -> Any:
+    """The system that data have, or else the one `given` for them. The two must not differ."""
+    if own is None or given is None:
+        return given if own is None else own
+    if not reference_system(own).equals(reference_system(given), ignore_axis_order=True):
+        raise InputError(
+            f"The coordinates are in {reference_system(own).name}. Leave crs= out: it names their "
+            "system, and does not reproject them."
+        )
+    return own
 
 
 def is_angular(crs: Any) -> bool:

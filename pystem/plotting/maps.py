@@ -9,7 +9,10 @@ import pandas as pd
 
 from pystem._arrays import Array, as_floats
 from pystem.data.columns import as_pandas, as_table, finite_columns, require_columns
-from pystem.errors import InputError
+from pystem.data.geo_objects import geometry_column
+from pystem.data.reference_systems import continuous, implied_system, wrapped
+from pystem.data.regions import read_polygons, shapes_in
+from pystem.errors import InputError, require_extra
 from pystem.plotting.canvas import (
     DATA_COLOR,
     MODEL_COLOR,
@@ -18,7 +21,7 @@ from pystem.plotting.canvas import (
     prepare_axes,
     with_units,
 )
-from pystem.plotting.surface import draw_surface, map_aspect
+from pystem.plotting.surface import draw_outline, draw_regions, draw_surface, map_aspect
 from pystem.spatial.distance import check_distance
 
 if TYPE_CHECKING:
@@ -47,16 +50,18 @@ def plot_map(
     cmap: Any = None,
     limits: Any = None,
     ax: Any = None,
+    outline: Any = None,
+    crs: Any = None,
 ) -> "Figure":
     """Map predictions and their standard errors side by side, or any other columns.
 
-    Places on a regular grid, whole or masked, are drawn as an image, and others as points.
-    With one coordinate the map is a profile along it.
+    Places on a regular grid, whole or masked, are drawn as an image, and others as points. Regions
+    are drawn as their polygons. With one coordinate the map is a profile along it.
 
     Parameters
     ----------
     predictions : DataFrame
-        What `krige` returns, or any table with one row per place and time.
+        What `krige` or `aggregate` returns, or any table with one row per place and time.
     columns : str or list of str
         One panel for each.
     time : optional
@@ -74,6 +79,10 @@ def plot_map(
         dict by column. Give `limits` to compare several maps.
     ax : Axes or list of Axes, optional
         One for each column.
+    outline : optional
+        Polygons whose borders are drawn: a GeoPackage, Shapefile or GeoJSON file, or GeoPandas.
+    crs : optional
+        The reference system of the coordinates, if the table does not record one.
 
     Returns
     -------
@@ -87,12 +96,25 @@ def plot_map(
     require_columns(table, columns, "the map")
     names = _coordinate_names(coords, about)
     table, when = _at_one_time(table, about.get("time"), time)
-    places, values = _one_row_per_place(table, names, columns)
-    marks = None if stations is None else _station_coords(stations, names)
     if distance is not None:
         check_distance(distance)
-    if (distance := distance or about.get("distance")) == "great_circle":
-        places, marks = _across_the_date_line(places, marks)
+    distance = distance or about.get("distance")
+    crs = implied_system(crs or about.get("crs"), names, distance)
+    if (regions := _regions(table, names, crs)) is not None:
+        bounds = require_extra("shapely", "geo").bounds(regions)
+        places = bounds[np.isfinite(bounds).all(axis=1)].reshape(-1, 2)
+        values = as_floats(table[columns], f"The columns {columns}", allow_nan=True)
+    else:
+        places, values = _one_row_per_place(table, names, columns)
+    marks = None if stations is None else _station_coords(stations, names)
+    middle = None
+    if distance == "great_circle":
+        places = np.column_stack([continuous(places[:, 0]), places[:, 1:]])
+        middle = float(places[:, 0].min() + places[:, 0].max()) / 2
+        if marks is not None:
+            marks = np.column_stack([wrapped(marks[:, 0], middle), marks[:, 1:]])
+        regions = _regions(table, names, crs, middle)
+    borders = None if outline is None else shapes_in(read_polygons(outline), crs, middle)
     if marks is not None and len(np.unique(np.vstack([places, marks]), axis=0)) == len(marks):
         marks = None  # Every place is a station, whose mark would hide its value.
 
@@ -109,7 +131,13 @@ def plot_map(
         if aspect is None:
             _draw_profile(one, places[:, 0], shown, marks, label)
         else:
-            _draw_map(one, places, shown, marks, label, colors)
+            if regions is None:
+                surface = draw_surface(one, places, shown, **colors)
+            else:
+                surface = draw_regions(one, regions, shown, **colors)
+            _finish_map(one, surface, places, shown, marks, label)
+            if borders is not None:
+                draw_outline(one, borders)
             one.set(aspect=aspect, ylabel=literal(names[1]))
         one.set(title=literal(f"{title}, {when}" if when else title), xlabel=literal(names[0]))
     if marks is not None:
@@ -152,6 +180,14 @@ def _at_one_time(table: pd.DataFrame, name: str | None, time: Any) -> tuple[pd.D
     return table[table[name] == times[found[0]]], when
 
 
+def _regions(table: pd.DataFrame, names: list[str], crs: Any, middle: float | None = None) -> Any:
+    """Each row's polygons in the map's system, if the rows have those and no coordinates."""
+    if (column := geometry_column(table)) is None or set(names) <= set(table.columns):
+        return None
+    layer = read_polygons(require_extra("geopandas", "geo").GeoSeries(table[column].array))
+    return shapes_in(layer, crs or layer.crs, middle)
+
+
 def _one_row_per_place(
     table: pd.DataFrame, names: list[str], columns: list[str]
 ) -> tuple[Array, Array]:
@@ -190,20 +226,6 @@ def _panel_size(places: Array, aspect: float | None) -> tuple[float, float]:
     return tall / shape + 2.1, tall + 0.7
 
 
-def _across_the_date_line(places: Array, marks: Array | None) -> tuple[Array, Array | None]:
-    """Longitudes that run on past 180, if the places lie on both sides of it."""
-    levels = np.unique(places[:, 0])
-    gaps = np.diff(levels)
-    if not (gaps > 180).any():
-        return places, marks
-    cut = levels[gaps.argmax()] + gaps.max() / 2
-
-    def moved(coords: Array) -> Array:
-        return np.column_stack([coords[:, 0] + 360 * (coords[:, 0] < cut), coords[:, 1:]])
-
-    return moved(places), None if marks is None else moved(marks)
-
-
 def _is_probability(column: Any, values: Array) -> bool:
     named = any(word in str(column).lower() for word in _PROBABILITY_WORDS)
     return named and not ((values < 0) | (values > 1)).any()
@@ -239,15 +261,10 @@ def _colors(column: str, values: Array, cmap: Any, limits: Any) -> dict[str, Any
     return {"cmap": cmap, "vmin": limits[0], "vmax": limits[1]}
 
 
-def _draw_map(
-    ax: "Axes",
-    places: Array,
-    values: Array,
-    marks: Array | None,
-    label: str,
-    colors: dict[str, Any],
+def _finish_map(
+    ax: "Axes", surface: Any, places: Array, values: Array, marks: Array | None, label: str
 ) -> None:
-    surface = draw_surface(ax, places, values, **colors)
+    """Add the colour bar, the ticks and the stations."""
     # As an inset, the bar is as tall as the map whatever the map's shape.
     bar = ax.inset_axes((1.03, 0, 0.04, 1))
     below, above = (values < surface.norm.vmin).any(), (values > surface.norm.vmax).any()

@@ -149,3 +149,26 @@ def test_a_mistake_is_named_and_leaves_no_figure(table, options, message):
     with pytest.raises(InputError, match=message):
         pystem.plot_map(table, **{"coords": XY} | options)
     assert not pyplot.get_fignums()
+
+
+def test_an_outline_is_projected_to_the_map_and_does_not_widen_it():
+    geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
+    km = "+proj=utm +zone=32 +units=km"
+    outline = geopandas.GeoSeries([shapely.box(505, 5500, 900, 5502)], crs=km).to_crs(32632)
+    table = grid(x=[500, 510], y=[5500, 5501])
+    (ax,) = pystem.plot_map(table, "mean", coords=XY, crs=km, outline=outline).axes
+    assert_allclose(ax.collections[0].get_paths()[0].get_extents().extents, [505, 5500, 900, 5502])
+    assert ax.get_xlim() == (495, 515)
+    with pytest.raises(InputError, match="no reference system"):
+        pystem.plot_map(table, coords=XY, outline=outline)
+
+
+def test_regions_are_drawn_as_their_polygons_with_their_holes():
+    geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
+    ring = shapely.Polygon(shapely.box(0, 0, 3, 3).exterior, [shapely.box(1, 1, 2, 2).exterior])
+    table = geopandas.GeoDataFrame({"v": [0.0, 1]}, geometry=[ring, shapely.box(3, 0, 4, 3)])
+    figure = pystem.plot_map(table, "v", coords=XY, cmap="autumn")
+    figure.canvas.draw()
+    pixels = np.asarray(figure.canvas.buffer_rgba())[::-1, :, :3]
+    at = figure.axes[0].transData.transform([[0.5, 0.5], [1.5, 1.5], [3.5, 1]]).astype(int)
+    assert pixels[at[:, 1], at[:, 0]].tolist() == [[255, 0, 0], [255, 255, 255], [255, 255, 0]]

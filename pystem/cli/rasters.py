@@ -1,0 +1,56 @@
+"""The options --raster and --crs, which place a command's data on the Earth."""
+
+import argparse
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+
+def add_options(add: Callable[..., Any]) -> None:
+    """Add --raster, which gives pairs of a column's name and a file, and --crs."""
+    add(
+        "--raster",
+        nargs="+",
+        action="extend",
+        default=[],
+        type=_named_file,
+        metavar="NAME=FILE",
+        help="take the column NAME from a GeoTIFF or NetCDF file; FILE:BAND chooses a band",
+    )
+    add("--crs", help='the system of the coordinates: EPSG:32632, "+proj=utm +zone=32 +units=km"')
+
+
+def _named_file(text: str) -> tuple[str, str]:
+    name, _, file = text.partition("=")
+    if not (name and file):
+        raise argparse.ArgumentTypeError(
+            f"expected NAME=FILE, as in altitude=dem.tif, not {text!r}"
+        )
+    return name, file
+
+
+def files(names: Sequence[Any]) -> list[Path]:
+    """The files behind names that may end in a colon and a band or layer; None is passed over."""
+    from pystem.data.geo_files import file_and_part
+
+    return [file_and_part(name)[0] for name in names if name is not None]
+
+
+def located(data: Any, rasters: Mapping[str, str], crs: Any, coords: Any, time: str) -> Any:
+    """A table or Dataset of measurements, with its reference system and the rasters' columns."""
+    if not rasters and crs is None:
+        return data
+    from pystem.data import ecosystem
+    from pystem.data.geo_objects import with_points
+    from pystem.data.rasters import sample_rasters, station_points
+    from pystem.data.reference_systems import check_system, own_system
+
+    if ecosystem.is_xarray(data):
+        table = ecosystem.dataset_table(data)
+        data, coords, _, own = ecosystem.locate_dataset(data, table, tuple(coords or ()))
+        crs = own_system(own, crs)
+    data, points, system = station_points(data, coords or None, crs)
+    if crs is not None:
+        check_system(points, crs, refuse=True)
+    data = with_points(data, points, system)
+    return sample_rasters(data, rasters, time=time) if rasters else data
