@@ -84,11 +84,27 @@ def test_the_reported_error_is_the_true_one_for_independent_cells(family):
 def test_predictions_are_the_posterior_mean_and_not_its_mode(family):
     table, results, link, joint = independent_cells(family)
     joint /= joint.sum(axis=0)
-    mean, mode = (joint * link).sum(axis=0), link[joint.argmax(axis=0), 0]
-    kriged = results.krige(table)
-    assert np.abs(kriged["mean"] - mean).max() < np.abs(mode - mean).max() / 5
-    # The error comes from the curvature at the mode, which a skewed posterior's only approximates.
-    assert_allclose(kriged["mean_se"], np.sqrt((joint * (link - mean) ** 2).sum(axis=0)), rtol=0.03)
+    mean = (joint * link).sum(axis=0)
+    variance = (joint * (link - mean) ** 2).sum(axis=0)
+    # From the third on, the log-posterior's derivatives f are minus the count's cumulants.
+    prior, size = (
+        TRUTH["Intercept"] + TRUTH["wind"] * table["wind"].to_numpy(),
+        table["size"].values,
+    )
+    mode = link[joint.argmax(axis=0), 0]
+    for _ in range(5):
+        given = cases.distribution(family, mode, size)
+        v = 1 / (given.var() + 1 / 0.5)
+        mode = mode + v * (table["z"].to_numpy() - given.mean() - (mode - prior) / 0.5)
+    f3 = -given.var() * (1 - 2 * expit(mode) * (family == "binomial"))
+
+    kriged, c = results.krige(table), given.var() * v
+    assert_allclose(kriged["mean"], mode + f3 * v**2 / 2, atol=1e-7)
+    assert_allclose(kriged["mean_se"] ** 2, v, atol=1e-7)
+    # Those are the first terms of the moments' series in v. The next are f5 v³/8 + 2 f3 f4 v⁴/3 +
+    # 5 f3³ v⁵/8 and f4 v³/2 + f3² v⁴, and none of these cumulants exceeds the count's variance.
+    assert (abs(kriged["mean"] - mean) < v**2 * (c / 8 + 2 * c**2 / 3 + 5 * c**3 / 8)).all()
+    assert (abs(kriged["mean_se"] ** 2 - variance) < v**2 * (c / 2 + c**2)).all()
 
 
 @families
