@@ -283,15 +283,10 @@ def _from_table_file(
     """Only the columns that the model can use are read, so only they need to be readable."""
     site, time, reading = panel.site_name, panel.time_name, reading_options(options)
     names = [site, time, *panel.coord_names, *_usable(panel)]
-    grouping = (
-        []
-        if options.regions in (None, "all") or is_polygons(options.regions)
-        else [options.regions]
-    )
     names += [options.weights] * (options.weights is not None)
-    labels = [
-        name for name in (*options.keep, *grouping) if name not in (*names, *dict(options.raster))
-    ]
+    grouping = options.regions not in (None, "all") and not is_polygons(options.regions)
+    labels = [options.regions] if grouping else options.keep
+    labels = [name for name in labels if name not in (*names, *dict(options.raster))]
     names += [*bound_names(panel.coord_names), GEOMETRY, *labels]
     given = {key: reading[key] for key in ("encoding", "delimiter", "header_line", "sheet")}
     raw = open_table(path, Layout(**given, wanted=names))

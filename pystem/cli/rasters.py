@@ -49,6 +49,8 @@ def located(data: Any, rasters: Mapping[str, str], crs: Any, coords: Any, time: 
         table = ecosystem.dataset_table(data)
         data, coords, _, own = ecosystem.locate_dataset(data, table, tuple(coords or ()))
         crs = own_system(own, crs)
+    if not ecosystem.is_geographic(data) and set(coords or ()) - set(data.columns):
+        return data  # New values at a fit's own stations.
     data, points, system = station_points(data, coords or None, crs)
     if crs is not None:
         check_system(points, crs, refuse=True)

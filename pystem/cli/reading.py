@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pystem.cli import output
+from pystem.cli import output, rasters
 from pystem.cli.arguments import READING, number, refuse_for_netcdf
 from pystem.errors import InputError
 
@@ -56,6 +56,7 @@ def add_data_options(parser: argparse.ArgumentParser, time_required: bool) -> An
     add("--stations", type=Path, metavar="FILE", help="a table with a row per station, to join")
     add("--stations-sheet", metavar="SHEET", help="the worksheet of that table")
     add("--value", metavar="NAME", help="for a wide table: the name of what it holds")
+    rasters.add_options(add)
     add(
         "--moved",
         choices=("first", "last", "mean", "split"),
@@ -84,8 +85,9 @@ def add_data_options(parser: argparse.ArgumentParser, time_required: bool) -> An
 
 
 def given_settings(options: argparse.Namespace) -> dict[str, Any]:
-    """The keywords of `read_table` that the command line sets."""
-    given = {name: getattr(options, name) for name in (*_ROLES, *_SHAPING, *READING)}
+    """The keywords of `read_table` that the command line sets, and its `rasters` and `crs`."""
+    given = {name: getattr(options, name) for name in (*_ROLES, *_SHAPING, *READING, "crs")}
+    given["rasters"] = {n: str(Path(f).expanduser().absolute()) for n, f in options.raster} or None
     given = {name: value for name, value in given.items() if value is not None and value != []}
     if len(given.get("coords", ())) == 1:
         given["coords"] = given["coords"][0].split(",")
@@ -101,13 +103,31 @@ def input_files(options: argparse.Namespace) -> list[Path]:
     """The files that will be read, so that no output replaces one."""
     from pystem.data.files.opening import listed_files
 
-    return [Path(name) for name in (*listed_files(options.files), options.stations) if name]
+    return rasters.files(
+        [*listed_files(options.files), options.stations, *dict(options.raster).values()]
+    )
 
 
 def read(
     files: list[str], settings: dict[str, Any], columns: list[str], optional: Sequence[str] = ()
 ) -> Measurements:
     """Read the `columns` that a model needs, and the `optional` ones if they are there."""
+    place = {"rasters": settings.get("rasters", {}), "crs": settings.get("crs")}
+    columns, optional = (
+        [n for n in each if n not in place["rasters"]] for each in (columns, optional)
+    )
+    found = _from_files(
+        files, {k: v for k, v in settings.items() if k not in place}, columns, optional
+    )
+    data = rasters.located(
+        found.data, **place, coords=found.roles["coords"], time=found.roles["time"]
+    )
+    return found._replace(data=data, settings=settings | found.settings)
+
+
+def _from_files(
+    files: list[str], settings: dict[str, Any], columns: list[str], optional: Sequence[str]
+) -> Measurements:
     from pystem.data.files.formats import naming_file
     from pystem.data.files.opening import listed_files
     from pystem.data.files.options import ReadOptions

@@ -35,7 +35,11 @@ def draw_regions(ax: "Axes", shapes: Array, values: Array, **colors: Any) -> Any
 
 def draw_outline(ax: "Axes", shapes: Array) -> None:
     """The borders of Shapely MultiPolygons, on a map that keeps its extent."""
-    ax.add_collection(_collection(shapes, facecolors="none", edgecolors="0.15"), autolim=False)
+    from matplotlib.patheffects import withStroke
+
+    halo = [withStroke(linewidth=1.3, foreground="white", alpha=0.6)]  # For dark colours.
+    borders = _collection(shapes, facecolors="none", edgecolors="0.15", path_effects=halo)
+    ax.add_collection(borders, autolim=False)
 
 
 def _collection(shapes: Array, **style: Any) -> Any:
