@@ -49,6 +49,13 @@ class Targets:
     exog: Array
     only: tuple[str, ...] | None = None
 
+    def take(self, places: Array | slice) -> "Targets":
+        """The targets at some of the places."""
+        times = self.times if self.times.shape[1] == 1 else self.times[:, places]
+        shared = self.exog.ndim < 2 or self.exog.shape[-2] == 1
+        exog = self.exog if shared else self.exog[..., places, :]
+        return Targets(self.points.take(places), times, exog, self.only)
+
 
 class Moments(NamedTuple):
     """Means and variances, each (K, m)."""

@@ -1,0 +1,149 @@
+"""The dense solver: a Cholesky factor of the covariance of the observed cells."""
+
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.linalg.blas import dtrmm, dtrsm
+from scipy.linalg.lapack import dlauum, dpotrf, dtrtri
+
+from pystem._arrays import Array
+from pystem.solvers import dynamics as in_time
+from pystem.solvers.exact import ExactPosterior, Problem, by_time
+from pystem.solvers.protocols import Design, OneStep
+from pystem.solvers.terms import CHUNK, Cells, Reading, Term, slices
+
+# A pivot below this share of its cell's variance is a singular matrix that happened to pass.
+_SINGULAR = 1e-14
+
+
+class DenseSolver:
+    """A `Solver` for data that leave most of the table of times by sites empty, as a survey does.
+
+    It keeps the last prior covariance, since other families condition often on one `theta`.
+    """
+
+    name = "dense"
+    exact = True
+
+    def __init__(self, design: Design) -> None:
+        self._cells = Cells(design, design.observed)
+        self._last: tuple[bytes, list[Term], Array] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_last": None}
+
+    def condition(
+        self,
+        values: Array,
+        theta: Array,
+        beta: Array,
+        *,
+        profile: Array | None = None,
+        noise_var: Array | None = None,
+    ) -> "DensePosterior":
+        key = np.asarray(theta, float).tobytes()
+        if (last := self._last) is None or last[0] != key:
+            self._last = last = None
+            terms, cov = self._cells.terms(theta), np.zeros((len(self._cells),) * 2)
+            for term in terms:
+                if not term.reading.white:
+                    cov += term.covariance(term.reading, term.reading)
+            self._last = last = key, terms, cov
+        problem = Problem.of(self._cells, last[1], values, beta, profile, noise_var)
+        return DensePosterior(problem, last[2].copy())
+
+
+class DensePosterior(ExactPosterior):
+    """The `Posterior` of the dense solver. `cov` lacks the white noise, and is overwritten."""
+
+    def __init__(self, problem: Problem, cov: Array) -> None:
+        variances = cov.diagonal() + problem.white_noise()
+        np.fill_diagonal(cov, variances)
+        self._lower, failed = dpotrf(cov.T, lower=1, overwrite_a=1)
+        pivots = self._lower.diagonal()
+        if failed or not (pivots**2 > _SINGULAR * variances).all():
+            raise np.linalg.LinAlgError("not positive definite")
+        whitened = self._whiten(problem.columns.copy())
+        super().__init__(problem, whitened, 2 * float(np.log(pivots).sum()))
+
+    def _whiten(self, columns: Array) -> Array:
+        return np.asarray(dtrsm(1.0, self._lower, columns, lower=1)) if columns.size else columns
+
+    def _unwhiten(self, whitened: Array) -> Array:
+        if not whitened.size:
+            return whitened
+        return np.ascontiguousarray(dtrsm(1.0, self._lower, whitened, lower=1, trans_a=1))
+
+    @cached_property
+    def _whitener(self) -> Array:
+        return np.asarray(dtrtri(self._lower, lower=1)[0]) if self._lower.size else self._lower
+
+    def _diagonal(self) -> Array:
+        return np.asarray(np.vecdot(self._whitener.T, self._whitener.T))
+
+    @cached_property
+    def score(self) -> Array:
+        score = super().score
+        vars(self).pop("_gradient", None)
+        return score
+
+    @cached_property
+    def _gradient(self) -> Array:
+        """Twice the derivative of the likelihood in Σ."""
+        lower = dlauum(self._whitener, lower=1)[0]
+        gradient = np.outer(self.solved[:, 0], self.solved[:, 0])
+        gradient -= lower
+        gradient -= lower.T
+        np.fill_diagonal(gradient, gradient.diagonal() + lower.diagonal())
+        return gradient
+
+    def _score(self, term: Term) -> Array:
+        cells = term.reading
+        product = term.in_time(cells, cells)
+        product *= self._gradient
+        score = term.chain_cov(cells.collect(product, weighted=False))
+        if term.dynamics_slopes:
+            times, loading = cells.by_time
+            np.multiply(term.in_space(cells, cells), self._gradient, out=product)
+            gradient = loading.T @ (loading.T @ product).T
+            kernel = partial(in_time.kernel, ours=times, theirs=times)
+            for position, change in term.dynamics_slopes.items():
+                slope = in_time.derivative(kernel, term.dynamics, change)
+                score[position] += np.vdot(gradient, slope)
+        return score / 2
+
+    def _update(
+        self, readings: dict[Term, Reading], times: Array, exog: Array, beta_root: Array
+    ) -> tuple[Array, Array]:
+        covs = {term: term.between(own.knots, term.knots) for term, own in readings.items()}
+        mean, change = np.empty(len(times)), np.empty(len(times))
+        for rows in slices(len(times), CHUNK // max(1, len(self._cells))):
+            cross = np.zeros((rows.stop - rows.start, len(self._cells)))
+            for term, reading in readings.items():
+                if covs[term].any():
+                    cross += term.covariance(reading.take(rows), term.reading, covs[term])
+            kriged = cross @ self.solved
+            spread = (exog[rows] - kriged[:, 1:]) @ beta_root
+            if cross.size:
+                cross = dtrmm(1.0, self._whitener, cross.T, lower=1, overwrite_b=1).T
+            mean[rows] = kriged[:, 0]
+            change[rows] = np.vecdot(spread, spread) - np.vecdot(cross, cross)
+        return mean, change
+
+    def one_step(self) -> OneStep:
+        every, errors = self._known_cells(), self._projected[:, 0]
+        pairs = list(zip(self._terms, every.readings, strict=True))
+        mean = sum((term.mean(reading) for term, reading in pairs), every.exog @ self.beta)
+        variance = sum((term.variances(reading) for term, reading in pairs), np.zeros(len(every)))
+        lasting = [(term, own) for term, own in pairs if term.process.span != "instant"]
+        covs = {term: term.between(own.knots, term.knots) for term, own in lasting}
+        for time, rows in by_time(every.time).items():
+            past = slice(self._cells.bounds[time])
+            cross = np.zeros((len(rows), past.stop))
+            for term, own in lasting:
+                cross += term.covariance(own.take(rows), term.reading.take(past), covs[term])
+            # The cells are in the order of time, so the past's factor is the leading block.
+            whitened = cross @ self._whitener[past, past].T
+            mean[rows] += whitened @ errors[past]
+            variance[rows] -= np.vecdot(whitened, whitened)
+        return self._one_step(every, mean, variance, errors, 1 / self._lower.diagonal())

@@ -1,0 +1,184 @@
+"""Every solver gives the answers of a dense Gaussian, on random and on awkward lists of parts."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from pystem.parts import Common, Cycle, Field, Group, Latent, Nugget, Site
+from pystem.solvers import kalman_filter
+from pystem.solvers.dense import DenseSolver
+from pystem.solvers.kalman import KalmanSolver
+from tests.solvers.gaussian import SHIP, random_case, random_targets
+
+NETWORK = [
+    Field("ar1"),
+    Common("ar1"),
+    Common("ar1", by="height"),
+    Site("ar1"),
+    Field("permanent"),
+    Site("permanent"),
+    Nugget(),
+]
+ROOT = np.array([[0.5, 0.0], [0.2, 0.3]])
+
+
+def without(case, *names):
+    """The case with the variances of some parts at exactly 0."""
+    labels = [n for p in case.design.processes for block in p.parameters for n in block.names]
+    return replace(
+        case, theta=np.where(np.isin(labels, [f"{n}.var" for n in names]), 0, case.theta)
+    )
+
+
+def coincide(points):
+    points.coords[1:3] = points.coords[0]
+    return points
+
+
+def no_ships(points):
+    points.columns[SHIP][:] = np.nan
+    return points
+
+
+def vague(case):
+    case.noise_var[::2, ::2], case.noise_var[1::2, ::3] = 1e10, 0
+    return case
+
+
+CASES = {
+    **{f"random {i}": lambda i=i: random_case(i, noise=i % 3 == 0) for i in range(10)},
+    **{f"two responses {i}": lambda i=i: random_case(i, responses=2) for i in range(20, 23)},
+    "network": lambda: random_case(0, NETWORK),
+    "one time": lambda: random_case(1, NETWORK, times=1),
+    "zero variances": lambda: without(random_case(2, NETWORK), "p0", "p3", "p4", "p5"),
+    "coincident sites": lambda: random_case(3, [*NETWORK, Field()], edit=coincide),
+    "no nugget": lambda: random_case(4, NETWORK[:-1]),
+    "pseudo-observations": lambda: vague(random_case(5, NETWORK[:-1], noise=True)),
+    "exact walk": lambda: random_case(6, [Site("walk"), Field("permanent")]),
+    "no state": lambda: random_case(7, [Field(), Group("ship"), Site(), Nugget()]),
+    "noise alone": lambda: random_case(8, [Nugget()]),
+    "no knots": lambda: random_case(
+        9, [Group("ship", m) for m in (None, "ar1", "permanent")] + [Nugget()], edit=no_ships
+    ),
+    "latent": lambda: random_case(10, [Latent(transition="full"), Field(), Nugget()]),
+    "settles": lambda: random_case(
+        11, [Field("ar1"), Common("permanent"), Site(), Nugget()], places=3, times=45, gaps=0
+    ),
+    "cycle": lambda: random_case(12, [Field(Cycle(3)), Site("permanent"), Nugget()], times=12),
+}
+SOLVERS = {"kalman": KalmanSolver, "checkpoints": KalmanSolver, "dense": DenseSolver}
+
+
+@cache
+def case_named(name):
+    return CASES[name]()
+
+
+@cache
+def slopes_of(name):
+    return list(case_named(name).slopes())
+
+
+@pytest.fixture(params=CASES)
+def name(request):
+    return request.param
+
+
+@pytest.fixture
+def case(name):
+    return case_named(name)
+
+
+@pytest.fixture(params=SOLVERS)
+def solver(request, monkeypatch):
+    if request.param == "checkpoints":
+        monkeypatch.setattr(kalman_filter, "KEPT", 0)
+    return SOLVERS[request.param]
+
+
+def close(actual, expected, tolerance=1e-9):
+    assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+def test_likelihood_and_solves(case, solver):
+    posterior, seen = case.condition(solver, profile=(True, False)), case.design.observed
+    mean, cov = case.data_prior()
+    precision, residual = np.linalg.inv(cov), case.residual(posterior.beta, mean)
+    square = residual @ precision @ residual
+    close(posterior.llf, -(np.linalg.slogdet(2 * np.pi * cov)[1] + square) / 2)
+    close(posterior.beta_score, case.exog.T @ precision @ residual)
+    close([posterior.beta[1], posterior.beta_score[0]], [-0.2, 0])
+    close(posterior.beta_cov(np.ones(2, bool)), np.linalg.inv(case.exog.T @ precision @ case.exog))
+    close(posterior.weights[seen], precision @ residual)
+    close(posterior.precisions[seen], precision.diagonal())
+    solved = posterior.solve(case.design.exog)
+    close(solved[seen], precision @ case.exog)
+    assert not np.any([solved[~seen, 0], posterior.weights[~seen]])
+
+
+def test_score_and_information(name, case, solver):
+    posterior = case.condition(solver)
+    mean, cov = case.data_prior()
+    precision = np.linalg.inv(cov)
+    weights = precision @ case.residual(posterior.beta, mean)
+    means, covs = map(np.array, zip(*slopes_of(name), strict=True))
+    moved = covs @ weights
+    score = means @ weights + (moved @ weights - np.tensordot(covs, precision)) / 2
+    close(posterior.score, score, 1e-6)
+    information = moved @ precision @ moved.T / 2 + means @ precision @ means.T
+    close(posterior.information, information, 1e-6)
+
+
+def test_kriging_and_forecasts(case, solver):
+    posterior = case.condition(solver)
+    for own_times, only, root in [(False, None, ROOT), (True, None, None), (False, ("p0",), ROOT)]:
+        targets = random_targets(case, 0, own_times, only)
+        mean, cov = case.kriging(targets, posterior.beta, root)
+        moments = posterior.moments(targets, root)
+        close(moments.mean.ravel(), mean)
+        close(moments.variance.ravel(), cov.diagonal())
+        close(posterior.covariance(targets, root).reshape(cov.shape), cov)
+
+
+def test_one_step(case, solver):
+    posterior = case.condition(solver)
+    steps, (times, places) = posterior.one_step(), case.values.shape
+    mean, cov = case.table_prior()
+    mean = mean + case.design.exog.reshape(-1, 2) @ posterior.beta
+    residual = case.values.ravel() - mean
+    for time in range(0, times, 1 + times // 10):
+        now = np.arange(places) + time * places
+        past = np.flatnonzero(case.seen[: now[0]])
+        weights = np.linalg.solve(cov[np.ix_(past, past)], cov[np.ix_(past, now)]).T
+        left = cov[np.ix_(now, now)] - weights @ cov[np.ix_(past, now)]
+        close(steps.mean[time], mean[now] + weights @ residual[past])
+        close(steps.variance[time], left.diagonal() + 0 * mean[now])
+        seen = case.seen[now]
+        errors = (case.values[time] - steps.mean[time])[seen]
+        lower = np.linalg.cholesky(left[np.ix_(seen, seen)])
+        close(steps.standardized[time, seen], np.linalg.solve(lower, errors))
+    close(steps.llf.sum(), posterior.llf)
+
+
+@pytest.mark.parametrize("solver", [KalmanSolver, DenseSolver])
+def test_draws_have_the_posterior_moments(case, solver):
+    posterior, rng, count = case.condition(solver), np.random.default_rng(0), 3000
+    sample = posterior.sample(count, rng, times=np.arange(len(case.values) + 6), beta_root=ROOT)
+    for own_times, joint in [(False, True), (True, True), (False, False)]:
+        targets = random_targets(case, 1, own_times)
+        mean, cov = case.kriging(targets, posterior.beta, ROOT)
+        errors = sample.at(targets, rng, joint=joint).reshape(count, -1) - mean
+        # No one of some 30,000 comparisons should be out by 5.5 Monte Carlo errors.
+        variances, place = cov.diagonal(), np.arange(len(cov)) % 4
+        assert (np.abs(errors.mean(axis=0)) < 5.5 * np.sqrt(variances / count)).all()
+        limit = 5.5 * np.sqrt((np.outer(variances, variances) + cov**2) / count)
+        wrong = np.abs(errors.T @ errors / count - cov) > limit
+        assert not wrong[joint | (place[:, None] == place)].any()
+
+
+def test_a_singular_covariance_is_refused(solver):
+    with pytest.raises(np.linalg.LinAlgError):
+        random_case(0, [Field("ar1"), Field("permanent")], edit=coincide, gaps=0).condition(solver)
