@@ -50,7 +50,8 @@ class PlaceOptions:
     def of(cls, model: Any, options: argparse.Namespace) -> "PlaceOptions":
         """Settle the reference system: the fit's own, that of --crs, or degrees."""
         panel, distance = model._panel, distance_kind(model)
-        crs = implied_system(own_system(panel.crs, options.crs), panel.coord_names, distance)
+        crs = own_system(panel.crs, options.crs)
+        crs = implied_system(crs, panel.coord_names, distance, panel.coords)
         if distance == "great_circle" and not is_angular(crs):
             raise InputError(f"The fit is in degrees, not in {crs}; --crs does not reproject it.")
         if options.crs is not None and panel.coords is not None:
@@ -259,6 +260,8 @@ def _from_file(
     path: Path, panel: Panel, options: argparse.Namespace, crs: str | None
 ) -> pd.DataFrame:
     with naming_file(path):
+        if path.suffix.lower() in (".tif", ".tiff"):
+            raise InputError(f"Give a raster with the name of its column: --raster NAME={path}.")
         if is_layer(path):
             return _in_system(open_layer(path), panel, crs)
         if not is_netcdf(path):

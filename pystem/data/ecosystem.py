@@ -72,7 +72,7 @@ def at_model_coordinates(data: Any, coords: Sequence[str], crs: str | None) -> p
     table = _attributes(data)
     if crs is None and set(coords) <= set(table.columns):
         return table
-    crs = implied_system(crs, coords)
+    crs = _system_of_model(crs, coords)
     if len(coords) != 2 or (crs is None and data.crs is not None):
         raise _no_system(coords)
     return _with_columns(table, coords, _points(data, crs))
@@ -134,7 +134,7 @@ def dataset_at_model_coordinates(
     if where is None or (named and (crs is None or set(where.names) != set(coords))):
         return dataset_table(dataset, needed)
     table = dataset_table(dataset, [*needed, *where.names])
-    source, target = where.crs, implied_system(crs, coords)
+    source, target = where.crs, _system_of_model(crs, coords)
     if source is None and where.unit and crs and not is_angular(crs):
         source = in_unit(crs, where.unit)
     if source is None:
@@ -143,6 +143,12 @@ def dataset_at_model_coordinates(
         raise _no_system(coords)
     points = table[list(where.names)].to_numpy(float)
     return _with_columns(table, coords, transformed(points, source, target))
+
+
+def _system_of_model(crs: str | None, coords: Sequence[str]) -> Any:
+    return crs or (
+        DEGREES if coords[0].lower().startswith(("lon", "lng")) else implied_system(None, coords)
+    )
 
 
 def _no_system(coords: Sequence[str]) -> InputError:

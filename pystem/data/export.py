@@ -34,13 +34,15 @@ _FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
 class Format(NamedTuple):
     """How a kind of file is written, and the extra and modules that it takes.
 
-    `derived` names the files that a GIS keeps beside it, which new content outdates.
+    `derived` names the files that a GIS keeps beside it, which new content outdates. `keep`
+    copies into the draft what must survive of an earlier file.
     """
 
     write: Callable[[pd.DataFrame, Path], None]
     extra: str = ""
     modules: tuple[str, ...] = ()
     derived: tuple[str, ...] = ()
+    keep: Callable[[Path, Path], None] = lambda target, draft: None
 
 
 def write_table(table: pd.DataFrame, path: str | os.PathLike[str], *, crs: Any = None) -> None:
@@ -67,8 +69,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str], *, crs: Any =
             described(plain, crs=crs)  # Warns if they do not suit the system.
     outdated = [pattern.format(name=target.name, stem=target.stem) for pattern in kind.derived]
     with replacing(target, RuntimeError, sqlite3.Error, outdated=outdated) as draft:
-        if kind.write is _write_geopackage:
-            _copy_layers(target, draft)
+        kind.keep(target, draft)
         kind.write(plain, draft)
 
 
@@ -199,7 +200,7 @@ _FORMATS = {
     ".tif": _GEOTIFF,
     ".tiff": _GEOTIFF,
     ".nc": Format(_write_netcdf, "geo", ("xarray", "netCDF4")),
-    ".gpkg": Format(_write_geopackage, "geo", ("geopandas",)),
+    ".gpkg": Format(_write_geopackage, "geo", ("geopandas",), keep=_copy_layers),
     ".geojson": Format(_write_geojson, "geo", ("geopandas",)),
     ".shp": Format(_write_shapefile, "geo", ("geopandas",), _INDEXES),
 }

@@ -26,15 +26,17 @@ _LONG_NAMES = {
     "mean_se": "standard error of the predicted {}",
     "mean_ci_lower": "lower limit of the interval for {}",
     "mean_ci_upper": "upper limit of the interval for {}",
+    "mc_se": "Monte Carlo error of the predicted {}",
     "exceedance": "probability that {} lies above the limit",
 }
 
 
 class Described(NamedTuple):
-    """A table of predictions, its identifying columns, and its pyproj system or None."""
+    """A table of predictions, its identifying columns and places, and its pyproj system or None."""
 
     table: pd.DataFrame
     coords: list[str]
+    points: Array
     crs: Any
     time: Any
     site: Any
@@ -63,8 +65,7 @@ def to_xarray(
         the ones that `krige` recorded in ``predictions.attrs``.
     """
     xarray = require_extra("xarray", "geo")
-    table, coords, crs, time, site = described(predictions, coords, crs, time, site)
-    points = finite_columns(table, coords, "the coordinates")
+    table, coords, points, crs, time, site = described(predictions, coords, crs, time, site)
     axes: dict[str, tuple[Array, Any]] = {}
     if time is not None:
         axes[time] = as_instants(table[time]).factorize(sort=True)
@@ -106,10 +107,10 @@ def to_geodataframe(
     `coords` and `crs` are by default the ones that `krige` recorded in ``predictions.attrs``.
     """
     require_extra("geopandas", "geo")
-    table, coords, crs, _, _ = described(predictions, coords, crs)
+    table, coords, points, crs, _, _ = described(predictions, coords, crs)
     if len(coords) < 2:
         raise InputError(f"Points need two or three coordinates, and the table has only {coords}.")
-    return with_points(table, finite_columns(table, coords, "the coordinates"), crs)
+    return with_points(table, points, crs)
 
 
 def with_points(table: pd.DataFrame, points: Array, crs: Any) -> Any:
@@ -133,12 +134,15 @@ def described(
             "them, as in coords=['x', 'y'], or write CSV or Parquet."
         )
     names = [coords] if isinstance(coords, str) else list(coords)
+    points = finite_columns(table, names, "the coordinates")
     if crs is not None:
-        check_system(finite_columns(table, names, "the coordinates"), crs)
+        check_system(points, crs)
     elif (crs := about.get("crs")) is None:
-        crs = implied_system(None, names, about.get("distance"))
+        crs = implied_system(None, names, about.get("distance"), points)
     time, site = (_role(about, table, *given) for given in (("time", time), ("site", site)))
-    return Described(table, names, None if crs is None else reference_system(crs), time, site)
+    return Described(
+        table, names, points, None if crs is None else reference_system(crs), time, site
+    )
 
 
 def _role(about: dict[str, Any], table: pd.DataFrame, role: str, name: str | None) -> Any:

@@ -1,15 +1,15 @@
 """A table of predictions on a grid as a GeoTIFF."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pystem.data.columns import finite_columns
 from pystem.data.geo_objects import described
 from pystem.data.lattice import Lattice
-from pystem.data.reference_systems import is_angular
+from pystem.data.reference_systems import in_unit, is_angular, reference_system, unit_length
 from pystem.errors import InputError, require_extra, require_memory, warn
 
 _MOST_BANDS = 65535
@@ -17,8 +17,7 @@ _MOST_BANDS = 65535
 
 def write_geotiff(predictions: pd.DataFrame, path: Path) -> None:
     """A band for each column of numbers and each time, named for them, with NaN for no data."""
-    table, coords, crs, time, site = described(predictions)
-    places = finite_columns(table, coords, "the coordinates")
+    table, coords, places, crs, time, site = described(predictions)
     known = predictions.attrs.get("grid")
     lattice = (
         Lattice.find(places, is_angular(crs), known, sparse=True) if len(coords) == 2 else None
@@ -42,6 +41,8 @@ def write_geotiff(predictions: pd.DataFrame, path: Path) -> None:
     require_memory(2.0 * count * lattice.size, f"A GeoTIFF of {count:,} bands", "Use fewer times.")
     if crs is None:
         warn("The GeoTIFF gets no reference system, so a GIS cannot place it. Name one with crs=.")
+    elif crs.is_projected and unit_length(crs) == 1000:
+        lattice, crs = _in_metres(lattice, crs)
     layout = {"compress": "deflate", "predictor": 3, "interleave": "band", "bigtiff": "if_safer"}
     labels = pd.Index(times).astype(str)
     # GDAL only logs a full disk, so it writes to memory.
@@ -62,6 +63,14 @@ def write_geotiff(predictions: pd.DataFrame, path: Path) -> None:
             if crs is not None and not file.crs:
                 raise InputError(f"A GeoTIFF cannot hold the system {crs.name!r}. Write NetCDF.")
         path.write_bytes(memory.getbuffer())
+
+
+def _in_metres(lattice: Lattice, crs: Any) -> tuple[Lattice, Any]:
+    """The same grid, in the system that a GIS knows by its code. Kilometres trouble some."""
+    sizes = {name: 1000 * getattr(lattice, name) for name in ("x", "y", "width", "height")}
+    code = (crs := in_unit(crs, 1)).to_authority()
+    known = code and reference_system(":".join(code))
+    return replace(lattice, **sizes), known if known and known.equals(crs, True) else crs
 
 
 def profile(lattice: Lattice, bands: int, crs: Any) -> dict[str, Any]:

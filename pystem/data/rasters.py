@@ -92,7 +92,7 @@ def station_points(data: Any, coords: Any, crs: Any) -> tuple[pd.DataFrame, Arra
         raise InputError("Name the two coordinate columns, as in coords=['x', 'y'].")
     require_columns(plain, names, "the coordinates")
     points = np.column_stack([numbers(plain[name]) for name in names])
-    return table, points, implied_system(crs, names)
+    return table, points, implied_system(crs, names, points=points)
 
 
 def read_rasters(

@@ -38,9 +38,12 @@ def system_name(crs: Any) -> str:
     return ":".join(code) if known else str(system.to_wkt())
 
 
-def implied_system(crs: Any, names: Sequence[Any], distance: str | None = None) -> Any:
-    """`crs`; or without one, WGS 84 for great circles or for columns named as degrees are."""
+def implied_system(
+    crs: Any, names: Sequence[Any], distance: str | None = None, points: Array | None = None
+) -> Any:
+    """`crs`; or without one, WGS 84 for great circles, or for `points` named as degrees."""
     degrees = [axis_named(str(name)) for name in names] == ["longitude", "latitude"]
+    degrees = degrees and (points is None or not (np.abs(points) > [360, 90]).any())
     return DEGREES if crs is None and (degrees or distance == "great_circle") else crs
 
 

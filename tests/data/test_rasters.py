@@ -224,6 +224,12 @@ def test_gdal_reads_the_right_value_at_a_longitude_and_latitude(x, y, crs):
         assert_array_equal(np.array(found.split(), float), expected)
 
 
+def test_kilometres_become_the_metres_of_a_known_system(capfd):
+    pystem.write_table(predictions([780, 790], [5820, 5825], KM), "map.tif")
+    with rasterio.open("map.tif") as file:
+        assert (str(file.crs), file.res, capfd.readouterr().err) == ("EPSG:32632", (1e4, 5e3), "")
+
+
 def test_what_a_geotiff_cannot_hold(tmp_path):
     table = predictions([13, 13.1, 13.2], [52.5, 52.6], None)
     (stale := tmp_path / "a.tif.aux.xml").write_text("<PAMDataset/>")

@@ -190,6 +190,12 @@ def test_netcdf_output_describes_itself(tmp_path, crs, place, false_easting):
     assert_allclose(model.new_coords(found), [expected], atol=1e-4)
 
 
+def test_columns_named_as_degrees_are_taken_for_them_only_if_they_can_be():
+    for place, crs in (((13.4, 52.5), "EPSG:4326"), ((798, 5828), None)):
+        table = pd.DataFrame([place], columns=["lon", "lat"])
+        assert pystem.to_geodataframe(table, coords=["lon", "lat"]).crs == crs
+
+
 def test_a_netcdf_grid_runs_on_past_180():
     table = table_at([179.0, -180, -179] * 2, np.repeat([50.0, 51], 3), crs="EPSG:4326")
     assert list(pystem.to_xarray(table).x) == [179, 180, 181]
