@@ -158,6 +158,12 @@ def geometry_column(table: pd.DataFrame) -> Any:
     return next((name for name, dtype in table.dtypes.items() if dtype.name == "geometry"), None)
 
 
+def time_labels(times: pd.Index, over: Any) -> pd.Index:
+    """Times as text. For figures `over` years, months or days, each names its whole period."""
+    form = {"year": "%Y", "month": "%Y-%m", "day": "%Y-%m-%d"}.get(over)
+    return times.strftime(form) if form and hasattr(times, "strftime") else times.astype(str)
+
+
 def as_instants(times: pd.Series) -> pd.Series:
     """Times in a type that every format has."""
     if isinstance(times.dtype, pd.PeriodDtype):

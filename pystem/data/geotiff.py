@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pystem.data.geo_objects import described
+from pystem.data.geo_objects import described, time_labels
 from pystem.data.lattice import Lattice
 from pystem.data.reference_systems import in_unit, is_angular, reference_system, unit_length
 from pystem.errors import InputError, require_extra, require_memory, warn
@@ -44,11 +44,14 @@ def write_geotiff(predictions: pd.DataFrame, path: Path) -> None:
     elif crs.is_projected and unit_length(crs) == 1000:
         lattice, crs = _in_metres(lattice, crs)
     layout = {"compress": "deflate", "predictor": 3, "interleave": "band", "bigtiff": "if_safer"}
-    labels = pd.Index(times).astype(str)
+    labels = time_labels(pd.Index(times), predictions.attrs.get("over"))
     # GDAL only logs a full disk, so it writes to memory.
     with require_extra("rasterio.io", "geo").MemoryFile() as memory:
         with memory.open(**profile(lattice, count, crs), **layout) as file:
-            about = {key: predictions.attrs.get(key) for key in ("response", "exceed")}
+            about = {
+                key: predictions.attrs.get(key)
+                for key in ("response", "over", "statistic", "above", "exceed")
+            }
             file.update_tags(**{key: value for key, value in about.items() if value is not None})
             for j, (name, column) in enumerate(values.items()):
                 layers = np.full((len(times), lattice.rows, lattice.columns), np.nan)

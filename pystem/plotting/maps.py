@@ -9,7 +9,7 @@ import pandas as pd
 
 from pystem._arrays import Array, as_floats
 from pystem.data.columns import as_pandas, as_table, finite_columns, require_columns
-from pystem.data.geo_objects import geometry_column
+from pystem.data.geo_objects import geometry_column, time_labels
 from pystem.data.reference_systems import continuous, implied_system, wrapped
 from pystem.data.regions import read_polygons, shapes_in
 from pystem.errors import InputError, require_extra
@@ -95,7 +95,7 @@ def plot_map(
         raise InputError("There is nothing to map: predictions has no rows, or columns is empty.")
     require_columns(table, columns, "the map")
     names = _coordinate_names(coords, about)
-    table, when = _at_one_time(table, about.get("time"), time)
+    table, when = _at_one_time(table, about.get("time"), time, about.get("over"))
     if distance is not None:
         check_distance(distance)
     distance = distance or about.get("distance")
@@ -156,7 +156,9 @@ def _coordinate_names(coords: Any, about: dict[str, Any]) -> list[str]:
     return names
 
 
-def _at_one_time(table: pd.DataFrame, name: str | None, time: Any) -> tuple[pd.DataFrame, str]:
+def _at_one_time(
+    table: pd.DataFrame, name: str | None, time: Any, over: Any
+) -> tuple[pd.DataFrame, str]:
     """The rows of one time, and that time in words."""
     if name not in table:
         if time is not None:
@@ -166,7 +168,7 @@ def _at_one_time(table: pd.DataFrame, name: str | None, time: Any) -> tuple[pd.D
             )
         return table, ""
     times = pd.Index(table[name].unique()).sort_values()
-    shown = times.astype(str)
+    shown = time_labels(times, over)
     span = f"{len(times)} time(s), from {shown[0]} to {shown[-1]}"
     if time is None and len(times) > 1:
         raise InputError(f"predictions holds {span}, and a map shows one. Choose it with time=.")
@@ -235,12 +237,28 @@ def _words(column: str, values: Array, about: dict[str, Any], units: str | None)
     """A panel's title, and the label of its scale."""
     if not _is_probability(column, values):
         name = about.get("response") or column if column in _TITLES else column
-        return _TITLES.get(column, column), with_units(name, units)
+        title = _TITLES.get(column, column)
+        if column in _TITLES and about.get("over"):
+            figure = _figure_of_period(about)
+            title = figure if column == "mean" else title
+            if about.get("statistic") == "count":
+                return title, figure
+        return title, with_units(name, units)
     if column != "exceedance":
         return column, "Probability"
     limit = about.get("exceed")
     title = "Exceedance" if limit is None else f"Above {limit:g} {units or ''}".rstrip()
     return title, "Probability"
+
+
+def _figure_of_period(about: dict[str, Any]) -> str:
+    """In words, the statistic that `aggregate` took of each period."""
+    statistic = about.get("statistic")
+    if statistic == "count":
+        return f"Times above {about['above']:g}"
+    if isinstance(statistic, float):
+        return f"Quantile {statistic:g}"
+    return {"mean": "Mean", "sum": "Sum", "max": "Maximum"}.get(str(statistic), _TITLES["mean"])
 
 
 def _for_column(option: Any, column: str) -> Any:
