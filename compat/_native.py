@@ -36,6 +36,7 @@ def to_native(StemModel: Model, **options: Any) -> "stem.StemModel":
         fitted with its own `cov_spat` needs the matching `correlation`.
     """
     from pystem.models import stem
+    from pystem.specifications.stem import StemParameters
 
     model = checked_copy(StemModel)
     if origin_of(StemModel).own_cov_spat and "correlation" not in options:
@@ -50,7 +51,7 @@ def to_native(StemModel: Model, **options: Any) -> "stem.StemModel":
         "state_cov": "diagonal" if is_diagonal(phi.Sigmaeta) else "full",
         "initial_cov": phi.C0,
     }
-    panel = _panel(model, reserved=[field.name for field in fields(stem.StemParameters)])
+    panel = _panel(model, reserved=[field.name for field in fields(StemParameters)])
     return stem.StemModel(panel, **(implied | options))
 
 
@@ -60,11 +61,11 @@ def to_native_results(StemModel: Model, **options: Any) -> "stem.StemResults":
     Nothing is estimated again. The results have ``summary()``, and a ``krige`` whose errors include
     the uncertainty of the state and of β. The arguments are those of `to_native`.
     """
-    from pystem.models import stem
+    from pystem.specifications.stem import StemParameters
 
     native = to_native(StemModel, **options)
     phi = _latest_phi(StemModel, checked_copy(StemModel))
-    parameters = stem.StemParameters(
+    parameters = StemParameters(
         beta=phi.beta[:, 0],
         spatial_var=phi.sigma2omega,
         nugget_var=phi.sigma2eps,

@@ -65,3 +65,11 @@ def check_limit(limit: Any, name: str = "exceed") -> None:
     is_number = isinstance(limit, Real) and not isinstance(limit, bool)
     if limit is not None and not (is_number and np.isfinite(float(limit))):
         raise InputError(f"{name} must be one finite number, such as 50; got {limit!r:.60}.")
+
+
+def as_shaped(value: Any, name: str, shape: tuple[int, ...]) -> Array:
+    """Finite numbers in this shape, give or take axes of length 1."""
+    array = as_floats(value, name)
+    if array.squeeze().shape != tuple(size for size in shape if size != 1):
+        raise InputError(f"{name} must have shape {shape}; got {array.shape}.")
+    return array.reshape(shape)

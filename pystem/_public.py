@@ -6,21 +6,13 @@ from pystem.algorithms.priors import FieldPrior
 from pystem.data.export import to_geodataframe, to_xarray, write_table
 from pystem.data.files.reading import read_table
 from pystem.data.rasters import read_rasters, sample_rasters
-from pystem.models.assessment.bootstrap import BootstrapResults
-from pystem.models.assessment.comparison import compare_models
-from pystem.models.assessment.cross_validation import CrossValidationResults
-from pystem.models.dstm.model import DSTM
-from pystem.models.dstm.results import DSTMResults
-from pystem.models.field.model import FieldModel
-from pystem.models.field.parameters import FieldParameters
-from pystem.models.field.results import FieldResults
+from pystem.models.bootstrap import BootstrapResults
+from pystem.models.comparison import compare_models
+from pystem.models.cross_validation import CrossValidationResults
+from pystem.models.dstm import DSTM, DSTMResults
+from pystem.models.field import FieldModel, FieldResults
 from pystem.models.mcmc import FieldSamples
-from pystem.models.neighborhood.model import (
-    NeighborhoodModel,
-    NeighborhoodParameters,
-    NeighborhoodResults,
-)
-from pystem.models.neighborhood.search import NeighborhoodSearch
+from pystem.models.neighborhood import NeighborhoodModel, NeighborhoodResults, NeighborhoodSearch
 from pystem.models.nonlinear.arguments import CovarianceRoot
 from pystem.models.nonlinear.estimates import StateEstimate, StateEstimates
 from pystem.models.nonlinear.filters import (
@@ -32,14 +24,17 @@ from pystem.models.nonlinear.fitting import FilterFit
 from pystem.models.nonlinear.model import NonlinearModel
 from pystem.models.online.estimates import OnlineEstimate, OnlineHistory
 from pystem.models.online.filter import OnlineFilter
-from pystem.models.prediction.conditional import ConditionalSimulation
-from pystem.models.stem import StemModel, StemParameters, StemResults
+from pystem.models.stem import StemModel, StemResults
 from pystem.plotting.maps import plot_map
+from pystem.predict.draws import ConditionalSimulation
 from pystem.spatial.basis import EOF, Polynomial
 from pystem.spatial.correlation import Matern
 from pystem.spatial.neighborhoods import Neighborhood
 from pystem.specifications.dstm.instruments import Instrument
 from pystem.specifications.dstm.parameters import DSTMParameters
+from pystem.specifications.field import FieldParameters
+from pystem.specifications.neighborhood import NeighborhoodParameters
+from pystem.specifications.stem import StemParameters
 from pystem.storage import load, save
 
 __all__ = [

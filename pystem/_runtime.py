@@ -2,7 +2,7 @@
 
 import sys
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -50,3 +50,12 @@ def _is_watched() -> bool:
 def _controller() -> Any:
     # Finding the loaded libraries takes longer than a small fit.
     return ThreadpoolController()
+
+
+def without_caches(instance: object, keep: str = "") -> dict[str, Any]:
+    """An object's attributes, less the values of its cached properties."""
+    return {
+        name: value
+        for name, value in vars(instance).items()
+        if name == keep or not isinstance(getattr(type(instance), name, None), cached_property)
+    }

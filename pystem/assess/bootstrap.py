@@ -1,49 +1,102 @@
 """The parametric bootstrap of Fassò and Cameletti, and the statistics of its draws."""
 
-from collections.abc import Callable
+import copy
+import hashlib
+import json
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
 
-from pystem._arrays import Array
-from pystem.assess.protocol import Attempt, Refit, Refittable, attempt
+from pystem._arrays import Array, Seed
+from pystem.assess.attempts import Attempt, attempt
+from pystem.assess.checkpoint import Identity, checkpointed
+from pystem.data.archive import FilePath
+from pystem.errors import NotApplicableError
+from pystem.fit.specification import Fit
 from pystem.parallel.executors import Executor
 from pystem.parallel.streams import stream
+from pystem.predict.forecast import simulate
 
 
 @dataclass(frozen=True)
-class _Replicates:
-    """Replicate b: simulate from stream b, blank the data's gaps, and fit."""
+class Replicates:
+    """Replicate b: simulate from stream b, blank the data's gaps, and fit from the estimates."""
 
-    fit: Refittable
+    fit: Fit[Any]
     entropy: list[int]
 
     def __call__(self, replicate: int) -> Attempt:
-        def refit() -> Refit:
-            drawn = self.fit.simulate(stream(self.entropy, replicate))
-            return self.fit.refit(np.where(np.isnan(self.fit.endog), np.nan, drawn))
+        return attempt(lambda: self.refit(replicate))
 
-        return attempt(refit)
+    def refit(self, replicate: int) -> tuple[Fit[Any], Array]:
+        """The replicate's fit, and its estimates."""
+        fit, endog = self.fit, self.fit.panel.endog
+        drawn = simulate(fit, slice(0, len(endog)), 1, stream(self.entropy, replicate))[..., 0]
+        spec = fit.spec.with_endog(np.where(np.isnan(endog), np.nan, drawn))
+        refit = fit.refit(spec, fit.params, fit.fixed)
+        return refit, refit.params
 
 
 def run_bootstrap(
-    fit: Refittable,
+    fit: Fit[Any],
+    identity: Identity,
     count: int,
-    entropy: list[int],
+    rng: Seed,
     executor: Executor,
-    finished: dict[int, Attempt],
-    after_each: Callable[[], None],
-) -> list[Attempt]:
-    """The first `count` replicates. Those not yet in `finished` are run, and added to it."""
+    checkpoint: FilePath | None,
+) -> tuple[list[Attempt], float]:
+    """The first `count` replicates, of which some may come from the checkpoint; and the seconds."""
+    if not fit.free.any():
+        raise NotApplicableError("There is nothing to bootstrap, because every parameter is fixed.")
+    with checkpointed(checkpoint, identity, rng, partial(loglike, fit)) as state:
 
-    def receive(replicate: int, result: Attempt) -> None:
-        finished[replicate] = result
-        after_each()
+        def receive(replicate: int, result: Attempt) -> None:
+            state.finished[replicate] = result
+            state.write_if_due()
 
-    wanted = [replicate for replicate in range(count) if replicate not in finished]
-    executor.run(_Replicates(fit, entropy), wanted, receive, "Bootstrap", count - len(wanted))
-    return [finished[replicate] for replicate in range(count)]
+        wanted = [replicate for replicate in range(count) if replicate not in state.finished]
+        # A copy drops what is cached, as pickling does, so that every executor rounds alike.
+        job = Replicates(copy.copy(fit), state.entropy)
+        executor.run(job, wanted, receive, "Bootstrap", count - len(wanted))
+    return [state.finished[replicate] for replicate in range(count)], state.seconds
+
+
+def loglike(fit: Fit[Any], params: Array) -> float:
+    """The log-likelihood of the fit's data at other parameters."""
+    return float(fit.spec.posterior(fit.spec.layout.valid(params)).llf)
+
+
+def identity_of(fit: Fit[Any], model: str) -> Identity:
+    """What ties a checkpoint or a bootstrap to this fit, of the class named `model`."""
+    panel = fit.panel
+    digest = hashlib.sha256(repr(panel.exog.shape).encode())
+    extras = [panel.extras[name] for name in sorted(panel.extras)]
+    for values in (panel.endog, panel.exog, panel.coords, *extras):
+        if values is not None:
+            # In single precision, since the last digit of a logarithm depends on the processor.
+            with np.errstate(over="ignore"):
+                digest.update(np.nan_to_num(values + 0.0, nan=np.pi).astype("<f4").tobytes())
+    settings = {name: _text(value) for name, value in fit.settings.items()}
+    facts = {
+        "model": model,
+        "data": digest.hexdigest(),
+        "parameters": list(fit.spec.layout.names),
+        "fixed parameters": sorted(fit.fixed),
+        "fitting options": settings,
+    }
+    return Identity(facts, fit.params, fit.llf)
+
+
+def _text(option: Any) -> str:
+    """An option in words that depend neither on NumPy's release nor on a memory address."""
+
+    def plain(value: Any) -> Any:
+        return value.tolist() if hasattr(value, "tolist") else type(value).__name__
+
+    return str(option) if np.isscalar(option) else json.dumps(option, default=plain)
 
 
 def standard_errors(draws: Array) -> Array:

@@ -12,7 +12,7 @@ import filelock
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.assess.protocol import Attempt
+from pystem.assess.attempts import Attempt
 from pystem.data.archive import FilePath, read_archive, reporting_damage, write_archive
 from pystem.errors import InputError, warn
 from pystem.parallel.streams import entropy_of

@@ -1,14 +1,24 @@
 """Refit without some cells, predict them, and score the predictions."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
+from pystem.assess.attempts import Attempt, attempt
 from pystem.assess.folds import Folds
-from pystem.assess.protocol import Attempt, Refittable, attempt
+from pystem.data import recoding
+from pystem.data.panel import Panel
+from pystem.errors import InputError, warn
+from pystem.fit.specification import Fit
 from pystem.parallel.executors import Executor
+from pystem.predict.kriging import scale_of, site_moments
+from pystem.predict.scales import Scale
+from pystem.predict.tables import cell_labels, described, prediction_columns
 
 SCORES = ("rmse", "mae", "bias", "crps", "log_score", "coverage")
 
@@ -17,22 +27,72 @@ SCORES = ("rmse", "mae", "bias", "crps", "log_score", "coverage")
 class _HeldOut:
     """One fold: the means and variances, (2, cells), of its cells, from a fit without them."""
 
-    fit: Refittable
+    fit: Fit[Any]
     folds: Folds
 
     def __call__(self, fold: int) -> Attempt:
-        return attempt(lambda: self.fit.hold_out(self.folds.hidden(fold), self.folds.scored(fold)))
+        return attempt(lambda: self._predict(self.folds.hidden(fold), self.folds.scored(fold)))
+
+    @cached_property
+    def _rows(self) -> Array:
+        return recoding.training_rows(self.fit.panel)
+
+    def _predict(self, hidden: Array, wanted: Array) -> tuple[Fit[Any], Array]:
+        training = recoding.without(self.fit.panel, self._rows, hidden, wanted)
+        spec = self.fit.spec.from_scratch(training.panel)
+        spec.layout.check_names(self.fit.fixed)
+        fit = self.fit.refit(spec, {}, spec.held_in_folds() | self.fit.fixed)
+        # With a family these are the moments of the linear predictor.
+        scale = scale_of(fit, "fitted", "observation")
+        mean, variance = (part[wanted] for part in site_moments(fit, scale.kind))
+        mean, variance = training.shift + training.factor * mean, training.factor**2 * variance
+        return fit, np.stack([mean, variance + scale.link_nugget])
 
 
-def run_folds(fit: Refittable, folds: Folds, executor: Executor) -> tuple[Array, list[Attempt]]:
-    """Held-out means and variances, (2, T, n), NaN where there are none; and each fold's record."""
+def run_folds(
+    fit: Fit[Any], folds: Folds, scale: Scale, alpha: float, executor: Executor
+) -> tuple[pd.DataFrame, list[Attempt]]:
+    """The held-out predictions on this scale, one row for each cell; and each fold's record."""
+    if folds.by == "site" and (own := fit.spec.site_parameter(fit.free)):
+        warn(
+            f"Each site has parameters of its own, such as {own}. A fold cannot estimate those of "
+            "the sites that it holds out, so they stay near their starting values. Prefer "
+            'by="time" or by="cell".'
+        )
     finished: dict[int, Attempt] = {}
-    executor.run(_HeldOut(fit, folds), range(len(folds)), finished.__setitem__, "Cross-validation")
+    # A copy drops what is cached, as pickling does, so that every executor rounds alike.
+    job = _HeldOut(copy.copy(fit), folds)
+    executor.run(job, range(len(folds)), finished.__setitem__, "Cross-validation")
+    attempts = [finished[fold] for fold in range(len(folds))]
+    if all(each.values is None for each in attempts):
+        raise InputError(f"No fold could be fitted. The first gave {attempts[0].reason}")
     moments = np.full((2, *folds.assignment.shape), np.nan)
     for fold, result in finished.items():
         if result.values is not None:
             moments[:, folds.scored(fold)] = result.values
-    return moments, [finished[fold] for fold in range(len(folds))]
+    # The folds' variances already hold their own nuggets.
+    scale = replace(scale, link_nugget=0)
+    table = _predictions(fit.panel, folds, moments, scale, alpha)
+    return described(table, fit.panel, scale, None, fit.spec.distance), attempts
+
+
+def _predictions(
+    panel: Panel, folds: Folds, moments: Array, scale: Scale, alpha: float
+) -> pd.DataFrame:
+    held = folds.assignment >= 0
+    fold, actual = folds.assignment[held], scale.data(panel)[held]
+    table = cell_labels(panel)[held.ravel()].reset_index(drop=True)
+    table["fold"] = folds.labels[fold]
+    if folds.origins is not None:
+        table["horizon"] = np.nonzero(held)[0] - folds.origins[fold] + 1
+    mean, variance = moments[:, held]
+    values = scale.distribution(mean, variance, scale.site_sizes(panel)[held])
+    return table.assign(
+        actual=actual,
+        **prediction_columns(values, alpha, None),
+        crps=values.crps(actual),
+        log_score=-values.log_density(actual),
+    )
 
 
 def scores(predictions: pd.DataFrame, groups: pd.Series) -> pd.DataFrame:

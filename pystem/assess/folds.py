@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, as_count, as_generator
+from pystem.data.panel import Panel
 from pystem.errors import InputError
 
 _UNITS = {"site": "sites", "time": "times", "cell": "cells", "future": "times"}
@@ -43,6 +44,31 @@ class Folds:
         if self.origins is not None:
             hidden[self.origins[fold] :] = True
         return hidden
+
+
+def folds_of(panel: Panel, by: Any, folds: Any, horizon: Any, rng: Any) -> Folds:
+    """The design for the user's arguments, with labels matched to sites and times by name."""
+    if by == "site" and isinstance(folds, str) and folds != "all":
+        if folds not in panel.site_table:
+            raise InputError(
+                f'folds must be a number, "all", labels, or a column that is constant at each '
+                f"site: one of {list(panel.site_table)}. Got {folds!r}."
+            )
+        folds = panel.site_table[folds].to_numpy()
+    if isinstance(folds, dict | pd.Series) and by in ("site", "time"):
+        given, units = pd.Series(folds), panel.sites if by == "site" else panel.times.index
+        at = units.get_indexer(given.index) if by == "site" else panel.times.positions(given.index)
+        if (unknown := (at < 0) | (at >= len(units))).any() or not given.index.is_unique:
+            odd = given.index[unknown | given.index.duplicated()][0]
+            raise InputError(
+                f"folds must name each {by} of the model at most once; {odd!r} is unknown or "
+                "repeated. For labels in the model's order, pass a list or an array."
+            )
+        folds = np.full(len(units), None)
+        folds[at] = given.to_numpy(dtype=object)
+    elif isinstance(folds, pd.DataFrame) and set(folds.columns) == set(panel.sites):
+        folds = folds[panel.sites]
+    return make_folds(~np.isnan(panel.endog), by, folds, horizon, rng)
 
 
 def make_folds(observed: Array, by: Any, folds: Any, horizon: Any, rng: Any) -> Folds:

@@ -85,7 +85,7 @@ def run(options: argparse.Namespace) -> None:
     limit = {} if options.maxiter is None else {"maxiter": options.maxiter}
     read = _read(options)
     built = model.build(options, read.data, read.roles)
-    print(reading.describe(read, built._panel), end="\n\n", flush=True)
+    print(reading.describe(read, built.__specification__.panel), end="\n\n", flush=True)
     results = built.fit(**limit)
     print(results.summary(), flush=True)
     if options.save:

@@ -31,7 +31,6 @@ from pystem.data.reference_systems import check_system, implied_system, is_angul
 from pystem.data.regions import is_polygons, outline_bounds, touched
 from pystem.data.time_values import as_period
 from pystem.errors import InputError, warn
-from pystem.models.assessment.diagnostics import distance_kind
 from pystem.spatial.distance import EARTH_RADIUS_KM
 
 _KM_PER_DEGREE = np.radians(EARTH_RADIUS_KM)
@@ -49,7 +48,7 @@ class PlaceOptions:
     @classmethod
     def of(cls, model: Any, options: argparse.Namespace) -> "PlaceOptions":
         """Settle the reference system: the fit's own, that of --crs, or degrees."""
-        panel, distance = model._panel, distance_kind(model)
+        panel, distance = model.__specification__.panel, model.__specification__.distance
         crs = own_system(panel.crs, options.crs)
         crs = implied_system(crs, panel.coord_names, distance, panel.coords)
         if distance == "great_circle" and not is_angular(crs):

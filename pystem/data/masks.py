@@ -10,7 +10,7 @@ from pystem.data.inputs import geometry_of
 from pystem.data.panel import Panel
 from pystem.errors import InputError, warn
 from pystem.spatial.distance import check_distance
-from pystem.spatial.neighborhoods import Neighborhood
+from pystem.spatial.neighborhoods import Neighborhood, limits_by_lag, link_flags
 
 
 def resolve_mask(mask: Any, panel: Panel, distance: str, name: str = "mask") -> Array:
@@ -56,10 +56,10 @@ def warn_of_site_order(mask: Any, flags: Array, sites: pd.Index, column: pd.Seri
 def _from_recipe(recipe: Neighborhood, panel: Panel, distance: str) -> Array:
     if panel.coords is not None:
         geometry = geometry_of(panel, "exponential", distance)
-        return recipe._mask(geometry.coords, geometry.distance)
+        return link_flags(recipe, geometry.coords, geometry.distance)
     sites = len(panel.sites)
     everything, itself = np.ones((sites, sites), bool), np.eye(sites, dtype=bool)
-    radii, counts = recipe._by_lag()
+    radii, counts = limits_by_lag(recipe)
     reach = np.minimum(radii, counts)
     if recipe.upstream is not False or recipe.rule or not np.isin(reach, (0, np.inf)).all():
         raise InputError(

@@ -60,14 +60,20 @@ def without(panel: Panel, rows: Array, hidden: Array, wanted: Array) -> Training
     return Training(recoded, *_line(response, panel.endog[kept], panel.response_name))
 
 
-def relearnt_loadings(loadings: Loadings, known: Array) -> Loadings:
-    """Loadings from a formula, coded by the rows of its table that are flagged as `known`."""
-    old = loadings.rule
-    assert isinstance(old, FormulaDesign)
+def relearnt_loadings(name: str, loadings: Loadings, panel: Panel | None) -> dict[str, Loadings]:
+    """The option `name` for a fold, if the loadings come from a formula; otherwise nothing.
+
+    They are coded again by the sites that have data in `panel`. Without one they stay as they are.
+    """
+    if not isinstance(old := loadings.rule, FormulaDesign):
+        return {}
+    if panel is None:
+        return {name: loadings}
+    known = ~np.isnan(panel.endog).all(axis=0)
     design = FormulaDesign(old.formula, old.training[known], old.context)
     if _same(design.training_matrix(), loadings.matrix[known]):
-        return loadings
-    return Loadings(_held_out(design, old.training), design.names, design)
+        return {name: loadings}
+    return {name: Loadings(_held_out(design, old.training), design.names, design)}
 
 
 def _held_out(design: FormulaDesign, table: pd.DataFrame) -> Array:

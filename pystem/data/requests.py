@@ -1,6 +1,6 @@
 """What a call to `krige` asks for, cut into chunks whose size never grows with the grid."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,7 +12,7 @@ from pystem.data.columns import finite_columns, match_columns
 from pystem.data.panel import Panel
 from pystem.data.places import Places
 from pystem.data.reference_systems import check_near
-from pystem.errors import InputError, require_memory
+from pystem.errors import InputError, require_memory, warn
 
 # Numbers per temporary array: small enough to stay in cache, large enough to hide the calls.
 _CHUNK = 2**19
@@ -108,8 +108,9 @@ class Request:
         """The identifying columns of the predictions."""
         labels, times = self.places.labels(panel), panel.times.labels(self.times)
         if not self.paired:
+            numbered = labels.index.name is None and labels.index.equals(pd.RangeIndex(len(labels)))
             labels = labels.iloc[np.tile(np.arange(len(labels)), len(times))]
-            if len(times) != 1 and labels.index.dtype.kind == "i" and labels.index.name is None:
+            if numbered:
                 labels = labels.reset_index(drop=True)
             times = times.repeat(len(self.places))
         labels[panel.time_name] = times
@@ -205,3 +206,37 @@ def covariates(places: Places, times: Array, panel: Panel) -> Array:
 
 def _is_static(places: Places, panel: Panel) -> bool:
     return panel.design is None or set(panel.design.variables) <= set(places.table.columns)
+
+
+def position(panel: Panel, key: Any, name: str, last: bool = False) -> int:
+    """A time as a position. As in statsmodels an integer is one already, negative from the end.
+
+    A label that spans several times stands for the first of them, or the `last`.
+    """
+    if isinstance(key, Mapping) or hasattr(key, "columns"):
+        raise InputError(
+            f"{name} must be a time, as these predictions are at the model's own sites. For a "
+            "table of places, use the results' krige(newdata)."
+        )
+    if isinstance(key, int | np.integer):
+        at = int(key) + (len(panel.times) if key < 0 else 0)
+        _check_not_a_label(panel, at, name)
+    else:
+        at = panel.times.span(key)[last]
+    if at < 0:
+        raise InputError(
+            f"{name}={key!r} lies before the data begin, at {panel.times.describe(0)}."
+        )
+    return at
+
+
+def _check_not_a_label(panel: Panel, at: int, name: str) -> None:
+    """Warn where a position far beyond the sample is close to its labels, as a year is."""
+    index, reach = panel.times.index, 2 * len(panel.times)
+    if not (isinstance(index, pd.RangeIndex) and at > reach):
+        return
+    if 0 <= (meant := (at - index.start) // index.step) < reach and index.start > 1:
+        warn(
+            f"As in statsmodels, {name}={at} is a position, and so the {panel.time_name} "
+            f"{panel.times.describe(at)}. The {panel.time_name} {at} has the position {meant}."
+        )

@@ -21,8 +21,7 @@ from scipy.optimize import minimize
 from pystem._arrays import Array
 from pystem.families.base import Family
 from pystem.parameters.means import FreeMeans
-from pystem.solvers.statespace.field_smoothers import FieldSmoother
-from pystem.solvers.statespace.field_system import SiteNoise, SitePrecision
+from pystem.solvers.statespace.field_system import SiteNoise
 from pystem.solvers.statespace.observations import Observations
 from pystem.solvers.statespace.posterior import Posterior, condition
 from pystem.solvers.statespace.smoother import StateMeans
@@ -79,6 +78,16 @@ class LaplacePosterior(Posterior):
     skew_series: Array
     cell_terms: Array
 
+    # The score is linear in the skewness series, so its square is taken out again.
+
+    def score_products(self) -> Array:
+        return np.asarray(self.means.products() - self.skew.products())
+
+    @cached_property
+    def noise_gradient(self) -> Array:
+        gaussian = self.precision.gradient(self.weights, self.smoother)
+        return np.asarray(gaussian - self.skew_weights**2 / 2)
+
     @cached_property
     def llf_by_time(self) -> Array:
         """Terms that sum to `llf`. Each is linearised at the mode of all the data."""
@@ -95,13 +104,14 @@ def likelihood_error(posterior: LaplacePosterior, counts: Counts) -> float:
 
     Each cell in turn gets its true density back, while the others keep their quadratic ones.
     """
-    assert isinstance(posterior.smoother, FieldSmoother)
     seen, family = counts.data.gaps.observed, counts.family
     nugget = np.broadcast_to(posterior.system.noise.variances, seen.shape)[seen, None]
     y, mode, size = (part[seen, None] for part in (counts.data.endog, posterior.mode, counts.size))
     first, second, _ = family.derivatives(y, mode, size)
     kept = 1 / (1 - second * nugget)
-    spread = np.sqrt(kept * (kept * posterior.smoother.site_variances[seen, None].clip(0) + nugget))
+    spread = np.sqrt(
+        kept * (kept * posterior.smoother.state_variances[seen, None].clip(0) + nugget)
+    )
     peak, terms = family.log_kernel(y, mode, size), np.full(mode.shape, -np.inf)
     for node, weight in zip(*np.polynomial.hermite_e.hermegauss(_NODES), strict=True):
         move = node * spread
@@ -196,10 +206,10 @@ def filtered_laplace(system: StateSpace, counts: Counts) -> Posterior:
     step = system
     for t in range(len(values)):
         one = laplace(step, counts.during(slice(t, t + 1)))
-        assert isinstance(one.precision, SitePrecision)
         values[t] = one.data.endog[0]
-        np.divide(1, one.precision.inverse[0], variances[t], where=one.data.gaps.observed[0])
-        mean, cov = one.means.filtered[-1], one.smoother.filtered_cov[-1]
+        inverse = one.precision.solve(one.data.gaps.indicator[None])[0, 0]
+        np.divide(1, inverse, variances[t], where=one.data.gaps.observed[0])
+        mean, cov = one.last_state
         step = replace(system, initial_mean=mean, initial_cov=cov)
     working = replace(system, noise=SiteNoise(variances))
     return replace(condition(working, _with_values(counts.data, values)), system=system)
@@ -215,10 +225,9 @@ def _newton_step(
     values = (at + first * errors) * observed
     working = replace(system, noise=SiteNoise(errors + nugget))
     plain = condition(working, _with_values(counts.data, values), free)
-    assert isinstance(plain.smoother, FieldSmoother)
 
     kept = errors / (errors + nugget)
-    slopes = kept * (kept * plain.smoother.site_variances + nugget) * third / 2
+    slopes = kept * (kept * plain.smoother.state_variances + nugget) * third / 2
     series, root = slopes * errors, plain.mean_root.beta
     effects = np.moveaxis(counts.data.exog @ root, -1, 0)
     columns = np.concatenate([series[None], effects])

@@ -1,25 +1,18 @@
 """A state that remembers earlier times, and the M-step for the dynamics inside it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from pystem._arrays import Array
 from pystem.fit.m_steps import (
+    FreeEntries,
     ShockMoments,
-    covariance_step,
-    expected_scatter,
-    transition_change,
+    dynamics_step,
+    lagged_states,
+    weighted_change,
 )
 from pystem.solvers.statespace.posterior import Posterior
-
-
-class FreeEntries(NamedTuple):
-    """Flags, (p, p), for a matrix's estimated entries. If `tied`, they are one parameter."""
-
-    flags: Array
-    tied: bool = False
 
 
 @dataclass(frozen=True)
@@ -109,63 +102,17 @@ class LaggedState:
         cov: Array,
         free_transition: FreeEntries,
         free_cov: FreeEntries,
-        absorbed: Array,
+        free_initial: Array | None,
     ) -> tuple[Array, Array]:
         """The change to M, and the next Σ_η. A `cov` that varies in time is known.
 
-        `absorbed` is the part of the state's initial mean that the next E-step estimates again;
-        see `ShockMoments.of`.
+        For `free_initial`, see `lagged_states`.
         """
-        gradients, head = self.gradients(posterior), slice(self.order)
-        states = posterior.means.smoothed[:-1, self.source].copy()
-        states[0] -= absorbed[self.source]
-        slope = gradients["transition"]
-        slope = slope - np.outer(posterior.means.scores[1, head], absorbed[self.source])
-        smoother, block = posterior.smoother, (self.source, self.source)
-        if cov.ndim == 3:
-            spread = smoother.smoothed_cov[:-1, *block]
-            lagged = spread + states[:, :, None] * states[:, None, :]
-            return _weighted_change(lagged, cov, slope, free_transition), cov
-        moments = ShockMoments(
-            count=len(states),
-            lagged=states.T @ states + smoother.total("smoothed_cov", slice(-1))[block],
-            cross=cov @ slope,
-            shocks=expected_scatter(cov, gradients["state_cov"], len(states)),
-        )
-        return structured_step(moments, cov, free_transition, free_cov)
-
-
-def structured_step(
-    moments: ShockMoments, cov: Array, free_transition: FreeEntries, free_cov: FreeEntries
-) -> tuple[Array, Array]:
-    """The change to M that fits `moments` best when shocks have `cov`, and then the best Σ_η."""
-    if not free_transition.flags.any():
-        change = np.zeros(cov.shape)
-    elif free_transition.tied:
-        slope = np.linalg.solve(cov, moments.cross)
-        change = _weighted_change(moments.lagged[None], cov[None], slope, free_transition)
-    else:
-        change = transition_change(moments, cov, free_transition.flags)
-    target = moments.scatter(change) / moments.count
-    if free_cov.tied:
-        target = np.eye(len(target)) * target.diagonal().mean()
-    return change, covariance_step(cov, target, free_cov.flags)
-
-
-def _weighted_change(lagged: Array, covs: Array, slope: Array, free: FreeEntries) -> Array:
-    """Generalised least squares for M, from each time's E[α α'] and Σ_η, both (T, p, p)."""
-    change = np.zeros(slope.shape)
-    if not free.flags.any():
-        return change
-    rows, columns = np.nonzero(free.flags)
-    weights = np.linalg.inv(covs)
-    if len(rows) <= len(slope):
-        curvature = (weights[:, rows[:, None], rows] * lagged[:, columns[:, None], columns]).sum(0)
-    else:
-        whole = np.tensordot(weights, lagged, axes=(0, 0))
-        curvature = whole[rows[:, None], rows, columns[:, None], columns]
-    if free.tied:
-        change[rows, columns] = slope[rows, columns].sum() / curvature.sum()
-    else:
-        change[rows, columns] = np.linalg.solve(curvature, slope[rows, columns])
-    return change
+        head, source = slice(self.order), self.source
+        if cov.ndim == 2:
+            moments = ShockMoments.of(posterior, free_initial).restricted(head, source)
+            return dynamics_step(moments, cov, free_transition, free_cov)
+        states, slope = (part[:, source] for part in lagged_states(posterior, free_initial))
+        lagged = states[:, :, None] * states[:, None, :]
+        lagged += posterior.smoother.smoothed_cov[:-1, source, source]
+        return weighted_change(lagged, cov, slope[head], free_transition), cov

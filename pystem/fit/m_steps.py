@@ -1,6 +1,7 @@
-"""M-steps for a transition matrix and for covariance matrices, any of whose entries may be held."""
+"""The M-step for every model's dynamics, and for covariance matrices. Any entry may be held."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,16 @@ from pystem.linalg.stacks import (
     symmetrized,
 )
 from pystem.solvers.statespace.posterior import Posterior
+from pystem.solvers.statespace.system import during
 
 _MOST_HALVINGS = 30
+
+
+class FreeEntries(NamedTuple):
+    """Flags, (p, p), for a matrix's estimated entries. If `tied`, they are one parameter."""
+
+    flags: Array
+    tied: bool = False
 
 
 @dataclass(frozen=True)
@@ -37,28 +46,43 @@ class ShockMoments:
 
     @classmethod
     def of(cls, posterior: Posterior, free_initial: Array | None = None) -> "ShockMoments":
-        """The moments under `posterior`.
-
-        `free_initial` flags the initial means that the next E-step will estimate again. M m_0 then
-        counts as the parameter: m_0 itself grows without bound as M nears 0, and would pin M there.
-        """
-        system, gradients = posterior.system, posterior.state_gradients
-        states, slope = posterior.means.smoothed[:-1], gradients["transition"]
-        if free_initial is not None:
-            absorbed = np.where(free_initial, system.initial_mean, 0.0)
-            states = np.vstack([states[0] - absorbed, states[1:]])
-            slope = slope - np.outer(posterior.means.scores[1], absorbed)
+        """The moments under `posterior`. For `free_initial`, see `lagged_states`."""
+        states, slope = lagged_states(posterior, free_initial)
+        cov = during(posterior.system.state_cov, 0)
         return cls(
             count=len(states),
-            lagged=states.T @ states + posterior.smoother.total("smoothed_cov", slice(-1)),
-            cross=system.state_cov @ slope,
-            shocks=expected_scatter(system.state_cov, gradients["state_cov"], len(states)),
+            lagged=states.T @ states + posterior.smoother.totals.lagged_state_cov,
+            cross=cov @ slope,
+            shocks=expected_scatter(cov, posterior.state_gradients["state_cov"], len(states)),
+        )
+
+    def restricted(self, targets: Any, sources: Any) -> "ShockMoments":
+        """The moments for the rows `targets` and the columns `sources` of M."""
+        return ShockMoments(
+            self.count,
+            self.lagged[sources][:, sources],
+            self.cross[targets][:, sources],
+            self.shocks[targets][:, targets],
         )
 
     def scatter(self, change: Array) -> Array:
         """The sum of η_t η_t' once `change` is added to M."""
         overlap = change @ self.cross.T
         return symmetrized(self.shocks - overlap - overlap.T + sandwich(change, self.lagged))
+
+
+def lagged_states(posterior: Posterior, free_initial: Array | None) -> tuple[Array, Array]:
+    """The smoothed y_{t-1} for t = 1..T, (T, p), and the log-likelihood's derivative in M.
+
+    `free_initial` flags the initial means that the next E-step will estimate again. M m_0 then
+    counts as the parameter: m_0 itself grows without bound as M nears 0, and would pin M there.
+    """
+    states, slope = posterior.means.smoothed[:-1], posterior.state_gradients["transition"]
+    if free_initial is None:
+        return states, slope
+    absorbed = np.where(free_initial, posterior.system.initial_mean, 0.0)
+    states = np.vstack([states[0] - absorbed, states[1:]])
+    return states, slope - np.outer(posterior.means.scores[1], absorbed)
 
 
 def expected_scatter(cov: Array, gradient: Array, count: int) -> Array:
@@ -71,7 +95,7 @@ def expected_scatter(cov: Array, gradient: Array, count: int) -> Array:
 
 
 def transition_change(moments: ShockMoments, state_cov: Array, free: Array) -> Array:
-    """The best change to the entries of M flagged in `free`, (p, p).
+    """The best change to the entries of M flagged in `free`.
 
     This is Theorem 1 of Dewar and Kadirkamanathan, "A canonical space-time state space model:
     state and parameter estimation". Its matrix is indexed out of the Kronecker product, which is
@@ -84,7 +108,7 @@ def transition_change(moments: ShockMoments, state_cov: Array, free: Array) -> A
     active = free.any(axis=1)
     if not is_diagonal(state_cov):
         noisy = active | (state_cov.diagonal() > 0)
-        weight = np.zeros(free.shape)
+        weight = np.zeros(state_cov.shape)
         weight[np.ix_(noisy, noisy)] = np.linalg.inv(state_cov[np.ix_(noisy, noisy)])
         system = weight[np.ix_(rows, rows)] * moments.lagged[np.ix_(columns, columns)]
         change[rows, columns] = np.linalg.solve(system, (weight @ moments.cross)[rows, columns])
@@ -123,13 +147,39 @@ def covariance_step(cov: Array, target: Array, free: Array) -> Array:
 
 
 def dynamics_step(
-    posterior: Posterior, free_transition: Array, free_cov: Array, free_initial: Array | None
+    moments: ShockMoments, cov: Array, free_transition: FreeEntries, free_cov: FreeEntries
 ) -> tuple[Array, Array]:
-    """The next M and Σ_η. See `ShockMoments.of` for `free_initial`."""
-    system, moments = posterior.system, ShockMoments.of(posterior, free_initial)
-    change = transition_change(moments, system.state_cov, free_transition)
+    """The change to M that fits `moments` best when shocks have `cov`, and then the best Σ_η."""
+    if not free_transition.flags.any():
+        change = np.zeros(moments.cross.shape)
+    elif free_transition.tied:
+        slope = np.linalg.solve(cov, moments.cross)
+        change = weighted_change(moments.lagged[None], cov[None], slope, free_transition)
+    else:
+        change = transition_change(moments, cov, free_transition.flags)
     target = moments.scatter(change) / moments.count
-    return system.transition + change, covariance_step(system.state_cov, target, free_cov)
+    if free_cov.tied:
+        target = np.eye(len(target)) * target.diagonal().mean()
+    return change, covariance_step(cov, target, free_cov.flags)
+
+
+def weighted_change(lagged: Array, covs: Array, slope: Array, free: FreeEntries) -> Array:
+    """Generalised least squares for M, from each time's E[α α'] and Σ_η, both (T, p, p)."""
+    change = np.zeros(slope.shape)
+    if not free.flags.any():
+        return change
+    rows, columns = np.nonzero(free.flags)
+    weights = np.linalg.inv(covs)
+    if len(rows) <= len(slope):
+        curvature = (weights[:, rows[:, None], rows] * lagged[:, columns[:, None], columns]).sum(0)
+    else:
+        whole = np.tensordot(weights, lagged, axes=(0, 0))
+        curvature = whole[rows[:, None], rows, columns[:, None], columns]
+    if free.tied:
+        change[rows, columns] = slope[rows, columns].sum() / curvature.sum()
+    else:
+        change[rows, columns] = np.linalg.solve(curvature, slope[rows, columns])
+    return change
 
 
 def _misfit(cov: Array, target: Array) -> float:

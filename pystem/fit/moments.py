@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.fit.lagged_state import FreeEntries, structured_step
-from pystem.fit.m_steps import ShockMoments
+from pystem.fit.m_steps import FreeEntries, ShockMoments, dynamics_step
 from pystem.linalg.stacks import is_covariance, product, sandwich, transform
 
 # Per share of missing sites. It keeps a time with few of them from giving wild coefficients.
@@ -96,7 +95,7 @@ def match_moments(
     shocks = now - overlap - overlap.T + sandwich(held, now)
     moments = ShockMoments(1, now, later - held @ now, shocks)
     none = FreeEntries(np.zeros(now.shape, bool))
-    change = structured_step(moments, np.diag(variances), free_transition, none)[0]
+    change = dynamics_step(moments, np.diag(variances), free_transition, none)[0]
     target = moments.scatter(change)
     if free_cov.tied:
         target = np.eye(len(target)) * target.diagonal().mean()

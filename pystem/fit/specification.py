@@ -14,7 +14,8 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self
 import numpy as np
 
 from pystem._arrays import Array, as_count
-from pystem._runtime import blas_threads_for
+from pystem._runtime import blas_threads_for, without_caches
+from pystem.data import new_data
 from pystem.data.inputs import own_copies
 from pystem.data.panel import Panel
 from pystem.data.requests import ChunkSize, Grid
@@ -169,7 +170,7 @@ class Specification(ABC, Generic[P]):
         self.options = self.given_options = own_copies(options)
 
     def __getstate__(self) -> dict[str, Any]:
-        return _without_caches(self)
+        return without_caches(self)
 
     # The data
 
@@ -245,6 +246,10 @@ class Specification(ABC, Generic[P]):
             if block.field in self.profiled and free[block.field].any():
                 params[part] = block.take(means[block.field])
         return params, posterior
+
+    def llf_at(self, params: Array) -> Array:
+        """`llf_by_time` at a parameter vector."""
+        return self.llf_by_time(self.posterior(params))
 
     def score(self, params: Array) -> Array:
         """The log-likelihood's derivative in the parameter vector."""
@@ -330,14 +335,15 @@ class Specification(ABC, Generic[P]):
 
     def like(self, endog: Any, exog: Any, follows: bool, options: dict[str, Any]) -> Panel:
         """A user's new data as a panel. What else they hold may be added to `options`."""
-        return self.panel.like(endog, exog, follows=follows)
+        return new_data.like(self.panel, endog, exog, follows=follows)
 
     def on(self, panel: Panel, *, relearn: bool = False, **changes: Any) -> Self:
         """This model on other data, with what it learned from these unless it is to `relearn`."""
         options = self.given_options if relearn else self.options | self.learned_options()
         build: Callable[..., Self] = type(self)
         other = build(panel, **(options | changes))
-        other.given_options = self.given_options | changes
+        if not relearn:
+            other.given_options = self.given_options | changes
         if self.carried is not None and panel.times.labels(0) == self.panel.times.labels(0):
             other.carried = self.carried
         return other
@@ -414,7 +420,7 @@ class Fit(Generic[P]):
     carried_root: MeanRoot | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return _without_caches(self, keep="cov_params")
+        return without_caches(self, keep="cov_params")
 
     @property
     def panel(self) -> Panel:
@@ -464,7 +470,9 @@ class Fit(Generic[P]):
     @cached_property
     def predictor(self) -> Predictor:
         """What answers questions about unobserved values."""
-        return self.spec.predictor(self)
+        # It may keep its fit. A twin spares the two a cycle, which would hold on to their memory.
+        twin = replace(self).knowing(self.posterior)
+        return self.spec.predictor(twin)
 
     @cached_property
     def mean_root(self) -> MeanRoot:
@@ -498,6 +506,11 @@ class Fit(Generic[P]):
         vars(self)["posterior"] = posterior
         return self
 
+    def with_cov_type(self, cov_type: str) -> "Fit[P]":
+        """This fit with standard errors of another kind."""
+        other = replace(self, cov_type=cov_type)
+        return other.knowing(self.posterior) if "posterior" in vars(self) else other
+
     def moved_to(self, spec: Specification[P], root: MeanRoot | None = None) -> "Fit[P]":
         """These estimates, and their uncertainty, on other data. See `carried_root` for `root`."""
         root = None if spec.carried is None else root or self.carried_root
@@ -528,12 +541,3 @@ class Fit(Generic[P]):
             params, posterior = source.spec.profile(params, self.masks)
         variant = Fit(source.spec, params, self.fixed, "none").knowing(posterior)
         return variant if self is source else variant.moved_to(self.spec, self.carried_root)
-
-
-def _without_caches(instance: object, keep: str = "") -> dict[str, Any]:
-    """An object's attributes, less the values of its cached properties."""
-    return {
-        name: value
-        for name, value in vars(instance).items()
-        if name == keep or not isinstance(getattr(type(instance), name, None), cached_property)
-    }

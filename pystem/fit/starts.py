@@ -3,11 +3,12 @@
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.fit.m_steps import ShockMoments, transition_change
 from pystem.solvers.statespace.observations import Observations
 
-_RIDGE = 1e-3
+_RIDGE, _ROUNDING_RIDGE = 1e-3, 1e-8
 _LARGEST_PERSISTENCE = 0.95
-_LEAST_VARIANCE_SHARE = 0.01
+_LEAST_VARIANCE_SHARE, _LEAST_LEFT_SHARE = 0.01, 1e-6
 
 
 def project_on_loadings(residuals: Array, observed: Array, loadings: Array) -> tuple[Array, Array]:
@@ -47,3 +48,37 @@ def regression_fit(data: Observations) -> tuple[Array, Array, float]:
     squares = float(np.vdot(residuals, residuals))
     exact = squares <= 1e-26 * float(np.vdot(data.endog, data.endog))
     return beta, residuals, 0.0 if exact else squares / data.count
+
+
+def observed_start(
+    values: Array, mask: Array, state_cov: Array, variances: Array
+) -> tuple[Array, Array]:
+    """A vector autoregression's start: an M-step that takes the data, (T, n), for the states.
+
+    Gaps (NaN) are bridged by straight lines. `variances`, (n,), are the sites' typical ones.
+    Returns the coefficients, and the variance that they leave at each site.
+    """
+    (sites, order), observed = mask.shape, ~np.isnan(values)
+    lags = order // sites
+    series = np.vstack([np.zeros((lags, sites)), _bridged(values)])
+    states = np.hstack([series[lags - 1 - lag : len(series) - lag] for lag in range(lags)])
+    # The first times lack predecessors, and are used only if there are hardly any others.
+    skipped = lags if len(values) > 3 * lags else 0
+    before, after = states[skipped:-1], states[skipped + 1 :]
+    ridge = np.diag(_ROUNDING_RIDGE * len(after) * np.tile(variances, lags))
+    moments = ShockMoments(len(after), before.T @ before + ridge, after.T @ before, after.T @ after)
+    coefficients = transition_change(moments.restricted(slice(sites), slice(None)), state_cov, mask)
+    errors = (after[:, :sites] - before @ coefficients.T) * observed[skipped:]
+    counts = observed[skipped:].sum(axis=0)
+    left = np.where(
+        counts > mask.sum(axis=1), (errors**2).sum(0) / np.maximum(counts, 1), variances
+    )
+    return coefficients, np.maximum(left, _LEAST_LEFT_SHARE * variances)
+
+
+def _bridged(values: Array) -> Array:
+    filled, times = np.zeros(values.shape), np.arange(len(values))
+    for site, series in enumerate(values.T):
+        if (known := ~np.isnan(series)).any():
+            filled[:, site] = np.interp(times, times[known], series[known])
+    return filled

@@ -8,6 +8,7 @@ from pystem._runtime import blas_threads_for
 
 # From this order on, a LAPACK call per matrix beats NumPy's loop over the stack.
 _LARGE_ORDER = 24
+_CHUNK = 2**21
 
 
 def product(left: Array, right: Array) -> Array:
@@ -98,3 +99,9 @@ def is_covariance(matrix: Array) -> bool:
 def is_diagonal(matrix: Array) -> bool:
     """Whether every entry off the diagonal is zero."""
     return bool(np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()))
+
+
+def time_chunks(times: int, floats_per_time: int) -> list[slice]:
+    """Consecutive times, in runs whose temporary arrays stay near 16 MB."""
+    depth = max(1, _CHUNK // max(floats_per_time, 1))
+    return [slice(start, min(start + depth, times)) for start in range(0, times, depth)]

@@ -7,7 +7,7 @@ import io
 import textwrap
 from collections.abc import Sequence
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from statsmodels.iolib.summary import Summary
@@ -15,9 +15,7 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
 from pystem._arrays import check_alpha
-
-if TYPE_CHECKING:
-    from pystem.models.core.results import PanelResults
+from pystem.fit.specification import Fit
 
 _WIDTH = 78
 
@@ -76,20 +74,15 @@ def figure(value: float) -> str:
     return f"{value:.4f}" if 0.01 <= abs(value) < 1e5 or value == 0 else f"{value:.3e}"
 
 
-def summary(
-    results: "PanelResults[Any]", alpha: float = 0.05, title: str | None = None, **unused: Any
-) -> TextSummary:
-    """The fit in statsmodels' style. Its length does not grow with the number of sites.
-
-    Intervals cover 1 - `alpha`. Variances and ranges get no z-test, because 0 is their bound.
-    """
+def summarize(results: Any, fit: Fit[Any], alpha: float, title: str | None) -> TextSummary:
+    """The summary of a model's results, behind which is `fit`."""
     check_alpha(alpha)
     model, retvals = results.model, results.mle_retvals
-    panel = model._panel
+    panel = fit.panel
     left = [
         ("Dep. Variable:", panel.response_name),
         ("Model:", type(model).__name__),
-        *model._description(),
+        *fit.spec.description(),
         ("Sample:", panel.times.describe(0)),
         ("", f"- {panel.times.describe(len(panel.times) - 1)}"),
         ("Covariance Type:", results.cov_type),
@@ -97,8 +90,8 @@ def summary(
     right = [
         ("No. Sites:", f"{len(panel.sites):,}"),
         ("No. Times:", f"{len(panel.times):,}"),
-        ("No. Observations:", f"{results._cells:,}"),
-        ("Missing:", f"{1 - results._cells / panel.endog.size:.1%}"),
+        ("No. Observations:", f"{fit.spec.count:,}"),
+        ("Missing:", f"{1 - fit.spec.count / panel.endog.size:.1%}"),
         ("Log Likelihood:", f"{results.llf:.3f}"),
         ("AIC:", f"{results.aic:.3f}"),
         ("BIC:", f"{results.bic:.3f}"),
@@ -109,12 +102,12 @@ def summary(
         right += [("Converged:", verdict), ("Iterations:", str(retvals["iterations"]))]
     tables = [facts_table(title or f"{type(model).__name__} Results", left, right)]
     if len(results.params):
-        tables.append(_parameter_table(results, alpha))
-    return TextSummary(tables, _notes(results))
+        tables.append(_parameter_table(results, fit, alpha))
+    return TextSummary(tables, _notes(results, fit))
 
 
-def _parameter_table(results: "PanelResults[Any]", alpha: float) -> Any:
-    testable = np.isin(results.model._layout.kinds(), ("real", "correlation"))
+def _parameter_table(results: Any, fit: Fit[Any], alpha: float) -> Any:
+    testable = np.isin(fit.spec.layout.kinds(), ("real", "correlation"))
     columns = (results.params, results.bse, results.zvalues, results.pvalues)
     values = np.column_stack([*columns, results.conf_int(alpha)])
     rows = []
@@ -125,28 +118,28 @@ def _parameter_table(results: "PanelResults[Any]", alpha: float) -> Any:
     return figures_table(headers, results.param_names, rows)
 
 
-def _notes(results: "PanelResults[Any]") -> list[str]:
+def _notes(results: Any, fit: Fit[Any]) -> list[str]:
     notes = [results.cov_kwds["description"]]
-    if np.isin(results.model._layout.kinds(), ("variance", "positive")).any():
+    if np.isin(fit.spec.layout.kinds(), ("variance", "positive")).any():
         notes.append("Intervals for variances and ranges are symmetric on the log scale.")
     if results.mle_retvals and not results.mle_retvals["converged"]:
         notes.append(f"The fit did not converge: {results.mle_retvals['reason']}.")
-    if results._origin is not None:
+    if fit.origin is not None:
         notes.append("The parameters and their errors were estimated from other data.")
     names = np.array(results.model.param_names)
-    if results._boundary.any():
+    if fit.boundary.any():
         notes.append(
-            f"At a boundary, and so without a standard error: {_listed(names[results._boundary])}."
+            f"At a boundary, and so without a standard error: {_listed(names[fit.boundary])}."
             " A simpler model fits as well."
         )
-    unknown = np.isnan(np.asarray(results.bse)) & results._free & ~results._boundary
+    unknown = np.isnan(np.asarray(results.bse)) & fit.free & ~fit.boundary
     if unknown.any() and results.cov_type != "none":
-        fitted = (results._origin or results).mle_retvals.get("converged")
+        fitted = fit.source.report.get("converged")
         cause = (
             "The data do not determine" if fitted else "Away from a maximum, no error exists for"
         )
         notes.append(f"{cause}: {_listed(names[unknown])}.")
-    return [*notes, *results._remarks()]
+    return [*notes, *fit.spec.remarks(fit)]
 
 
 def _listed(names: Any) -> str:

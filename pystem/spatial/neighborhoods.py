@@ -49,36 +49,39 @@ class Neighborhood:
     lags: int | None = None
 
     def __post_init__(self) -> None:
-        self._by_lag()
+        limits_by_lag(self)
         if self.rule is not None and not _takes_three(self.rule):
             raise InputError(
                 f"rule must be a function of (target, source, lag); got {self.rule!r}."
             )
 
-    def _mask(self, coords: Array, distance: str) -> Array:
-        """Flags (n, n * lags): rows are targets, and columns the sources at lag 1, lag 2, ..."""
-        separations, blocks = distances(coords, coords, distance), []
-        upstream = _upstream(coords, self.upstream, distance)
-        for lag, (radius, nearest) in enumerate(zip(*self._by_lag(), strict=True), 1):
-            allowed = upstream & (separations <= radius * (1 + _TIE))
-            if self.rule is not None:
-                allowed &= _by_rule(self.rule, coords, lag)
-            blocks.append(allowed & _among_nearest(separations, allowed, nearest))
-        return np.hstack(blocks)
 
-    def _by_lag(self) -> list[Array]:
-        radius, nearest = _limits(self.radius, "radius"), _limits(self.nearest, "nearest")
-        if (nearest != np.floor(nearest)).any():
-            raise InputError(f"nearest must hold whole numbers; got {self.nearest!r}.")
-        lengths = {len(limits) for limits in (radius, nearest) if limits.ndim}
-        if self.lags is not None:
-            lengths.add(as_count(self.lags, "lags"))
-        if len(lengths) > 1:
-            raise InputError(
-                f"radius, nearest and lags disagree on the number of lags: {sorted(lengths)}. "
-                "Give one value for each lag, or one number for all."
-            )
-        return [np.broadcast_to(limits, max(lengths, default=1)) for limits in (radius, nearest)]
+def link_flags(recipe: Neighborhood, coords: Array, distance: str) -> Array:
+    """Flags (n, n * lags): rows are targets, and columns the sources at lag 1, lag 2, ..."""
+    separations, blocks = distances(coords, coords, distance), []
+    upstream = _upstream(coords, recipe.upstream, distance)
+    for lag, (radius, nearest) in enumerate(zip(*limits_by_lag(recipe), strict=True), 1):
+        allowed = upstream & (separations <= radius * (1 + _TIE))
+        if recipe.rule is not None:
+            allowed &= _by_rule(recipe.rule, coords, lag)
+        blocks.append(allowed & _among_nearest(separations, allowed, nearest))
+    return np.hstack(blocks)
+
+
+def limits_by_lag(recipe: Neighborhood) -> list[Array]:
+    """The radius and the number of nearest sources at each lag."""
+    radius, nearest = _limits(recipe.radius, "radius"), _limits(recipe.nearest, "nearest")
+    if (nearest != np.floor(nearest)).any():
+        raise InputError(f"nearest must hold whole numbers; got {recipe.nearest!r}.")
+    lengths = {len(limits) for limits in (radius, nearest) if limits.ndim}
+    if recipe.lags is not None:
+        lengths.add(as_count(recipe.lags, "lags"))
+    if len(lengths) > 1:
+        raise InputError(
+            f"radius, nearest and lags disagree on the number of lags: {sorted(lengths)}. "
+            "Give one value for each lag, or one number for all."
+        )
+    return [np.broadcast_to(limits, max(lengths, default=1)) for limits in (radius, nearest)]
 
 
 def _takes_three(rule: Any) -> bool:

@@ -19,18 +19,18 @@ class FieldSites:
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, self._whitening = geometry, (np.nan, np.empty(0))
-        self._areas = geometry.areas if isinstance(geometry, AreaGeometry) else None
+        self.areas = geometry.areas if isinstance(geometry, AreaGeometry) else None
         self.is_point = (
-            np.ones(len(geometry.coords), bool) if self._areas is None else self._areas.is_point
+            np.ones(len(geometry.coords), bool) if self.areas is None else self.areas.is_point
         )
 
     @cached_property
     def _same_place(self) -> Array:
         """For each site, the first one at its place."""
-        if self._areas is None:
+        if self.areas is None:
             return np.asarray((self._geometry.separations == 0).argmax(axis=1))
         first: dict[object, int] = {}
-        return np.array([first.setdefault(key, i) for i, key in enumerate(self._areas.keys())])
+        return np.array([first.setdefault(key, i) for i, key in enumerate(self.areas.keys())])
 
     @cached_property
     def distinct(self) -> tuple[Array, Geometry]:
@@ -39,9 +39,9 @@ class FieldSites:
         if len(sites) == len(whole.coords):
             return sites, whole
         parts = (whole.coords[sites], whole.correlation, whole.distance)
-        if self._areas is None:
+        if self.areas is None:
             return sites, Geometry(*parts)
-        return sites, AreaGeometry(*parts, self._areas.take(sites))
+        return sites, AreaGeometry(*parts, self.areas.take(sites))
 
     def coincident(self, flags: Array) -> tuple[int, int] | None:
         """Two of the flagged sites that are at one place, if there are any."""

@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 
 import pystem
+from pystem.assess.bootstrap import Replicates
 from pystem.errors import InputError, PystemWarning
-from pystem.models.assessment.refitting import Refitter
 from tests.models.assessment.cases import build, fitted, table
 
 
@@ -31,14 +31,14 @@ def path(tmp_path):
 
 def watch_refits(monkeypatch, before):
     """Call `before(refits so far)` ahead of each refit. Returns the list of them."""
-    refit, done = Refitter.refit, []
+    refit, done = Replicates.refit, []
 
-    def watched(self, endog):
+    def watched(self, replicate):
         before(len(done))
-        done.append(refit(self, endog))
+        done.append(refit(self, replicate))
         return done[-1]
 
-    monkeypatch.setattr(Refitter, "refit", watched)
+    monkeypatch.setattr(Replicates, "refit", watched)
     return done
 
 

@@ -108,7 +108,7 @@ def test_kept_columns_are_saved(table, tmp_path):
     )
     model = pystem.StemModel(panel, correlation="gaussian")
     pystem.save(model.smooth(model.start_params), tmp_path / "fit")
-    loaded = pystem.load(tmp_path / "fit").model._panel
+    loaded = pystem.load(tmp_path / "fit").model._spec.panel
     assert_array_equal(loaded.offset, panel.offset)
     assert loaded.cell_table(["crew"])["crew"].dropna().tolist() == table["crew"].tolist()
     assert loaded.varies_in_time(["crew"])

@@ -169,7 +169,7 @@ def test_problems_beyond_memory_are_refused_with_their_size(results):
         results.krige(many, times=pd.date_range("2020", periods=10_000))
     wide = pystem.StemModel(np.ones((20_000, 1000), "f4"), coords=np.arange(2e3).reshape(-1, 2))
     with pytest.raises(TooLargeError, match="dense filter"):
-        wide._dense(np.ones(len(wide.param_names)))
+        wide.update(np.ones(len(wide.param_names))), wide.ssm
 
 
 PLACE = pd.DataFrame({"east": [1.0], "north": [2.0], "wind": [0.0], "height": [0.1]})

@@ -78,7 +78,7 @@ def test_a_fit_maps_one_time_with_its_stations_units_and_limit():
     assert (chance.get_title(), bar_label(chance)) == ("Above 2 ppb, 2020-01-04", "Probability")
     assert chance.images[0].get_clim() == (0, 1)
     assert_allclose(
-        mean.collections[0].get_offsets(), np.unique(results.model._panel.coords, axis=0)
+        mean.collections[0].get_offsets(), np.unique(results.model._spec.panel.coords, axis=0)
     )
     assert [text.get_text() for text in mean.get_legend().texts] == ["Stations"]
     with pytest.raises(InputError, match="2 time.*Choose it with time="):

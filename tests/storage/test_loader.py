@@ -180,7 +180,7 @@ def test_constants_and_numpy_aliases_need_no_consent(tmp_path):
     model = pystem.StemModel.from_formula(
         formula, table(), **keys, loadings="0 + I(height + power)"
     )
-    assert model._panel.design.context["root"] is root
+    assert model._spec.panel.design.context["root"] is root
     loaded = round_trip(results := quick(model), tmp_path)
     del power
     assert loaded.krige(PLACES).equals(results.krige(PLACES))

@@ -48,10 +48,10 @@ def test_everything_comes_back_bit_for_bit(name, tmp_path):
     assert_identical(loaded.bse, results.bse)
     for part in ("fixed_params", "param_names", "cov_type", "mle_retvals", "mle_settings"):
         np.testing.assert_equal(getattr(loaded, part), getattr(results, part))
-    assert vars(loaded.model._panel).keys() == vars(results.model._panel).keys()
-    for part, value in vars(results.model._panel).items():
+    assert vars(loaded.model._spec.panel).keys() == vars(results.model._spec.panel).keys()
+    for part, value in vars(results.model._spec.panel).items():
         if part != "design" and np.size(value):
-            assert_identical(getattr(loaded.model._panel, part), value)
+            assert_identical(getattr(loaded.model._spec.panel, part), value)
 
 
 @pytest.mark.parametrize("name", ["stem_eof", "stem_fixed", "dstm_by_time", "field_poisson"])

@@ -64,10 +64,13 @@ def rms(errors: Array) -> float:
 
 def unguarded_iterations(model: "pystem.NeighborhoodModel") -> int:
     """Table III to the letter. `fit` also stops once rounding hides the likelihood's gain."""
-    parameters, free = model._start_parameters(), model._layout.masks(model._free_mask())
+    parameters, free = (
+        model._spec.layout.unflatten(model.start_params),
+        model._spec.layout.masks(model._free_mask()),
+    )
     for iteration in range(1, 500):
         before = parameters
-        parameters = model._m_step(before, model._condition(before), free, profile=False)
+        parameters = model._spec.m_step(before, model._spec.condition(before), free, profile=False)
         if abs(eigenvalue(parameters.transition) - eigenvalue(before.transition)) < THRESHOLD:
             return iteration
     raise RuntimeError("EM did not settle.")

@@ -13,7 +13,7 @@ import pystem
 from benchmarks.timing import print_table
 from pystem.assess.cross_validation import scores
 from pystem.families.transforms import Exponential, Transformed
-from pystem.models.prediction.krige import prediction_columns
+from pystem.predict.tables import prediction_columns
 
 KEYS = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}
 MODELS = {

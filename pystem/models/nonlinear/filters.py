@@ -15,7 +15,6 @@ from pystem.algorithms.nonlinear.localization import Localization, reaches
 from pystem.algorithms.nonlinear.particle import ParticleMethod
 from pystem.algorithms.nonlinear.system import FilterMethod, Reading, run_steps
 from pystem.errors import InputError, require_memory, warn
-from pystem.models.core.results import PanelResults
 from pystem.models.nonlinear.estimates import (
     StateEstimate,
     StateEstimates,
@@ -23,6 +22,7 @@ from pystem.models.nonlinear.estimates import (
 )
 from pystem.models.nonlinear.fitting import FilterFit, fit_params
 from pystem.models.nonlinear.model import NonlinearModel
+from pystem.models.results import PanelResults
 
 _COUNT_ITERATIONS = 50
 _FEWEST_EFFECTIVE = 5

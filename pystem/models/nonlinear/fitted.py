@@ -1,16 +1,18 @@
 """A fitted model's state-space form, as the arguments of a `NonlinearModel`."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from pystem.errors import InputError
 from pystem.families.catalogue import as_family
-from pystem.models.core.results import PanelResults
+from pystem.fit.specification import Fit
 from pystem.models.nonlinear.form import FittedTimes
-from pystem.solvers.statespace.noise import DiagonalNoise, Noise
+from pystem.models.statespace import StateSpaceResults
+from pystem.solvers.statespace.noise import Noise
 from pystem.solvers.statespace.system import StateSpace
+from pystem.specifications.statespace import StateSpaceSpecification
 
 # The most axes that each argument has when it is constant. So has a square `obs_cov`.
 _CONSTANT_AXES = {"transition": 2, "state_cov": 2, "observation": 2} | dict.fromkeys(
@@ -22,15 +24,17 @@ def fitted_arguments(
     results: Any, anchor: str, changes: dict[str, Any]
 ) -> tuple[dict[str, Any], FittedTimes]:
     """See `NonlinearModel.from_results`."""
-    if not isinstance(results, PanelResults):
-        raise InputError(f"results must come from a pystem model's fit(); got {results!r}.")
+    if not isinstance(results, StateSpaceResults):
+        raise InputError(
+            f"results must come from a pystem model's fit(), in state-space form; got {results!r}."
+        )
     if anchor not in ("start", "end"):
         raise InputError(f'anchor must be "start" or "end"; got {anchor!r}.')
-    system, later = results.model._state_space(results.parameters), anchor == "end"
+    fit, later = results.__fit__, anchor == "end"
+    system = cast(StateSpaceSpecification[Any], fit.spec).state_space(fit.parameters)
     mean, cov = system.initial_mean, system.initial_cov
     if later:
-        posterior = results._posterior
-        mean, cov = posterior.means.filtered[-1], posterior.smoother.at("filtered_cov", -1)
+        mean, cov = fit.posterior.last_state
     fitted = {
         "transition": _carried(system.transition, 2, later),
         "state_cov": _carried(system.state_cov, 2, later),
@@ -38,13 +42,13 @@ def fitted_arguments(
         "initial_cov": cov,
     }
     if "observation" not in changes:
-        fitted |= _observations(results, system, later, changes.get("family"))
+        fitted |= _observations(fit, system, later, changes.get("family"))
     dated = {name for name in fitted if _varies(name, fitted[name])}
-    times, first = results.model._panel.times, results.nobs if later else 0
+    times, first = fit.panel.times, results.nobs if later else 0
     calendar = FittedTimes(
         times.window(first, first + 1), frozenset({"initial_mean"} if later else dated)
     )
-    return fitted | changes, calendar.without(changes if results.model._panel.labelled else fitted)
+    return fitted | changes, calendar.without(changes if fit.panel.labelled else fitted)
 
 
 def _varies(name: str, value: Any) -> bool:
@@ -53,26 +57,30 @@ def _varies(name: str, value: Any) -> bool:
     return name in _CONSTANT_AXES and np.ndim(value) > _CONSTANT_AXES[name]
 
 
-def _observations(results: Any, system: StateSpace, later: bool, family: Any) -> dict[str, Any]:
+def _observations(fit: Fit[Any], system: StateSpace, later: bool, family: Any) -> dict[str, Any]:
     """The fit's sites and h, and its errors unless `family` is another than the fit's."""
-    panel = results.model._panel
+    panel = fit.panel
     fitted = {
         "observation": _carried(system.design, 2, later),
         "offset": _carried(system.trend(panel.exog), 1, later),
         "sites": panel.sites if panel.labelled else None,
     }
-    own, nugget = results.model._count_family(results.parameters)
+    own = fit.family
     if family is not None and as_family(family) != as_family(own or "gaussian"):
         return fitted
     if own is None:
         return fitted | {"obs_cov": _errors(system.noise, later)}
     size = own.size_name
     sizes = _carried(panel.extras.get(size, 1.0), 1, later)
-    return fitted | {"family": own.name, "nugget_var": nugget, size: sizes}
+    return fitted | {
+        "family": own.name,
+        "nugget_var": fit.spec.link_nugget(fit.parameters),
+        size: sizes,
+    }
 
 
 def _errors(noise: Noise, later: bool) -> Any:
-    if isinstance(noise, DiagonalNoise):
+    if noise.independent:
         variances = _carried(noise.variances, 1, later)
         # As many rows of variances as there are sites would be read as one matrix.
         if variances.ndim == 1 or len(variances) != variances.shape[1]:

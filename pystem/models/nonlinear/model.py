@@ -16,7 +16,7 @@ from pystem.models.nonlinear.fitted import fitted_arguments
 from pystem.models.nonlinear.form import FittedTimes, NonlinearForm
 
 if TYPE_CHECKING:
-    from pystem.models.core.results import PanelResults
+    from pystem.models.results import PanelResults
 
 M = TypeVar("M", bound="NonlinearModel")
 

@@ -15,9 +15,8 @@ from pystem.errors import InputError
 from pystem.families.base import Family
 from pystem.linalg.stacks import sandwich_diagonal
 from pystem.models.online.stream import StreamReader
-from pystem.models.prediction.gap_filling import cell_labels
-from pystem.models.prediction.krige import described, prediction_columns
 from pystem.predict.scales import Scale
+from pystem.predict.tables import cell_labels, described, prediction_columns
 from pystem.specifications.field_sites import FieldSites
 
 

@@ -1,18 +1,22 @@
 """Prediction of unobserved values from a conditioned state-space form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.linalg.sparse import Sparse
 from pystem.linalg.stacks import product
 from pystem.parameters.means import MeanRoot
 from pystem.solvers.statespace.noise import DensePrecision
 from pystem.solvers.statespace.posterior import Posterior
+from pystem.solvers.statespace.system import StateSpace, during
 
 
 @dataclass(frozen=True)
-class Targets:
+class StateTargets:
     """m values, offset + x'β + k'y_t + e*, where e* may be correlated with time t's errors.
 
     Attributes
@@ -27,6 +31,8 @@ class Targets:
     offset_sites : (m,) or None
         Where offsets are estimated: for each target, a site that has its offset. None means that
         the targets are the sites.
+    sources : sparse (times m, sources) or None
+        e* as a combination of the errors' sources, in place of `cross_cov`. See `Kriging`.
     """
 
     design: Array
@@ -34,46 +40,57 @@ class Targets:
     cross_cov: Array | None = None
     offset: Array | float = 0.0
     offset_sites: Array | None = None
+    sources: Sparse = None
+
+    @classmethod
+    def of_sites(cls, system: StateSpace, nugget: Array, times: Array, kind: str) -> "StateTargets":
+        """The sites' own signal, or what a gap would have held. `nugget` is (T, n)."""
+        left_out = nugget if kind == "signal" else np.broadcast_to(0.0, nugget.shape)
+        variance = np.broadcast_to(system.noise.variances, nugget.shape)[times] - left_out[times]
+        # Errors that are all nugget tell nothing of the signal, but if correlated they do of a gap.
+        cov = system.noise.constant_cov
+        cross_cov = cov - np.diag(left_out[0]) if cov is not None and variance.any() else None
+        offset = np.broadcast_to(system.offset, nugget.shape)[times]
+        return cls(during(system.design, times), variance, cross_cov, offset)
 
 
 class Kriging:
     """Conditional means and variances given all the data.
 
-    The variances include the uncertainty of the state and, through `mean_root`, that of β and the
-    initial mean. `offset_root`, (n, f), continues its columns for offsets that were estimated too.
-    The covariance parameters count as known.
+    The variances include the uncertainty of the state and, through `root`, that of β and the other
+    means. The covariance parameters count as known. `source_cov`, sparse (sources, T n), is the
+    covariance with the errors of any sources that targets name.
 
     Attributes
     ----------
     mean_effects : StateMeans
-        Minus the change in the state means, (T + 1, p, f), along each column of `mean_root`.
+        Minus the change in the state means, (T + 1, p, f), along each column of `root`.
     """
 
-    def __init__(
-        self, posterior: Posterior, mean_root: MeanRoot, offset_root: Array | None = None
-    ) -> None:
-        self._posterior, self._beta_root, self._offset_root = posterior, mean_root.beta, offset_root
-        columns = np.moveaxis(posterior.data.exog @ mean_root.beta, -1, 0)
-        if offset_root is not None:
-            columns = columns + offset_root.T[:, None, :] * posterior.data.gaps.observed
-        self.mean_effects, solved = posterior.smooth(columns, -mean_root.initial_mean)
+    def __init__(self, posterior: Posterior, root: MeanRoot, source_cov: Sparse = None) -> None:
+        self.posterior, self.root, self.source_cov = posterior, root, source_cov
+        columns = np.moveaxis(posterior.data.exog @ root.beta, -1, 0)
+        if root.offsets is not None:
+            columns = columns + root.offsets.T[:, None, :] * posterior.data.gaps.observed
+        self.mean_effects, solved = posterior.smooth(columns, -root.initial_mean)
         self._solved_effects = solved.transpose(1, 2, 0)
 
-    def predict(self, targets: Targets, exog: Array, times: Array) -> tuple[Array, Array]:
+    def predict(self, targets: StateTargets, exog: Array, times: Array) -> tuple[Array, Array]:
         """Means and variances, (len(times), m), for covariates (len(times), m, k) or (m, k).
 
         `times` count from 0 for the first observation.
         """
-        posterior, after_start = self._posterior, times + 1
+        if targets.sources is not None:
+            targets, exog = self._without_sources(targets, exog, times)
+        posterior, after_start = self.posterior, times + 1
         states = posterior.means.smoothed[after_start, :, None]
         mean = exog @ posterior.system.beta + product(targets.design, states)[..., 0]
-        design, variance, effects = targets.design, targets.variance, exog @ self._beta_root
-        if self._offset_root is not None:
+        design, variance, effects = targets.design, targets.variance, exog @ self.root.beta
+        if self.root.offsets is not None:
             sites = slice(None) if targets.offset_sites is None else targets.offset_sites
-            effects = effects + self._offset_root[sites]
+            effects = effects + self.root.offsets[sites]
         if targets.cross_cov is not None:
-            precision, cross_cov = posterior.precision, targets.cross_cov
-            assert isinstance(precision, DensePrecision)
+            precision, cross_cov = cast(DensePrecision, posterior.precision), targets.cross_cov
             mean += posterior.weights[times] @ cross_cov.T
             variance = variance - precision.explained(cross_cov, times)
             design = design - cross_cov @ precision.weighted_design[times].mT
@@ -83,3 +100,33 @@ class Kriging:
         total = variance + state_part + np.einsum("tmf,tmf->tm", effects, effects)
         # At a station without a nugget the variance is 0, give or take rounding.
         return mean + targets.offset, np.maximum(total, 0.0)
+
+    def _without_sources(
+        self, targets: StateTargets, exog: Array, times: Array
+    ) -> tuple[StateTargets, Array]:
+        """Equal targets whose e* is independent of the data, with their covariates.
+
+        e* is regressed on the observed errors, which are the data less their trend and H y.
+        """
+        cross_cov = targets.sources @ self.source_cov
+        slopes = cross_cov @ self._sparse_inverse
+        system, data = self.posterior.system, self.posterior.data
+        shape = (len(times), cross_cov.shape[0] // len(times))
+        used = np.unique(slopes.indices)
+        at, slopes_used = np.divmod(used, data.endog.shape[1]), slopes[:, used]
+
+        def explained(cells: Array, *tail: int) -> Array:
+            values = np.broadcast_to(cells, (*data.endog.shape, *tail))[at]
+            return np.reshape(slopes_used @ values, (*shape, *tail))
+
+        independent = replace(
+            targets,
+            design=targets.design - explained(system.design, system.order),
+            variance=targets.variance - (slopes * cross_cov).sum(axis=1).reshape(shape),
+            offset=targets.offset + explained(data.endog) - explained(np.asarray(system.offset)),
+        )
+        return independent, exog - explained(data.exog, exog.shape[-1])
+
+    @cached_property
+    def _sparse_inverse(self) -> Sparse:
+        return self.posterior.precision.sparse_inverse(self.posterior.data.gaps.observed)

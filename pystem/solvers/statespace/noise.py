@@ -3,13 +3,16 @@
 R_t⁻¹ below always means the inverse of the observed block, padded with zeros to n x n.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from pystem._arrays import Array
+from pystem.linalg.sparse import Sparse, block_diagonal
 from pystem.linalg.stacks import (
     covariance_root,
     invert_covariance,
@@ -20,29 +23,59 @@ from pystem.linalg.stacks import (
     transform,
 )
 from pystem.solvers.statespace.observations import GapGroup, Gaps
+from pystem.solvers.statespace.smoother import Smoother
 
 
-class Precision(Protocol):
-    """R_t⁻¹ for every time, bound to a design H of shape (n, p) or (T, n, p)."""
+class Precision(ABC):
+    """R_t⁻¹ for every time, bound to a design H of shape (n, p) or (T, n, p).
+
+    Attributes
+    ----------
+    logdets : (T,)
+        log det R over the observed sites.
+    information : (T, p, p)
+        H'R⁻¹H.
+    """
 
     logdets: Array
-    """log det R over the observed sites, (T,)."""
-
     information: Array
-    """H'R⁻¹H, (T, p, p)."""
 
+    @abstractmethod
     def solve(self, columns: Array) -> Array:
         """R_t⁻¹ times each column, (c, T, n). The columns must hold 0 in the gaps."""
 
-    def gradient(self, weights: Array, state_cov: Array) -> Array:
+    @abstractmethod
+    def gradient(self, weights: Array, smoother: Smoother) -> Array:
         """The log-likelihood's derivative in the noise's entries.
 
-        `weights`, (T, n), is R⁻¹ times the smoothed errors; `state_cov`, (T, p, p), is smoothed.
+        `weights`, (T, n), is R⁻¹ times the smoothed errors.
         """
+
+    @property
+    def weighted_design(self) -> Array | None:
+        """H'R_t⁻¹, (T, p, n), where using it is cheaper than another `solve`."""
+        return None
+
+    def sparse_inverse(self, observed: Array) -> Sparse:
+        """All the R_t⁻¹ along the diagonal of one matrix, (T n, T n)."""
+        units = np.eye(observed.shape[1])[:, None, :] * observed
+        return block_diagonal(self.solve(units).transpose(1, 0, 2))
+
+    def errors(self, noise: "Noise", normals: Array) -> Array:
+        """Errors of which this is the precision, from standard normal draws (..., T, n)."""
+        return noise.colored(normals)
 
 
 class Noise(Protocol):
     """Errors that are independent over time."""
+
+    independent: ClassVar[bool] = False
+    """Whether R is diagonal."""
+
+    @property
+    def constant_cov(self) -> Array | None:
+        """R, if it is one dense matrix for all times."""
+        return None
 
     @property
     def variances(self) -> Array:
@@ -62,10 +95,15 @@ class Noise(Protocol):
 
 
 @dataclass(frozen=True)
-class DiagonalNoise:
-    """Independent errors with `variances` (n,) or (T, n). Its gradient is per cell, (T, n)."""
+class DiagonalNoise(Noise):
+    """Independent errors, `each` with a variance: (n,) or (T, n). Its gradient is per cell."""
 
-    variances: Array
+    each: Array
+    independent: ClassVar[bool] = True
+
+    @property
+    def variances(self) -> Array:
+        return self.each
 
     def matrices(self) -> Array:
         result: Array = self.variances[..., None] * np.eye(self.variances.shape[-1])
@@ -83,10 +121,14 @@ class DiagonalNoise:
 
 
 @dataclass(frozen=True)
-class DenseNoise:
+class DenseNoise(Noise):
     """Correlated errors with `cov` (n, n) or (T, n, n). Its gradient has the same shape."""
 
     cov: Array
+
+    @property
+    def constant_cov(self) -> Array | None:
+        return self.cov if self.cov.ndim == 2 else None
 
     @property
     def variances(self) -> Array:
@@ -106,7 +148,7 @@ class DenseNoise:
         return kind(self.cov, gaps, design)
 
 
-class DiagonalPrecision:
+class DiagonalPrecision(Precision):
     """Independent errors."""
 
     def __init__(self, variances: Array, gaps: Gaps, design: Array) -> None:
@@ -137,16 +179,16 @@ class DiagonalPrecision:
         result: Array = columns * self._inverse
         return result
 
-    def gradient(self, weights: Array, state_cov: Array) -> Array:
-        return self.gradient_by_cell(weights, sandwich_diagonal(self._design, state_cov))
-
-    def gradient_by_cell(self, weights: Array, signal_variances: Array) -> Array:
-        """`gradient`, from the smoothed variances of H y, (T, n)."""
-        result: Array = (weights**2 + signal_variances * self._inverse**2 - self._inverse) / 2
+    def gradient(self, weights: Array, smoother: Smoother) -> Array:
+        signal = smoother.variances(self._design, "smoothed", slice(1, None))
+        result: Array = (weights**2 + signal * self._inverse**2 - self._inverse) / 2
         return result
 
+    def sparse_inverse(self, observed: Array) -> Sparse:
+        return sparse.diags_array(self._inverse.ravel(), format="csr")
 
-class _VaryingPrecision:
+
+class _VaryingPrecision(Precision):
     def __init__(self, covs: Array, gaps: Gaps, design: Array) -> None:
         both = gaps.observed[:, :, None] & gaps.observed[:, None, :]
         inverses, self.logdets = invert_covariances(np.where(both, covs, np.eye(both.shape[1])))
@@ -157,13 +199,14 @@ class _VaryingPrecision:
     def solve(self, columns: Array) -> Array:
         return transform(self._inverses, columns)
 
-    def gradient(self, weights: Array, state_cov: Array) -> Array:
+    def gradient(self, weights: Array, smoother: Smoother) -> Array:
+        state_cov = smoother.smoothed_cov[1:]
         squares = weights[:, :, None] * weights[:, None, :]
         result: Array = (squares + sandwich(self._weighted_design, state_cov) - self._inverses) / 2
         return result
 
 
-class DensePrecision:
+class DensePrecision(Precision):
     """One covariance for all times, inverted once.
 
     With P = R⁻¹ and m the missing sites of a time, R_t⁻¹ = P - P[:, m] P[m, m]⁻¹ P[m, :], and the
@@ -230,7 +273,8 @@ class DensePrecision:
                     result[row] -= sandwich_diagonal(weighted[:, sites], block)
         return result
 
-    def gradient(self, weights: Array, state_cov: Array) -> Array:
+    def gradient(self, weights: Array, smoother: Smoother) -> Array:
+        state_cov = smoother.smoothed_cov[1:]
         sites = weights.shape[1]
         total = weights.T @ weights - self._sum_of_inverses()
         if self._design.ndim == 2 and self._gaps.complete:

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.linalg.stacks import product, transform
+from pystem.linalg.stacks import product, sandwich, transform
 from pystem.parameters.means import FreeMeans, MeanRoot
-from pystem.solvers.statespace.noise import DensePrecision, DiagonalPrecision, Precision
+from pystem.solvers.statespace.noise import Precision
 from pystem.solvers.statespace.observations import Observations
 from pystem.solvers.statespace.smoother import Smoother, StateMeans
-from pystem.solvers.statespace.system import StateSpace
+from pystem.solvers.statespace.system import StateSpace, during
 
 _LOG_2PI = float(np.log(2 * np.pi))
 # A combination of initial means with less than this share of its information left is not estimable.
@@ -70,10 +70,7 @@ class Posterior:
     @cached_property
     def noise_gradient(self) -> Array:
         """d llf / d R, in the shape that the noise states."""
-        if isinstance(self.precision, DiagonalPrecision):  # Needs no (T, p, p) array.
-            variances = self.smoother.variances(self.system.design, "smoothed", slice(1, None))
-            return self.precision.gradient_by_cell(self.weights, variances)
-        return self.precision.gradient(self.weights, self.smoother.smoothed_cov[1:])
+        return self.precision.gradient(self.weights, self.smoother)
 
     @cached_property
     def state_gradients(self) -> dict[str, Array]:
@@ -81,16 +78,32 @@ class Posterior:
 
         Entries of a symmetric matrix count as separate variables.
         """
-        scores, smoother = self.means.scores, self.smoother
-        shocks = scores[1:]
+        products, totals = self.score_products(), self.smoother.totals
         return {
             "beta": np.tensordot(self.weights, self.data.exog),
-            "transition": shocks.T @ self.means.smoothed[:-1] - smoother.total("score_state_cov"),
-            "state_cov": (shocks.T @ shocks - smoother.total("score_cov", slice(1, None))) / 2,
-            "initial_mean": scores[0],
-            "initial_cov": (np.outer(scores[0], scores[0]) - smoother.total("score_cov", slice(1)))
-            / 2,
+            "transition": products[0] - totals.score_state_cov,
+            "state_cov": (products[1] - totals.score_cov) / 2,
+            "initial_mean": self.means.scores[0],
+            "initial_cov": (products[2] - totals.initial_score_cov) / 2,
         }
+
+    def score_products(self) -> Array:
+        """The terms of `state_gradients` that depend on the data."""
+        return self.means.products()
+
+    def state_moments(self, given: str) -> tuple[Array, Array]:
+        """Means (T, p) and covariances (T, p, p): "filtered", "smoothed", or T + 1 "predicted"."""
+        means, covs = getattr(self.means, given)[1:], getattr(self.smoother, f"{given}_cov")[1:]
+        if given != "predicted":
+            return means, covs
+        transition, (mean, cov) = self.smoother.transition[-1], self.last_state
+        cov = sandwich(transition, cov) + during(self.system.state_cov, -1)
+        return np.vstack([means, transition @ mean]), np.concatenate([covs, cov[None]])
+
+    @property
+    def last_state(self) -> tuple[Array, Array]:
+        """The mean and covariance of the state at the last time."""
+        return self.means.filtered[-1], self.smoother.at("filtered_cov", -1)
 
     def with_beta_step(self, free: Array) -> "Posterior":
         """The plain EM update of β, with the state's distribution left as it is."""
@@ -148,9 +161,9 @@ def condition(
     mixture = np.concatenate([[1.0], -step])
     means = means.combined(mixture)
     squares, cancelling = gram[0, 0] - explained @ explained, raw[0, 0] > _CANCELLING * data.count
-    if isinstance(precision, DensePrecision) and not cancelling:  # Spares a costly solve.
+    if not cancelling and (weighted := precision.weighted_design) is not None:
         weights = (mixture[: len(solved)] @ _rows(solved)).reshape(data.endog.shape)
-        weights -= transform(precision.weighted_design.mT, means.smoothed[1:])
+        weights -= transform(weighted.mT, means.smoothed[1:])
     else:
         errors = _residuals(system, data, means.smoothed[1:])
         weights = precision.solve(errors[None])[0]

@@ -5,7 +5,7 @@ into small blocks (a pixel and the stations within it), so no n x n matrix is fo
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -15,19 +15,15 @@ from scipy.sparse.csgraph import connected_components
 
 from pystem._arrays import Array
 from pystem.errors import require_memory
+from pystem.linalg.sparse import Sparse
 from pystem.linalg.stacks import covariance_root, invert_covariances, sandwich_diagonal
-from pystem.parameters.means import MeanRoot
-from pystem.solvers.statespace.kriging import Kriging, Targets
-from pystem.solvers.statespace.noise import DenseNoise, Noise, Precision
+from pystem.solvers.statespace.noise import Noise, Precision
 from pystem.solvers.statespace.observations import Gaps
-from pystem.solvers.statespace.posterior import Posterior
-
-Sparse = Any
-"""A `scipy.sparse.csr_array`."""
+from pystem.solvers.statespace.smoother import Smoother
 
 
 @dataclass(frozen=True)
-class SharedNoise:
+class SharedNoise(Noise):
     """Independent errors of variance `own`, (T, n), plus errors with covariance `shared`.
 
     That is (T n, T n), and links no two times. The gradient is that in `own`.
@@ -66,7 +62,7 @@ class SharedNoise:
         return self.shared[cells][:, cells] + sparse.diags_array(self.own.ravel()[cells])
 
 
-class SharedPrecision:
+class SharedPrecision(Precision):
     """`inverse`, (T n, T n), is that of the observed errors' covariance, with 0 in the gaps."""
 
     def __init__(self, noise: SharedNoise, gaps: Gaps, design: Array) -> None:
@@ -90,12 +86,16 @@ class SharedPrecision:
         flat = columns.reshape(len(columns), self.inverse.shape[0])
         return np.reshape((self.inverse @ flat.T).T, columns.shape)
 
-    def gradient(self, weights: Array, state_cov: Array) -> Array:
+    def gradient(self, weights: Array, smoother: Smoother) -> Array:
+        state_cov = smoother.smoothed_cov[1:]
         explained = sandwich_diagonal(self._weighted, state_cov)
         result: Array = (
             weights**2 + explained - self.inverse.diagonal().reshape(weights.shape)
         ) / 2
         return result
+
+    def sparse_inverse(self, observed: Array) -> Sparse:
+        return self.inverse
 
     def gradient_toward(self, change: Sparse, weights: Array, state_cov: Array) -> float:
         """The derivative as a multiple of `change`, (T n, T n), is added to the covariance."""
@@ -111,69 +111,6 @@ class SharedPrecision:
         own = (loadings.T @ weights.ravel()) ** 2 - (loadings * (self.inverse @ loadings)).sum(0)
         result: Array = (own.reshape(times, -1) + sandwich_diagonal(reach, state_cov)) / 2
         return result
-
-
-@dataclass(frozen=True)
-class SharedTargets(Targets):
-    """Targets whose e* is `sources`, sparse (times m, sources), times the errors' sources."""
-
-    sources: Sparse = None
-
-
-class SharedKriging(Kriging):
-    """Kriging of `SharedTargets`. `cross_cov`, (sources, T n), links the sources to the errors."""
-
-    def __init__(self, posterior: Posterior, mean_root: MeanRoot, cross_cov: Sparse) -> None:
-        super().__init__(posterior, mean_root)
-        self._given, self._cross_cov = posterior, cross_cov
-
-    def predict(self, targets: Targets, exog: Array, times: Array) -> tuple[Array, Array]:
-        if not isinstance(targets, SharedTargets):
-            return super().predict(targets, exog, times)
-        # Regress e* on the observed errors, which are the data less their trend and the state's
-        # part. What remains is a target with an independent error.
-        cross_cov = targets.sources @ self._cross_cov
-        slopes = cross_cov @ self._inverse
-        system, data = self._given.system, self._given.data
-        shape = (len(times), cross_cov.shape[0] // len(times))
-        used = np.unique(slopes.indices)
-        at, slopes_used = np.divmod(used, data.endog.shape[1]), slopes[:, used]
-
-        def explained(cells: Array, *tail: int) -> Array:
-            values = np.broadcast_to(cells, (*data.endog.shape, *tail))[at]
-            return np.reshape(slopes_used @ values, (*shape, *tail))
-
-        independent = replace(
-            targets,
-            design=targets.design - explained(system.design, system.order),
-            variance=targets.variance - (slopes * cross_cov).sum(axis=1).reshape(shape),
-            offset=targets.offset + explained(data.endog) - explained(np.asarray(system.offset)),
-        )
-        return super().predict(independent, exog - explained(data.exog, exog.shape[-1]), times)
-
-    @cached_property
-    def _inverse(self) -> Sparse:
-        precision, noise = self._given.precision, self._given.system.noise
-        observed = self._given.data.gaps.observed
-        if isinstance(precision, SharedPrecision):
-            return precision.inverse
-        if isinstance(noise, DenseNoise):
-            units = np.eye(observed.shape[1])[:, None, :] * observed
-            return block_diagonal(precision.solve(units).transpose(1, 0, 2))
-        return sparse.diags_array(precision.solve(observed[None] * 1.0).ravel(), format="csr")
-
-
-def block_diagonal(blocks: Array) -> Sparse:
-    """One sparse matrix with a stack, (T, n, m), along its diagonal."""
-    return spread_over_time(sparse.csr_array(blocks.reshape(-1, blocks.shape[-1])), len(blocks))
-
-
-def spread_over_time(stacked: Sparse, times: int) -> Sparse:
-    """Give each time's rows of `stacked`, (T n, m), columns of their own: (T n, T m)."""
-    rows, columns = stacked.shape
-    time = np.repeat(np.arange(rows) // (rows // times), np.diff(stacked.indptr))
-    entries = stacked.data, stacked.indices + time * columns, stacked.indptr
-    return sparse.csr_array(entries, shape=(rows, times * columns))
 
 
 def _blocks(cov: Sparse) -> Iterator[tuple[Array, Array]]:

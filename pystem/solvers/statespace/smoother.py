@@ -12,6 +12,7 @@ may be stacked on axes between time and the matrix axes.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,6 +37,24 @@ class StateMeans:
         """The means, (T + 1, p), for one weighted sum of the series: the smoother is linear."""
         parts = (self.predicted, self.filtered, self.smoothed, self.scores)
         return StateMeans(*(part.dot(weights) for part in parts))
+
+    def products(self) -> Array:
+        """For one series, the sums over t of r_t y_{t-1}' and of r_t r_t', and then r_0 r_0'."""
+        first, later = self.scores[0], self.scores[1:]
+        return np.stack([later.T @ self.smoothed[:-1], later.T @ later, np.outer(first, first)])
+
+
+class Totals(NamedTuple):
+    """What the score and the M-step need of a smoother's covariances, each (p, p).
+
+    The first is `score_cov` at time 0. The others are sums over the T steps: of `score_cov`, of
+    `score_state_cov`, and of the smoothed covariance of the state that each step leaves.
+    """
+
+    initial_score_cov: Array
+    score_cov: Array
+    score_state_cov: Array
+    lagged_state_cov: Array
 
 
 class Smoother:
@@ -107,6 +126,21 @@ class Smoother:
         `design` is (m, p) or (rows, m, p); `given` is "predicted", "filtered" or "smoothed".
         """
         return sandwich_diagonal(design, getattr(self, f"{given}_cov")[rows])
+
+    @cached_property
+    def state_variances(self) -> Array:
+        """The variance of each entry of y_t given all the data, for t = 1..T: (T, p)."""
+        return self.smoothed_cov[1:].diagonal(axis1=1, axis2=2)
+
+    @cached_property
+    def totals(self) -> Totals:
+        """Sums over the T steps."""
+        return Totals(
+            self.total("score_cov", slice(1)),
+            self.total("score_cov", slice(1, None)),
+            self.total("score_state_cov"),
+            self.total("smoothed_cov", slice(-1)),
+        )
 
     @cached_property
     def score_cov(self) -> Array:

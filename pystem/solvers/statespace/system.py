@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.linalg.stacks import covariance_root, transform
+from pystem.linalg.stacks import covariance_root, product, transform
 from pystem.solvers.statespace.noise import Noise, Precision
 from pystem.solvers.statespace.recursions import accumulate
 from pystem.solvers.statespace.smoother import Smoother
@@ -29,6 +29,8 @@ class StateSpace:
     beta : (k,)
     offset : scalar, (n,) or (T, n)
         The known term a.
+    gains : scalar or (n,)
+        What multiplies the regression at each site. The smoother's covariates must hold it already.
     """
 
     design: Array
@@ -39,6 +41,7 @@ class StateSpace:
     initial_cov: Array
     beta: Array
     offset: Array | float = 0.0
+    gains: Array | float = 1.0
 
     @property
     def order(self) -> int:
@@ -53,7 +56,7 @@ class StateSpace:
 
     def trend(self, exog: Array) -> Array:
         """a + X β, (T, n), for covariates (T, n, k)."""
-        result: Array = self.offset + exog @ self.beta
+        result: Array = self.offset + self.gains * (exog @ self.beta)
         return result
 
     def propagate(self, first: Array, shocks: Array, start: int = 0) -> Array:
@@ -63,6 +66,41 @@ class StateSpace:
         if transition.ndim == 3:
             transition = transition[: len(shocks)]
         return accumulate(first, np.broadcast_to(transition, shape), shocks)
+
+    def simulate(
+        self,
+        rows: slice,
+        first: tuple[Array, Array],
+        count: int,
+        rng: np.random.Generator,
+        given: tuple[Array | None, Array | None, Array | None],
+    ) -> Array:
+        """H y + e at the times `rows`, (rows, n, count), from the `first` state's mean and cov.
+
+        The errors (rows, n), the shocks (rows, p) and the first state (p,) may be `given` in
+        place of random ones.
+        """
+        times, later = rows.stop - rows.start, slice(rows.start + 1, rows.stop)
+        normals = rng.standard_normal((times, self.order, count))
+        state = covariance_root(first[1]) @ normals[0] + first[0][:, None]
+        shocks = covariance_root(during(self.state_cov, later)) @ normals[1:]
+        normals = rng.standard_normal((count, times, self.design.shape[-2]))
+        errors = self.noise.during(rows).colored(normals)
+        if given[0] is not None:
+            errors[:] = given[0]
+        if given[1] is not None:
+            shocks[:] = given[1][:-1, :, None]
+        if given[2] is not None:
+            state[:] = given[2][:, None]
+        states = self.propagate(state, shocks, later.start)
+        return np.asarray(product(during(self.design, rows), states) + np.moveaxis(errors, 0, -1))
+
+    def responses(self, shock: Array, first: int, steps: int, orthogonalized: bool) -> Array:
+        """H y, (steps + 1, n), after a shock at time `first`; if `orthogonalized`, times a root."""
+        if orthogonalized:
+            shock = covariance_root(during(self.state_cov, first)) @ shock
+        states = self.propagate(shock[:, None], np.zeros((steps, self.order, 1)), first + 1)
+        return product(during(self.design, slice(first, first + steps + 1)), states)[..., 0]
 
     def draw_states(self, times: int, series: int, rng: np.random.Generator) -> Array:
         """Independent paths y_0..y_T, (T + 1, p, series)."""
@@ -76,3 +114,8 @@ class StateSpace:
         errors = self.noise.colored(rng.standard_normal(exog.shape[:2]))
         result: Array = self.trend(exog) + transform(self.design, states) + errors
         return result
+
+
+def during(matrices: Array, times: slice | Array | int) -> Array:
+    """Some times of a stack of matrices; or the one matrix that serves at all times."""
+    return matrices if matrices.ndim == 2 else matrices[times]

@@ -14,7 +14,7 @@ from pystem.data.columns import as_pandas, finite_columns, listing, require_colu
 from pystem.data.ecosystem import at_model_coordinates, is_geographic
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.solvers.statespace.shared_noise import Sparse
+from pystem.linalg.sparse import Sparse
 from pystem.spatial.distance import distances
 from pystem.specifications.dstm.groups import Groups, read_groups
 

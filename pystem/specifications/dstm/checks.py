@@ -9,6 +9,7 @@ from pystem.data.columns import listing
 from pystem.errors import InputError
 from pystem.specifications.dstm.fine_scale import is_separable
 from pystem.specifications.dstm.form import DSTMForm
+from pystem.specifications.dstm.instruments import is_reference
 
 _EXPLAINED = 1e-12
 
@@ -66,7 +67,7 @@ def _rank(matrix: Array) -> int:
 def _check_instruments(form: DSTMForm, observed: Array, free: Mapping[str, Array]) -> None:
     sensors, names = form.sensors, list(form.sensors.instruments)
     if not observed[:, sensors.is_reference].any():
-        references = [name for name in names if sensors.instruments[name]._is_reference]
+        references = [name for name in names if is_reference(sensors.instruments[name])]
         raise InputError(
             f"The reference instrument(s) {references} have no data, so nothing fixes the level "
             "and the scale of the process. Make an instrument with data the reference."

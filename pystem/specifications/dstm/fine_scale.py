@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
 from pystem._arrays import Array
 from pystem.errors import InputError
+from pystem.linalg.sparse import Sparse
 from pystem.parameters.layout import Block, labelled
 from pystem.solvers.statespace.noise import DiagonalNoise, Noise
 from pystem.solvers.statespace.posterior import Posterior
-from pystem.solvers.statespace.shared_noise import SharedNoise, SharedPrecision, Sparse
+from pystem.solvers.statespace.shared_noise import SharedNoise, SharedPrecision
 from pystem.specifications.dstm.cells import Cells
 from pystem.specifications.dstm.sensors import Sensors
 
@@ -80,8 +81,9 @@ class FineScale:
 
     def gradient_in_errors(self, posterior: Posterior, gains: Array) -> Any:
         """The log-likelihood's derivative in the field."""
-        precision, covs = posterior.precision, posterior.smoother.smoothed_cov[1:]
-        if isinstance(precision, SharedPrecision):
+        if self._is_shared:
+            precision = cast(SharedPrecision, posterior.precision)
+            covs = posterior.smoother.smoothed_cov[1:]
             if not np.ndim(self.template):
                 return precision.gradient_toward(self._overlap(gains), posterior.weights, covs)
             by_time = precision.gradient_along(self._loadings(gains), posterior.weights, covs)

@@ -1,7 +1,7 @@
 """A DSTM's state-space form, with its M-step and its derivatives."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,8 @@ from pystem._arrays import Array
 from pystem.data.loadings import Loadings, resolve_loadings
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory
-from pystem.fit.lagged_state import FreeEntries, LaggedState
+from pystem.fit.lagged_state import LaggedState
+from pystem.fit.m_steps import FreeEntries
 from pystem.fit.starts import regression_fit
 from pystem.parameters.layout import Block, Layout, covariance_matrix, labelled
 from pystem.solvers.statespace.observations import Observations
@@ -32,17 +33,6 @@ from pystem.specifications.dstm.sensors import Sensors
 
 # How many (T, state, state) arrays an E-step and the step before it hold.
 _STATE_ARRAYS = 20
-
-
-@dataclass(frozen=True)
-class GainedStateSpace(StateSpace):
-    """A form in which each site's gain, (n,), multiplies the regression too."""
-
-    gains: Array | float = 1.0
-
-    def trend(self, exog: Array) -> Array:
-        result: Array = self.offset + self.gains * (exog @ self.beta)
-        return result
 
 
 class DSTMForm:
@@ -163,7 +153,7 @@ class DSTMForm:
             noise = self.fine.added_to(noise, parameters.fine_var, gains)
         offset = self.readings.site_offsets(parameters.offsets) + gains * self._seen_means
         white = np.asarray(parameters.fine_var, float) if state.white else np.zeros(0)
-        return GainedStateSpace(
+        return StateSpace(
             design=self._design if (gains == 1).all() else gains[:, None] * self._design,
             noise=noise,
             transition=state.transition(parameters.transition),
@@ -192,10 +182,8 @@ class DSTMForm:
         free_initial: Array | None,
     ) -> DSTMParameters:
         """The next parameters. `free_initial` is None in plain EM, where no mean is profiled."""
-        absorbed = np.zeros(self.state.size)
         # An average over time sees α_0 itself, and not only M α_0.
-        if free_initial is not None and self.sensors.windows.max() == 1:
-            absorbed = posterior.system.initial_mean * free_initial
+        absorbed = free_initial if self.sensors.windows.max() == 1 else None
         change, state_cov = self.state.step(
             posterior,
             parameters.state_cov,

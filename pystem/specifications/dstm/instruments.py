@@ -79,10 +79,6 @@ class Instrument:
         if self.gain == 0:
             raise InputError("gain must not be 0: such an instrument says nothing of the process.")
 
-    @property
-    def _is_reference(self) -> bool:
-        return ESTIMATE not in (self.offset, self.gain)
-
 
 def _known_or_estimated(value: object, name: str) -> float | str:
     if isinstance(value, str) and value == ESTIMATE:
@@ -114,3 +110,7 @@ def _plain_sites(sites: Any) -> list[Any] | None:
         "sites must be a list of the sites' names. To say which cells each site sees, use "
         "footprints= in its place."
     )
+
+
+def is_reference(instrument: Instrument) -> bool:
+    return ESTIMATE not in (instrument.offset, instrument.gain)

@@ -9,7 +9,7 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.data.inputs import require_variation
 from pystem.errors import InputError, warn
-from pystem.fit.lagged_state import FreeEntries
+from pystem.fit.m_steps import FreeEntries
 from pystem.fit.moments import Projection, match_moments, spectral_radius
 from pystem.fit.starts import regression_fit
 from pystem.linalg.stacks import is_covariance

@@ -12,10 +12,10 @@ from pystem._arrays import Array
 from pystem.data.columns import listing
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.solvers.statespace.shared_noise import Sparse, spread_over_time
+from pystem.linalg.sparse import Sparse, incidence, spread_over_time
 from pystem.specifications.dstm.cells import Cells
 from pystem.specifications.dstm.groups import Groups
-from pystem.specifications.dstm.instruments import Instrument
+from pystem.specifications.dstm.instruments import Instrument, is_reference
 from pystem.specifications.dstm.tracks import visited_cells
 
 
@@ -87,7 +87,7 @@ class Sensors:
     @cached_property
     def is_reference(self) -> Array:
         """Flags the sites whose offset and gain are known, (n,)."""
-        return self.by_site([one._is_reference for one in self.instruments.values()], True)
+        return self.by_site([is_reference(one) for one in self.instruments.values()], True)
 
     @cached_property
     def over_time(self) -> Sparse:
@@ -126,13 +126,6 @@ class Sensors:
         return bool((covers.T @ counted > 1).any())
 
 
-def incidence(cells: Array, count: int) -> Sparse:
-    """Rows that pick one of `count` cells each; an empty row where the cell is -1."""
-    picked = cells >= 0
-    entries = np.ones(picked.sum()), (np.flatnonzero(picked), cells[picked])
-    return sparse.csr_array(entries, shape=(len(cells), count))
-
-
 def _repeated(weights: Sparse, times: int) -> Sparse:
     return weights[np.tile(np.arange(weights.shape[0]), times)]
 
@@ -156,7 +149,7 @@ def check_instruments(instruments: Any) -> None:
             'instruments must be a dict such as {"ground": pystem.Instrument(...), ...}; '
             f"got {instruments!r}."
         )
-    if not any(one._is_reference for one in instruments.values()):
+    if not any(is_reference(one) for one in instruments.values()):
         raise InputError(
             "No instrument is a reference, so the level or the scale of the process cannot be told "
             "from the offsets and gains. Give one of them a known offset and gain, such as 0 and 1."

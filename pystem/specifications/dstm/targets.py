@@ -8,38 +8,17 @@ from scipy import sparse
 from pystem._arrays import Array
 from pystem.data.places import Places
 from pystem.errors import InputError, NotApplicableError
-from pystem.parameters.means import MeanRoot
-from pystem.solvers.statespace.kriging import Kriging, Targets
-from pystem.solvers.statespace.noise import DenseNoise
-from pystem.solvers.statespace.posterior import Posterior
-from pystem.solvers.statespace.shared_noise import (
-    SharedKriging,
-    SharedTargets,
-    Sparse,
-    block_diagonal,
-)
+from pystem.linalg.sparse import Sparse, incidence
+from pystem.solvers.statespace.draws import OwnErrors, VaryingErrors
+from pystem.solvers.statespace.kriging import Kriging, StateTargets
 from pystem.solvers.statespace.system import StateSpace
 from pystem.specifications.dstm.form import DSTMForm
 from pystem.specifications.dstm.parameters import DSTMParameters
-from pystem.specifications.dstm.sensors import incidence
-
-
-def kriging_for(
-    form: DSTMForm, parameters: DSTMParameters, posterior: Posterior, mean_root: MeanRoot
-) -> Kriging:
-    """The routine that takes this module's targets."""
-    noise = posterior.system.noise
-    if form.fine.in_errors:
-        gains = form.readings.site_gains(parameters.gains)
-        return SharedKriging(posterior, mean_root, form.fine.cross_cov(parameters.fine_var, gains))
-    if isinstance(noise, DenseNoise) and noise.cov.ndim == 3:
-        return SharedKriging(posterior, mean_root, block_diagonal(noise.cov))
-    return Kriging(posterior, mean_root)
 
 
 def site_targets(
     form: DSTMForm, parameters: DSTMParameters, system: StateSpace, times: Array, measured: bool
-) -> Targets:
+) -> StateTargets:
     """Each site's reading without its error or, if `measured`, with one."""
     shape, noise = form.sensors.shape, system.noise
     variance = np.broadcast_to(noise.variances, shape)[times]
@@ -58,34 +37,34 @@ def site_targets(
     if form.fine.in_errors:
         gains = np.tile(form.readings.site_gains(parameters.gains), len(times))
         sources = sparse.diags_array(gains) @ form.sensors.over_time[rows]
-        return SharedTargets(design, variance, offset=offset, sources=sources)
-    if not (measured and isinstance(noise, DenseNoise)):
-        return Targets(design, variance, offset=offset)
-    if noise.cov.ndim == 2:
-        return Targets(design, variance, noise.cov, offset)
-    return SharedTargets(
+        return StateTargets(design, variance, offset=offset, sources=sources)
+    if not (measured and form.errors.dense):
+        return StateTargets(design, variance, offset=offset)
+    if noise.constant_cov is not None:
+        return StateTargets(design, variance, noise.constant_cov, offset)
+    return StateTargets(
         design, variance, offset=offset, sources=incidence(rows, shape[0] * shape[1])
     )
 
 
 def cell_targets(
     form: DSTMForm, parameters: DSTMParameters, weights: Sparse, times: Array
-) -> Targets:
+) -> StateTargets:
     """The combinations `weights`, sparse (q, m), of Y_t."""
     design = form.state.padded(weights @ form.cell_loadings)
     offset = weights @ form.cell_means
     # Neighbouring cells err alike, so a mean of them is given the whole of their errors.
     unsure = (weights @ np.sqrt(form.basis_errors)) ** 2
     if not form.fine.in_errors:
-        return Targets(design, unsure, offset=offset)
+        return StateTargets(design, unsure, offset=offset)
     variance = unsure + form.fine.by_cell(parameters.fine_var)[times] @ weights.power(2).T
     sources = sparse.kron(incidence(times, form.sensors.shape[0]), weights, format="csr")
-    return SharedTargets(design, variance, offset=offset, sources=sources)
+    return StateTargets(design, variance, offset=offset, sources=sources)
 
 
 def place_targets(
     form: DSTMForm, parameters: DSTMParameters, places: Places, times: Array
-) -> Targets:
+) -> StateTargets:
     """The process at points: that of the cell they lie in or at, and otherwise the basis there."""
     cells = form.cells
     if places.areas is not None:
@@ -121,11 +100,11 @@ def place_targets(
 def _with_basis(
     form: DSTMForm,
     parameters: DSTMParameters,
-    targets: Targets,
+    targets: StateTargets,
     places: Places,
     rows: Array,
     times: Array,
-) -> Targets:
+) -> StateTargets:
     """`targets`, whose flagged `rows` get the basis at `places` and their own fine-scale term."""
     design, offset = targets.design.copy(), np.array(targets.offset)
     design[rows] = form.state.padded(form.basis.at(places, form.panel))
@@ -134,3 +113,38 @@ def _with_basis(
         offset[:, rows] += form.eofs.means_at(places.coords)
         own[:, rows] += form.eofs.error_at(places.coords)
     return replace(targets, design=design, offset=offset, variance=targets.variance + own)
+
+
+def fine_scale_errors(
+    kriging: Kriging, targets: StateTargets, times: Array, count: int
+) -> OwnErrors:
+    """For `count` points: the term of the cell that each lies in, or else one of its own."""
+    sites = kriging.posterior.weights.shape[1]
+    variance = np.broadcast_to(targets.variance, (len(times), count))
+
+    def covariances(row: int) -> tuple[Array, Array]:
+        sources, start = targets.sources[row * count :][:count], times[row] * sites
+        same = ((sources @ sources.T).toarray() != 0) | np.eye(count, dtype=bool)
+        cross_cov = (sources @ kriging.source_cov)[:, start : start + sites]
+        return cross_cov.toarray(), same * variance[row]
+
+    return VaryingErrors(kriging.posterior, times, covariances)
+
+
+def cell_covariates(form: DSTMForm, times: Array) -> Array:
+    """The covariates that belong to the process, (len(times), m, k)."""
+    panel = form.panel
+    shape = (len(times), len(form.cells), len(panel.exog_names))
+    if form.cells_are_sites:
+        result: Array = panel.exog[times]
+        return result
+    if not form.sensors.instruments or not panel.exog_names:
+        return np.zeros(shape)
+    table = form.cells.table.iloc[np.tile(np.arange(shape[1]), len(times))]
+    try:
+        return panel.new_covariates(table, times.repeat(shape[1])).reshape(shape)
+    except InputError as error:
+        raise InputError(
+            f"The field's covariates come from cells. {error} For covariates that differ by "
+            "cell and time, pass a table of them to krige."
+        ) from None

@@ -8,9 +8,8 @@ from scipy.spatial.distance import cdist
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import pystem
-from pystem.assess.bootstrap import accuracy
+from pystem.assess.bootstrap import Replicates, accuracy
 from pystem.errors import InputError, NotApplicableError, PystemWarning
-from pystem.models.assessment.refitting import Refitter
 from pystem.parallel.streams import entropy_of, stream
 from tests.models.assessment.cases import NAMES, SITES, TIMES, build, fitted, table
 from tests.oracles import JointGaussian
@@ -120,14 +119,14 @@ def test_one_seed_gives_the_same_draws_for_any_workers_and_any_count(replicates)
 
 
 def test_failed_replicates_are_counted_and_shown(replicates, monkeypatch):
-    refit, calls = Refitter.refit, iter(range(8))
+    refit, calls = Replicates.refit, iter(range(8))
 
-    def fragile(self, endog):
+    def fragile(self, replicate):
         if next(calls) in (1, 4):
             raise np.linalg.LinAlgError("singular")
-        return refit(self, endog)
+        return refit(self, replicate)
 
-    monkeypatch.setattr(Refitter, "refit", fragile)
+    monkeypatch.setattr(Replicates, "refit", fragile)
     with pytest.warns(PystemWarning, match="2 of 8 replicates did not converge.*singular"):
         found = fitted().bootstrap(8, rng=1)
     assert list(np.flatnonzero(found.replicates["failed"])) == [1, 4]
@@ -205,7 +204,7 @@ def test_the_error_of_a_fields_offsets_is_not_counted_twice():
     with model.fix_params({"range": 1.0}):
         results = model.fit()
     draws = results.bootstrap(3, rng=1)
-    variants = [variant.parameters for variant in draws._variants(results)]
+    variants = [results.__fit__.variant(params).parameters for params in draws._vectors]
     assert draws.bse["offset.b"] > 0
     assert {each.offsets[1] for each in variants} == {results.parameters.offsets[1]}
     assert len({each.persistence for each in variants}) == 3

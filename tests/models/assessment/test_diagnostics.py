@@ -11,7 +11,7 @@ from scipy.special import expit
 from statsmodels.tsa.stattools import acf
 
 import pystem
-from pystem.assess import residual_checks
+from pystem.assess import diagnostics
 from pystem.errors import InputError
 from tests.models.stem_cases import from_arrays, network
 from tests.storage.cases import made
@@ -36,7 +36,7 @@ def variogram_by_loops(errors, covs, apart):
 
 
 def separations(results):
-    coords = results.model._panel.coords
+    coords = results.model._spec.panel.coords
     return np.linalg.norm(coords[:, None] - coords, axis=-1)
 
 
@@ -49,7 +49,7 @@ def figures(table):
     ["stem_eof", "dstm_design", "dstm_by_time", "dstm_fusion", "neighborhood", "field_areas"],
 )
 def test_the_variogram_is_that_of_the_dense_filter(name, monkeypatch):
-    monkeypatch.setattr(residual_checks, "_CHUNK", 500)
+    monkeypatch.setattr("pystem.linalg.stacks._CHUNK", 500)
     results = made(name)
     dense, gaps = results.smoother_results, np.isnan(results.model.endog.T)
     errors = np.where(gaps, np.nan, dense.forecasts_error)
@@ -66,7 +66,7 @@ def test_the_variogram_of_a_moments_fit_is_that_of_its_own_forecasts():
 
 @pytest.mark.parametrize("name", ["field_poisson", "field_binomial"])
 def test_the_variogram_of_counts_is_that_of_pearson_residuals(name, monkeypatch):
-    monkeypatch.setattr(residual_checks, "_CHUNK", 300)
+    monkeypatch.setattr("pystem.linalg.stacks._CHUNK", 300)
     results = made(name)
     covs = results.forecasts_error_cov
     spreads = np.sqrt(np.einsum("iit->it", covs))
@@ -98,14 +98,14 @@ def test_the_correlogram_pairs_only_values_a_lag_apart():
 def test_without_gaps_it_is_statsmodels_acf_but_for_end_effects():
     series = np.convolve(np.random.default_rng(0).normal(size=5000), [1, 0.8, 0.4], "valid")
     series -= series.mean()
-    found = residual_checks.autocorrelations(series[:, None], 3).values
+    found = diagnostics.autocorrelations(series[:, None], 3).values
     assert_allclose(found, acf(series, nlags=3)[1:], atol=3 * series.max() ** 2 / (series @ series))
 
 
 def test_the_error_of_a_pooled_correlogram_allows_for_correlated_sites():
     rng, repeats = np.random.default_rng(0), 400
     draws = rng.normal(size=(repeats, 100, 1)) + rng.normal(size=(repeats, 100, 10))
-    values, _, errors = np.squeeze([residual_checks.autocorrelations(z, 1) for z in draws]).T
+    values, _, errors = np.squeeze([diagnostics.autocorrelations(z, 1) for z in draws]).T
     assert np.std(values / errors) == pytest.approx(1, abs=4 / np.sqrt(2 * repeats))
 
 
@@ -120,7 +120,7 @@ def test_quantile_residuals_of_gaussian_data():
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_a_counts_residual_is_drawn_from_its_step_of_the_distribution(family):
     results = made(f"field_{family}")
-    panel, p = results.model._panel, results.parameters
+    panel, p = results.model._spec.panel, results.parameters
     field = results.get_prediction(signal_only=True)
     nodes, weights = hermegauss(150)
     link = (panel.exog @ p.beta + np.asarray(field.predicted_mean))[..., None]

@@ -122,12 +122,14 @@ def test_em_reaches_the_maximum_of_a_numerical_optimiser(name):
 def test_each_plain_em_step_climbs_without_being_shortened(name):
     case = make_case(name, 20)
     model = case.model(case.endog)
-    layout, params = model._layout, model.start_params
+    layout, params = model._spec.layout, model.start_params
     free, path = layout.masks(np.ones(len(params), bool)), []
     for _ in range(6):
-        posterior = model._posterior(params)
+        posterior = model._spec.posterior(params)
         path.append(posterior.llf)
-        params = layout.flatten(model._m_step(layout.unflatten(params), posterior, free, False))
+        params = layout.flatten(
+            model._spec.m_step(layout.unflatten(params), posterior, free, False)
+        )
     assert (np.diff(path) > 0).all()
 
 

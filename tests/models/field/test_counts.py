@@ -10,6 +10,7 @@ from scipy.special import expit
 
 import pystem
 from pystem.errors import InputError, NotApplicableError, PystemWarning
+from pystem.fit.field_laplace import likelihood_error
 from tests.models.field import cases
 from tests.models.field.cases import KEYS, TRUTH, moments
 from tests.oracles import numerical_gradient
@@ -77,7 +78,8 @@ def test_the_reported_error_is_the_true_one_for_independent_cells(family):
     _, results, link, joint = independent_cells(family)
     exact = np.log(integrate.trapezoid(joint, link, axis=0)).sum()
     assert abs(results.llf - exact) > 1e-3
-    assert results._likelihood_error == pytest.approx(results.llf - exact, abs=1e-5)
+    error = likelihood_error(results.__fit__.posterior, results.model._spec.counts)
+    assert error == pytest.approx(results.llf - exact, abs=1e-5)
 
 
 @families

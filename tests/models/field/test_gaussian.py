@@ -9,14 +9,15 @@ from numpy.testing import assert_allclose
 
 import pystem
 from pystem.errors import InputError
-from pystem.solvers.statespace import field_smoothers as smoothers
+from pystem.solvers.statespace import field_system as smoothers
+from pystem.solvers.statespace.smoother import Smoother
 from tests.models.field import cases
 from tests.models.field.cases import KEYS, moments
 from tests.oracles import numerical_gradient
 
 VALUES = cases.TRUTH | {"nugget_var": 0.15}
 SMOOTHERS = {
-    smoothers.FieldSmoother: (5, 0.2),
+    Smoother: (5, 0.2),
     smoothers.SteppedSmoother: (14, 0.2),
     smoothers.ModalSmoother: (14, 0.0),
 }
@@ -50,7 +51,7 @@ def dense(table, values, start="stationary"):
 def test_likelihood_kriging_and_forecasts_are_the_dense_ones(smoother, start, persistence):
     (table, data), values = problem(smoother), VALUES | {"persistence": persistence}
     results, oracle = build(data, start=start).smooth(values), dense(table, values, start)
-    assert type(results._posterior.smoother) is smoother
+    assert type(results.__fit__.posterior.smoother) is smoother
     assert results.llf == pytest.approx(oracle.llf, abs=1e-9)
     assert results.llf_obs.sum() == pytest.approx(oracle.llf, abs=1e-9)
     expected = oracle.krige()

@@ -131,11 +131,15 @@ def test_the_start_is_an_m_step_on_the_observations():
 def test_em_never_goes_downhill(state_cov, obs_cov):
     model, *_ = case(3, 2, 120, state_cov=state_cov, obs_cov=obs_cov)
     # The loop refuses a step downhill, so take the raw steps too.
-    parameters, free, path = model._start_parameters(), model._layout.masks(model._free_mask()), []
+    parameters, free, path = (
+        model._spec.layout.unflatten(model.start_params),
+        model._spec.layout.masks(model._free_mask()),
+        [],
+    )
     for _ in range(25):
-        posterior = model._condition(parameters)
+        posterior = model._spec.condition(parameters)
         path.append(posterior.llf)
-        parameters = model._m_step(parameters, posterior, free, profile=False)
+        parameters = model._spec.m_step(parameters, posterior, free, profile=False)
     assert (np.diff(path) > -1e-9).all()
     assert path[-1] > path[0] + 1
     assert (np.diff(model.fit().mle_retvals["llf_path"]) >= 0).all()
@@ -213,12 +217,12 @@ def test_the_average_information_equals_its_dense_definition(
     params, seen = model.start_params, ~np.isnan(endog).ravel()
 
     def cov(at):
-        dense = joint(model._layout.unflatten(at), 16)
+        dense = joint(model._spec.layout.unflatten(at), 16)
         return dense.cov[dense.start :, dense.start :][np.ix_(seen, seen)]
 
     pulls = numerical_gradient(cov, params) @ np.linalg.solve(cov(params), endog.ravel()[seen])
     expected = pulls @ np.linalg.solve(cov(params), pulls.T) / 2
-    found = model.smooth(params)._information(np.nonzero(model.mask.T)[::-1])
+    found = model._spec.information(model.smooth(params).__fit__, model._spec.links)
     assert_allclose(found, expected, rtol=1e-5, atol=1e-6 * np.abs(expected).max())
 
 

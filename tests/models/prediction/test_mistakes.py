@@ -64,7 +64,8 @@ def test_kriging_keeps_the_names_of_places_and_takes_a_slice_of_times(yearly):
     assert kriged.index.tolist() == ["Aue", "Ulm"] * 3
     assert_frame_equal(kriged, yearly.krige(TOWNS, times=[2000, 2001, 2002]))
     assert yearly.krige(TOWNS.set_axis([4, 9]), times=2000).index.tolist() == [4, 9]
-    assert yearly.krige(TOWNS.set_axis([4, 9]), times=slice(2018, None)).index.is_unique
+    for index, expected in (([4, 9], [4, 9, 4, 9]), ([1, 0], [1, 0, 1, 0]), ([0, 1], [0, 1, 2, 3])):
+        assert list(yearly.krige(TOWNS.set_axis(index), times=slice(2018, None)).index) == expected
 
 
 def test_new_places_given_to_predict_are_sent_to_krige(yearly):

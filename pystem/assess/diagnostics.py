@@ -1,0 +1,172 @@
+"""Checks of a fit's one-step errors against what its model expects of them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import solve_triangular
+from scipy.special import ndtri
+
+from pystem._arrays import Array, as_count, as_floats
+from pystem.errors import InputError
+from pystem.fit.specification import Fit
+from pystem.linalg.stacks import time_chunks
+from pystem.predict.forecast import SiteForecast
+from pystem.spatial.distance import distances
+
+_MOST_BINS = 10_000
+# A count's distribution function is known to about this.
+_LEAST_TAIL = 1e-12
+
+
+def standardized_errors(fit: Fit[Any]) -> Array:
+    """One-step errors over the Cholesky factor of their covariance, (T, n); NaN in the gaps."""
+    with fit.computing():
+        if fit.family is None and (ready := fit.predictor.standardized_errors()) is not None:
+            return ready
+        forecast, observed = SiteForecast.one_step(fit), fit.spec.observed
+        errors = np.where(observed, fit.panel.endog - forecast.values.mean, np.nan)
+        for rows in time_chunks(len(errors), errors.shape[1] ** 2):
+            covs = forecast.covariances(rows)
+            for cov, seen, row in zip(covs, observed[rows], errors[rows], strict=True):
+                if seen.any():
+                    factor = np.linalg.cholesky(cov[np.ix_(seen, seen)])
+                    row[seen] = solve_triangular(factor, row[seen], lower=True)
+    return errors
+
+
+def quantile_residuals(fit: Fit[Any], rng: np.random.Generator) -> Array:
+    """Each observation's rank in its one-step prediction as a normal score, (T, n); NaN in gaps."""
+    forecast, observed = SiteForecast.one_step(fit), fit.spec.observed
+    if fit.family is None:
+        return _pearson_residuals(forecast)
+    with np.errstate(invalid="ignore"):  # A gap may lack its covariates or its exposure.
+        values = np.where(observed, fit.panel.endog, float(not fit.family.discrete))
+        ranks = forecast.values.rank(values, rng.random(values.shape))
+    return np.where(observed, ndtri(ranks.clip(_LEAST_TAIL, 1 - _LEAST_TAIL)), np.nan)
+
+
+def variogram(fit: Fit[Any], bins: Any, max_distance: float | None) -> pd.DataFrame:
+    """The table of the results' `variogram`."""
+    coords = fit.panel.coords
+    if coords is None or len(coords) < 2:
+        raise InputError("A variogram needs two sites or more, in a model built with coords.")
+    pairs = np.triu_indices(len(coords), 1)
+    apart = distances(coords, coords, fit.spec.distance)[pairs]
+    edges = _edges(bins, max_distance, float(apart.max()))
+    count, empirical, expected = (sums[pairs] for sums in _pair_sums(fit))
+    inside = (apart >= edges[0]) & (apart <= edges[-1])
+    classes = np.searchsorted(edges[1:-1], apart[inside])
+    totals = np.array(
+        [
+            np.bincount(classes, values[inside], len(edges) - 1)
+            for values in (count, count * apart, empirical, expected)
+        ]
+    )
+    if not (held := totals[0] > 0).any():
+        raise InputError(
+            f"No two sites {edges[0]:g} to {edges[-1]:g} apart are observed together after the "
+            f"first time. The sites are {apart.min():g} to {apart.max():g} apart."
+        )
+    count, distance, empirical, expected = totals[:, held]
+    return pd.DataFrame(
+        {
+            "lower": edges[:-1][held],
+            "upper": edges[1:][held],
+            "distance": distance / count,
+            "pairs": count.astype(np.int64),
+            "empirical": empirical / count,
+            "fitted": expected / count,
+        }
+    )
+
+
+def correlogram(residuals: Array, lags: int, independent_sites: bool) -> pd.DataFrame:
+    """The table of the results' `correlogram`, from standardized residuals, (T, sites)."""
+    lags = as_count(lags, "lags")
+    values, pairs, se = autocorrelations(residuals, min(lags, max(len(residuals) - 1, 1)))
+    if independent_sites or residuals.shape[1] == 1:  # Then all pairs are independent.
+        se = 1 / np.sqrt(np.where(pairs > 0, pairs, np.nan))
+    index = pd.RangeIndex(1, len(values) + 1, name="lag")
+    return pd.DataFrame({"autocorrelation": values, "pairs": pairs, "se": se}, index)
+
+
+class Autocorrelations(NamedTuple):
+    """For each lag: the estimate, the number of pairs behind it, and a standard error.
+
+    That error allows for correlation among the sites, since it takes each time's sum as one term.
+    """
+
+    values: Array
+    pairs: Array
+    errors: Array
+
+
+def autocorrelations(residuals: Array, lags: int) -> Autocorrelations:
+    """At lags 1..`lags`, of residuals (T, n) about 0.
+
+    Only values that are exactly a lag apart are paired, so gaps do not shift the series.
+    """
+    known, values = ~np.isnan(residuals), np.nan_to_num(residuals)
+    found = Autocorrelations(np.full(lags, np.nan), np.zeros(lags, np.int64), np.full(lags, np.nan))
+    for lag in range(1, lags + 1):
+        both = known[lag:] & known[:-lag]
+        later, earlier = values[lag:] * both, values[:-lag] * both
+        found.pairs[lag - 1] = both.sum()
+        if scale := np.sqrt(np.vdot(later, later) * np.vdot(earlier, earlier)):
+            terms = (later * earlier).sum(axis=1) / scale
+            found.values[lag - 1], found.errors[lag - 1] = terms.sum(), np.linalg.norm(terms)
+    return found
+
+
+def _half_differences(squares: Array, products: Array) -> Array:
+    """The sums of (a - b)² / 2 from those of a² and a b. The diagonal has no meaning."""
+    return np.asarray((squares + squares.T) / 2 - products)
+
+
+def _pearson_residuals(forecast: SiteForecast) -> Array:
+    fit, values = forecast.fit, forecast.values
+    spreads = np.where(fit.spec.observed, np.sqrt(values.variance), np.nan)
+    return np.asarray((fit.panel.endog - values.mean) / spreads)
+
+
+def _pair_sums(fit: Fit[Any]) -> tuple[Array, Array, Array]:
+    """For each pair of sites, (n, n), sums over the times at which both are observed.
+
+    They sum 1, half the squared difference of the two one-step errors, and its expectation. With a
+    family, each error is taken over its standard deviation. The first time with data is left out:
+    its errors reflect the initial distribution, whose mean is fitted and whose variance is not.
+    """
+    forecast, used = SiteForecast.one_step(fit), fit.spec.observed.copy()
+    used[used.any(axis=1).argmax()] = False
+    variances = np.where(used, forecast.values.variance, 0.0)
+    weights = ones = used * 1.0
+    if fit.family is not None:
+        weights = np.divide(1, np.sqrt(variances), np.zeros(used.shape), where=used)
+    errors = np.where(used, fit.panel.endog - forecast.values.mean, 0.0) * weights
+    with fit.computing():
+        covs = fit.predictor.summed_covariances(ones) if fit.family is None else None
+        if covs is None:
+            covs = np.zeros((used.shape[1],) * 2)
+            for rows in time_chunks(len(used), covs.size):
+                each = np.nan_to_num(forecast.covariances(rows))
+                covs += np.einsum("ti,tij,tj->ij", weights[rows], each, weights[rows])
+    empirical = _half_differences((errors**2).T @ ones, errors.T @ errors)
+    return ones.T @ ones, empirical, _half_differences((variances * weights**2).T @ ones, covs)
+
+
+def _edges(bins: Any, max_distance: Any, largest: float) -> Array:
+    if pd.api.types.is_integer(bins) and 1 <= bins <= _MOST_BINS:
+        end = as_floats((largest or 1.0) if max_distance is None else max_distance, "max_distance")
+        if end.ndim or end <= 0:
+            raise InputError(f"max_distance must be a positive number; got {max_distance!r}.")
+        return np.linspace(0, end, bins + 1)
+    edges = as_floats(bins, "bins")
+    if edges.ndim != 1 or len(edges) < 2 or (np.diff(edges) <= 0).any():
+        raise InputError(
+            f"bins must be a number of classes from 1 to {_MOST_BINS:,}, or their edges in "
+            f"increasing order; got {bins!r}."
+        )
+    if max_distance is not None:
+        raise InputError("bins gives the edges of the classes already. Leave max_distance out.")
+    return edges

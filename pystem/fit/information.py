@@ -1,0 +1,121 @@
+"""The covariance of the estimates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from pystem._arrays import Array
+from pystem.errors import InputError, require_memory
+from pystem.fit.likelihood import Likelihood
+from pystem.fit.specification import Fit, Specification
+from pystem.parameters.coordinates import Coordinates
+
+_STEP = 1e-4
+# Central differences resolve the information, scaled to a unit diagonal, to about this.
+_FLAT = 1e-7
+
+
+def params_covariance(fit: Fit[Any], cov_type: str) -> Array:
+    """The estimates' covariance, with NaN for those that are fixed, at a bound or unidentified."""
+    spec, params, free, boundary = fit.spec, fit.params, fit.free, fit.boundary
+    require_memory(
+        8 * len(params) ** 2,
+        f"The covariance of {len(params):,} parameters",
+        'Pass cov_type="none" to fit, or use fewer parameters.',
+    )
+    cov = np.full((len(params), len(params)), np.nan)
+    root, undetermined = _observed_root(Likelihood(spec, params, free), boundary)
+    if cov_type not in ("oim", "approx"):
+        # Along the columns of the root the information is the identity, and any small step is safe.
+        scores = differentiate(spec.llf_at, params, _STEP * root) / _STEP
+        meat = scores.T @ scores
+        values, vectors = np.linalg.eigh(meat)
+        if cov_type == "opg":
+            # Only the first times speak of the initial mean, so this can lose rank.
+            kept = values > _FLAT * values.max(initial=0)
+            root = root @ (vectors[:, kept] / np.sqrt(values[kept]))
+        else:
+            root = root @ (vectors * np.sqrt(np.maximum(values, 0)))
+    known = free & ~boundary & ~undetermined
+    cov[np.ix_(known, known)] = root[known] @ root[known].T
+    return cov
+
+
+def confidence_limits(fit: Fit[Any], alpha: float) -> Array:
+    """Intervals, (parameters, 2), that are symmetric on a scale on which there are no bounds."""
+    kinds, values = fit.spec.layout.kinds(), fit.params[:, None]
+    margins = np.outer(np.sqrt(fit.cov_params.diagonal()), ndtri([alpha / 2, 1 - alpha / 2]))
+    limits = values + margins
+    positive, bounded = np.isin(kinds, ("variance", "positive")), kinds == "correlation"
+    with np.errstate(all="ignore"):
+        limits[positive] = (values * np.exp(margins / values))[positive]
+        limits[bounded] = np.tanh(np.arctanh(values) + margins / (1 - values**2))[bounded]
+    return np.asarray(limits)
+
+
+def differentiate(function: Callable[[Array], Array], at: Array, moves: Array) -> Array:
+    """Half the central difference of `function` along each column of `moves`, as columns."""
+    changes = [function(at + move) - function(at - move) for move in moves.T]
+    return np.column_stack(changes) / 2 if changes else np.zeros((len(function(at)), 0))
+
+
+def natural_derivative(
+    spec: Specification[Any], function: Callable[[Array], Array], params: Array
+) -> Array:
+    """The Jacobian of `function` in the parameter vector, by steps that stay inside the bounds."""
+    coordinates = Coordinates(spec.layout, params, np.ones(len(params), bool))
+    x = coordinates.to_x(params)
+    steps = np.diag(coordinates.steps(x, _STEP))
+    if (np.abs(x) <= steps.diagonal())[coordinates.roots].any():
+        raise InputError(
+            "A variance is at 0, where the likelihood cannot be differentiated from both sides. "
+            "Use the results' cov_params(), which allows for that."
+        )
+    changes = differentiate(lambda at: function(coordinates.to_params(at)), x, steps)
+    return np.linalg.solve(differentiate(coordinates.to_params, x, steps).T, changes.T).T
+
+
+def _observed_root(likelihood: Likelihood, boundary: Array) -> tuple[Array, Array]:
+    """B with B B' the inverse information, and flags for what the data leave undetermined.
+
+    The means are profiled out, so only the other parameters need differences. The inverse is the
+    means' own covariance, plus the profile's carried along the path on which they stay optimal.
+    """
+    spec, layout, x = likelihood.spec, likelihood.spec.layout, likelihood.start
+    moving = ~boundary[likelihood.iterated]
+    steps = likelihood.coordinates.steps(x, _STEP)[moving]
+
+    def score_and_params(at: Array) -> Array:
+        point = likelihood.evaluate(at)
+        if point is None:
+            return np.full(len(x) + len(boundary), np.nan)
+        return np.concatenate([point.score, point.params])
+
+    slopes = differentiate(score_and_params, x, np.eye(len(x))[:, moving] * steps) / steps
+    slopes = np.nan_to_num(slopes)
+    information, path = -slopes[: len(x)][moving], slopes[len(x) :]
+    scale = np.sqrt(np.abs(information.diagonal()))
+    # Coordinates are of order 1: one that may move by 100 unnoticed is not determined.
+    flat = scale < 1e-2
+    scale[flat] = np.inf
+    values, vectors = np.linalg.eigh((information + information.T) / 2 / np.outer(scale, scale))
+    curved = values > _FLAT
+    undetermined = np.zeros(len(boundary), bool)
+    undetermined[np.flatnonzero(likelihood.iterated)[moving]] = (vectors[:, ~curved] ** 2).sum(
+        axis=1
+    ) > 1e-4
+
+    means = spec.profiled_root(likelihood.at(x).posterior, likelihood.masks)
+    mean_root = np.zeros((len(boundary), means.beta.shape[1]))
+    for block, part in zip(layout.blocks, layout.slices, strict=True):
+        if block.field in spec.profiled:
+            rows = getattr(means, block.field)
+            mean_root[part] = rows if block.index is None else rows[block.index]
+    root = np.hstack(
+        [mean_root, path @ (vectors[:, curved] / scale[:, None] / values[curved] ** 0.5)]
+    )
+    profiled = layout.positions(*spec.profiled)
+    undetermined[profiled] |= ~mean_root[profiled].any(axis=1)
+    return root, undetermined

@@ -1,0 +1,138 @@
+"""A model's likelihood as a problem for the EM loop."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pystem._arrays import Array
+from pystem.errors import InputError
+from pystem.fit.specification import Specification
+from pystem.parameters.coordinates import Coordinates
+
+# Where the likelihood may be flat: a variance below a thousandth of its typical size, or a range
+# twenty times off.
+_SMALL_ROOT = 0.03
+_FAR_LOG = 3.0
+_FLAT_LLF = 1e-4
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """One E-step. `params` is the whole vector, with the profiled means at their maximum."""
+
+    likelihood: "Likelihood"
+    x: Array
+    params: Array
+    posterior: Any
+
+    @property
+    def llf(self) -> float:
+        return float(self.posterior.llf)
+
+    @cached_property
+    def parameters(self) -> Any:
+        return self.likelihood.spec.layout.unflatten(self.params)
+
+    @cached_property
+    def em_step(self) -> Array:
+        problem, spec = self.likelihood, self.likelihood.spec
+        try:
+            updated = spec.m_step(self.parameters, self.posterior, problem.masks, problem.profile)
+        except np.linalg.LinAlgError:
+            # A series with no variance left says nothing about its own dynamics.
+            return np.zeros(len(self.x))
+        step: Array = problem.coordinates.to_x(spec.layout.flatten(updated), self.x) - self.x
+        return step
+
+    @cached_property
+    def score(self) -> Array:
+        spec = self.likelihood.spec
+        gradient = spec.layout.flatten_gradient(spec.gradients(self.parameters, self.posterior))
+        return self.likelihood.coordinates.pull_back(self.x, gradient)
+
+
+class Likelihood:
+    """The log-likelihood in the coordinates of the `free` entries of `params`.
+
+    With `profile`, the means, such as β, are no coordinates: each E-step solves for them exactly.
+    """
+
+    def __init__(
+        self, spec: Specification[Any], params: Array, free: Array, profile: bool = True
+    ) -> None:
+        layout = spec.layout
+        self.spec, self.profile, self.size, self.masks = (
+            spec,
+            profile,
+            spec.count,
+            layout.masks(free),
+        )
+        self._fixed = {layout.names[i]: params[i] for i in np.flatnonzero(~free)}
+        self.iterated = free.copy()
+        if profile:
+            self.iterated[layout.positions(*spec.profiled)] = False
+        self.coordinates = Coordinates(layout, params, self.iterated)
+        self.start = self.coordinates.to_x(params)
+
+    def evaluate(self, x: Array) -> Evaluation | None:
+        """The E-step at x; None where the model is invalid or numerically out of reach."""
+        if not np.isfinite(x).all():
+            return None
+        params = self.coordinates.to_params(x)
+        if self.spec.layout.violation(params):
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                point = self.at(x)
+        except (np.linalg.LinAlgError, InputError):
+            return None
+        return point if np.isfinite(point.llf) else None
+
+    def at(self, x: Array) -> Evaluation:
+        """The E-step at x, raising what goes wrong."""
+        params = self.coordinates.to_params(x)
+        if self.profile:
+            return Evaluation(self, x, *self.spec.profile(params, self.masks))
+        return Evaluation(self, x, params, self.spec.condition(self.spec.layout.unflatten(params)))
+
+    def centre_on(self, point: Evaluation) -> None:
+        """Start each later solution for the profiled means from theirs at `point`."""
+        self.coordinates = Coordinates(self.spec.layout, point.params, self.iterated)
+
+    def escapes(self, x: Array) -> Iterator[Array]:
+        """Points further inside, for each coordinate that is near an edge."""
+        edges = self._near_edge(x)
+        for i in edges:
+            inside = (_SMALL_ROOT, _SMALL_ROOT / 10) if self.coordinates.roots[i] else (x[i] / 2, 0)
+            for value in inside:
+                yield _moved(x, i, value)
+        if len(edges):
+            # Beside a nil variance, its range or transition may have drifted anywhere.
+            with suppress(InputError):
+                yield self.coordinates.to_x(self.spec.start(self._fixed))
+
+    def at_boundary(self, point: Evaluation) -> Array:
+        """Flags the parameters for which moving on towards their bound loses no likelihood."""
+        flags = np.zeros(len(point.x), bool)
+        for i in self._near_edge(point.x):
+            value = point.x[i]
+            outside = value / 10 if self.coordinates.roots[i] else value + 2 * np.sign(value)
+            further = self.evaluate(_moved(point.x, i, outside))
+            flags[i] = further is None or further.llf > point.llf - _FLAT_LLF
+        everywhere = np.zeros(len(point.params), bool)
+        everywhere[self.iterated] = flags
+        return everywhere
+
+    def _near_edge(self, x: Array) -> Array:
+        small = self.coordinates.roots & (np.abs(x) < _SMALL_ROOT)
+        return np.flatnonzero(small | (self.coordinates.logs & (np.abs(x) > _FAR_LOG)))
+
+
+def _moved(x: Array, position: int, value: float) -> Array:
+    moved = x.copy()
+    moved[position] = value
+    return moved

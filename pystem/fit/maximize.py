@@ -1,0 +1,177 @@
+"""Maximum likelihood by our EM or by one of statsmodels' optimisers, with an account of the run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from pystem._arrays import Array
+from pystem._runtime import keep_heap, progress_bar
+from pystem.errors import InputError, warn
+from pystem.fit.em import Outcome, run_em
+from pystem.fit.information import differentiate
+from pystem.fit.likelihood import Evaluation, Likelihood
+from pystem.fit.specification import Fit, FitOptions, Specification, Start
+from pystem.parameters.layout import P
+
+EM_METHODS = ("em", "plain_em")
+
+# Each optimiser's own stopping options, given the tolerance per observation. They work on the mean
+# log-likelihood, whose curvature is of order 1, so a gradient g leaves a gain of about g².
+_OPTIMIZERS: dict[str, Callable[[float], dict[str, Any]]] = {
+    "lbfgs": lambda tol: {"pgtol": tol**0.5 / 10, "factr": 10.0},
+    "bfgs": lambda tol: {"gtol": tol**0.5 / 10},
+    "cg": lambda tol: {"gtol": tol**0.5 / 10},
+    "ncg": lambda tol: {"avextol": tol**0.5},
+    "newton": lambda tol: {"tol": tol**0.5},
+    "nm": lambda tol: {"ftol": tol, "xtol": tol**0.5},
+    "powell": lambda tol: {"ftol": tol, "xtol": tol**0.5},
+    "basinhopping": lambda tol: {},
+    "minimize": lambda tol: {},
+}
+_INVALID_LLF = -1e100
+_LONGEST_NEWTON_STEP = 0.2
+
+
+def check_method(method: str, *own: str) -> None:
+    """Refuse a method that is neither common to all models nor one of this model's `own`."""
+    known = (*EM_METHODS, *own, *_OPTIMIZERS)
+    if method not in known:
+        raise InputError(f"method must be one of {', '.join(map(repr, known))}; got {method!r}.")
+
+
+def maximize(
+    spec: Specification[P],
+    start: Start,
+    fixed: dict[str, float],
+    options: FitOptions,
+    stop: Callable[[Evaluation, Evaluation], str | None] | None = None,
+) -> Fit[P]:
+    """The estimates, with a warning if they did not converge. For `stop`, see `run_em`."""
+    check_method(options.method)
+    if options.method in EM_METHODS and options.keywords:
+        raise TypeError(
+            f"fit() got {sorted(options.keywords)}, which method={options.method!r} does not take."
+        )
+    free = spec.layout.free(fixed)
+    spec.check_estimable(free)
+    keep_heap()
+    likelihood = Likelihood(spec, spec.start(fixed, start), free, options.method != "plain_em")
+    with progress_bar(options.progress, "Fitting", unit=" iterations") as bar:
+
+        def report(point: Evaluation) -> None:
+            bar.set_postfix_str(f"log-likelihood {point.llf:.4f}", refresh=False)
+            bar.update()
+            if options.callback is not None:
+                options.callback(point.params)
+
+        if options.method in EM_METHODS or not len(likelihood.start):
+            outcome = run_em(
+                likelihood,
+                _first_point(likelihood),
+                maxiter=options.maxiter,
+                tol=options.tol,
+                accelerate=likelihood.profile,
+                stop=stop,
+                report=report,
+            )
+        else:
+            outcome = _run_optimizer(likelihood, options, report)
+
+    boundary = np.array(spec.layout.names, dtype=object)[likelihood.at_boundary(outcome.point)]
+    reason = outcome.reason
+    if len(boundary):
+        reason += f"; at a boundary: {', '.join(boundary)}"
+    if not outcome.converged:
+        warn(
+            f"The fit did not converge: {reason}. Continue it with fit(results.params), or "
+            "simplify the model.",
+            ConvergenceWarning,
+        )
+    account = {
+        "converged": outcome.converged,
+        "iterations": len(outcome.llf_path) - 1,
+        "llf_path": np.array(outcome.llf_path),
+        "reason": reason,
+        "boundary": boundary.tolist(),
+    }
+    # Not the last E-step's posterior: smoothing afresh gives the bits that a loaded copy will.
+    return Fit(spec, outcome.point.params, fixed, report=account, settings=options.settings)
+
+
+def _first_point(likelihood: Likelihood) -> Evaluation:
+    spec = likelihood.spec
+    params = likelihood.coordinates.to_params(likelihood.start)
+    with spec.computing(spec.layout.unflatten(params)):
+        point = likelihood.at(likelihood.start)
+    if not np.isfinite(point.llf):
+        raise InputError(
+            "The likelihood overflows at the starting values. Leave start_params out, or check "
+            "the parameters that are held fixed."
+        )
+    likelihood.centre_on(point)
+    return point
+
+
+class _Objective(LikelihoodModel):  # type: ignore[misc]
+    """The profile likelihood, in the form that statsmodels' optimisers take."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        super().__init__(np.zeros(likelihood.size))
+        self.data.xnames = [f"x{i}" for i in range(len(likelihood.start))]
+        self._likelihood = likelihood
+        self._last: tuple[Array, Evaluation | None] | None = None
+
+    def point(self, x: Array) -> Evaluation | None:
+        if self._last is None or not np.array_equal(self._last[0], x):
+            x = np.array(x, ndmin=1)
+            self._last = x, self._likelihood.evaluate(x)
+        return self._last[1]
+
+    def loglike(self, x: Array) -> float:
+        point = self.point(x)
+        return _INVALID_LLF if point is None else point.llf
+
+    def score(self, x: Array) -> Array:
+        point = self.point(x)
+        return np.zeros(len(x)) if point is None else point.score
+
+    def hessian(self, x: Array) -> Array:
+        steps = self._likelihood.coordinates.steps(x, 1e-4)
+        values, vectors = np.linalg.eigh(differentiate(self.score, x, np.diag(steps)) / steps)
+        # statsmodels' Newton method has no line search, so keep its step uphill and short.
+        least = np.linalg.norm(self.score(x)) / _LONGEST_NEWTON_STEP
+        result: Array = -(vectors * np.maximum(np.abs(values), least)) @ vectors.T
+        return result
+
+
+def _run_optimizer(
+    likelihood: Likelihood, options: FitOptions, report: Callable[[Evaluation], None]
+) -> Outcome[Evaluation]:
+    objective, best = _Objective(likelihood), _first_point(likelihood)
+    path = [best.llf]
+
+    def record(x: Array, *_: Any) -> None:
+        if (point := objective.point(x)) is not None:
+            path.append(point.llf)
+            report(point)
+
+    keywords = _OPTIMIZERS[options.method](options.tol / likelihood.size) | dict(options.keywords)
+    found = objective.fit(
+        likelihood.start,
+        method=options.method,
+        maxiter=options.maxiter,
+        disp=False,
+        callback=record,
+        skip_hessian=True,
+        warn_convergence=False,
+        **keywords,
+    )
+    last = objective.point(found.params)
+    best = last if last is not None and last.llf >= best.llf else best
+    # Optimisers report a stalled line search as failure and a saddle as success, so ask the score.
+    converged = abs(float(best.score @ best.em_step)) < max(options.tol, 1e-5)
+    verdict = "at a maximum" if converged else f"short of a maximum (maxiter={options.maxiter})"
+    return Outcome(best, path, converged, f"the optimiser {options.method!r} stopped {verdict}")

@@ -1,1 +1,0 @@
-"""Internal: the bootstrap, cross-validation, diagnostics and plots, for every model."""

@@ -1,1 +1,0 @@
-"""Internal: what every model and its results share."""

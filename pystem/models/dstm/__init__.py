@@ -1,1 +1,0 @@
-"""Internal: the general linear model, with its bases and instruments."""

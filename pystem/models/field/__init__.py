@@ -1,1 +1,0 @@
-"""Internal: the persistent field, by maximum likelihood and by MCMC."""

@@ -1,1 +1,0 @@
-"""Internal: the neighbourhood model, and the search for its links."""

@@ -1,1 +1,0 @@
-"""Internal: kriging, forecasts, gap filling and conditional simulation, for every model."""

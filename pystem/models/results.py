@@ -1,0 +1,973 @@
+"""statsmodels' `MLEResults`, served by a `Fit`. Each method calls down, and labels the answer."""
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.diagnostic import acorr_ljungbox
+from statsmodels.tsa.statespace.mlemodel import MLEResults
+
+from pystem._arrays import Array, Seed, as_count, as_generator, check_alpha
+from pystem._runtime import without_caches
+from pystem.assess import diagnostics
+from pystem.assess.folds import folds_of
+from pystem.data.archive import FilePath
+from pystem.data.new_data import with_future
+from pystem.data.requests import position
+from pystem.errors import InputError, NotApplicableError, require_memory
+from pystem.fit.information import confidence_limits
+from pystem.fit.specification import Fit, Shocks, Specification
+from pystem.models import keywords
+from pystem.models.bootstrap import BootstrapResults, bootstrap
+from pystem.models.cross_validation import CrossValidationResults, validate
+from pystem.models.keywords import pass_over, refuse
+from pystem.models.stored import StoredFit
+from pystem.models.summary import TextSummary, summarize
+from pystem.parallel.executors import Executor
+from pystem.parameters.layout import P
+from pystem.plotting import diagnostics as drawing
+from pystem.plotting import maps
+from pystem.plotting.canvas import choose, literal, with_units
+from pystem.plotting.series import Band, plot_bands
+from pystem.predict import draws as conditional
+from pystem.predict import kriging
+from pystem.predict.draws import ConditionalSimulation
+from pystem.predict.forecast import Prediction, forecast_sites, simulate
+from pystem.predict.kriging import scale_of
+from pystem.predict.tables import wide
+from pystem.spatial.geometry import Geometry
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DEFAULT_SITES = 3
+
+
+class PanelResults(MLEResults, Generic[P]):
+    """A model at given parameters. Inherited names keep statsmodels' meaning, except BIC.
+
+    Results are pandas objects if the data were, and arrays otherwise.
+
+    Attributes
+    ----------
+    params
+        All parameters, in the order of `param_names`.
+    parameters
+        The same in their natural shapes, as a frozen dataclass.
+    mle_retvals : dict
+        After a fit: `converged`, `iterations`, `llf_path`, `reason` (in words), and `boundary`
+        (the parameters that are at one).
+    """
+
+    nobs_diffuse = k_diffuse_states = loglikelihood_burn = 0
+    forecasts_error_diffuse_cov = predicted_diffuse_state_cov = None
+
+    def __init__(self, model: Any, fit: Fit[P]) -> None:
+        # MLEResults.__init__ would read every (n, n, T) array of the dense filter.
+        LikelihoodModelResults.__init__(self, model, fit.params)
+        self.data, self._fit = model.data, fit
+        self.params, self.parameters = self._by_name(fit.params.copy()), fit.parameters
+        self.nobs = self.nobs_effective = model.nobs
+        self.cov_type = fit.cov_type
+        self.cov_kwds = {"description": fit.spec.cov_types[fit.cov_type]}
+        self.mle_retvals, self.mle_settings = fit.report, fit.settings
+        self.fixed_params = list(fit.fixed)
+        self.param_names = [f"{n} (fixed)" if n in fit.fixed else n for n in model.param_names]
+        self.df_model = int(fit.free.sum())
+        self.df_resid = self.nobs - self.df_model
+        model.update(fit.params, includes_fixed=True)
+
+    @property
+    def __fit__(self) -> Fit[P]:
+        """The engine's view of these results, for the parts of pystem that are handed them."""
+        return self._fit
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without_caches(self)
+
+    def __to_archive__(self) -> StoredFit:
+        """What `pystem.save` stores."""
+        fit, spec, root = self._fit, self._fit.spec, self._fit.carried_root
+        learned = spec.options | spec.learned_options()
+        if isinstance(geometry := learned.get("correlation"), Geometry):  # It only saves time.
+            learned |= {"correlation": geometry.correlation, "distance": geometry.distance}
+        return StoredFit(
+            panel=spec.panel,
+            options=spec.given_options,
+            learned=learned,
+            params=dict(zip(spec.layout.names, fit.params.tolist(), strict=True)),
+            fixed=list(fit.fixed),
+            cov_type=fit.cov_type,
+            fit_report=fit.report,
+            fit_settings=fit.settings,
+            origin=None if fit.origin is None else self._of(fit.origin),
+            carried_state=None if spec.carried is None else spec.carried[:2],
+            elapsed=0 if spec.carried is None else spec.carried.elapsed,
+            carried_root=None if root is None else (root.beta, root.initial_mean),
+        )
+
+    def summary(self, alpha: float = 0.05, title: str | None = None, **unused: Any) -> TextSummary:
+        """The fit in statsmodels' style. Its length does not grow with the number of sites.
+
+        Intervals cover 1 - `alpha`. Variances and ranges get no z-test, because 0 is their bound.
+        """
+        pass_over(unused, keywords.SUMMARY, "alpha", "title")
+        return summarize(self, self._fit, alpha, title)
+
+    # The likelihood
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return self._fit.llf
+
+    @property
+    def llf_obs(self) -> Array:
+        """The log-density of each time's observations given the earlier ones, (T,)."""
+        return self._fit.spec.llf_by_time(self._fit.posterior)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion. Its sample size is the number of observed cells."""
+        return -2 * self.llf + self.df_model * float(np.log(max(self._fit.spec.count, 1)))
+
+    # The estimates' uncertainty
+
+    @property
+    def cov_params_default(self) -> Array:
+        """The covariance of the estimates; NaN for those fixed, at a boundary or unidentified."""
+        return self._fit.cov_params
+
+    @property
+    def cov_params_oim(self) -> Array:
+        """The covariance from the observed information."""
+        return self._fit.covariance("oim")
+
+    @property
+    def cov_params_opg(self) -> Array:
+        """The covariance from the outer product of the scores of each time."""
+        return self._fit.covariance("opg")
+
+    @property
+    def cov_params_robust(self) -> Array:
+        """The sandwich of those two."""
+        return self._fit.covariance("robust")
+
+    cov_params_approx = cov_params_oim
+    cov_params_robust_oim = cov_params_robust_approx = cov_params_robust
+
+    def cov_params(self, r_matrix: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """The covariance of the estimates, or of the linear combinations in `r_matrix`."""
+        cov = self.cov_params_default
+        if r_matrix is not None and not args and kwargs.get("cov_p") is None:
+            # A parameter without a standard error spoils only the combinations that involve it.
+            involved = np.atleast_2d(r_matrix).any(axis=0)
+            kwargs["cov_p"] = np.where(np.outer(involved, involved), cov, np.nan_to_num(cov))
+        if r_matrix is not None or args or any(value is not None for value in kwargs.values()):
+            return MLEResults.cov_params(self, r_matrix, *args, **kwargs)
+        names = self.model.param_names
+        return pd.DataFrame(cov, names, names) if self._fit.panel.labelled else cov
+
+    @property
+    def bse(self) -> Any:
+        """The standard errors."""
+        return self._by_name(np.sqrt(self.cov_params_default.diagonal()))
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values of the z-statistics."""
+        return 2 * ndtr(-np.abs(self.zvalues))
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Confidence intervals, (parameters, 2), that stay within each parameter's bounds.
+
+        They are symmetric in the logarithm of a variance or a range, and in the inverse
+        hyperbolic tangent of a correlation.
+        """
+        check_alpha(alpha)
+        limits = confidence_limits(self._fit, alpha)
+        return pd.DataFrame(limits, self.params.index) if self._fit.panel.labelled else limits
+
+    def t_test(self, *args: Any, **kwargs: Any) -> Any:
+        """statsmodels' test of linear hypotheses, one by one."""
+        return MLEResults.t_test(self._unlabelled(), *args, **kwargs)
+
+    def wald_test(self, *args: Any, **kwargs: Any) -> Any:
+        """statsmodels' joint test of linear hypotheses."""
+        return MLEResults.wald_test(self._unlabelled(), *args, **kwargs)
+
+    # Prediction
+
+    def krige(
+        self,
+        newdata: Any,
+        *,
+        times: Any = None,
+        kind: str = "signal",
+        alpha: float = 0.05,
+        scale: str = "fitted",
+        exceed: float | None = None,
+        bootstrap: BootstrapResults | None = None,
+    ) -> pd.DataFrame:
+        """Predict at any places and times, given all the data.
+
+        Parameters
+        ----------
+        newdata : DataFrame
+            Coordinates and covariates; the name of one of the model's sites can stand in for what
+            is known of it. With a time column, each row gets one prediction, in the order given. A
+            row with the columns ``<coordinate>_min`` and ``<coordinate>_max``, or with a polygon as
+            its geometry, gets the average over that area. A model built from arrays also takes an
+            array: the coordinates, then the covariates.
+        times : optional
+            Otherwise each row is predicted at each of these times, by default all of the sample's.
+            A slice includes both ends. Times after the sample are forecasts.
+        kind : {"signal", "observation"}
+            The process itself, or a new measurement of it, which adds the nugget.
+        alpha : float
+            The intervals cover 1 - alpha.
+        scale : {"fitted", "original", "exp", "expm1", "square"}
+            "original" undoes the formula's logarithm or square root, and gives the mean and
+            quantiles on that scale. For a response that was transformed beforehand, name the
+            inverse. The signal behind counts is the linear predictor, or with "original" the rate
+            or probability.
+        exceed : float, optional
+            A limit on that scale. Adds the column `exceedance`, the probability of lying above it.
+        bootstrap : BootstrapResults, optional
+            Adds the uncertainty of the other parameters, at the cost of one kriging per replicate.
+
+        Returns
+        -------
+        DataFrame
+            The place and time, then `mean`, `mean_se`, `mean_ci_lower` and `mean_ci_upper`. The
+            errors include the uncertainty of the state and of β. The index is that of `newdata`,
+            unless that is plain row numbers and there are several times.
+        """
+        report, replicates = scale_of(self._fit, scale, kind), self._replicates(bootstrap)
+        return kriging.krige(self._fit, newdata, times, report, alpha, exceed, replicates)
+
+    def fill_gaps(
+        self,
+        *,
+        kind: str = "observation",
+        alpha: float = 0.05,
+        scale: str = "fitted",
+        exceed: float | None = None,
+        bootstrap: BootstrapResults | None = None,
+    ) -> pd.DataFrame:
+        """The data with every gap filled, as a long table with one row per time and site.
+
+        Parameters
+        ----------
+        kind : {"observation", "signal"}
+            With "observation", a gap gets what would have been measured, and an observed cell keeps
+            its value with an error of 0. With "signal", every cell gets the process without its
+            measurement error.
+        alpha, scale, exceed, bootstrap
+            As in `krige`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `krige`, and the flag `observed`.
+        """
+        report, replicates = scale_of(self._fit, scale, kind), self._replicates(bootstrap)
+        return kriging.fill_gaps(self._fit, kind, report, alpha, exceed, replicates)
+
+    def simulate_conditional(
+        self,
+        newdata: Any = None,
+        draws: int = 200,
+        *,
+        times: Any = None,
+        kind: str = "signal",
+        scale: str = "fitted",
+        bootstrap: BootstrapResults | None = None,
+        rng: Seed = None,
+    ) -> ConditionalSimulation:
+        """Draw whole histories at once, jointly over places and times, given all the data.
+
+        Each cell has the distribution that `krige` gives. Together they give the distribution of
+        anything else, such as a yearly mean or the number of days above a limit.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            Places, as in `krige`. By default the model's own sites, as in `fill_gaps`: with
+            ``kind="observation"``, observed cells then keep their values.
+        draws : int
+        times, kind, scale
+            As in `krige`.
+        bootstrap : BootstrapResults, optional
+            Share the draws among its replicates' parameters, to include their uncertainty.
+        rng : int or Generator, optional
+        """
+        count, random = as_count(draws, "draws", 1), as_generator(rng)
+        return conditional.simulate_conditional(
+            self._fit, newdata, times, count, kind, scale, random, self._replicates(bootstrap)
+        )
+
+    def get_prediction(
+        self,
+        start: Any = None,
+        end: Any = None,
+        dynamic: Any = False,
+        information_set: str = "predicted",
+        signal_only: bool = False,
+        index: Any = None,
+        exog: Any = None,
+        *,
+        scale: str = "fitted",
+        **future: Any,
+    ) -> Prediction:
+        """Predict at the sites, within the sample or beyond it, as in statsmodels.
+
+        Parameters
+        ----------
+        start, end : int or date, optional
+            The first and last time. An integer is a position, counted from 0.
+        dynamic : bool, int or date
+            Use no data from this time on. True means `start`, and an integer counts from it.
+        information_set : {"predicted", "filtered", "smoothed"}
+            Whether the state is given the data before each time, up to it, or all of them. This
+            concerns the state alone: `fill_gaps` and `krige` also use the neighbours' errors.
+        signal_only : bool
+            Predict only the state's part, without the regression and the errors.
+        index : optional
+            Labels for the rows.
+        exog : optional
+            Covariates beyond the sample: a long table, or an array (steps, n, k). Covariates that
+            are constant at each site need not be given.
+        scale : str
+            As in `krige`: "original" undoes a logarithm or a square root. Counts are always
+            predicted as counts.
+        """
+        which = start, end, dynamic, information_set, signal_only
+        return Prediction(forecast_sites(self._fit, *which, exog, scale, future), index)
+
+    def get_forecast(self, steps: Any = 1, **options: Any) -> Prediction:
+        """Forecast the sites for `steps` times, or up to a date. `get_prediction` has `exog`."""
+        is_count = isinstance(steps, int | float | np.number)
+        end = self.nobs + as_count(steps, "steps") - 1 if is_count else steps
+        forecast: Prediction = self.get_prediction(self.nobs, end, **options)
+        return forecast
+
+    def forecast(self, steps: Any = 1, **options: Any) -> Any:
+        """The means of `get_forecast`, (steps, n)."""
+        return self.get_forecast(steps, **options).predicted_mean
+
+    def simulate(
+        self,
+        nsimulations: int,
+        measurement_shocks: Any = None,
+        state_shocks: Any = None,
+        initial_state: Any = None,
+        anchor: Any = None,
+        repetitions: int | None = None,
+        exog: Any = None,
+        *,
+        rng: Seed = None,
+        **future: Any,
+    ) -> Any:
+        """Draw new data from the model, without gaps.
+
+        Parameters
+        ----------
+        nsimulations : int
+            The number of times.
+        measurement_shocks, state_shocks, initial_state : optional
+            Errors (nsimulations, n), state shocks (nsimulations, p) and the state at the first time
+            (p,), in place of random ones. As in statsmodels, shock t moves the state from t to t +
+            1.
+        anchor : "start", "end", int or date
+            The first time. The state is drawn given the data before it.
+        repetitions : int, optional
+            The number of independent data sets.
+        exog : optional
+            Covariates beyond the sample, as in `get_prediction`.
+        rng : int or Generator, optional
+            Also taken under statsmodels' older name, `random_state`.
+
+        Returns
+        -------
+        (nsimulations, n), or (nsimulations, n, repetitions)
+            NaN where the covariates, the exposure or the trials are unknown.
+        """
+        if (older := future.pop("random_state", None)) is not None:
+            if rng is not None:
+                raise TypeError("random_state is statsmodels' older name for rng. Give only one.")
+            rng = older
+        count = as_count(1 if repetitions is None else repetitions, "repetitions")
+        fit, first, panel = self._fit, self._anchor(anchor), self._fit.panel
+        rows = slice(first, first + as_count(nsimulations, "nsimulations"))
+        floats = 3 * nsimulations * len(panel.sites) * count
+        require_memory(floats, "This simulation", "Ask for fewer repetitions.")
+        if rows.stop > len(panel.times) or future:
+            panel = with_future(panel, max(rows.stop - len(panel.times), 0), exog)
+            fit = fit.moved_to(fit.spec.lengthened(panel, **future))
+        shocks = Shocks(measurement_shocks, state_shocks, initial_state)
+        draws = simulate(fit, rows, count, as_generator(rng), shocks)
+        if repetitions is None:
+            return wide(panel, draws[..., 0], panel.times.index[rows])
+        if not panel.labelled:
+            return draws
+        columns = pd.MultiIndex.from_product([panel.sites, range(count)])
+        return pd.DataFrame(draws.reshape(nsimulations, -1), panel.times.index[rows], columns)
+
+    # Fitted values and residuals
+
+    @cached_property
+    def fittedvalues(self) -> Any:
+        """One-step-ahead predictions, (T, n). See `smoothed_signal` for a fit to all the data."""
+        return self.get_prediction().predicted_mean
+
+    @cached_property
+    def resid(self) -> Any:
+        """One-step-ahead errors, (T, n); NaN in the gaps."""
+        return self._fit.panel.endog - self.fittedvalues
+
+    @property
+    def smoothed_signal(self) -> Any:
+        """The process without measurement error at each site, given all the data, (T, n)."""
+        return wide(self._fit.panel, self._signal[0])
+
+    @property
+    def smoothed_signal_se(self) -> Any:
+        """The standard errors of `smoothed_signal`."""
+        return wide(self._fit.panel, np.sqrt(self._signal[1]))
+
+    @property
+    def forecasts(self) -> Array:
+        """`fittedvalues` with time last."""
+        return np.asarray(self.fittedvalues).T
+
+    @property
+    def forecasts_error(self) -> Array:
+        """`resid` with time last."""
+        return np.asarray(self.resid).T
+
+    @property
+    def forecasts_error_cov(self) -> Array:
+        """The covariances of the one-step errors, (n, n, T)."""
+        return np.moveaxis(self.get_prediction().var_pred_mean, 0, -1)
+
+    @cached_property
+    def standardized_forecasts_error(self) -> Array:
+        """One-step errors, decorrelated in the order of the sites, (n, T); NaN in the gaps."""
+        return diagnostics.standardized_errors(self._fit).T
+
+    @property
+    def sse(self) -> float:
+        """The sum of the squared one-step errors."""
+        return float(np.nansum(self.forecasts_error**2))
+
+    @property
+    def mse(self) -> float:
+        """`sse` per time, as in statsmodels."""
+        return self.sse / int(self.nobs)
+
+    @property
+    def mae(self) -> float:
+        """The mean absolute one-step error."""
+        return float(np.nanmean(np.abs(self.forecasts_error)))
+
+    def test_serial_correlation(
+        self,
+        method: str | None,
+        df_adjust: bool = False,
+        lags: int | None = None,
+    ) -> Array:
+        """Ljung-Box or Box-Pierce statistics and p-values, (n, 2, lags), with the gaps closed."""
+        if method not in (None, "ljungbox", "boxpierce"):
+            raise InputError(f'method must be "ljungbox" or "boxpierce"; got {method!r}.')
+        lags = min(10, self.nobs // 5) if lags is None else lags
+        columns = ["bp_stat", "bp_pvalue"] if method == "boxpierce" else ["lb_stat", "lb_pvalue"]
+        output = np.full((self.model.k_endog, 2, lags), np.nan)
+        for site, errors in enumerate(self.standardized_forecasts_error):
+            if len(known := errors[~np.isnan(errors)]) > lags:
+                model_df = self.df_model - 1 if df_adjust else 0
+                output[site] = acorr_ljungbox(known, lags, True, model_df)[columns].T
+        return output
+
+    def quantile_residuals(self, *, rng: Seed = 0) -> Any:
+        """Each value's rank in its one-step prediction, as a normal score: (T, n), NaN in gaps.
+
+        If the model is right they are standard normal, for counts too, and independent over time,
+        though not across the sites. For Gaussian data they are `resid` over its standard deviation.
+
+        Parameters
+        ----------
+        rng : int or Generator
+            A count's rank is an interval, from which a point is drawn (Dunn and Smyth, "Randomized
+            quantile residuals").
+        """
+        return wide(self._fit.panel, diagnostics.quantile_residuals(self._fit, as_generator(rng)))
+
+    def variogram(self, bins: Any = 15, *, max_distance: float | None = None) -> pd.DataFrame:
+        """The spatial variogram of the one-step residuals, and what the model expects it to be.
+
+        The residuals are `resid`; for counts, each over its standard deviation. The first time with
+        data is left out, since its errors reflect only the initial distribution.
+
+        Parameters
+        ----------
+        bins : int or array
+            The number of distance classes of equal width, or their edges.
+        max_distance : float, optional
+            Where those classes end. By default, at the largest distance between two sites.
+
+        Returns
+        -------
+        DataFrame
+            One row per class that holds data, with its edges `lower` and `upper`, its mean
+            `distance`, and its number of `pairs` of simultaneous observations. `empirical` is half
+            their mean squared difference. `fitted` is the expectation of that very mean, so it
+            includes the uncertainty of the state, and allows for the gaps and for the width of the
+            class.
+        """
+        return diagnostics.variogram(self._fit, bins, max_distance)
+
+    def correlogram(self, sites: Any = None, lags: int = 10, *, rng: Seed = 0) -> pd.DataFrame:
+        """The autocorrelation in time of the standardized one-step residuals.
+
+        They are `standardized_forecasts_error`; for counts, `quantile_residuals`.
+
+        Parameters
+        ----------
+        sites : optional
+            One site or several, by name. By default all are pooled.
+        lags : int
+            The longest lag, in time steps.
+        rng : int or Generator
+            For the `quantile_residuals` of counts.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by lag: the `autocorrelation`, the number of `pairs` of values that far apart,
+            and its standard error `se` if the model is right.
+        """
+        return diagnostics.correlogram(
+            self._standardized(sites, rng), lags, self._fit.family is None
+        )
+
+    # Resampling
+
+    def bootstrap(
+        self,
+        B: int = 500,
+        *,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        client: Any = None,
+        checkpoint: FilePath | None = None,
+        progress: bool | None = None,
+    ) -> BootstrapResults:
+        """Simulate from the fit, blank the data's gaps, and fit again in the same way, B times.
+
+        Each refit starts from the estimates. Covariates, fixed parameters and loadings stay as they
+        are, even loadings that were derived from the data.
+
+        Parameters
+        ----------
+        B : int
+            The number of replicates.
+        rng : int or Generator, optional
+            One seed gives the same draws for any workers, and a larger B only adds to them.
+        n_jobs : int, optional
+            The number of local processes; -1 for one on each core. By default, this process alone.
+        client : dask.distributed.Client, optional
+            Run on its workers instead. Each gets the data once, and may join or die during the run.
+        checkpoint : path, optional
+            Finished replicates are kept in this file, and a later call takes up from there. A file
+            from another fit or another `rng`, or in use by another run, is refused.
+        progress : bool, optional
+            Whether to show a progress bar. By default it appears after two seconds.
+        """
+        count, executor = as_count(B, "B", 2), Executor(n_jobs, client, progress)
+        # After append or extend, the estimates and their uncertainty are those of the first data.
+        fit, name = self._fit.source, type(self.model).__name__
+        return bootstrap(fit, name, count, rng, executor, checkpoint)
+
+    def cross_validate(
+        self,
+        by: str = "site",
+        folds: Any = None,
+        *,
+        horizon: int | None = None,
+        scale: str = "fitted",
+        alpha: float = 0.05,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> CrossValidationResults:
+        """Hide part of the data, fit the rest from scratch, and predict what was hidden; in turn.
+
+        Each fold derives its own loadings, basis, starting values and formula coding (such as a
+        spline's knots), so it learns nothing from the rows that it predicts.
+
+        Parameters
+        ----------
+        by : {"site", "time", "cell", "future"}
+            Hold out random groups of sites, consecutive blocks of time, or random cells; or
+            forecast each of the last blocks of time from the data before it alone (rolling origin).
+        folds : int, "all" or labels, optional
+            The number of folds, by default 10; "all" leaves out one site, time or cell at a time.
+            Or the fold of each site (a dict or Series by name, an array, or the name of a column of
+            the data), of each time, or of each cell, (T, n). What has the label NaN is never held
+            out.
+        horizon : int, optional
+            With "future", the length of each block. By default the blocks fill the second half.
+        scale, alpha
+            As in `krige`. Counts are always scored as counts.
+        rng : int or Generator, optional
+            Draws the groups of sites or cells.
+        n_jobs, client, progress
+            As in `bootstrap`.
+        """
+        check_alpha(alpha)
+        report = scale_of(self._fit, scale, "observation")
+        design = folds_of(self._fit.panel, by, folds, horizon, rng)
+        return validate(self._fit, design, report, alpha, Executor(n_jobs, client, progress))
+
+    # New data
+
+    def append(
+        self,
+        endog: Any,
+        exog: Any = None,
+        refit: bool = False,
+        fit_kwargs: dict[str, Any] | None = None,
+        copy_initialization: bool = False,
+        **future: Any,
+    ) -> Self:
+        """Results for the old data followed by later ones from the same sites.
+
+        Parameters
+        ----------
+        endog, exog
+            A long table like the original, or wide data (T', n) with covariates (T', n, k).
+        refit : bool
+            Whether to estimate again, starting from the present values. Loadings and other things
+            that were derived from the old data are kept either way.
+        fit_kwargs : dict, optional
+            Keywords for that fit.
+        copy_initialization : bool
+            statsmodels' option, without effect: the start follows from the parameters, and is kept.
+        """
+        spec = self._fit.spec
+        joined = spec.panel.concat(spec.like(endog, exog, True, future))
+        return self._carried_to(spec.lengthened(joined, **future), refit, fit_kwargs)
+
+    def extend(
+        self,
+        endog: Any,
+        exog: Any = None,
+        fit_kwargs: dict[str, Any] | None = None,
+        **future: Any,
+    ) -> Self:
+        """Results for later data alone, with the state carried in from the old data.
+
+        On the new times this gives what `append` does, without going through the old ones again.
+        Nothing is fitted, so statsmodels' `fit_kwargs` has no effect.
+        """
+        spec = self._fit.spec
+        later = spec.like(endog, exog, True, future)
+        return self._of(spec.extend(self._fit, later, **future))
+
+    def apply(
+        self,
+        endog: Any,
+        exog: Any = None,
+        refit: bool = False,
+        fit_kwargs: dict[str, Any] | None = None,
+        copy_initialization: bool = False,
+        **options: Any,
+    ) -> Self:
+        """Results for another period at the same sites. The arguments are those of `append`."""
+        panel = self._fit.spec.like(endog, exog, False, options)
+        spec = self._fit.spec.on(panel, **options)
+        spec.carried = None
+        return self._carried_to(spec, refit, fit_kwargs)
+
+    # Plots
+
+    def plot_map(
+        self,
+        predictions: Any,
+        columns: str | Sequence[str] = ("mean", "mean_se"),
+        **options: Any,
+    ) -> "Figure":
+        """Map a table from `krige` or `fill_gaps`, with this model's stations.
+
+        The arguments are those of `pystem.plot_map`. Pass ``stations=None`` to leave them out.
+        """
+        panel = self._fit.panel
+        coords = list(getattr(predictions, "attrs", {}).get("coords") or panel.coord_names)[:2]
+        if not (coords := options.pop("coords", None) or coords):
+            raise InputError("The model has no coordinates. Build it with coords to draw a map.")
+        about: dict[str, Any] = {"coords": coords, "distance": self._fit.spec.distance}
+        if panel.coords is not None:
+            stations = pd.DataFrame(panel.coords, columns=panel.coord_names).dropna()
+            named = {coords} if isinstance(coords, str) else set(coords)
+            about["stations"] = stations if named <= set(stations) else None
+        return maps.plot_map(predictions, columns, **(about | options))
+
+    def plot_series(
+        self,
+        sites: Any = None,
+        *,
+        start: Any = None,
+        end: Any = None,
+        kind: str = "signal",
+        scale: str | None = None,
+        alpha: float = 0.05,
+        units: str | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot a station's observations and gaps, with the smoothed signal and its band.
+
+        `fill_gaps` gives the same numbers as a table.
+
+        Parameters
+        ----------
+        sites : optional
+            One site or several, by name; each gets a panel. By default the first three.
+        start, end : int or date, optional
+            The first and last time to show. With dates, an integer is a position.
+        kind : {"signal", "observation"}
+            The signal has no measurement error, so observations may lie outside its band. With
+            "observation", the band is for what would have been measured in the gaps.
+        scale : str, optional
+            As in `krige`. By default "fitted"; for counts "original", on which the signal is a rate
+            or a probability, and the counts are divided by their exposure or trials.
+        alpha : float
+            The band covers 1 - alpha.
+        units : str, optional
+            The response's units, for the axis.
+        ax : Axes or list of Axes, optional
+        """
+        panel = self._fit.panel
+        chosen, rows = choose(sites, panel.sites, "sites", _DEFAULT_SITES), self._rows(start, end)
+        if scale is None:
+            scale = "original" if self._fit.family is not None else "fitted"
+        table = self.fill_gaps(kind=kind, scale=scale, alpha=alpha)
+        parts = [
+            table[column].to_numpy().reshape(panel.endog.shape)
+            for column in ("mean", "mean_ci_lower", "mean_ci_upper")
+        ] + [self._observations(scale, kind)]
+        bands = [
+            Band(f"{panel.site_name} {panel.sites[i]}", *(part[rows, i] for part in parts))
+            for i in chosen
+        ]
+        label = with_units(table.attrs["response"], units)
+        times = panel.times.index[rows]
+        estimate = "Signal" if kind == "signal" else "Filled in"
+        return plot_bands(times, bands, estimate=estimate, alpha=alpha, ylabel=label, ax=ax)
+
+    def plot_variogram(
+        self,
+        bins: Any = 15,
+        *,
+        max_distance: float | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot the residuals' variogram against the fitted one. The arguments are `variogram`'s."""
+        table, panel = self.variogram(bins, max_distance=max_distance), self._fit.panel
+        sphere = self._fit.spec.distance == "great_circle"
+        units = "km" if sphere else "units of " + ", ".join(map(str, panel.coord_names))
+        subject = "the Pearson residuals" if self._fit.family is not None else panel.response_name
+        ylabel = literal(f"Semivariance of {subject}")
+        xlabel = with_units("Distance", units)
+        return drawing.plot_variogram(table, xlabel=xlabel, ylabel=ylabel, ax=ax)
+
+    def plot_diagnostics(
+        self,
+        variable: Any = None,
+        lags: int = 10,
+        fig: Any = None,
+        figsize: tuple[float, float] | None = None,
+        truncate_endog_names: int = 24,
+        auto_ylims: bool = True,
+        bartlett_confint: bool = False,
+        acf_kwargs: Any = None,
+        *,
+        rng: Seed = 0,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot the standardized one-step residuals: over time, against N(0, 1), and by lag.
+
+        They are `standardized_forecasts_error`; for counts, `quantile_residuals`. If the model is
+        right, they are standard normal and independent over time. Gaps stay gaps.
+
+        Parameters
+        ----------
+        variable : optional
+            One site or several, by name or position. By default all are pooled.
+        lags : int
+            The correlogram's longest lag.
+        fig, figsize, truncate_endog_names, auto_ylims
+            As in statsmodels.
+        bartlett_confint, acf_kwargs
+            Refused: they belong to statsmodels' correlogram, which cannot have gaps.
+        rng : int or Generator
+            For the `quantile_residuals` of counts.
+        ax : list of four Axes, optional
+        """
+        if bartlett_confint or acf_kwargs:
+            raise NotApplicableError(
+                "bartlett_confint and acf_kwargs do not apply to data with gaps. For a plot of "
+                "your own, take the table from correlogram()."
+            )
+        panel = self._fit.panel
+        chosen = choose(variable, panel.sites, "variable", len(panel.sites))
+        name = f"{panel.site_name} {str(panel.sites[chosen[0]])[:truncate_endog_names]}"
+        residuals = self._standardized(variable, rng)
+        figure = drawing.plot_residuals(
+            panel.times.index,
+            residuals,
+            diagnostics.correlogram(residuals, lags, self._fit.family is None),
+            subject=name if len(chosen) == 1 else f"{len(chosen):,} sites",
+            label="Quantile residual" if self._fit.family is not None else "Standardized residual",
+            auto_ylims=auto_ylims,
+            ax=fig.subplots(2, 2) if fig is not None and ax is None else ax,
+        )
+        if figsize is not None and fig is None and ax is None:
+            figure.set_size_inches(figsize)
+        return figure
+
+    def plot_trace(self, *, ax: Any = None) -> "Figure":
+        """Plot the log-likelihood at each iteration, and each gain. `ax` takes two Axes."""
+        retvals = self._fit.source.report
+        if "llf_path" not in retvals:
+            raise NotApplicableError(
+                "These results are at given parameters, so there were no iterations. Call fit()."
+            )
+        if len(retvals["llf_path"]) < 2:
+            raise NotApplicableError(f"This fit has no iterations to plot: {retvals['reason']}.")
+        return drawing.plot_trace(retvals["llf_path"], retvals["converged"], ax=ax)
+
+    # What statsmodels offers that does not apply
+
+    @property
+    def smoother_results(self) -> Any:
+        """The output of statsmodels' own smoother, for a model that is one state-space form."""
+        return self.model.ssm.smooth()
+
+    @property
+    def filter_results(self) -> Any:
+        """The same as `smoother_results`."""
+        return self.smoother_results
+
+    def news(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Does not apply: compare get_forecast before and after append instead."""
+        refuse(self, "news", "compare get_forecast before and after append instead.")
+
+    def remove_data(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Does not apply: kriging and forecasts need the data; pickles stay small."""
+        refuse(self, "remove_data", "kriging and forecasts need the data; pickles stay small.")
+
+    def wald_test_terms(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Does not apply: give wald_test the parameters' names instead."""
+        refuse(self, "wald_test_terms", "give wald_test the parameters' names instead.")
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Does not apply: give t_test the parameters' names instead."""
+        refuse(self, "t_test_pairwise", "give t_test the parameters' names instead.")
+
+    # Helpers
+
+    @cached_property
+    def _signal(self) -> tuple[Array, Array]:
+        return kriging.site_moments(self._fit, "signal")
+
+    def _of(self, fit: Fit[P]) -> Self:
+        """Results of this class for a fit on other data."""
+        return type(self)(self.model.__replace__(spec=fit.spec), fit)
+
+    def _carried_to(
+        self, spec: Specification[P], refit: bool, fit_kwargs: dict[str, Any] | None
+    ) -> Self:
+        """These estimates on other data; or with `refit` new ones, which start from these."""
+        fit = self._fit
+        if not refit:
+            return self._of(fit.moved_to(spec))
+        settings = {"start_params": fit.params, "cov_type": fit.cov_type, **fit.source.settings}
+        if "optimizer" in settings:
+            settings["method"] = settings.pop("optimizer")
+        model = self.model.__replace__(spec=spec)
+        with model.fix_params(fit.fixed):
+            results: Self = model.fit(**(settings | (fit_kwargs or {})))
+        return results
+
+    def _replicates(self, bootstrap: Any) -> Array | None:
+        """The parameter vectors of the argument `bootstrap`, if it was given."""
+        if bootstrap is None:
+            return None
+        if not isinstance(bootstrap, BootstrapResults):
+            raise InputError(
+                f"bootstrap must be what the results' bootstrap() returned; got {bootstrap!r:.60}."
+            )
+        return bootstrap.__replicates__(self._fit.source, type(self.model).__name__)
+
+    def _by_name(self, values: Array) -> Any:
+        return pd.Series(values, self.model.param_names) if self._fit.panel.labelled else values
+
+    def _unlabelled(self) -> Self:
+        """statsmodels' tests need `params` as an array."""
+        plain = copy.copy(self)
+        plain.params = self._fit.params
+        return plain
+
+    def _anchor(self, anchor: Any) -> int:
+        if anchor is None or (isinstance(anchor, str) and anchor in ("start", "end")):
+            return int(self.nobs) if anchor == "end" else 0
+        return position(self._fit.panel, anchor, "anchor")
+
+    def _standardized(self, sites: Any, rng: Seed) -> Array:
+        """The residuals of some sites, or of all: (T, sites), with NaN in the gaps."""
+        labels = self._fit.panel.sites
+        chosen = choose(sites, labels, "sites", len(labels))
+        if self._fit.family is not None:
+            residuals = np.asarray(self.quantile_residuals(rng=rng))[:, chosen]
+        else:
+            residuals = self.standardized_forecasts_error[chosen].T
+        if np.isnan(residuals).all():
+            raise InputError(
+                "These sites have no observations, and so no residuals. Choose others."
+            )
+        return residuals
+
+    def _observations(self, scale: str, kind: str) -> Array:
+        """The data on the scale of `fill_gaps`, (T, n), with NaN in the gaps."""
+        panel, counts = self._fit.panel, scale_of(self._fit, scale, "observation")
+        if counts.family is None or kind == "observation":
+            return counts.data(panel)
+        sizes = np.where(self._fit.spec.observed, counts.site_sizes(panel), np.nan)
+        if scale == "fitted":
+            return counts.family.crude_link(panel.endog, sizes)
+        return np.asarray(panel.endog / sizes)
+
+    def _rows(self, start: Any, end: Any) -> slice:
+        """The times from `start` to `end` of a plot."""
+        panel = self._fit.panel
+
+        def at(time: Any, name: str, last: bool = False) -> int:
+            if isinstance(panel.times.index, pd.RangeIndex) and panel.labelled:
+                return int(panel.times.select(time)[0])
+            return position(panel, time, name, last)
+
+        first = 0 if start is None else at(start, "start")
+        stop = len(panel.times) if end is None else at(end, "end", True) + 1
+        if first >= min(stop, len(panel.times)):
+            raise InputError(
+                f"No time lies from start={start!r} to end={end!r}. The data run from "
+                f"{panel.times.describe(0)} to {panel.times.describe(len(panel.times) - 1)}."
+            )
+        return slice(first, stop)

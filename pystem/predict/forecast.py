@@ -1,0 +1,191 @@
+"""statsmodels' predictions and simulations at the model's own sites, with all parameters known."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pystem._arrays import Array, check_alpha, check_limit
+from pystem.data.new_data import with_future
+from pystem.data.requests import position
+from pystem.errors import InputError, require_memory, warn
+from pystem.families.transforms import Unchanged
+from pystem.fit.specification import Fit, Shocks
+from pystem.predict.kriging import scale_of
+from pystem.predict.scales import Scale
+from pystem.predict.tables import wide
+
+_INFORMATION_SETS = ("predicted", "filtered", "smoothed")
+
+
+class SiteForecast:
+    """The distribution of the sites' values at the times `rows`. See `Predictor.at_sites`.
+
+    Attributes
+    ----------
+    center, sizes : (rows, n)
+        The means on the scale on which the model is linear, and the exposures or trials.
+    values
+        Each cell's distribution on the `scale` that is reported.
+    """
+
+    def __init__(
+        self, fit: Fit[Any], rows: slice, given: str, signal_only: bool, scale: Scale
+    ) -> None:
+        self.fit, self.rows, self.scale, self._which = fit, rows, scale, (given, signal_only)
+        with fit.computing():
+            self.center, variance = fit.predictor.at_sites(rows, given, signal_only)
+        self.sizes = scale.site_sizes(fit.panel)[rows]
+        self.values = scale.distribution(self.center, variance, self.sizes)
+
+    @classmethod
+    def one_step(cls, fit: Fit[Any]) -> "SiteForecast":
+        """Each time of the sample, given those before it."""
+        rows = slice(0, len(fit.panel.times))
+        return cls(fit, rows, "predicted", False, _observed_scale(fit, "fitted", False))
+
+    def covariances(self, part: slice) -> Array:
+        """The covariance matrices of a part of the rows, (part, n, n)."""
+        rows = slice(self.rows.start + part.start, self.rows.start + part.stop)
+        covs = self.fit.predictor.site_covariances(rows, *self._which)
+        return self.scale.covariances(self.center[part], covs, self.sizes[part])
+
+
+class Prediction:
+    """Predictions, one row per time and one column per site, with the parameters taken as known.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : (times, n)
+    var_pred_mean : (times, n, n)
+        Formed on first use.
+    """
+
+    def __init__(self, forecast: SiteForecast, index: Any = None) -> None:
+        self._forecast, self._panel, self._values = forecast, forecast.fit.panel, forecast.values
+        self.row_labels = self._panel.times.index[forecast.rows]
+        if index is not None:
+            if len(index) != len(self.row_labels):
+                raise InputError(
+                    f"index must hold {len(self.row_labels)} labels; got {len(index)}."
+                )
+            self.row_labels = pd.Index(index)
+
+    @property
+    def predicted_mean(self) -> Any:
+        return wide(self._panel, self._values.mean, self.row_labels)
+
+    @property
+    def se_mean(self) -> Any:
+        return wide(self._panel, np.sqrt(self._values.variance), self.row_labels)
+
+    @cached_property
+    def var_pred_mean(self) -> Array:
+        times, sites = self._forecast.center.shape
+        what = f"{times:,} covariance matrices of {sites:,} sites"
+        require_memory(4 * times * sites**2, what, "Use se_mean, or predict fewer times.")
+        return self._forecast.covariances(slice(0, times))
+
+    def exceedance(self, limit: float) -> Any:
+        """The probability of lying above `limit`, (times, n)."""
+        check_limit(limit, "limit")
+        self._forecast.scale.check_reach(limit, self._panel)
+        return wide(self._panel, self._values.exceedance(float(limit)), self.row_labels)
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """The lower limits of all sites, then the upper ones: (times, 2n)."""
+        limits = np.hstack(self._limits(alpha))
+        if not self._panel.labelled:
+            return limits
+        names = [f"{side} {site}" for side in ("lower", "upper") for site in self._panel.sites]
+        return pd.DataFrame(limits, index=self.row_labels, columns=names)
+
+    def summary_frame(self, endog: Any = 0, alpha: float = 0.05) -> pd.DataFrame:
+        """The mean, error and interval of one site, given by position or by name."""
+        sites = self._panel.sites
+        column = endog if isinstance(endog, int | np.integer) else sites.get_indexer([endog])[0]
+        if not 0 <= column < len(sites):
+            raise InputError(f"endog must be a site's name or a position below {len(sites)}.")
+        parts = (self._values.mean, np.asarray(self.se_mean), *self._limits(alpha))
+        names = pd.Index(["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"], name=sites[column])
+        values = np.column_stack([part[:, column] for part in parts])
+        return pd.DataFrame(values, index=self.row_labels, columns=names)
+
+    def _limits(self, alpha: float) -> tuple[Array, Array]:
+        check_alpha(alpha)
+        return self._values.quantile(alpha / 2), self._values.quantile(1 - alpha / 2)
+
+
+def forecast_sites(
+    fit: Fit[Any],
+    start: Any,
+    end: Any,
+    dynamic: Any,
+    information_set: str,
+    signal_only: bool,
+    exog: Any,
+    scale: str,
+    future: dict[str, Any],
+) -> SiteForecast:
+    """What the results' `get_prediction` asks for."""
+    report = _observed_scale(fit, scale, signal_only)
+    if information_set not in _INFORMATION_SETS:
+        raise InputError(f"information_set must be one of {_INFORMATION_SETS}.")
+    panel = fit.panel
+    first = 0 if start is None else position(panel, start, "start")
+    last = max(len(panel.times) - 1, first) if end is None else position(panel, end, "end", True)
+    if last < first:
+        raise InputError(f"end ({end!r}) lies before start ({start!r}).")
+    beyond = max(last + 1 - len(panel.times), 0)
+    if exog is not None and not beyond:
+        warn("exog is for times beyond the sample, and is not used. For new places, use krige.")
+    longer = (
+        panel.window(0, len(panel.times) + beyond)
+        if signal_only
+        else with_future(panel, beyond, exog)
+    )
+    if dynamic is not False and dynamic is not None:
+        offset = 0 if dynamic is True else dynamic
+        counted = isinstance(offset, int | np.integer)
+        cut = first + offset if counted else position(panel, offset, "dynamic")
+        longer = longer.with_endog(
+            np.where(np.arange(len(longer.times))[:, None] < cut, longer.endog, np.nan)
+        )
+    if longer is not panel or future:
+        fit = fit.moved_to(fit.spec.lengthened(longer, **future))
+    forecast = SiteForecast(fit, slice(first, last + 1), information_set, signal_only, report)
+    if beyond and report.family is not None and np.isnan(forecast.sizes[-beyond:]).all():
+        name = report.family.size_name
+        raise InputError(
+            f"A forecast of counts needs the {name}, which the data do not hold constant. "
+            f"Pass {name}= as a number, one value for each site, or (steps, sites)."
+        )
+    return forecast
+
+
+def simulate(
+    fit: Fit[Any], rows: slice, count: int, rng: np.random.Generator, shocks: Shocks | None = None
+) -> Array:
+    """`count` new data sets at some of the fit's times, given those before: (rows, n, count)."""
+    draws = fit.spec.simulate(fit, rows, count, rng, shocks or Shocks())
+    if fit.family is None:
+        return draws
+    sizes = fit.panel.extras.get(fit.family.size_name)
+    return fit.family.draw(draws, 1.0 if sizes is None else sizes[rows, :, None], rng)
+
+
+def _observed_scale(fit: Fit[Any], scale: str, signal_only: bool) -> Scale:
+    report = scale_of(
+        fit,
+        scale,
+        "signal" if signal_only else "observation",
+    )
+    if signal_only and report.transform != Unchanged():
+        raise InputError(
+            f"signal_only gives one term of a sum, which has no meaning with scale={scale!r}. For "
+            'the process without its errors, use fill_gaps or krige with kind="signal".'
+        )
+    # The predictor's variances already hold the nugget of counts.
+    return replace(report, link_nugget=0.0)

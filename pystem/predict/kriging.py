@@ -1,0 +1,106 @@
+"""Means and variances given all the data: at new places, and in the gaps of the model's own sites.
+
+`replicates`, where a function takes them, are the parameter vectors of a bootstrap, one to a row.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pystem._arrays import Array, check_alpha, check_limit
+from pystem.data.requests import Grid, Request, chunks
+from pystem.errors import warn
+from pystem.fit.specification import Fit
+from pystem.predict.scales import Scale
+from pystem.predict.tables import cell_labels, described, prediction_columns
+
+
+def scale_of(fit: Fit[Any], scale: Any, kind: Any) -> Scale:
+    """What the arguments `scale` and `kind` ask of this fit."""
+    return Scale.of(fit.panel, fit.family, fit.spec.link_nugget(fit.parameters), scale, kind)
+
+
+def krige(
+    fit: Fit[Any],
+    newdata: Any,
+    times: Any,
+    report: Scale,
+    alpha: float,
+    exceed: float | None,
+    replicates: Array | None = None,
+) -> pd.DataFrame:
+    """The table of the results' `krige`."""
+    check_alpha(alpha)
+    check_limit(exceed)
+    panel = fit.panel
+    request = Request.read(newdata, times, panel)
+    sizes = report.requested_sizes(request, panel)
+    moments = with_replicates(fit, replicates, lambda at: place_moments(at, request, report.kind))
+    columns = prediction_columns(report.distribution(*moments, sizes), alpha, exceed)
+    table = request.labels(panel).assign(**columns)
+    return described(table, panel, report, exceed, fit.spec.distance, newdata)
+
+
+def fill_gaps(
+    fit: Fit[Any],
+    kind: str,
+    report: Scale,
+    alpha: float,
+    exceed: float | None,
+    replicates: Array | None = None,
+) -> pd.DataFrame:
+    """The table of the results' `fill_gaps`."""
+    check_alpha(alpha)
+    check_limit(exceed)
+    panel = fit.panel
+    observed, data = ~np.isnan(panel.endog), report.data(panel)
+    wanted = ~observed if kind == "observation" else np.ones(observed.shape, bool)
+    moments = with_replicates(fit, replicates, lambda at: site_moments(at, report.kind))
+    values = report.distribution(*(part[wanted] for part in (*moments, report.site_sizes(panel))))
+    kept = {"mean_se": np.zeros(data.shape), "exceedance": data > (exceed or 0)}
+    columns = {}
+    for name, figures in prediction_columns(values, alpha, exceed).items():
+        columns[name] = kept.get(name, data).astype(float).ravel()
+        columns[name][wanted.ravel()] = figures
+    if (unknown := np.isnan(columns["mean"]).reshape(data.shape)).any():
+        lacking = "covariates" + (f" or {report.family.size_name}" if report.family else "")
+        warn(
+            f"{unknown.sum()} gap(s) stay NaN, because their {lacking} are unknown; the first is "
+            f"{panel.describe_cell(*np.argwhere(unknown)[0])}. Pass their {lacking} to krige."
+        )
+    table = cell_labels(panel).assign(**columns, observed=observed.ravel())
+    return described(table, panel, report, exceed, fit.spec.distance)
+
+
+def place_moments(fit: Fit[Any], request: Request, kind: str) -> tuple[Array, Array]:
+    """The mean and variance of each prediction, in chunks that never grow with the grid."""
+    fit = fit.through(int(request.times.max(initial=0)) + 1)
+    predictor, columns = fit.predictor, fit.spec.place_columns
+    # The spare last entry takes the cells of a chunk that no row asked for.
+    mean, variance = np.empty((2, request.size + 1))
+    with fit.computing():
+        for cells, grid in chunks(request, fit.panel, columns, predictor.chunk_size):
+            mean[cells], variance[cells] = predictor.moments(grid, kind)
+    return mean[:-1], variance[:-1]
+
+
+def site_moments(fit: Fit[Any], kind: str) -> tuple[Array, Array]:
+    """Means and variances, (T, n), of the signal or of a gap's measurement."""
+    with fit.computing():
+        return fit.predictor.moments(Grid(np.arange(len(fit.panel.times))), kind)
+
+
+def with_replicates(
+    fit: Fit[Any], replicates: Array | None, moments: Callable[[Fit[Any]], tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """The means at the estimates, and their mean square error over the replicates' parameters."""
+    mean, variance = moments(fit)
+    if replicates is None:
+        return mean, variance
+    total = np.zeros(mean.shape)
+    for params in replicates:
+        other, variance = moments(fit.variant(params))
+        total += variance + (other - mean) ** 2
+    return mean, total / len(replicates)
