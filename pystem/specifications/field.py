@@ -142,7 +142,7 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
     def _require_memory(self) -> None:
         times, sites, slopes = self.panel.exog.shape
         require_memory(
-            24 * sites**2 + 40 * times * sites * (1 + slopes),
+            64 * sites**2 + 40 * times * sites * (1 + slopes),
             f"A FieldModel with {sites:,} sites and {times:,} times",
             'Use pystem.SpaceTimeModel with parts=[Field("ar1"), Nugget()], which is this model '
             "with a solver for many sites.",
