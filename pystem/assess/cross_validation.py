@@ -14,6 +14,7 @@ from pystem.assess.folds import Folds
 from pystem.data import recoding
 from pystem.data.panel import Panel
 from pystem.errors import InputError, warn
+from pystem.families.transforms import Predictive
 from pystem.fit.specification import Fit
 from pystem.parallel.executors import Executor
 from pystem.predict.kriging import scale_of, site_moments
@@ -25,7 +26,7 @@ SCORES = ("rmse", "mae", "bias", "crps", "log_score", "coverage")
 
 @dataclass(frozen=True)
 class _HeldOut:
-    """One fold: the means and variances, (2, cells), of its cells, from a fit without them."""
+    """One fold's cells, from a fit without them: rows of means, variances and family parameters."""
 
     fit: Fit[Any]
     folds: Folds
@@ -46,7 +47,8 @@ class _HeldOut:
         scale = scale_of(fit, "fitted", "observation")
         mean, variance = (part[wanted] for part in site_moments(fit, scale.kind))
         mean, variance = training.shift + training.factor * mean, training.factor**2 * variance
-        return fit, np.stack([mean, variance + scale.link_nugget])
+        own = () if fit.family is None else fit.family.values
+        return fit, np.stack(np.broadcast_arrays(mean, variance + scale.link_nugget, *own))
 
 
 def run_folds(
@@ -66,7 +68,8 @@ def run_folds(
     attempts = [finished[fold] for fold in range(len(folds))]
     if all(each.values is None for each in attempts):
         raise InputError(f"No fold could be fitted. The first gave {attempts[0].reason}")
-    moments = np.full((2, *folds.assignment.shape), np.nan)
+    rows = 2 if fit.family is None else 2 + len(fit.family.kinds)
+    moments = np.full((rows, *folds.assignment.shape), np.nan)
     for fold, result in finished.items():
         if result.values is not None:
             moments[:, folds.scored(fold)] = result.values
@@ -85,14 +88,27 @@ def _predictions(
     table["fold"] = folds.labels[fold]
     if folds.origins is not None:
         table["horizon"] = np.nonzero(held)[0] - folds.origins[fold] + 1
-    mean, variance = moments[:, held]
-    values = scale.distribution(mean, variance, scale.site_sizes(panel)[held])
-    return table.assign(
-        actual=actual,
-        **prediction_columns(values, alpha, None),
-        crps=values.crps(actual),
-        log_score=-values.log_density(actual),
-    )
+    moments, sizes = moments[:, held], scale.site_sizes(panel)[held]
+    below, parts = panel.below_limit[held], []
+    # Each fold has its own estimates of the family's parameters, if there are any.
+    for cells in table.groupby(fold * (len(moments) > 2)).indices.values():
+        mean, variance, *own = moments[:, cells]
+        if scale.family is not None and not np.isnan(own).any():
+            scale = replace(scale, family=scale.family.at(np.array([row[0] for row in own])))
+        values = scale.distribution(mean, variance, sizes[cells])
+        parts.append(_scored(values, actual[cells], below[cells], alpha).set_index(cells))
+    table = table.assign(actual=actual).join(pd.concat(parts))
+    return table.assign(below_limit=below) if below.any() else table
+
+
+def _scored(values: Predictive, actual: Array, below: Array, alpha: float) -> pd.DataFrame:
+    """The predictions and their scores. Where `below`, `actual` is a limit, which has no CRPS."""
+    crps, log_density = values.crps(actual), values.log_density(actual)
+    if below.any():
+        with np.errstate(divide="ignore"):
+            log_density = np.where(below, np.log(values.rank(actual, np.ones(1))), log_density)
+    scored = {"crps": np.where(below, np.nan, crps), "log_score": -log_density}
+    return pd.DataFrame(prediction_columns(values, alpha, None) | scored)
 
 
 def scores(predictions: pd.DataFrame, groups: pd.Series) -> pd.DataFrame:
@@ -102,6 +118,10 @@ def scores(predictions: pd.DataFrame, groups: pd.Series) -> pd.DataFrame:
     inside = actual.between(predictions["mean_ci_lower"], predictions["mean_ci_upper"])
     parts = (errors**2, errors.abs(), errors, predictions["crps"], predictions["log_score"], inside)
     cells = pd.DataFrame(dict(zip(SCORES, parts, strict=True)), dtype=float)
+    if "below_limit" in predictions:  # Only the log score needs no more than the limit.
+        cells.loc[predictions["below_limit"], cells.columns != "log_score"] = np.nan
     grouped = cells.where(errors.notna(), axis=0).groupby(groups, observed=True)
     table = grouped.mean()
-    return table.assign(rmse=np.sqrt(table["rmse"]), count=grouped["bias"].count())
+    return table.assign(
+        rmse=np.sqrt(table["rmse"]), count=errors.groupby(groups, observed=True).count()
+    )

@@ -38,11 +38,13 @@ def standardized_errors(fit: Fit[Any]) -> Array:
 def quantile_residuals(fit: Fit[Any], rng: np.random.Generator) -> Array:
     """Each observation's rank in its one-step prediction as a normal score, (T, n); NaN in gaps."""
     forecast, observed = SiteForecast.one_step(fit), fit.spec.observed
-    if fit.family is None:
+    family, below = fit.family, fit.panel.below_limit
+    if family is None and not below.any():
         return _pearson_residuals(forecast)
     with np.errstate(invalid="ignore"):  # A gap may lack its covariates or its exposure.
-        values = np.where(observed, fit.panel.endog, float(not fit.family.discrete))
-        ranks = forecast.values.rank(values, rng.random(values.shape))
+        values = np.where(observed, fit.panel.endog, float(not (family and family.discrete)))
+        ranks = forecast.values.rank(values, uniforms := rng.random(values.shape))
+    ranks = np.where(below, uniforms * ranks, ranks)
     return np.where(observed, ndtri(ranks.clip(_LEAST_TAIL, 1 - _LEAST_TAIL)), np.nan)
 
 

@@ -246,14 +246,27 @@ class Family(Likelihood):
         """`refuse` what lies outside the range. Both arrays are NaN in the gaps."""
 
 
+class OutOfRangeError(InputError):
+    """Values that a family cannot give. `position` is the first one's, which a caller may name."""
+
+    before: str
+    position: tuple[int, ...]
+    remedy: str
+
+    def naming(self, place: str) -> InputError:
+        """The same error, with the `place` of the first value in words."""
+        return InputError(f"{self.before} at {place}. {self.remedy}")
+
+
 def refuse(bad: Array, values: Array, rule: str, remedy: str) -> None:
-    """Raise `InputError` if any value is flagged as `bad`, with their count and the first."""
+    """Raise `OutOfRangeError` if any value is flagged as `bad`, with their count and the first."""
     if np.any(bad):
         first = tuple(int(i) for i in np.argwhere(np.atleast_1d(bad))[0])
-        raise InputError(
-            f"{rule}. {np.sum(bad)} value(s) break this; the first is "
-            f"{np.atleast_1d(values)[first]:.10g} at position {first}. {remedy}"
-        )
+        value = np.atleast_1d(values)[first]
+        before = f"{rule}. {np.sum(bad)} value(s) break this; the first is {value:.10g}"
+        error = OutOfRangeError(f"{before} at position {first}. {remedy}")
+        error.before, error.position, error.remedy = before, first, remedy
+        raise error
 
 
 def _without_gaps(

@@ -24,8 +24,7 @@ from pystem.solvers.protocols import Moments, OneStep, Posterior, Sample, Solver
 
 # A sweep's discrepancy is the squared change that it asks for, in standard errors, over all cells.
 _SETTLED, _GOOD_ENOUGH = 1e-11, 1e-4
-# In a search it need only be small beside the change that the new parameters caused.
-_SEARCH_SHARE, _SEARCH_LIMITS = 1e-4, (_SETTLED, 1e-2)
+_MOST_IN_SEARCH = 0.1
 _MOST_SWEEPS, _REMEMBERED_SWEEPS, _LEAST_DAMPING = 150, 6, 0.1
 # A pseudo-observation of no precision would lie infinitely far away.
 _LEAST_PRECISION = 1e-6
@@ -99,7 +98,8 @@ class _Problem:
     @cached_property
     def unit(self) -> float:
         """A typical variance on the scale of the link."""
-        return float(np.var(self.cells.y) or 1.0) if self.family.link == IDENTITY else 1.0
+        y = self.cells.y
+        return float(np.var(y) or 1.0) if len(y) and self.family.link == IDENTITY else 1.0
 
     def floored(self, precision: Array, slope: Array) -> Array:
         """The precision, raised until a pseudo-observation with this pull loses few digits."""
@@ -242,6 +242,7 @@ class Approximation(ABC):
     """
 
     words: ClassVar[str]
+    needs_derivatives: ClassVar[bool] = False
     exact = False
 
     def __init__(
@@ -258,16 +259,17 @@ class Approximation(ABC):
         self._known = [
             np.broadcast_to(it, observed.shape)[observed] for it in (size, offset, below)
         ]
-        self._searching = False
+        self._search: tuple[float, float] | None = None
         self._last: Array | None = None
 
-    def for_search(self) -> Self:
+    def for_search(self, share: float = 1e-3, least: float = _SETTLED) -> Self:
         """A copy for a run of nearby parameters, which starts from its last pseudo-observations.
 
-        It is several times faster, but its results depend slightly on the order of the calls.
+        It stops once the discrepancy is below `least`, or is this `share` of the one that the new
+        parameters caused. That is several times faster, but depends on the order of the calls.
         """
         other = copy.copy(self)
-        vars(other).update(_searching=True)
+        vars(other).update(_search=(share, least))
         return other
 
     def condition(
@@ -289,7 +291,7 @@ class Approximation(ABC):
             sweep = self._settle(
                 problem, self._start(problem) if self._last is None else self._last
             )
-        if self._searching:
+        if self._search:
             if not sweep.posterior.settled:
                 raise np.linalg.LinAlgError(f"{self.words} did not settle")
             self._last = sweep.target
@@ -303,8 +305,9 @@ class Approximation(ABC):
         for count in range(_MOST_SWEEPS):
             sweep = self._sweep(problem, state)
             discrepancy = float(np.vdot(sweep.change, sweep.change))
-            if self._searching and count == 0:
-                tolerance = float(np.clip(_SEARCH_SHARE * discrepancy, *_SEARCH_LIMITS))
+            if self._search and count == 0:
+                share, floor = self._search
+                tolerance = max(min(share * discrepancy, _MOST_IN_SEARCH), floor)
             if discrepancy <= tolerance:
                 return sweep
             stalled += 1
@@ -464,7 +467,7 @@ class _Expanded(ApproximatePosterior):
 class Laplace(Approximation):
     """Each log-density is expanded about the posterior mode. The state is that, and the skew."""
 
-    words = "Laplace's approximation"
+    words, needs_derivatives = "Laplace's approximation", True
 
     def _start(self, problem: _Problem) -> Array:
         point = problem.cells.each(problem.family, lambda it, y, n, _: it.focus(y, n))[0]

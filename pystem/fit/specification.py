@@ -198,9 +198,12 @@ class Specification(ABC, Generic[P]):
         """How the linear predictor is observed; None for Gaussian data."""
         return None
 
-    def link_nugget(self, parameters: P) -> float:
-        """With a family, the variance that each observation adds to the signal."""
-        return 0.0
+    def link_nugget(self, parameters: P) -> float | None:
+        """With a family, the variance that each observation adds to the signal.
+
+        None if the predictor adds it, for the kind "observation".
+        """
+        return None
 
     # The likelihood
 

@@ -20,6 +20,7 @@ from pystem.data.archive import FilePath
 from pystem.data.new_data import with_future
 from pystem.data.requests import position
 from pystem.errors import InputError, NotApplicableError, require_memory
+from pystem.families.base import IDENTITY
 from pystem.fit.information import confidence_limits
 from pystem.fit.specification import Fit, Shocks, Specification
 from pystem.models import keywords
@@ -756,7 +757,8 @@ class PanelResults(MLEResults, Generic[P]):
         panel = self._fit.panel
         chosen, rows = choose(sites, panel.sites, "sites", _DEFAULT_SITES), self._rows(start, end)
         if scale is None:
-            scale = "original" if self._fit.family is not None else "fitted"
+            family = self._fit.family
+            scale = "fitted" if family is None or family.link == IDENTITY else "original"
         table = self.fill_gaps(kind=kind, scale=scale, alpha=alpha)
         parts = [
             table[column].to_numpy().reshape(panel.endog.shape)
@@ -947,7 +949,7 @@ class PanelResults(MLEResults, Generic[P]):
     def _observations(self, scale: str, kind: str) -> Array:
         """The data on the scale of `fill_gaps`, (T, n), with NaN in the gaps."""
         panel, counts = self._fit.panel, scale_of(self._fit, scale, "observation")
-        if counts.family is None or kind == "observation":
+        if counts.family is None or counts.family.link == IDENTITY or kind == "observation":
             return counts.data(panel)
         sizes = np.where(self._fit.spec.observed, counts.site_sizes(panel), np.nan)
         if scale == "fitted":

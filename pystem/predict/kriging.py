@@ -71,6 +71,8 @@ def fill_gaps(
             f"{panel.describe_cell(*np.argwhere(unknown)[0])}. Pass their {lacking} to krige."
         )
     table = cell_labels(panel).assign(**columns, observed=observed.ravel())
+    if panel.below_limit.any():
+        table["below_limit"] = panel.below_limit.ravel()
     return described(table, panel, report, exceed, fit.spec.distance)
 
 

@@ -43,7 +43,7 @@ class Scale:
     name
         What is reported, for the labels of tables and maps.
     kind
-        The kind of prediction to ask of the engine. A family's observation starts from the signal.
+        The kind of prediction to ask of the engine.
     family, link_nugget
         If a family's observations are reported: the family, and the variance that each adds.
     """
@@ -56,9 +56,9 @@ class Scale:
 
     @classmethod
     def of(
-        cls, panel: Panel, family: Family | None, link_nugget: float, scale: Any, kind: Any
+        cls, panel: Panel, family: Family | None, link_nugget: float | None, scale: Any, kind: Any
     ) -> "Scale":
-        """From the arguments `scale` and `kind`. `family` is None for Gaussian data."""
+        """From the arguments `scale` and `kind`, and a `Specification`'s family and nugget."""
         if not isinstance(kind, str) or kind not in ("signal", "observation"):
             raise InputError(f'kind must be "signal" or "observation"; got {kind!r}.')
         if not isinstance(scale, str) or scale not in _SCALES:
@@ -82,7 +82,8 @@ class Scale:
             name, transform = _original_of(panel)
         if family is None or kind == "signal":
             return cls(name, kind, transform)
-        return cls(name, "signal", transform, family, link_nugget)
+        asked = kind if link_nugget is None else "signal"
+        return cls(name, asked, transform, family, link_nugget or 0.0)
 
     def distribution(self, mean: Array, variance: Array, sizes: Array | float = 1.0) -> Predictive:
         """From the engine's moments. `sizes` are the exposures or trials of a family."""

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import Array, as_floats
+from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.families.base import Family
+from pystem.families.base import Family, OutOfRangeError
 from pystem.parameters.layout import Block, covariance_block, scalar_block, transition_block
 
 _STRUCTURES = ("scalar", "diagonal", "full")
@@ -59,3 +60,13 @@ def given_sizes(family: Family, **sizes: Any) -> dict[str, Any]:
                 f'"{family.name}". Change the family, or leave {name} out.'
             )
     return given
+
+
+def checked_sizes(panel: Panel, family: Family) -> Array:
+    """Each cell's exposure or trials, (T, n), unless the family cannot give the panel's data."""
+    size = panel.extras.get(family.size_name, np.ones(panel.endog.shape))
+    try:
+        family.check(panel.endog, size, panel.response_name)
+    except OutOfRangeError as error:
+        raise error.naming(panel.describe_cell(*error.position)) from None
+    return size

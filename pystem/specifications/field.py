@@ -1,6 +1,5 @@
 """A latent spatial field with its own dynamics, seen as concentrations or as counts."""
 
-import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -50,12 +49,11 @@ from pystem.solvers.statespace.kriging import Kriging, StateTargets
 from pystem.solvers.statespace.observations import Observations
 from pystem.solvers.statespace.posterior import Posterior
 from pystem.solvers.statespace.system import StateSpace
-from pystem.specifications.arguments import given_sizes
+from pystem.specifications.arguments import checked_sizes, given_sizes
 from pystem.specifications.field_sites import FieldSites
 from pystem.specifications.statespace import StateSpaceSpecification
 
 _EXACT_M_STEP = 50
-_POSITION = re.compile(r"position \((\d+), (\d+)\)")
 # Below this mean of the smaller of a cell's count and its complement, see docs/field.md.
 _SPARSE_COUNT = 0.6
 # For each cell that is not 0. Sound fits stay below 0.05, and those on a false peak pass 0.2.
@@ -516,11 +514,6 @@ def _check_choices(nugget: Any, start: Any) -> None:
 
 def count_observations(panel: Panel, family: Family) -> tuple[Observations, Array]:
     """The checked counts and their sizes. A cell of size 0 tells nothing, and so is a gap."""
-    size = panel.extras.get(family.size_name, np.ones(panel.endog.shape))
-    try:
-        family.check(panel.endog, size, panel.response_name)
-    except InputError as error:
-        named = _POSITION.sub(lambda at: panel.describe_cell(int(at[1]), int(at[2])), str(error))
-        raise InputError(named) from None
+    size = checked_sizes(panel, family)
     data = Observations(np.where(size > 0, panel.endog, np.nan), panel.exog)
     return data, np.where(data.gaps.observed, size, 0.0)
