@@ -1,6 +1,6 @@
 """How the latent series load on the sites, and on any other place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,19 @@ class Loadings:
             )
         result: Array = self.matrix[nearest]
         return result
+
+    def widened(self, panel: Panel, wider: Panel) -> "Loadings":
+        """These loadings of `panel`, with rows for the further sites that `wider` has."""
+        old, rule = panel.sites.get_indexer(wider.sites), self.rule
+        new, matrix = old < 0, self.matrix[old]
+        coords = np.empty((len(old), 0)) if wider.coords is None else wider.coords
+        matrix[new] = self.at(Places(wider.site_table[new], coords[new]), panel)
+        if isinstance(rule, FittedBasis) and rule.site_means is not None:
+            means = rule.site_means[old]
+            means[new] = rule.means_at(coords[new])
+            flags = new if rule.interpolated is None else new | rule.interpolated[old]
+            rule = replace(rule, matrix=matrix, coords=coords, site_means=means, interpolated=flags)
+        return Loadings(matrix, self.names, rule)
 
 
 def resolve_loadings(option: Any, panel: Panel, distance: str, name: str = "loadings") -> Loadings:

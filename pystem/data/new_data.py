@@ -1,6 +1,6 @@
 """Further data for an existing panel: later observations, another sample, future covariates."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -99,8 +99,11 @@ def with_future(
     return panel.concat(new)
 
 
-def with_new_sites(panel: Panel, data: Any) -> Panel:
-    """The panel with the sites that only a long table of new data has; without any, itself."""
+def with_new_sites(panel: Panel, data: Any, also: Iterable[str] = ()) -> Panel:
+    """The panel with the sites that only a long table of new data has; without any, itself.
+
+    The new sites take from the table the columns that the old sites have, and `also` these.
+    """
     table = _long_table(panel, data)
     if table is None or panel.site_name not in table:
         return panel
@@ -109,7 +112,7 @@ def with_new_sites(panel: Panel, data: Any) -> Panel:
         return panel
     table, (i, sites) = table[is_new], labels[is_new].factorize()
     require_columns(table, panel.coord_names, f"the new site {listing(sites)}")
-    by_site = table[table.columns.intersection(panel.site_table.columns)].groupby(i).first()
+    by_site = table[table.columns.intersection([*panel.site_table, *also])].groupby(i).first()
     if panel.coords is not None:
         by_site[list(panel.coord_names)] = site_coordinates(table, panel.coord_names, sites, i)
     return panel.with_sites(by_site.set_axis(sites))

@@ -204,7 +204,7 @@ class Panel:
 
         `table` is indexed by their names, and has their coordinates and other site columns.
         """
-        by_site = _merged(self.site_table, table.reindex(columns=self.site_table.columns))
+        by_site = _merged(self.site_table, table)
         sites = self.sites.append(table.index).rename(self.sites.name)
         if self.sites.is_monotonic_increasing and sites.dtype == self.sites.dtype:
             sites = sites.sort_values()
@@ -225,18 +225,6 @@ class Panel:
             target[:, old] = source
         panel.fill_known()
         return panel
-
-    def like(self, data: Any, exog: Any = None, **options: Any) -> "Panel":
-        """See `new_data.like`."""
-        from pystem.data import new_data
-
-        return new_data.like(self, data, exog, **options)
-
-    def future(self, steps: int, exog: Any = None, extras: Any = None) -> "Panel":
-        """See `new_data.with_future`."""
-        from pystem.data import new_data
-
-        return new_data.with_future(self, steps, exog, extras)
 
     # What is known of cells that have no row
 

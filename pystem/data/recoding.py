@@ -70,10 +70,12 @@ def relearnt_loadings(name: str, loadings: Loadings, panel: Panel | None) -> dic
     if panel is None:
         return {name: loadings}
     known = ~np.isnan(panel.endog).all(axis=0)
-    design = FormulaDesign(old.formula, old.training[known], old.context)
+    # `append` may have added sites since the formula was learnt.
+    sites = old.training if len(old.training) == known.size else panel.site_table
+    design = FormulaDesign(old.formula, sites[known], old.context)
     if _same(design.training_matrix(), loadings.matrix[known]):
         return {name: loadings}
-    return {name: Loadings(_held_out(design, old.training), design.names, design)}
+    return {name: Loadings(_held_out(design, sites), design.names, design)}
 
 
 def _held_out(design: FormulaDesign, table: pd.DataFrame) -> Array:

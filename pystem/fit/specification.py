@@ -336,9 +336,21 @@ class Specification(ABC, Generic[P]):
         """Keywords that pin what was derived from the data, such as loadings."""
         return {}
 
-    def like(self, endog: Any, exog: Any, follows: bool, options: dict[str, Any]) -> Panel:
-        """A user's new data as a panel. What else they hold may be added to `options`."""
-        return new_data.like(self.panel, endog, exog, follows=follows)
+    def like(self, endog: Any, exog: Any, options: dict[str, Any], **when: Any) -> Panel:
+        """New data as a panel, by `new_data.like`. What else they hold may go into `options`."""
+        return new_data.like(self.panel, endog, exog, **when)
+
+    def new_sites(self, data: Any) -> Panel:
+        """The panel with blank columns for the sites that only these data have; else itself."""
+        return new_data.with_new_sites(self.panel, data)
+
+    def widened(self, fit: "Fit[P]", panel: Panel) -> "Fit[P]":
+        """`fit` on a panel from `new_sites`. An InputError gives the reason if it cannot be."""
+        return fit.moved_to(self.on(panel))
+
+    def root_from(self, origin: "Fit[P]") -> MeanRoot:
+        """The `mean_root` of a fit to other data, which may have had fewer sites."""
+        return origin.mean_root
 
     def on(self, panel: Panel, *, relearn: bool = False, **changes: Any) -> Self:
         """This model on other data, with what it learned from these unless it is to `relearn`."""
@@ -483,9 +495,10 @@ class Fit(Generic[P]):
         if self.origin is None:
             with self.computing():
                 return self.spec.mean_root(self)
+        root = self.spec.root_from(self.origin)
         if self.carried_root is None:
-            return self.origin.mean_root
-        return replace(self.carried_root, offsets=self.origin.mean_root.offsets)
+            return root
+        return replace(self.carried_root, offsets=root.offsets)
 
     @cached_property
     def cov_params(self) -> Array:

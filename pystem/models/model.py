@@ -142,7 +142,9 @@ class PanelModel(MLEModel, Generic[P]):
 
     def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
         """The same kind of model on new data from the same sites: a long table, or wide arrays."""
-        spec = self._spec.on(self._spec.like(endog, exog, False, options), relearn=True, **options)
+        spec = self._spec.on(
+            self._spec.like(endog, exog, options, follows=False), relearn=True, **options
+        )
         spec.carried = None
         return self.__replace__(spec=spec)
 

@@ -21,6 +21,7 @@ from pystem.data.new_data import with_future
 from pystem.data.requests import position
 from pystem.errors import InputError, NotApplicableError, require_memory
 from pystem.families.base import IDENTITY
+from pystem.fit import updating
 from pystem.fit.information import confidence_limits
 from pystem.fit.specification import Fit, Shocks, Specification
 from pystem.models import keywords
@@ -646,9 +647,14 @@ class PanelResults(MLEResults, Generic[P]):
         refit: bool = False,
         fit_kwargs: dict[str, Any] | None = None,
         copy_initialization: bool = False,
+        *,
+        replace: bool = False,
         **future: Any,
     ) -> Self:
-        """Results for the old data followed by later ones from the same sites.
+        """Results for the old data followed by later ones.
+
+        A site that the new data lack has a gap. A long table may bring new sites, with their
+        coordinates, unless the model has parameters for each site.
 
         Parameters
         ----------
@@ -661,26 +667,29 @@ class PanelResults(MLEResults, Generic[P]):
             Keywords for that fit.
         copy_initialization : bool
             statsmodels' option, without effect: the start follows from the parameters, and is kept.
+        replace : bool
+            Whether the new data may overlap the old in time. A new value then replaces the old one
+            for the same site and time, but a missing one does not.
         """
-        spec = self._fit.spec
-        joined = spec.panel.concat(spec.like(endog, exog, True, future))
-        return self._carried_to(spec.lengthened(joined, **future), refit, fit_kwargs)
+        fit = updating.append(self._fit, endog, exog, replace, future)
+        return self._refitted(fit.spec, fit_kwargs) if refit else self._of(fit)
 
     def extend(
         self,
         endog: Any,
         exog: Any = None,
         fit_kwargs: dict[str, Any] | None = None,
+        *,
+        replace: bool = False,
         **future: Any,
     ) -> Self:
         """Results for later data alone, with the state carried in from the old data.
 
         On the new times this gives what `append` does, without going through the old ones again.
-        Nothing is fitted, so statsmodels' `fit_kwargs` has no effect.
+        Nothing is fitted, so statsmodels' `fit_kwargs` has no effect. With `replace`, the results
+        start at the new data's first time, and the present results' times are gone through again.
         """
-        spec = self._fit.spec
-        later = spec.like(endog, exog, True, future)
-        return self._of(spec.extend(self._fit, later, **future))
+        return self._of(updating.extend(self._fit, endog, exog, replace, future))
 
     def apply(
         self,
@@ -692,10 +701,10 @@ class PanelResults(MLEResults, Generic[P]):
         **options: Any,
     ) -> Self:
         """Results for another period at the same sites. The arguments are those of `append`."""
-        panel = self._fit.spec.like(endog, exog, False, options)
+        panel = self._fit.spec.like(endog, exog, options, follows=False)
         spec = self._fit.spec.on(panel, **options)
         spec.carried = None
-        return self._carried_to(spec, refit, fit_kwargs)
+        return self._refitted(spec, fit_kwargs) if refit else self._of(self._fit.moved_to(spec))
 
     # Plots
 
@@ -893,13 +902,9 @@ class PanelResults(MLEResults, Generic[P]):
         """Results of this class for a fit on other data."""
         return type(self)(self.model.__replace__(spec=fit.spec), fit)
 
-    def _carried_to(
-        self, spec: Specification[P], refit: bool, fit_kwargs: dict[str, Any] | None
-    ) -> Self:
-        """These estimates on other data; or with `refit` new ones, which start from these."""
+    def _refitted(self, spec: Specification[P], fit_kwargs: dict[str, Any] | None) -> Self:
+        """New estimates from other data, which start from these."""
         fit = self._fit
-        if not refit:
-            return self._of(fit.moved_to(spec))
         settings = {"start_params": fit.params, "cov_type": fit.cov_type, **fit.source.settings}
         if "optimizer" in settings:
             settings["method"] = settings.pop("optimizer")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
+from pystem.data import area_columns, new_data
 from pystem.data.inputs import (
     field_geometry,
     require_variation,
@@ -31,7 +32,7 @@ from pystem.fit.field_steps import (
     mean_roots,
 )
 from pystem.fit.spatial_step import typical_distance
-from pystem.fit.specification import Fit, FitOptions, Masks, Start
+from pystem.fit.specification import Carried, Fit, FitOptions, Masks, Start
 from pystem.fit.starts import regression_fit
 from pystem.parameters.layout import Block, Kind, Layout, labelled
 from pystem.parameters.means import MeanRoot
@@ -206,10 +207,47 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
     def link_nugget(self, parameters: FieldParameters) -> float:
         return 0.0 if self.counts is None else float(parameters.nugget_var)
 
-    def like(self, endog: Any, exog: Any, follows: bool, options: dict[str, Any]) -> Panel:
+    def like(self, endog: Any, exog: Any, options: dict[str, Any], **when: Any) -> Panel:
         if self.sites.areas is not None and isinstance(endog, pd.DataFrame):
             endog = without_areas(endog, self.panel, self.sites.areas)
-        return super().like(endog, exog, follows, options)
+        return super().like(endog, exog, options, **when)
+
+    def new_sites(self, data: Any) -> Panel:
+        panel, names = self.panel, self.panel.coord_names
+        if panel.design is not None and isinstance(data, pd.DataFrame):
+            data = area_columns.with_centres(area_columns.in_model_system(data, panel), names)
+            data = area_columns.with_text_geometry(data)
+        described = [*area_columns.bound_names(names), area_columns.GEOMETRY]
+        return new_data.with_new_sites(panel, data, described)
+
+    def widened(self, fit: Fit[FieldParameters], panel: Panel) -> Fit[FieldParameters]:
+        # By default the reference is the source with most sites, which may now be another.
+        other = self.on(panel, reference=self.sources.names[0] if self.sources.column else None)
+        if self.carried is None:
+            return fit.moved_to(other)
+        # The field at a new site is a regression on the old sites, plus what no data have seen.
+        old, range_ = self.panel.sites.get_indexer(panel.sites), fit.parameters.range
+        new, (mean, cov, elapsed) = np.flatnonzero(old < 0), self.carried
+        areas = other.sites.areas
+        places = Places(panel.site_table, other.geometry.coords, areas).take(new)
+        weights = np.eye(len(mean))[old]
+        weights[new] = self.sites.regress(places, range_)[0]
+        cov = weights @ cov @ weights.T
+        variance = self._variance_at(fit.parameters, np.array([-1]))
+        cov[np.ix_(new, new)] += variance * self.sites.unexplained_cov(places, range_)
+        other.carried = Carried(weights @ mean, cov, elapsed)
+        root = fit.mean_root
+        return fit.moved_to(other, MeanRoot(root.beta, weights @ root.initial_mean))
+
+    def root_from(self, origin: Fit[FieldParameters]) -> MeanRoot:
+        root, old = origin.mean_root, origin.panel.sites.get_indexer(self.panel.sites)
+        if root.offsets is None or (old >= 0).all():
+            return root
+        # A new site takes the rows of an old one from its source.
+        peers = np.zeros(len(self.sources), int)
+        peers[self.sources.of_site[old >= 0]] = old[old >= 0]
+        rows = peers[self.sources.of_site]
+        return MeanRoot(root.beta, root.initial_mean[rows], root.offsets[rows])
 
     def on(self, panel: Panel, *, relearn: bool = False, **changes: Any) -> Self:
         sizes = {name: changes.pop(name, None) for name in ("exposure", "trials")}

@@ -6,7 +6,7 @@ The state stacks the n sites' values now and at the earlier lags, and only the f
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -248,6 +248,9 @@ class NeighborhoodSpecification(StateSpaceSpecification[NeighborhoodParameters])
 
     def learned_options(self) -> dict[str, Any]:
         return {"initial_cov": self.layout.template.initial_cov}
+
+    def widened(self, fit: Fit[NeighborhoodParameters], panel: Panel) -> NoReturn:
+        raise InputError("It has a state for each site, and links between them.")
 
     def description(self) -> list[tuple[str, str]]:
         return [("Lags:", str(self.lags)), ("Links:", f"{self.mask.sum()} of {self.mask.size}")]

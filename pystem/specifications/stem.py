@@ -13,7 +13,7 @@ from pystem.data.loadings import resolve_loadings
 from pystem.data.panel import Panel
 from pystem.data.places import Places
 from pystem.data.recoding import relearnt_loadings
-from pystem.errors import require_memory
+from pystem.errors import InputError, require_memory
 from pystem.fit.m_steps import FreeEntries, ShockMoments, dynamics_step, expected_scatter
 from pystem.fit.spatial_step import SpatialCov, spatial_start, spatial_step, typical_distance
 from pystem.fit.specification import Fit, Masks
@@ -34,6 +34,7 @@ from pystem.solvers.statespace.kriging import Kriging, StateTargets
 from pystem.solvers.statespace.noise import DenseNoise
 from pystem.solvers.statespace.posterior import Posterior
 from pystem.solvers.statespace.system import StateSpace
+from pystem.spatial.basis import EOF, Polynomial
 from pystem.spatial.distance import coincident_pair
 from pystem.specifications.statespace import StateSpaceSpecification, growth_remarks
 
@@ -249,6 +250,11 @@ class StemSpecification(StateSpaceSpecification[StemParameters]):
             "correlation": self.geometry,
             "initial_cov": self.layout.template.initial_cov,
         }
+
+    def widened(self, fit: Fit[StemParameters], panel: Panel) -> Fit[StemParameters]:
+        if not isinstance(self.given_options["loadings"], str | EOF | Polynomial | None):
+            raise InputError("Its loadings were given as an array, with a row for each old site.")
+        return fit.moved_to(self.on(panel, loadings=self.loadings.widened(self.panel, panel)))
 
     def description(self) -> list[tuple[str, str]]:
         return [

@@ -14,6 +14,7 @@ from pandas.testing import assert_frame_equal
 import pystem
 from pystem.data.formula_text import columns_read
 from pystem.data.from_table import panel_from_table
+from pystem.data.new_data import like, with_future
 from pystem.errors import InputError, PystemWarning
 
 KEYS = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}
@@ -81,11 +82,14 @@ def test_offsets_add_up_learn_and_follow_the_data(table):
     early = pickle.loads(pickle.dumps(build(table.head(32), offsets=True)))
     expected = table["wind"] - table["wind"].head(32).mean() + 2 * table["altitude"]
     assert early.exog_names == ("Intercept", "sun")
-    for panel in (early.concat(early.like(table[32:], follows=True)), early.future(4, table)):
+    for panel in (
+        early.concat(like(early, table[32:], follows=True)),
+        with_future(early, 4, table),
+    ):
         assert_allclose(panel.offset.ravel(), expected)
         assert_allclose(panel.window(3, 9).offset.ravel(), expected[12:36])
     with pytest.raises(InputError, match="'wind'"):
-        early.future(4, table.drop(columns="wind"))
+        with_future(early, 4, table.drop(columns="wind"))
     with pytest.raises(InputError, match=r"infinite.*zeros"):
         build(table, "pm ~ offset(np.log(x))", offsets=True)
     with pytest.raises(InputError, match="Only SpaceTimeModel"):

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pystem.data.checks import check_full_rank
 from pystem.data.from_arrays import panel_from_arrays
 from pystem.data.from_table import panel_from_table
+from pystem.data.new_data import like, with_future
 from pystem.datasets import german_pm10
 from pystem.errors import InputError, TooLargeError
 
@@ -110,12 +111,12 @@ def test_splitting_and_joining(table, formula):
     whole = build(table.drop(range(32, 36)), formula)
     early = build(table.head(32), formula)
     assert_same(early, whole.window(0, 8))
-    later = early.like(table.tail(12), follows=True)
+    later = like(early, table.tail(12), follows=True)
     assert_same(later, whole.window(8, 12))
     assert_same(early.concat(later), whole)
-    assert_same(early.concat(early.like(table.tail(12), follows=False)), whole)
+    assert_same(early.concat(like(early, table.tail(12), follows=False)), whole)
     with pytest.raises(InputError, match="overlap"):
-        early.like(table.tail(20), follows=True)
+        like(early, table.tail(20), follows=True)
     with pytest.raises(InputError, match="overlap"):
         whole.concat(later)
 
@@ -124,38 +125,38 @@ def test_new_data_in_every_form(table):
     early, expected = build(table.head(32)), build(table).window(8, 12)
     rest = table.tail(16)
     for data in (rest[["station", "date", "pm"]], wide(rest).iloc[::-1, ::-1], wide(rest).values):
-        assert_same(early.like(data, follows=True), expected)
+        assert_same(like(early, data, follows=True), expected)
     with pytest.raises(InputError, match="site 'Z'"):
-        early.like(rest.replace({"station": {"A": "Z"}}), follows=True)
+        like(early, rest.replace({"station": {"A": "Z"}}), follows=True)
     with pytest.raises(InputError, match="change"):
-        early.like(rest.assign(x=rest.x + 1), follows=True)
+        like(early, rest.assign(x=rest.x + 1), follows=True)
     with pytest.raises(InputError, match="mistyped"):
-        early.like(change(rest, 47, date=pd.Timestamp("2205-01-01")), follows=True)
+        like(early, change(rest, 47, date=pd.Timestamp("2205-01-01")), follows=True)
 
 
 def test_future_covariates(table):
     formula = "pm ~ altitude + sun + wind"
     early, whole = build(table.head(32), formula), build(table, formula)
     for exog in (table[["station", "date", "sun", "wind"]], whole.exog[8:]):
-        assert_allclose(early.future(4, exog).exog, whole.exog)
-    assert np.isnan(early.future(4, table).endog[8:]).all()
+        assert_allclose(with_future(early, 4, exog).exog, whole.exog)
+    assert np.isnan(with_future(early, 4, table).endog[8:]).all()
     with pytest.raises(InputError, match="'wind'"):
-        early.future(4)
+        with_future(early, 4)
     with pytest.raises(InputError, match="station 'D', date 2005-01-12"):
-        early.future(4, table.head(47))
+        with_future(early, 4, table.head(47))
     by_time = build(table.head(32), "pm ~ sun + altitude")
     with pytest.raises(InputError, match="'sun'"):
-        by_time.future(1)
+        with_future(by_time, 1)
     daily = table[["date", "sun"]].drop_duplicates()
-    assert_array_equal(by_time.future(4, daily).exog[:, :, 1], wide(table, "sun"))
+    assert_array_equal(with_future(by_time, 4, daily).exog[:, :, 1], wide(table, "sun"))
 
 
 def test_a_site_covariate_that_starts_to_vary_is_no_longer_taken_as_known(table):
     early = build(table.head(32))
-    joined = early.concat(early.like(table.tail(16).assign(altitude=5), follows=True))
+    joined = early.concat(like(early, table.tail(16).assign(altitude=5), follows=True))
     assert (joined.exog[8:, :, 1] == 5).all()
     with pytest.raises(InputError, match="'altitude'"):
-        joined.future(1)
+        with_future(joined, 1)
 
 
 def test_new_places(table):
@@ -174,7 +175,9 @@ def test_new_places(table):
 
 def test_extras_follow_the_cells(table):
     panel = build(table.drop(1), extras={"exposure": "altitude", "trials": "wind"})
-    assert_array_equal(panel.future(2).extras["exposure"], np.tile([10, 200, 35, 900], (14, 1)))
+    assert_array_equal(
+        with_future(panel, 2).extras["exposure"], np.tile([10, 200, 35, 900], (14, 1))
+    )
     assert_array_equal(panel.extras["trials"], wide(table.drop(1), "wind"))
 
 
@@ -184,7 +187,7 @@ def test_wide_frames_are_aligned_by_label(table):
     panel = panel_from_arrays(endog, wide(table, "altitude"), coords)
     assert_array_equal(panel.endog, endog.asfreq("D"))
     assert_array_equal(panel.coords, coords.loc[endog.columns])
-    assert_array_equal(panel.future(1).exog[:, :, 0], np.tile([35, 10, 900, 200], (13, 1)))
+    assert_array_equal(with_future(panel, 1).exog[:, :, 0], np.tile([35, 10, 900, 200], (13, 1)))
     assert (panel.site_name, panel.time_name, panel.labelled) == ("station", "date", True)
     with pytest.raises(InputError, match="no row for the site 'A'"):
         panel_from_arrays(endog, coords=coords.rename({"A": "a"}))
@@ -197,7 +200,7 @@ def test_arrays():
     assert (panel.exog_names, panel.coord_names, panel.labelled) == (("const", "x1"), ("x",), False)
     assert_array_equal(panel.new_covariates({"x1": [0.5]}, [0]), [[1, 0.5]])
     with pytest.raises(InputError, match="needs 'x1'"):
-        panel.future(1)
+        with_future(panel, 1)
     with pytest.raises(InputError, match=r"exog must have shape.*\(5, 3, k\)"):
         panel_from_arrays(endog, exog[:, 0])
     with pytest.raises(InputError, match="coords must have a row for each of the 3"):
@@ -236,11 +239,11 @@ def test_without_a_site_column_each_place_is_a_site(table):
     panel = panel_from_table("pm ~ wind", nameless[:40], site=None, **layout)
     assert list(panel.sites) == ["0, 0", "0, 1", "1, 0", "2.5, 1.5"]
     assert_array_equal(panel.endog, wide(table, "pm")[["A", "C", "B", "D"]][:10])
-    later = panel.like(nameless[40:], follows=True)
+    later = like(panel, nameless[40:], follows=True)
     assert_array_equal(later.endog, wide(table, "pm")[["A", "C", "B", "D"]][10:])
-    assert_array_equal(panel.future(2, nameless[40:]).exog[10:], later.exog)
+    assert_array_equal(with_future(panel, 2, nameless[40:]).exog[10:], later.exog)
     with pytest.raises(InputError, match="the site '9, 0'"):
-        panel.like(nameless[40:41].assign(x=9), follows=True)
+        like(panel, nameless[40:41].assign(x=9), follows=True)
     with pytest.raises(InputError, match="site=None"):
         panel_from_table("pm ~ 1", nameless, site=["x", "y"], **layout)
     with pytest.raises(InputError, match="coords must name"):

@@ -19,6 +19,7 @@ from pystem.algorithms.priors import ConjugatePrior, FieldPrior, as_prior
 from pystem.data.archive import expect, expect_array
 from pystem.data.area_columns import read_areas
 from pystem.data.inputs import geometry_of, panel_of_table
+from pystem.data.new_data import with_future
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory, warn
 from pystem.families.catalogue import as_family
@@ -277,7 +278,7 @@ class OnlineFilter:
         cells = as_count(steps, "steps", 1) * len(stream.panel.sites)
         floats = cells * (24 + 2 * len(stream.panel.exog_names) + len(stream.panel.sites))
         require_memory(floats, f"A forecast of {steps:,} steps", "Ask for fewer.")
-        future = stream.panel.future(steps, exog).window(1, steps + 1)
+        future = with_future(stream.panel, steps, exog).window(1, steps + 1)
         given = size_arguments(stream.family, exposure, trials, nugget_var)
         sizes = stream.sizes(future, given, steps)
         return online_prediction.forecast(samples, future, sizes, report, alpha, exceed)

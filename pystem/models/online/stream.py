@@ -11,6 +11,7 @@ from pystem._arrays import Array, as_floats
 from pystem.data.columns import as_pandas
 from pystem.data.from_arrays import aligned, as_extra, panel_from_arrays
 from pystem.data.inputs import in_order
+from pystem.data.new_data import like
 from pystem.data.panel import Panel
 from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError
@@ -97,7 +98,7 @@ class StreamReader:
                     f"The filter has the covariates {list(panel.exog_names)}, so each time needs "
                     f"them: one row for each of the {len(panel.sites)} sites."
                 )
-            return panel.like(data, exog, follows=True)
+            return like(panel, data, exog, follows=True)
         if isinstance(data, pd.DataFrame) and self._has_names:
             data = aligned(data, panel.sites, "The data").rename_axis(columns=panel.site_name)
         shape = as_floats(

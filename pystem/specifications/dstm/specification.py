@@ -13,6 +13,7 @@ from pystem.data.loadings import Loadings
 from pystem.data.panel import Panel
 from pystem.data.places import Places
 from pystem.data.recoding import relearnt_loadings
+from pystem.errors import InputError
 from pystem.fit.maximize import check_method
 from pystem.fit.specification import Fit, FitOptions, Masks, Start
 from pystem.linalg.sparse import Sparse, block_diagonal
@@ -23,6 +24,7 @@ from pystem.solvers.statespace.draws import (
 from pystem.solvers.statespace.kriging import Kriging, StateTargets
 from pystem.solvers.statespace.posterior import Posterior, condition
 from pystem.solvers.statespace.system import StateSpace
+from pystem.spatial.basis import EOF, Polynomial
 from pystem.specifications.dstm import by_time
 from pystem.specifications.dstm.cells import plain_cells
 from pystem.specifications.dstm.checks import check_identified
@@ -213,11 +215,18 @@ class DSTMSpecification(StateSpaceSpecification[DSTMParameters]):
 
     # Following the known matrices and the tracks to other times
 
-    def like(self, endog: Any, exog: Any, follows: bool, options: dict[str, Any]) -> Panel:
+    def like(self, endog: Any, exog: Any, options: dict[str, Any], **when: Any) -> Panel:
         endog, tracks = new_rows(endog, self.panel, self.form.sensors.instruments, self.form.cells)
         if tracks:
             options["track"] = tracks | options.get("track", {})
-        return super().like(endog, exog, follows, options)
+        return super().like(endog, exog, options, **when)
+
+    def widened(self, fit: Fit[DSTMParameters], panel: Panel) -> Fit[DSTMParameters]:
+        if not self.form.cells_are_sites or self.given_options["cells"] is not None:
+            raise InputError("It was told how each of the old sites sees the cells.")
+        if not isinstance(self.given_options["basis"], str | EOF | Polynomial):
+            raise InputError("It has a state, or a row of its basis, for each site.")
+        return fit.moved_to(self.on(panel, basis=self.form.basis.widened(self.panel, panel)))
 
     def recoded_options(self, panel: Panel) -> dict[str, Any]:
         basis = self.form.basis

@@ -1,0 +1,62 @@
+"""A fit carried over to its data and newer ones, which may add sites and revise old values."""
+
+from typing import Any
+
+import numpy as np
+
+from pystem.data.columns import as_pandas, listing
+from pystem.errors import InputError
+from pystem.fit.specification import Fit
+from pystem.parameters.layout import P
+
+
+def append(fit: Fit[P], endog: Any, exog: Any, overlap: bool, future: dict[str, Any]) -> Fit[P]:
+    """The estimates on the old data and the new. `future` continues options that vary in time."""
+    return _append(fit, endog, exog, overlap, future)[0]
+
+
+def extend(fit: Fit[P], endog: Any, exog: Any, overlap: bool, future: dict[str, Any]) -> Fit[P]:
+    """The estimates on the new data's times alone, given all the data before those."""
+    if not overlap:
+        fit, endog = _with_new_sites(fit, endog)
+        later = fit.spec.like(endog, exog, future, follows=True)
+        return fit.spec.extend(fit, later, **future)
+    whole, start = _append(fit, endog, exog, overlap, future)
+    if not start:
+        return whole
+    # The old fit's last state has seen the values that are replaced, so it cannot be carried.
+    earlier = whole.moved_to(whole.spec.on(whole.panel.window(0, start)))
+    return earlier.spec.extend(earlier, whole.panel.window(start, len(whole.panel.times)))
+
+
+def _append(
+    fit: Fit[P], endog: Any, exog: Any, overlap: bool, future: dict[str, Any]
+) -> tuple[Fit[P], int]:
+    """`append`, and the position at which the new data start."""
+    fit, endog = _with_new_sites(fit, endog)
+    later = fit.spec.like(endog, exog, future, follows=True, overlap=overlap)
+    spec = fit.spec.lengthened(fit.panel.concat(later, overlap=overlap), **future)
+    return fit.moved_to(spec), int(fit.panel.times.positions(later.times.labels(0))[0])
+
+
+def _with_new_sites(fit: Fit[P], data: Any) -> tuple[Fit[P], Any]:
+    """The fit with blank columns for the sites that only `data` have, and those data."""
+    spec = fit.spec
+    data = data if spec.panel.design is None else as_pandas(data)
+    if (panel := spec.new_sites(data)) is spec.panel:
+        return fit, data
+    names = spec.layout.names
+    try:
+        if name := spec.site_parameter(np.ones(len(names), bool)):
+            raise InputError(f"It has parameters for each site, such as {name!r}.")
+        wider = spec.widened(fit, panel)
+        if added := [name for name in wider.spec.layout.names if name not in names]:
+            raise InputError(f"It would need the further parameter {listing(added)}.")
+    except InputError as error:
+        raise InputError(
+            f"The new data have the site {listing(panel.sites.difference(spec.panel.sites))}, "
+            f"which this model cannot add. {error} Drop those rows, or fit a new model to all "
+            "the data."
+        ) from None
+    wider.spec.given_options = spec.given_options
+    return wider, data
