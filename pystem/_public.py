@@ -1,6 +1,6 @@
 """The public names. `pystem` imports this module on first use, so `pystem --help` is quick."""
 
-from pystem import datasets, errors
+from pystem import datasets, errors, parts
 from pystem.algorithms.nonlinear.localization import Localization
 from pystem.algorithms.priors import FieldPrior
 from pystem.data.export import to_geodataframe, to_xarray, write_table
@@ -24,6 +24,7 @@ from pystem.models.nonlinear.fitting import FilterFit
 from pystem.models.nonlinear.model import NonlinearModel
 from pystem.models.online.estimates import OnlineEstimate, OnlineHistory
 from pystem.models.online.filter import OnlineFilter
+from pystem.models.spacetime import SpaceTimeModel, SpaceTimeResults
 from pystem.models.stem import StemModel, StemResults
 from pystem.plotting.maps import plot_map
 from pystem.predict.draws import ConditionalSimulation
@@ -68,6 +69,8 @@ __all__ = [
     "OnlineHistory",
     "ParticleFilter",
     "Polynomial",
+    "SpaceTimeModel",
+    "SpaceTimeResults",
     "StateEstimate",
     "StateEstimates",
     "StemModel",
@@ -77,6 +80,7 @@ __all__ = [
     "datasets",
     "errors",
     "load",
+    "parts",
     "plot_map",
     "read_rasters",
     "read_table",

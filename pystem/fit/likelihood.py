@@ -54,6 +54,18 @@ class Evaluation:
         gradient = spec.layout.flatten_gradient(spec.gradients(self.parameters, self.posterior))
         return self.likelihood.coordinates.pull_back(self.x, gradient)
 
+    @cached_property
+    def information(self) -> Array:
+        """The specification's information, in x."""
+        spec, coordinates = self.likelihood.spec, self.likelihood.coordinates
+        jacobian = np.array([coordinates.pull_back(self.x, u) for u in np.eye(len(self.params))])
+        # Towards a bound that x reaches, as a root reaches 0, the map itself bends the likelihood.
+        gradient = spec.layout.flatten_gradient(spec.gradients(self.parameters, self.posterior))
+        moved = [coordinates.pull_back(x, gradient) for x in self.x + 1e-6 * np.eye(len(self.x))]
+        bends = np.where(coordinates.logs, 0, (self.score - np.diagonal(moved)) / 1e-6)
+        information = jacobian.T @ spec.average_information(self.posterior) @ jacobian
+        return np.asarray(information + np.diag(np.maximum(bends, 0)))
+
 
 class Likelihood:
     """The log-likelihood in the coordinates of the `free` entries of `params`.

@@ -13,10 +13,12 @@ from pystem.errors import InputError, warn
 from pystem.fit.em import Outcome, run_em
 from pystem.fit.information import differentiate
 from pystem.fit.likelihood import Evaluation, Likelihood
+from pystem.fit.quasi_newton import promised_gain, run_quasi_newton
 from pystem.fit.specification import Fit, FitOptions, Specification, Start
 from pystem.parameters.layout import P
 
 EM_METHODS = ("em", "plain_em")
+QUASI_NEWTON = "quasi_newton"
 
 # Each optimiser's own stopping options, given the tolerance per observation. They work on the mean
 # log-likelihood, whose curvature is of order 1, so a gradient g leaves a gain of about g².
@@ -50,8 +52,8 @@ def maximize(
     stop: Callable[[Evaluation, Evaluation], str | None] | None = None,
 ) -> Fit[P]:
     """The estimates, with a warning if they did not converge. For `stop`, see `run_em`."""
-    check_method(options.method)
-    if options.method in EM_METHODS and options.keywords:
+    check_method(options.method, *{spec.default_method} & {QUASI_NEWTON})
+    if options.method not in _OPTIMIZERS and options.keywords:
         raise TypeError(
             f"fit() got {sorted(options.keywords)}, which method={options.method!r} does not take."
         )
@@ -67,12 +69,16 @@ def maximize(
             if options.callback is not None:
                 options.callback(point.params)
 
-        if options.method in EM_METHODS or not len(likelihood.start):
+        limits: dict[str, Any] = {"maxiter": options.maxiter, "tol": options.tol}
+        if options.method == QUASI_NEWTON:
+            outcome = run_quasi_newton(
+                likelihood, _first_point(likelihood), **limits, report=report
+            )
+        elif options.method in EM_METHODS or not len(likelihood.start):
             outcome = run_em(
                 likelihood,
                 _first_point(likelihood),
-                maxiter=options.maxiter,
-                tol=options.tol,
+                **limits,
                 accelerate=likelihood.profile,
                 stop=stop,
                 report=report,
@@ -172,6 +178,8 @@ def _run_optimizer(
     last = objective.point(found.params)
     best = last if last is not None and last.llf >= best.llf else best
     # Optimisers report a stalled line search as failure and a saddle as success, so ask the score.
-    converged = abs(float(best.score @ best.em_step)) < max(options.tol, 1e-5)
+    curved = likelihood.spec.default_method == QUASI_NEWTON
+    remaining = promised_gain(best) if curved else abs(float(best.score @ best.em_step))
+    converged = remaining < max(options.tol, 1e-5)
     verdict = "at a maximum" if converged else f"short of a maximum (maxiter={options.maxiter})"
     return Outcome(best, path, converged, f"the optimiser {options.method!r} stopped {verdict}")

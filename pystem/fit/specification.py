@@ -125,6 +125,14 @@ class Predictor(ABC):
     def site_covariances(self, rows: slice, given: str, signal_only: bool) -> Array:
         """The covariance matrices that go with `at_sites`, (rows, n, n)."""
 
+    def components(self, grid: Grid) -> dict[str, tuple[Array, Array]]:
+        """The `moments` of the regression and of each part, by name."""
+        raise NotApplicableError("Only a SpaceTimeModel has components.")
+
+    def part_variances(self) -> dict[str, float]:
+        """Each part's variance before any data, on average over the observed cells."""
+        raise NotApplicableError("Only a SpaceTimeModel has components.")
+
     def standardized_errors(self) -> Array | None:
         """Gaussian one-step errors, decorrelated, (T, n), if there is a shortcut to them."""
         return None
@@ -217,6 +225,10 @@ class Specification(ABC, Generic[P]):
     @abstractmethod
     def gradients(self, parameters: P, posterior: Any) -> Mapping[str, Any]:
         """The log-likelihood's derivative in each field of the parameters."""
+
+    def average_information(self, posterior: Any) -> Array:
+        """An estimate of minus the Hessian in the parameter vector, for quasi-Newton steps."""
+        raise NotApplicableError("This model has no average information. Fit it by EM.")
 
     def means(self, posterior: Any) -> Mapping[str, Array]:
         """The values that a posterior has for the `profiled` fields."""

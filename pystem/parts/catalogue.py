@@ -67,8 +67,9 @@ class Needs(NamedTuple):
     ----------
     terms, axes
         Formula terms, whose values are in ``columns[term]``. An axis is constant at a site.
-    factors
-        Columns whose codes are in ``columns[factor_key(column)]``.
+    factors, levels
+        Columns whose codes are under `factor_key` and `level_key`. A factor admits new levels,
+        and in the others each level has a parameter.
     loadings
         For a latent part, a tuple that holds its `loadings` option.
     """
@@ -76,11 +77,17 @@ class Needs(NamedTuple):
     terms: tuple[str, ...] = ()
     axes: tuple[str, ...] = ()
     factors: tuple[str, ...] = ()
+    levels: tuple[str, ...] = ()
     loadings: tuple[Any, ...] = ()
 
 
 def factor_key(column: str) -> str:
     """Where `Points.columns` keeps the codes of a column's levels."""
+    return f"groups of {column}"
+
+
+def level_key(column: str) -> str:
+    """The same for a column whose levels have parameters."""
     return f"levels of {column}"
 
 
@@ -363,7 +370,7 @@ class Nugget(_Confined):
 
     @property
     def needs(self) -> Needs:
-        return Needs(factors=() if self.per is None else (self.per,))
+        return Needs(levels=() if self.per is None else (self.per,))
 
     @property
     def words(self) -> str:
@@ -371,8 +378,8 @@ class Nugget(_Confined):
         return self._words(f"measurement error{per}")
 
     def process(self, name: str, setting: Setting) -> Process:
-        reach = self._reach(setting, per=None if self.per is None else factor_key(self.per))
-        levels = ("",) if self.per is None else setting.labels[factor_key(self.per)]
+        reach = self._reach(setting, per=None if self.per is None else level_key(self.per))
+        levels = ("",) if self.per is None else setting.labels[level_key(self.per)]
         start = np.tile(setting.share * setting.variances[list(reach.responses)], len(levels))
         variances = Variances(start, levels, [setting.responses[i] for i in reach.responses])
         return Separable(name, variances, Levels(_sites), INSTANT, reach, measurement=True)

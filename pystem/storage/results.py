@@ -19,7 +19,7 @@ from pystem.models.stored import StoredFit
 from pystem.storage.forms import CallerNeededError, Fields, Supplied, UnstorableError
 from pystem.storage.formulas import require_consent
 
-MODELS = ("StemModel", "DSTM", "NeighborhoodModel", "FieldModel")
+MODELS = ("SpaceTimeModel", "StemModel", "DSTM", "NeighborhoodModel", "FieldModel")
 """The public names of the classes that have `__from_archive__`."""
 
 # Text under these keys, at any depth of the options, names columns or levels. Any other may be a

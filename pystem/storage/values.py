@@ -5,6 +5,7 @@ never a class or a module.
 """
 
 from collections.abc import Mapping
+from dataclasses import fields as fields_of
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 from pystem.data.archive import expect_array
 from pystem.data.formula import FormulaDesign
 from pystem.data.loadings import Loadings
+from pystem.parts import Common, Cycle, Field, Group, Latent, Nugget, Site
 from pystem.spatial.basis import EOF, FittedBasis, Polynomial
 from pystem.spatial.correlation import Correlation, Matern
 from pystem.specifications.dstm.by_time import ByTime
@@ -58,6 +60,11 @@ _FORMS = [
     record("eof", EOF, "p"),
     record("polynomial", Polynomial, "degree"),
     record("matern", Matern, "smoothness"),
+    record("cycle", Cycle, "period"),
+    *(
+        record(f"{part.__name__.lower()}_part", part, *(option.name for option in fields_of(part)))
+        for part in (Field, Site, Common, Group, Latent, Nugget)
+    ),
     record("by_time", ByTime, "values"),
     record(
         "instrument",

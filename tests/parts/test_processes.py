@@ -12,7 +12,7 @@ from pystem.errors import InputError
 from pystem.parameters.coordinates import Coordinates
 from pystem.parameters.layout import Block, Layout
 from pystem.parts import Common, Cycle, Field, Group, Latent, Nugget, Site
-from pystem.parts.catalogue import Setting, factor_key
+from pystem.parts.catalogue import Setting, factor_key, level_key
 from pystem.parts.process import Points, start_of
 from pystem.spatial.areas import Areas
 
@@ -27,13 +27,14 @@ def setting(distance="euclidean", responses=("",), areas=False):
         "wind": rng.normal(size=(T, N)),
         factor_key("ship"): rng.integers(0, 3, (T, N)).astype(float),
     }
+    columns[level_key("ship")] = columns[factor_key("ship")]
     points = Points.at(coords, columns=columns, loadings={"part": rng.normal(size=(N, 2))})
     points = replace(points, response=np.arange(N) % len(responses))
     if areas:
         upper = coords + (np.arange(N) < 2)[:, None]
         rule = Areas(coords, upper, np.full(N, None)).quadrature(4, distance)
         points = replace(points, rule=rule)
-    labels = {factor_key("ship"): ("a", "b", "c"), "part": ("one", "two")}
+    labels = {level_key("ship"): ("a", "b", "c"), "part": ("one", "two")}
     return Setting(points, distance, np.ones(len(responses)), responses=responses, labels=labels)
 
 

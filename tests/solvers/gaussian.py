@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import multivariate_normal
 
 from pystem.parts import Common, Cycle, Field, Group, Latent, Nugget, Site
-from pystem.parts.catalogue import Setting, factor_key
+from pystem.parts.catalogue import Setting, factor_key, level_key
 from pystem.parts.process import Points, split, start_of
 from pystem.solvers.protocols import Design, Targets
 
@@ -20,6 +20,7 @@ def random_points(rng, places, times, first_site=0, responses=1):
         "wind": rng.normal(size=(times, places)),
         SHIP: rng.integers(0, 3, (times, places)).astype(float),
     }
+    columns[level_key("ship")] = columns[SHIP]
     loadings = {f"p{i}": rng.normal(size=(places, 2)) for i in range(9)}
     points = Points.at(
         rng.uniform(0, 10, (places, 2)), first_site, columns=columns, loadings=loadings
@@ -49,7 +50,7 @@ def random_case(
     rng = np.random.default_rng(seed)
     points = random_points(rng, places, times, responses=responses)
     points = edit(points) if edit else points
-    labels = {SHIP: ("a", "b", "c")} | dict.fromkeys(points.loadings, ("one", "two"))
+    labels = {level_key("ship"): ("a", "b", "c")} | dict.fromkeys(points.loadings, ("one", "two"))
     names = ("",) if responses == 1 else tuple("xyz"[:responses])
     setting = Setting(points, variances=np.ones(responses), responses=names, labels=labels)
     parts = random_parts(rng) if parts is None else parts

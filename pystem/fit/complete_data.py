@@ -1,0 +1,57 @@
+"""EM's M-step for any list of processes.
+
+The slope of the expected complete-data log-likelihood is the score. One scoring step on it, with
+the information of the complete data, is the exact M-step for a variance, and converges like it for
+the rest (Lange, "A gradient algorithm locally equivalent to the EM algorithm").
+"""
+
+import numpy as np
+
+from pystem._arrays import Array
+from pystem.parts.process import Points, Process
+
+
+def complete_information(process: Process, theta: Array, points: Points, times: int) -> Array:
+    """The information on a process's parameters, if all its states were seen at all times."""
+    knots, size = process.place(points).knots, len(theta)
+    in_space, trace = np.zeros((size, size)), np.zeros(size)
+    if process.diagonal:
+        variances = np.maximum(process.variances(theta, knots), 1e-150)
+        for j, slope in process.variance_slopes(theta, knots).items():
+            in_space[j, j], trace[j] = ((slope / variances) ** 2).sum(), (slope / variances).sum()
+    elif len(knots):
+        slopes = process.cov_slopes(theta, knots)
+        stack = np.array([slopes.get(j, np.zeros((len(knots),) * 2)) for j in range(size)])
+        in_space, trace, _ = _traces(process.cov(theta, knots, knots), stack)
+
+    dynamics, moves = process.dynamics(theta), process.dynamics_slopes(theta)
+    transitions, shocks, firsts, means = (
+        np.array([moves[j][i] if j in moves else 0 * value for j in range(size)])
+        for i, value in enumerate(dynamics)
+    )
+    first, first_trace, first_rank = _traces(dynamics.first_cov, firsts)
+    later, later_trace, later_rank = _traces(dynamics.shock_cov, shocks)
+    state, scatter = dynamics.first_cov + np.outer(*[dynamics.first_mean] * 2), 0.0
+    for _ in range(times - 1):
+        scatter = scatter + state
+        state = dynamics.transition @ state @ dynamics.transition.T + dynamics.shock_cov
+    weighted = _inverse(dynamics.shock_cov) @ transitions @ (scatter + 0 * state)
+    in_time = (first + (times - 1) * later) / 2 + np.einsum("iab,jab->ij", transitions, weighted)
+    in_time += means @ _inverse(dynamics.first_cov) @ means.T
+
+    mixed = np.outer(trace, first_trace + (times - 1) * later_trace) / 2
+    draws = first_rank + (times - 1) * later_rank
+    return np.asarray(draws * in_space / 2 + len(knots) * in_time + mixed + mixed.T)
+
+
+def _inverse(cov: Array) -> Array:
+    """The inverse on the directions that have any variance."""
+    return np.linalg.pinv(cov, 1e-13, hermitian=True)
+
+
+def _traces(cov: Array, slopes: Array) -> tuple[Array, Array, float]:
+    """With A_i = cov⁻¹ slopes[i]: the traces of A_i A_j and of A_i, and the rank of `cov`."""
+    inverse = _inverse(cov)
+    ratios = inverse @ slopes
+    products = np.einsum("iab,jba->ij", ratios, ratios)
+    return products, np.einsum("iaa->i", ratios), float((inverse * cov).sum())

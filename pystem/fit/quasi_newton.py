@@ -1,0 +1,126 @@
+"""Quasi-Newton steps in a trust region, on the exact score and the average information.
+
+The average information is the curvature only where the model is true. Near the maximum, the last
+steps' changes of score correct it (BFGS). The trust region keeps flat directions still.
+"""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import numpy as np
+from scipy.optimize import brentq
+
+from pystem._arrays import Array
+from pystem.fit.em import Outcome, Point, Problem
+
+_FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 1.5, 4.0, 1e-7
+# A step that gains more than this has left the region whose curvature it measured.
+_LOCAL_GAIN = 30.0
+_REMEMBERED_STEPS = 6
+# If rounding blocks every step while more than this is promised, the fit has failed.
+_BLOCKED_GAIN = 1e-2
+
+
+class CurvedPoint(Point, Protocol):
+    """A point that knows its curvature."""
+
+    @property
+    def information(self) -> Array:
+        """A positive semi-definite estimate of minus the Hessian of `llf` in `x`."""
+
+
+P = TypeVar("P", bound=CurvedPoint)
+
+
+def run_quasi_newton(
+    problem: Problem[P],
+    point: P,
+    *,
+    maxiter: int,
+    tol: float,
+    report: Callable[[P], None] | None = None,
+) -> Outcome[P]:
+    """Climb until no step of length 1 promises to add `tol` to the log-likelihood."""
+    path, radius = [point.llf], _FIRST_RADIUS
+    steps: list[tuple[Array, Array]] = []
+    while len(point.x):
+        curvature = _corrected(point.information, steps[-_REMEMBERED_STEPS:])
+        remaining = _best_step(point.score, curvature, 1.0)[1]
+        if remaining >= tol and len(path) > maxiter:
+            reason = f"the limit of {maxiter} iterations (maxiter) was reached"
+            return Outcome(point, path, False, reason)
+        reached = None
+        if remaining >= tol:
+            reached, radius = _advance(problem, point, curvature, radius, tol)
+        if reached is None and (reached := _escape(problem, point, tol)) is not None:
+            steps, radius = [], _FIRST_RADIUS
+        elif reached is None and remaining < tol:
+            return Outcome(point, path, True, f"the maximum was reached, to an estimated {tol:g}")
+        elif reached is None:
+            converged = _best_step(point.score, curvature, 0.1)[1] < _BLOCKED_GAIN
+            verdict = "within rounding of the maximum" if converged else "short of a maximum"
+            return Outcome(point, path, converged, f"no step raises the likelihood, {verdict}")
+        elif reached.llf - point.llf < _LOCAL_GAIN:
+            steps.append((reached.x - point.x, point.score - reached.score))
+        point = reached
+        path.append(point.llf)
+        if report is not None:
+            report(point)
+    return Outcome(point, path, True, "no parameter needs iterating")
+
+
+def promised_gain(point: CurvedPoint) -> float:
+    """What the best step of length 1 would add to the log-likelihood, by the point's curvature."""
+    return _best_step(point.score, point.information, 1.0)[1]
+
+
+def _advance(
+    problem: Problem[P], point: P, curvature: Array, radius: float, tol: float
+) -> tuple[P | None, float]:
+    """A better point, if any step finds one, and the next radius."""
+    while radius > _SMALLEST_RADIUS:
+        step, promised = _best_step(point.score, curvature, radius)
+        reached, length = problem.evaluate(point.x + step), float(np.linalg.norm(step))
+        gain = -np.inf if reached is None else reached.llf - point.llf
+        if gain < promised / 4:
+            radius = length / 3
+        elif gain > 0.7 * promised:
+            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
+        if gain > 0:
+            return reached, radius
+        if promised < tol / 10:
+            break
+    return None, radius
+
+
+def _escape(problem: Problem[P], point: P, tol: float) -> P | None:
+    """A better point further inside, where a flat edge hides one."""
+    for x in problem.escapes(point.x):
+        if (other := problem.evaluate(x)) is not None and other.llf > point.llf + 10 * tol:
+            return other
+    return None
+
+
+def _corrected(information: Array, steps: list[tuple[Array, Array]]) -> Array:
+    """The information after Powell's damped BFGS update for each (move, fall of the score)."""
+    for move, fall in steps:
+        expected = information @ move
+        assumed, seen = move @ expected, move @ fall
+        if assumed > 0:
+            share = 1.0 if seen > 0.2 * assumed else 0.8 * assumed / (assumed - seen)
+            fall = share * fall + (1 - share) * expected
+            information = information + np.outer(fall, fall) / (move @ fall)
+            information -= np.outer(expected, expected) / assumed
+    return information
+
+
+def _best_step(score: Array, curvature: Array, radius: float) -> tuple[Array, float]:
+    """The best step within `radius` on the quadratic model, and the gain that it promises."""
+    values, vectors = np.linalg.eigh(curvature)
+    values, slopes = np.maximum(values, 1e-12), vectors.T @ score
+    damping = 0.0
+    if np.linalg.norm(slopes / values) > radius:
+        most = 2 * np.linalg.norm(slopes) / radius
+        damping = brentq(lambda d: 1 / np.linalg.norm(slopes / (values + d)) - 1 / radius, 0, most)
+    moves = slopes / (values + damping)
+    return vectors @ moves, float(moves @ (slopes - values * moves / 2))

@@ -1,0 +1,1 @@
+"""`SpaceTimeModel`: a regression plus any list of parts."""
