@@ -148,6 +148,17 @@ def selected(cells: pd.DataFrame, keep: list[str] | None) -> pd.DataFrame:
     return cells
 
 
+def with_remarks_on(cells: pd.DataFrame, value: str | None, names: list[str]) -> pd.DataFrame:
+    """Where each column of values has its own "Unit" or "Status", keep only those of `value`."""
+    repeated = cells.columns.duplicated(keep=False)
+    if value is None or not repeated.any():
+        return cells
+    own = np.zeros(len(repeated), bool)
+    for position in np.flatnonzero(cells.columns == value)[:1]:
+        own[position + 1 :] = np.logical_and.accumulate(repeated[position + 1 :])
+    return cells.loc[:, own | ~(repeated & cells.columns.isin(names))]
+
+
 def named_like(cells: pd.DataFrame, usual: Sequence[str]) -> str | None:
     """The column that has the first of these usual names, in any spelling."""
     names = {spellings(name)[0]: str(name) for name in cells.columns}

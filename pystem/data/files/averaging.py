@@ -6,42 +6,65 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
+from pystem.data.files.cells import Cells
 from pystem.data.files.columns import censored_name
+from pystem.data.files.dates import utc_offsets
+from pystem.data.files.options import ReadOptions
 from pystem.errors import InputError
 
-DUPLICATES = ("mean", "median", "min", "max", "first", "last")
-PERIODS = {"hour": "h", "day": "D", "month": "M", "year": "Y"}
-
+_PERIODS = {"day": "D", "month": "M", "year": "Y"}
 _FAR_BELOW = -1e200
 _FEWEST_INTERVALS = 4
 
 
-def without_duplicates(table: pd.DataFrame, keys: Sequence[str], rule: str) -> pd.DataFrame:
-    """One row for each value of the `keys`, in the order in which they first appear."""
-    groups = _groups(table, keys)
-    return table if groups.max() + 1 == len(table) else _reduced(table, groups, rule)
-
-
-def averaged(
+def reduced(
     table: pd.DataFrame,
     site: Sequence[str],
-    time: str,
-    period: str,
-    min_valid: float | None,
+    written: pd.Series | None,
     fixed: Sequence[str],
-    offsets: pd.TimedeltaIndex | None,
-) -> tuple[pd.DataFrame, int]:
-    """The means over each period, labelled by its start; and how many lack enough values.
+    options: ReadOptions,
+) -> tuple[pd.DataFrame, dict[str, int]]:
+    """The table after `duplicates` and `average`, and how many rows were lost for each reason.
 
-    `site` are the columns that tell sites apart, and `fixed` others that are no measurements.
-    `offsets` lead from times in UTC to the rows' own clocks, where those differ.
+    `site` are the columns that tell sites apart, and `fixed` all that are no measurements.
+    `written` is the time's column as the files spell it.
     """
-    times = table[time].array
-    times = times.to_timestamp() if isinstance(times.dtype, pd.PeriodDtype) else times
-    if times.dtype.kind != "M":
-        raise InputError(f"average={period!r} needs dates, and {time!r} has none.")
-    times = pd.DatetimeIndex(times)
-    starts, ends = _periods(times, period, offsets)
+    if options.duplicates is None and options.average is None:
+        return table, {}
+    if written is None:
+        raise InputError("duplicates and average need the time's column, as in time='date'.")
+    time, lost = str(written.name), {}
+    if options.duplicates is not None:
+        groups = _groups(table, [*site, time])
+        lost["merged with another of their site and time"] = merged = len(table) - groups.max() - 1
+        table = _reduced(table, groups, options.duplicates) if merged else table
+    if (period := options.average) is not None:
+        times = pd.Index(table[time])
+        times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+        if times.dtype.kind != "M":
+            raise InputError(f"average={period!r} needs dates, and {time!r} has none.")
+        offsets = None
+        if options.timezone is None and str(times.tz) == "UTC":  # Several offsets end up so.
+            offsets = utc_offsets(Cells.of(written))[table.index]
+        spans = _periods(
+            times, period, offsets if offsets is not None and offsets.asi8.any() else None
+        )
+        means, few = _averaged(table, site, times, spans, fixed, options.min_valid)
+        lost[f"merged into the mean of their {period}"] = len(table) - len(means)
+        lost["left empty, as means of too few values"], table = few, means
+    return table.reset_index(drop=True), lost
+
+
+def _averaged(
+    table: pd.DataFrame,
+    site: Sequence[str],
+    times: pd.DatetimeIndex,
+    spans: tuple[pd.DatetimeIndex, pd.DatetimeIndex],
+    fixed: Sequence[str],
+    min_valid: float | None,
+) -> tuple[pd.DataFrame, int]:
+    """The means over each period, labelled by its start; and how many lack enough values."""
+    (starts, ends), time = spans, times.name
     table = table.assign(**{time: starts})
     groups = _groups(table, [*site, time])
     means = _reduced(table, groups, "mean")
@@ -52,7 +75,7 @@ def averaged(
     expected = np.ones(len(means))
     expected[groups] = np.round((ends - starts).total_seconds() / _steps(sites, seconds)[sites])
     moments, blanked = _groups(pd.DataFrame({0: sites, 1: seconds}), [0, 1]), False
-    for name in table.columns.difference([*site, time, *fixed], sort=False):
+    for name in table.columns.difference(fixed, sort=False):
         if table[name].dtype.kind in "iuf":
             valid = np.flatnonzero(table[name].notna())
             valid = valid[np.unique(moments[valid], return_index=True)[1]]
@@ -73,7 +96,7 @@ def _periods(
     if period == "hour":  # The clock may show an hour twice, so go back from the time itself.
         starts = times - (clock - clock.floor("h"))
         return starts, starts + pd.Timedelta(hours=1)
-    rows, spans = pd.factorize(clock.to_period(PERIODS[period]))
+    rows, spans = pd.factorize(clock.to_period(_PERIODS[period]))
     starts, ends = (each.to_timestamp().as_unit(times.unit) for each in (spans, spans + 1))
     if times.tz is not None and offsets is None:
         first = np.ones(len(spans), bool)

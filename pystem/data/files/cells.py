@@ -1,7 +1,7 @@
 """The cells of a file. A column is held as its distinct ones, so each is interpreted once."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -24,6 +24,8 @@ NO_NUMBER_WORDS = BLANK_WORDS | {*_NO_NUMBER.split(), "no data", "not available"
 """Missing among numbers or dates. "ND" is not one: it often means below the detection limit."""
 
 _VALUE = re.compile(r"[<>+−-]?[.,]?\d[\d.,:/ TZeE+-]*")
+_MANY = 20_000
+_UNAMBIGUOUS = r"^-?\d+[.,](\d\d?|\d{4,})$"
 _EXCEL_TEXT = re.compile(r"=\"(.*)\"|'([=+@\d-].*)", re.DOTALL)
 
 
@@ -32,7 +34,7 @@ class Cells:
     """`distinct[codes]` is the column, whose rows are at `lines` of the file."""
 
     name: str
-    distinct: list[Any]
+    distinct: Sequence[Any]
     codes: Array
     lines: pd.Index
 
@@ -40,9 +42,12 @@ class Cells:
     def of(cls, column: pd.Series) -> "Cells":
         """Text is trimmed, and freed of the marks that protect it in a spreadsheet."""
         try:
-            codes, found = pd.factorize(column)
+            codes, found = pd.factorize(column.fillna("") if column.dtype.kind == "U" else column)
         except TypeError:  # Parquet can hold lists.
             codes, found = pd.factorize(column.map(str))
+        if len(found) > _MANY and found.dtype.kind == "U":
+            return cls(str(column.name), _ManyTexts(found.array), codes, column.index)
+        found = found.to_numpy(object) if found.dtype.kind == "U" else found
         distinct = [_trimmed(cell) for cell in found.tolist()]
         if (codes < 0).any():
             codes, distinct = np.where(codes < 0, len(distinct), codes), [*distinct, ""]
@@ -52,6 +57,15 @@ class Cells:
     def texts(self) -> list[str]:
         """The distinct cells, with a spreadsheet's numbers written out."""
         return [f"{cell:.15g}" if isinstance(cell, float) else cell for cell in self.distinct]
+
+    def plain_numbers(self) -> Array:
+        """What can be read in bulk of the distinct cells, with a decimal point and with a comma.
+
+        The (cells, 2) array is NaN for the others.
+        """
+        if isinstance(self.distinct, _ManyTexts):
+            return self.distinct.plain_numbers()
+        return np.full((len(self.distinct), 2), np.nan)
 
     def where(self, position: int) -> str:
         """The first occurrence of a distinct cell, for a message."""
@@ -92,6 +106,37 @@ def joined(parts: Sequence[pd.Series], join: Callable[[list[pd.Series]], pd.Seri
     texts = [np.array(cells.texts, object)[cells.codes[examples]] for cells in columns]
     found = join([pd.Series(text, dtype=object) for text in texts]).to_numpy(object)
     return pd.Series(found[rows], parts[0].index, object)
+
+
+class _ManyTexts(Sequence[Any]):
+    """Distinct cells that stay with Arrow, since Python's strings would take much more memory."""
+
+    def __init__(self, texts: Any) -> None:
+        import pyarrow as pa
+
+        self._texts = pa.array(texts)
+
+    def __len__(self) -> int:
+        return len(self._texts)
+
+    def __getitem__(self, position: Any) -> Any:
+        return _trimmed(self._texts[position].as_py())
+
+    def __iter__(self) -> Iterator[Any]:
+        for start in range(0, len(self), _MANY):
+            yield from map(_trimmed, self._texts[start : start + _MANY].to_pylist())
+
+    def plain_numbers(self) -> Array:
+        """Those such as -12.5 or 12,5, whose mark cannot be one that separates thousands."""
+        from pyarrow import compute as pc
+
+        numbers = np.full((len(self), 2), np.nan)
+        rows = np.flatnonzero(pc.match_substring_regex(self._texts, _UNAMBIGUOUS))
+        texts = self._texts.take(rows)
+        commas = np.asarray(pc.match_substring(texts, ","), int)
+        texts = pc.replace_substring(texts, ",", ".") if commas.any() else texts
+        numbers[rows, commas] = texts.cast("float64")
+        return numbers
 
 
 def _trimmed(cell: Any) -> Any:

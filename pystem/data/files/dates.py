@@ -43,6 +43,7 @@ _CLOCK = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 _OFFSET = re.compile(r":[\d.]+ ?([+-])(\d\d):?(\d\d)?$")
+_ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)[T ](\d\d)(:\d\d:\d\d(?:Z|[+-]\d\d:\d\d)?)", re.ASCII)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +", re.IGNORECASE)
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
 _PARTS = re.compile(r"[0-9]+|[^\W\d_]+")
@@ -90,6 +91,8 @@ def split_date(text: Any, *, compact: bool) -> Written | None:
     """Take a date apart, or return None. With `compact`, 20050131 is a date and not a number."""
     if not isinstance(text, str) or len(text) > _LONGEST:
         return None
+    if match := _ISO.fullmatch(text):  # The most usual form, which the rest would take longer over.
+        return Written((match[1], match[2], match[3]), ("ymd",), int(match[4]), match[5])
     if compact and (match := _COMPACT.fullmatch(text)):
         rest = f":{match[5] or '00'}:{match[6] or '00'}{match[7] or ''}"
         return Written((match[1], match[2], match[3] or "1"), ("ymd",), int(match[4] or 0), rest)

@@ -18,6 +18,7 @@ import pandas as pd
 from pystem.data.files.cells import Row, looks_like_value
 from pystem.data.files.fixed_widths import cut_columns
 from pystem.data.files.layout import Layout, Table, first_rows, header_position, is_rule
+from pystem.data.files.opening import count_byte
 from pystem.errors import InputError
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -25,23 +26,27 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 _DECLARED = re.compile(r'"?sep=(.)"?[ \t;,]*(?=[\r\n])', re.IGNORECASE)
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _COMMA_IN_A_CELL = re.compile(r"(?<=[^\W\d]), (?=[^\W\d])|(?<= )-?\d+,\d+(?= |$)")
+_SPACED_QUOTE = re.compile(rb' "(?![,;|\t\r\n])')  # Arrow would not take it for a quote.
 _SAMPLE = 200
 _CUT = "\x1f"  # Put between the cells of fixed widths.
 
 
-def text_table(blocks: Iterator[str], layout: Layout) -> tuple[Table, Iterator[pd.DataFrame], str]:
+def text_table(
+    blocks: Iterator[bytes], layout: Layout
+) -> tuple[Table, Iterator[pd.DataFrame], str]:
     """The header, the cells below it for each block of text, and the delimiter."""
-    first = next(blocks, "")
+    first = next(blocks, b"").decode().lstrip("\ufeff")
     if declared := _DECLARED.match(first):
         first = first[declared.end() :]
     given = declared[1] if declared and layout.delimiter is None else layout.delimiter
     delimiter = splitter = _guessed(first) if given is None else _checked(given)
     if delimiter == " " and (fixed := _FixedWidths.found(first, layout)):
-        first, blocks, splitter = fixed.cut(first, fixed.line), map(fixed.cut, blocks), _CUT
+        first, splitter = fixed.cut(first, fixed.line), _CUT
+        blocks = (fixed.cut(block.decode()).encode() for block in blocks)
         layout = replace(layout, header_line=fixed.line)
     table = Table(first_rows(_rows(first, splitter), layout), layout, ragged=False)
     body = first[sum(map(len, islice(_lines(first), table.line))) :]
-    return table, _chunks(chain([body], blocks), splitter, table), delimiter
+    return table, _chunks(chain([body.encode()], blocks), splitter, table), delimiter
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -112,19 +117,18 @@ def _check_quotes(cells: list[str], delimiter: str, line: int) -> None:
                 )
 
 
-def _chunks(blocks: Iterator[str], delimiter: str, table: Table) -> Iterator[pd.DataFrame]:
+def _chunks(blocks: Iterator[bytes], delimiter: str, table: Table) -> Iterator[pd.DataFrame]:
     start = table.line + 1
-    for text in filter(None, blocks):
-        content = text.encode()
-        if b"\r" in content:
-            content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        count = content.count(b"\n") + (not content.endswith(b"\n"))
-        if (quick := full_rows(content, count, delimiter, table)) is None:
-            yield table.cells(_rows(text, delimiter, start))
+    for block in filter(None, blocks):
+        count = count_byte(block, b"\n") + (not block.endswith((b"\n", b"\r")))
+        if b"\r" in block:
+            count += count_byte(block, b"\r") - block.count(b"\r\n")
+        if (quick := full_rows(block, count, delimiter, table)) is None:
+            yield table.cells(_rows(block.decode(), delimiter, start))
         else:
             yield quick.set_axis(quick.index + start)
             if len(quick) < count:
-                lines, odd = content.split(b"\n"), np.delete(np.arange(count), quick.index).tolist()
+                lines, odd = block.splitlines(), np.delete(np.arange(count), quick.index).tolist()
                 rows = (_rows(lines[k].decode(), delimiter, start + k) for k in odd)
                 yield table.cells(chain.from_iterable(rows))
         start += count
@@ -141,7 +145,7 @@ def full_rows(content: bytes, count: int, delimiter: str, table: Table) -> pd.Da
         from pyarrow import csv as arrow_csv
     except ImportError:
         return None
-    spaced_quote = b'"' in content and re.search(rb' "(?![,;|\t\n])', content)
+    spaced_quote = b'"' in content and _SPACED_QUOTE.search(content)
     if delimiter == " " or not delimiter.isascii() or spaced_quote or len(table.names) < 2:
         return None
     names, plain = [str(k) for k in range(table.usual_width)], np.ones(count, bool)
@@ -167,7 +171,7 @@ def full_rows(content: bytes, count: int, delimiter: str, table: Table) -> pd.Da
         return None
 
     def blank(column: Any) -> Any:
-        return pc.equal(pc.binary_length(pc.utf8_trim_whitespace(column)), 0).to_numpy()
+        return (pc.binary_length(column).to_numpy() == 0) | pc.utf8_is_space(column).to_numpy()
 
     odd, width = blank(cells[1]), len(table.names)
     for column in cells.columns[2:]:
@@ -175,11 +179,13 @@ def full_rows(content: bytes, count: int, delimiter: str, table: Table) -> pd.Da
     for column in cells.columns[width:]:
         odd = odd | ~blank(column)
     starts = pc.unique(cells[0])
-    starts = starts.filter(pa.array(map(table.could_start_no_data, starts.to_pylist()), pa.bool_()))
-    odd = odd | pc.is_in(cells[0], starts).to_numpy()
+    starts = starts.filter(pc.match_substring_regex(starts, table.doubtful_start))
+    odd = odd | pc.is_in(cells[0], starts).to_numpy() if len(starts) else odd
     cells = cells.select(range(width))
     found = (cells.filter(~odd) if odd.any() else cells).to_pandas(types_mapper=pd.ArrowDtype)
-    return found.set_axis(np.flatnonzero(plain)[~odd]).set_axis(range(width), axis=1)
+    return found.set_axis(
+        range(count) if len(found) == count else np.flatnonzero(plain)[~odd]
+    ).set_axis(range(width), axis=1)
 
 
 class _FixedWidths:
@@ -213,9 +219,10 @@ class _FixedWidths:
             cells = cut_columns(self._header, [lines[k] for k in body])
             rows = cells[1:] if cells and cells[0] == self._names else rows
         found = dict(zip(body, rows, strict=True))
+        heading = [name or f"column {k}" for k, name in enumerate(self._names, start=1)]
         for k, line in enumerate(lines):
             if k not in found:
-                found[k] = self._names if line == self._header else re.split("  +", line.strip())
+                found[k] = heading if line == self._header else re.split("  +", line.strip())
             lines[k] = "" if is_rule(line.split() or [""]) else _CUT.join(found[k])
         return "\n".join([*lines, ""])
 

@@ -51,13 +51,16 @@ def _by_position(
             before, gap = columns[-1]
             empty = not _within(spans, start, end) or not _within(spans, before, gap)
             # A name of several words, or a text of several words below a short name.
-            if not named or (empty and start - len(header[:start].rstrip()) == 1):
+            remark = _within(spans, before, gap)[-1:] and start - gap > 1 and end == spans[-1][1]
+            if (not named and not remark) or (
+                named and empty and start - len(header[:start].rstrip()) == 1
+            ):
                 start = columns.pop()[0]
         columns.append((start, end))
     for start, end in columns:
         inside = _within(spans, start, end)
         is_time = len(inside) == 2 and inside[1][0] - inside[0][1] == 1
-        if not header[start:end].strip() or (len(numeric & set(inside)) > 1 and not is_time):
+        if not (start or header[:end].strip()) or (len(numeric & set(inside)) > 1 and not is_time):
             return None
         if len(inside) > 1 and len(header[start:end].split()) > 1 and inside[-1] in numeric:
             return None

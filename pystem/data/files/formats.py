@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from pystem.data import ecosystem
@@ -20,6 +19,7 @@ from pystem.data.files.workbooks import DAY_ZERO, read_sheet
 from pystem.data.geo_files import is_layer, open_layer
 from pystem.errors import InputError, PystemError, require_extra
 
+_CHECK_EVERY = 16  # Chunks; asking for the free memory is slow.
 _PARQUET_BATCH = 500_000
 
 Sieve = Callable[[pd.DataFrame], pd.DataFrame]
@@ -82,27 +82,24 @@ def _from_file(file: DataFile, layout: Layout, sift: Sieve, progress: bool | Non
 
 def _gathered(table: Table, chunks: Iterable[pd.DataFrame], sift: Sieve) -> pd.DataFrame:
     """What the sieve keeps of each chunk, in the order of the lines."""
-    kept, rows, size = [], 0, 0
+    kept, rows, size = list[pd.DataFrame](), 0, 0
     for chunk in filter(len, chunks):
         cells = sift(chunk.set_axis(table.names, axis=1))
         check_shape(rows := rows + len(cells), cells.shape[1])
-        check_size(size := size + cells.memory_usage().sum())
-        kept.append(_as_objects(cells))
+        size += sum(column.nbytes for _, column in cells.items())
+        if len(kept) % _CHECK_EVERY == 0:
+            check_size(size)
+        kept.append(cells)
+    check_size(size)
     table.report()
     if not kept:
         raise NoRowsError(f"There are no rows of data below the header on line {table.line}.")
-    return pd.concat(kept).sort_index().rename_axis("line")
-
-
-def _as_objects(cells: pd.DataFrame) -> pd.DataFrame:
-    """Arrow's text as Python's, with one object for equal cells."""
-    if all(kind == np.dtype(object) for kind in cells.dtypes):
-        return cells
-    objects = np.empty(cells.shape, object, order="F")
-    for k, (_, column) in enumerate(cells.items()):
-        codes, distinct = column.array.factorize()
-        objects[:, k] = distinct.to_numpy(object)[codes]
-    return pd.DataFrame(objects, cells.index, cells.columns, object, copy=False)
+    # Arrow holds text in a fraction of the memory, so the few other rows take its type.
+    kind = next((each.dtypes.iloc[0] for each in kept if each.dtypes.iloc[0] != "object"), object)
+    cells = pd.concat([each if each.dtypes.iloc[0] == kind else each.astype(kind) for each in kept])
+    return (cells if cells.index.is_monotonic_increasing else cells.sort_index()).rename_axis(
+        "line"
+    )
 
 
 @contextmanager

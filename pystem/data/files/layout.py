@@ -18,7 +18,7 @@ _SAMPLE = 200
 _LONGEST_PREAMBLE = 50_000
 _BATCH_CELLS = 2_000  # Rows that live longer keep the garbage collector busy.
 _RULE = re.compile(r"[-=_+]{2,}|\d{1,3}[sdn]")  # Dashes; or a column's width and type, as in 15s.
-_UNIT = re.compile(r"[\[(].*|-?|k?m|deg.*|.*[/°%].*|pp[bm]", re.IGNORECASE)
+_UNIT = re.compile(r"[\[(].*|-?|[kcm]?m|deg.*|days|hours|.*[/°%].*|pp[bm]", re.IGNORECASE)
 
 
 class NoRowsError(InputError):
@@ -74,11 +74,11 @@ class Table:
         check_shape(0, len(self.names))
         self.usual_width = max(len(self.names), len(body[len(body) // 2][1]) if body else 0)
 
-    def could_start_no_data(self, cell: str) -> bool:
-        """Whether a row that begins so needs the closer look of `cells`."""
-        cell = cell.strip()
-        starts = (str(row[0]).strip() for row in self._headings)
-        return cell.startswith("#") or cell in starts or _RULE.fullmatch(cell) is not None
+    @property
+    def doubtful_start(self) -> str:
+        """An RE2 pattern for the first cell of every row that needs the look of `cells`."""
+        headings = ("".join(f"\\x{{{ord(c):x}}}" for c in row[0].strip()) for row in self._headings)
+        return rf"^\s*(#.*|{_RULE.pattern}|{'|'.join(headings)})\s*$"
 
     def cells(self, rows: Iterable[Row]) -> pd.DataFrame:
         """The rows that hold data, indexed by line. Equal texts are mostly one object."""

@@ -32,6 +32,7 @@ _TO_PYTHON = {
 _PLAIN = re.compile(r"-?(?:([1-9]\d{0,2})|\d+)(?:([.,])(\d+))?", re.ASCII)
 """Most cells. The first group could be followed by thousands."""
 
+_FOOTNOTES = "*#†‡"
 _WITH_UNIT = re.compile(r"(.*\d)\s?(%|‰|°[CFNE]?|[kcm]?m|m/s|hPa|pp[bm]|[µμumn]g/(?:m[³3]|[lL]))")
 
 
@@ -69,15 +70,20 @@ class NumberColumn:
     def __init__(self, cells: Cells, rules: NumberRules) -> None:
         self.cells, self.rules = cells, rules
         words = NO_NUMBER_WORDS | rules.missing_words
-        both = np.fromiter(chain.from_iterable(map(readings, cells.distinct)), float).reshape(-1, 2)
-        self.blank = np.array(
-            [c != c or (isinstance(c, str) and c.casefold() in words) for c in cells.distinct], bool
-        )
-        self.censored = np.zeros(len(both), dtype=bool)
-        for position in np.flatnonzero(np.isnan(both).all(axis=1) & ~self.blank):
+        both, self.blank = cells.plain_numbers(), np.zeros(len(cells.distinct), bool)
+        rest = np.flatnonzero(np.isnan(both).all(axis=1))
+        slow = [cells.distinct[k] for k in rest.tolist()]
+        both[rest] = np.fromiter(chain.from_iterable(map(readings, slow)), float).reshape(-1, 2)
+        self.blank[rest] = [c != c or (isinstance(c, str) and c.casefold() in words) for c in slow]
+        self.is_typed = any(isinstance(cell, float) for cell in slow)
+        self.censored, self.marked = np.zeros(len(both), dtype=bool), list[int]()
+        for position in np.flatnonzero(np.isnan(both).all(axis=1) & ~self.blank).tolist():
             if (cell := cells.distinct[position]).startswith(("<", "≤")):
                 both[position] = readings(cell.lstrip("<≤= "))
                 self.censored[position] = not np.isnan(both[position]).all()
+            elif (bare := cell.rstrip(_FOOTNOTES)) != cell:
+                both[position] = readings(bare.rstrip())
+                self.marked += [position] * (not np.isnan(both[position]).all())
         both[self.blank] = np.nan
         self.readings = {".": both[:, 0], ",": both[:, 1]}
         self.text = np.isnan(both).all(axis=1) & ~self.blank
@@ -86,6 +92,8 @@ class NumberColumn:
     def is_numeric(self) -> bool:
         """Whether most cells that are not blank are numbers, by rows or by distinct values."""
         numbers = ~self.text & ~self.blank
+        if self.marked and len(self.marked) == numbers.sum():  # Such as 1#, 2# and 3#.
+            return False
         by_row = numbers[self.cells.codes].sum() >= self.text[self.cells.codes].sum()
         return bool(by_row or numbers.sum() > self.text.sum())
 
@@ -106,13 +114,17 @@ class NumberColumn:
     def values(self, file_marks: Collection[str], delimiter: str | None) -> Array:
         """The column's rows. `file_marks` are the decimal marks that the file's columns require."""
         self._refuse_text()
+        if self.marked:
+            warn(
+                f"{self.cells.count(self.marked)} number(s) were read without the mark of a "
+                f"footnote, such as {self.cells.where(self.marked[0])}."
+            )
         mark = self._mark(file_marks, delimiter)
         values = self.readings[mark]
         values = np.where(np.isnan(values), self.readings["," if mark == "." else "."], values)
         if self.rules.censored is not None:
             values[self.censored] *= CENSORED[self.rules.censored]
-        is_typed = any(isinstance(cell, float) for cell in self.cells.distinct)
-        certain = mark if self.rules.decimal or self.marks or is_typed else None
+        certain = mark if self.rules.decimal or self.marks or self.is_typed else None
         missing = self.rules.missing_numbers(certain)
         values = without_sentinels(values, self.cells, missing, self.rules.valid)
         written_whole = not any(mark in c for c in self.cells.distinct if isinstance(c, str))
@@ -128,7 +140,12 @@ class NumberColumn:
         if self.rules.decimal is not None or not doubtful.any():
             return self.rules.decimal or "."
         first = int(doubtful.argmax())
-        written = {m for m in ".," for k in np.flatnonzero(doubtful) if m in self.cells.distinct[k]}
+        written = {
+            m
+            for m in ".,"
+            for k in np.flatnonzero(doubtful).tolist()
+            if m in self.cells.distinct[k]
+        }
         usual = set(file_marks) or {"," if delimiter == ";" else "."}
         if not own and written == {"."} and delimiter == "," and "." in usual:
             return "."

@@ -12,9 +12,11 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from pystem._runtime import progress_bar
 from pystem.errors import InputError, TooLargeError, require_memory, warn
@@ -116,28 +118,28 @@ class DataFile:
                 content.write(block)
         return content.getvalue()
 
-    def blocks(self, encoding: str | None, progress: bool | None = False) -> Iterator[str]:
-        """The text, in pieces of whole rows. Only a legacy code page is a guess, and warns."""
-        marked = _marked_encoding(self._head)
+    def blocks(self, encoding: str | None, progress: bool | None = False) -> Iterator[bytes]:
+        """The text as UTF-8, in pieces of whole rows. A legacy code page is a guess, and warns."""
+        marked, reader, warned = _marked_encoding(self._head), self.stream, False
         encoding = marked if encoding is None or (marked or "").startswith(encoding) else encoding
-        try:
-            errors = "strict" if encoding else "surrogateescape"
-            reader = io.TextIOWrapper(self.stream, encoding or "utf-8", errors, newline="")
-        except LookupError:
-            raise InputError(f"{encoding=} is unknown. Try 'utf-8' or 'cp1252'.") from None
-        self._stack.enter_context(reader)
-        warned = False
+        if encoding or b"\n" not in self._head:  # Only text knows a bare return as a line's end.
+            try:
+                errors = "strict" if encoding else "surrogateescape"
+                reader = io.TextIOWrapper(self.stream, encoding or "utf-8", errors, newline="")
+            except LookupError:
+                raise InputError(f"{encoding=} is unknown. Try 'utf-8' or 'cp1252'.") from None
+            self._stack.enter_context(reader)
         with progress_bar(progress, "Reading", total=self._size, unit="B", unit_scale=True) as bar:
-            while text := _whole_rows(reader).lstrip("\ufeff").rstrip("\x1a\x00"):
-                if "\x00" in text:
+            while block := _whole_rows(reader).removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00"):
+                if b"\x00" in block:
                     raise InputError(
                         "The file holds binary data, not a table. Give CSV, TSV, xlsx or Parquet; "
                         "if it is text, name its encoding, as in encoding='utf-16-le'."
                     )
-                if not _is_unicode(text):
-                    text, warned = _western(text, quietly=warned), True
+                if not _is_utf8(block):
+                    block, warned = _western(block, quietly=warned).encode(), True
                 bar.update(self._file.tell() - bar.n)
-                yield text
+                yield block
 
 
 def check_size(size: int) -> None:
@@ -182,7 +184,7 @@ def _seekable(source: Any, stack: ExitStack) -> Any:
             source = stack.enter_context(Path(source).expanduser().open("rb"))
             if source.seekable():
                 return source
-        copy = stack.enter_context(tempfile.SpooledTemporaryFile(16 * BLOCK))  # noqa: SIM115
+        copy = stack.enter_context(tempfile.SpooledTemporaryFile(2**26))  # noqa: SIM115
         while block := source.read(BLOCK):
             copy.write(block.encode() if isinstance(block, str) else block)
     except OSError as error:
@@ -223,17 +225,26 @@ def _is_opendocument(head: bytes) -> bool:
     return head.startswith(_ZIP) and b"application/vnd.oasis.opendocument.spreadsheet" in head[:200]
 
 
-def _whole_rows(reader: io.TextIOWrapper) -> str:
+def _whole_rows(reader: Any) -> bytes:
     """A block that ends with a line, and not within a quoted cell of several lines."""
+    pieces: list[bytes] = []
+    quotes = 0
     with _reporting_damage():
-        lines = [reader.read(BLOCK)]
-        quotes = lines[0].count('"') if '"' in lines[0] else 0
-        while len(lines) == 1 or (quotes % 2 and len(lines) < _LINES_IN_A_CELL):
-            lines.append(reader.readline(_LONGEST_LINE))
-            quotes += lines[-1].count('"')
-            if len(lines[-1]) == _LONGEST_LINE:
+        while len(pieces) < 2 or (quotes % 2 and len(pieces) < _LINES_IN_A_CELL):
+            piece = reader.readline(_LONGEST_LINE) if pieces else reader.read(BLOCK)
+            if len(piece) == _LONGEST_LINE:
                 raise TooLargeError(f"A line is beyond the limit of {_LONGEST_LINE:,} characters.")
-    return "".join(lines)
+            pieces.append(
+                piece.encode(errors="surrogateescape") if isinstance(piece, str) else piece
+            )
+            quotes += count_byte(pieces[-1], b'"')
+    return b"".join(pieces)
+
+
+def count_byte(content: bytes, byte: bytes) -> int:
+    """Several times faster than `bytes.count`."""
+    found = byte in content and np.count_nonzero(np.frombuffer(content, np.uint8) == ord(byte))
+    return int(found)
 
 
 def _marked_encoding(head: bytes) -> str | None:
@@ -247,17 +258,20 @@ def _marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def _is_unicode(text: str) -> bool:
-    """Whether no byte was escaped in decoding."""
+def _is_utf8(content: bytes) -> bool:
     try:
-        return text.isascii() or bool(text.encode())
-    except UnicodeError:
+        with suppress(ImportError):  # Arrow checks without decoding.
+            import pyarrow as pa
+
+            return content.isascii() or bool(pa.array([content], pa.binary()).cast(pa.string()))
+        return bool(content.decode())
+    except ValueError:
         return False
 
 
-def _western(text: str, quietly: bool) -> str:
+def _western(content: bytes, quietly: bool) -> str:
     """Windows-1252: for all of the text, or for its stray bytes if it is mostly UTF-8."""
-    content = text.encode(errors="surrogateescape")
+    text = content.decode(errors="surrogateescape")
     valid = content.decode(errors="ignore")
     strays, letters = len(text) - len(valid), len(valid) - len(valid.encode("ascii", "ignore"))
     if letters < strays:

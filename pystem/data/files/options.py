@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 from pystem._arrays import as_count
-from pystem.data.files.averaging import DUPLICATES, PERIODS
 from pystem.data.files.columns import ColumnRules, censored_name
 from pystem.data.files.layout import Layout
 from pystem.data.files.numbers import CENSORED, NumberRules
@@ -20,8 +19,8 @@ _CHOICES: dict[str, Sequence[Any]] = {
     "censored": tuple(CENSORED),
     "moved": MOVED,
     "dayfirst": (True, False),
-    "duplicates": DUPLICATES,
-    "average": tuple(PERIODS),
+    "duplicates": ("mean", "median", "min", "max", "first", "last"),
+    "average": ("hour", "day", "month", "year"),
 }
 
 

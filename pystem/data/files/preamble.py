@@ -1,53 +1,83 @@
 """What stands above a file's header: labels with their values, and a table of stations."""
 
 import re
-from itertools import takewhile
+from collections.abc import Collection, Iterator
+from itertools import pairwise, takewhile
 from typing import Any
 
 import pandas as pd
 
-from pystem.data.columns import spellings
-from pystem.data.files.cells import Row, filled, looks_like_value
+from pystem.data.columns import match_columns, spellings
+from pystem.data.files.cells import Cells, Row, filled, looks_like_value
 from pystem.data.files.delimited import text_table
+from pystem.data.files.formats import RawTable
 from pystem.data.files.layout import Layout, is_rule
+from pystem.data.files.stations import station_rows
 from pystem.errors import InputError
 
 _PAIR = re.compile(r"([^:=]*[^\W\d][^:=]*?)\s*[:=]\s*(\S.*)")
+_IN_PROSE = re.compile(r"\b([^\W\d]{3,}) +(-?\d+\.\d+)\b")
 
 
-def labels(above: list[Row], delimiter: str | None) -> dict[str, Any]:
-    """The value of each label, be it in the next cell or behind a colon. The first one counts."""
-    found: dict[str, Any] = {}
-    for _, row in above:
-        cells = _uncommented(row)
-        if delimiter == " " and len(cells) == 1 and not _PAIR.fullmatch(cells[0]):
-            cells = cells[0].rsplit(maxsplit=1)
-        for k, cell in enumerate(map(str, cells)):
-            if pair := _PAIR.fullmatch(cell):
-                rest = [] if delimiter != "," else list(takewhile(_is_no_label, cells[k + 1 :]))
-                found.setdefault(pair[1], ",".join([pair[2], *rest]))
-            elif k + 1 < len(cells) and (k == 0 or cell.endswith(":")):
-                found.setdefault(cell.rstrip(": "), cells[k + 1])
-    return found
+def labels(raw: RawTable, wanted: Collection[str]) -> pd.DataFrame:
+    """One row, with a column for each label. Its value is beside it, behind a colon, or below."""
+    rows = [_uncommented(row) for _, row in raw.above]
+    pairs = [pair for cells in rows for pair in _side_by_side(cells, raw.delimiter)]
+    for k, (cells, below) in enumerate(pairwise(rows)):
+        alone = k + 2 == len(rows) or raw.above[k + 2][0] > raw.above[k + 1][0] + 1
+        if alone and len(cells) == len(below) > 2 and not any(map(looks_like_value, cells)):
+            pairs = [*zip(cells, below, strict=True), *pairs]
+    pairs += _IN_PROSE.findall("\n".join(" ".join(map(str, cells)) for cells in rows))
+    found = pd.DataFrame([dict(reversed(pairs))], dtype=object)  # The first of a name counts.
+    return match_columns(found, [name for name in wanted if name not in raw.cells])
 
 
-def station_table(above: list[Row], names: list[str], delimiter: str | None) -> pd.DataFrame | None:
-    """The cells of a table that shares a column with the measurements. That one comes first."""
-    shared = {spellings(name)[1]: name for name in names}
+def with_labels(cells: pd.DataFrame, found: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+    """The cells, with a constant column for each of these names that is a label."""
+    added = [name for name in names if name in found and name not in cells]
+    return cells.assign(**{name: pd.Series(found[name][0], cells.index, object) for name in added})
+
+
+def with_stations(raw: RawTable, wanted: Collection[str]) -> pd.DataFrame:
+    """The file's cells, and after them the columns of a table of stations above its header."""
+    cells = raw.cells
+    for listed in _tables(list(raw.above), list(cells.columns), raw.delimiter):
+        listed = match_columns(listed, [name for name in wanted if name not in cells])
+        codes = Cells.of(cells[key := listed.columns[0]])
+        if (rows := station_rows(codes.texts, listed[key])[codes.codes]).max() >= 0:
+            added = listed[listed.columns.difference(cells.columns, sort=False)]
+            added = added.reset_index(drop=True).reindex(rows).set_axis(cells.index)
+            return pd.concat([cells, added], axis=1)
+    return cells
+
+
+def _side_by_side(cells: list[Any], delimiter: str | None) -> Iterator[tuple[str, Any]]:
+    if delimiter == " " and len(cells) == 1 and not _PAIR.fullmatch(cells[0]):
+        cells = cells[0].rsplit(maxsplit=1)
+    for k, cell in enumerate(map(str, cells)):
+        if pair := _PAIR.fullmatch(cell):  # A comma in the value has split it.
+            rest = takewhile(lambda each: ":" not in each, cells[k + 1 :] * (delimiter == ","))
+            yield pair[1], ",".join([pair[2], *rest])
+        elif k + 1 < len(cells) and (k == 0 or cell.endswith(":")):
+            yield cell.rstrip(": "), cells[k + 1]
+
+
+def _tables(above: list[Row], names: list[str], delimiter: str | None) -> Iterator[pd.DataFrame]:
+    """The tables that share a column with the measurements. That one comes first."""
+    shared = {spellings(name)[1]: name for name in names if names.count(name) == 1}
     for at, (line, row) in enumerate(above):
         words = _words(row)
         if len(words) < 3 or any(map(looks_like_value, words)):
             continue
         if not any(spellings(word)[1] in shared for word in [*words, *_uncommented(row)]):
             continue
-        body = [each for each in above[at + 1 :] if not is_rule(_words(each[1]) or ["--"])]
-        body = list(takewhile(lambda each: _describes_station(_words(each[1])), body))
+        below = (each for each in above[at + 1 :] if not is_rule(_words(each[1]) or ["--"]))
+        body = list(takewhile(lambda each: _describes_station(_words(each[1])), below))
         if body and (cells := _parsed([(line, row), *body], delimiter)) is not None:
-            for k, name in enumerate(cells.columns):
-                if key := shared.get(spellings(name)[1]):
-                    cells.insert(0, key, cells.pop(cells.columns[k]).astype(str).str.rstrip(": "))
-                    return cells
-    return None
+            for name in [name for name in cells.columns if spellings(name)[1] in shared][:1]:
+                codes = cells.pop(name).astype(str).str.rstrip(": ")
+                cells.insert(0, shared[spellings(name)[1]], codes, allow_duplicates=True)
+                yield cells.loc[:, ~cells.columns.duplicated()]
 
 
 def _uncommented(row: list[Any]) -> list[Any]:
@@ -57,10 +87,6 @@ def _uncommented(row: list[Any]) -> list[Any]:
 
 def _words(row: list[Any]) -> list[str]:
     return " ".join(map(str, _uncommented(row))).split()
-
-
-def _is_no_label(cell: Any) -> bool:
-    return ":" not in str(cell)
 
 
 def _describes_station(words: list[str]) -> bool:
@@ -79,7 +105,7 @@ def _parsed(rows: list[Row], delimiter: str | None) -> pd.DataFrame | None:
             cells = cells.reindex(columns=range(len(names))).set_axis(names, axis=1)
         else:
             text = "\n".join((delimiter or " ").join(map(str, line)) for line in lines)
-            table, chunks, _ = text_table(iter([text]), Layout(header_line=1))
+            table, chunks, _ = text_table(iter([text.encode()]), Layout(header_line=1))
             cells = pd.concat([chunk.astype(object) for chunk in chunks]).sort_index()
             cells = cells.set_axis(table.names, axis=1).set_axis(index[cells.index - 2])
     except InputError:  # It was prose.

@@ -21,7 +21,7 @@ _QUANTITY_HEADING = re.compile(
     r"(param(et(er|re|ro))?|parm|pollutant|polluant|poluente|contaminante?|inquinante|schadstoff"
     r"|variable|variabile|[ck]omponente?|analyte|determinand|characteristic|substance|compound"
     r"|constituent|element|magnitud|grandeur|grandezza|messgro(ss|ß)e|grootheid|measurand|property"
-    r"|datatype|tiposensore)(name|code|cd|id|label|type|formula|notation)?"
+    r"|datatype|statistic|tiposensore)((short)?name|code|cd|id|label|type|formula|notation)?"
 )
 _UNIT_HEADING = re.compile(
     r".*(units?|uom|einheit|unita|unite|unidade?s?|eenheid)"

@@ -10,16 +10,15 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pystem.data.columns import match_columns, require_columns
 from pystem.data.files import averaging, preamble, quantities
 from pystem.data.files import stations as station_files
-from pystem.data.files.arranging import SITE_NAMES, arranged, named_like, selected
+from pystem.data.files.arranging import SITE_NAMES, arranged, named_like, selected, with_remarks_on
 from pystem.data.files.cells import Cells
 from pystem.data.files.columns import interpret
-from pystem.data.files.dates import day_comes_first, utc_offsets
+from pystem.data.files.dates import day_comes_first
 from pystem.data.files.formats import RawTable, naming_file, open_table
 from pystem.data.files.layout import Layout, NoRowsError
 from pystem.data.files.opening import listed_files, twice
@@ -135,18 +134,18 @@ class Reading:
     ----------
     dropped : dict
         How many rows were lost, for each reason.
-    written_times : Cells or None
+    written_times : Series or None
         The times as the files spell them.
     """
 
     table: pd.DataFrame
     files: int
     dropped: dict[str, int]
-    written_times: Cells | None
+    written_times: pd.Series | None
 
     def day_comes_first(self) -> bool | None:
         """The order of day and month that the files have shown, if their form leaves it open."""
-        return None if self.written_times is None else day_comes_first(self.written_times)
+        return None if self.written_times is None else day_comes_first(Cells.of(self.written_times))
 
 
 def read_files(source: Any, options: ReadOptions) -> Reading:
@@ -206,12 +205,14 @@ class _Reader:
         raw = self._opened(open_table(source, options.layout(), self._sift, options.progress))
         if not len(raw.cells):
             return raw
-        labels = match_columns(
-            pd.DataFrame([preamble.labels(list(raw.above), raw.delimiter)], dtype=object),
-            [name for name in options.wanted if name not in raw.cells],
+        labels = preamble.labels(raw, options.wanted)
+        cells = preamble.with_stations(raw, options.wanted)
+        self.fixed += list(cells.columns.difference(raw.cells.columns))
+        self.headings |= dict.fromkeys(cells.columns)
+        self.telling |= dict.fromkeys(
+            quantities.telling_columns(cells.iloc[:, raw.cells.shape[1] :])
         )
-        cells = self._with_stations_above(raw)
-        cells = _with_labels(cells, labels, options.wanted)
+        cells = preamble.with_labels(cells, labels, options.wanted)
         cells = station_files.with_joined_site(cells, options.site)
         if len(options.site) > 1 and options.value is None and "site" not in cells:
             require_columns(cells, options.site, "the site")
@@ -220,7 +221,9 @@ class _Reader:
         rules = replace(options.column_rules(), used=[*used, *others])
         cells, rules = arranged(cells, rules, options.time, self.places, options.value)
         self.telling |= dict.fromkeys(quantities.telling_columns(labels))
-        cells = self.selection.rows(_with_labels(cells, labels, self.telling), rules.site, True)
+        cells = self.selection.rows(
+            preamble.with_labels(cells, labels, self.telling), rules.site, True
+        )
         if options.date_format == "excel" and rules.time and raw.day_zero != DAY_ZERO:
             days = (
                 pd.to_numeric(cells[rules.time], errors="coerce") + (raw.day_zero - DAY_ZERO).days
@@ -242,7 +245,7 @@ class _Reader:
         keep = self._keep()
         told = cells[[name for name in self.telling if name in cells and name not in (site, time)]]
         table = self._interpreted(selected(cells, keep and [*keep, site, time]), runs)
-        written = None if time is None else Cells.of(cells[time])
+        written = None if time is None else cells[time]
         del cells
         if time is not None:
             sites = None if site is None else table[site]
@@ -261,9 +264,11 @@ class _Reader:
             raise InputError("moved needs the site and coords columns to be named.")
         if site is not None and time is not None:
             station_files.check_spellings(table, site, time, coords)
-        dropped = {"not selected": self.selection.dropped}
-        fixed = list(table.columns.difference(measured))
-        table = self._reduced(table, coords, fixed, written, dropped).reset_index(drop=True)
+        keys, fixed = [site] if site else coords, list(table.columns.difference(measured))
+        table, merged = averaging.reduced(
+            table.reset_index(drop=True), keys, written, fixed, options
+        )
+        dropped = {"not selected": self.selection.dropped} | merged
         if self.layer is not None:
             table = to_geodataframe(table, coords=self.layer.points, crs=self.layer.crs)
         if options.valid:  # So that a model does not ask about them again.
@@ -288,7 +293,9 @@ class _Reader:
         """Drop from a piece of a file what will not be needed, so that it never adds up."""
         options = self.options
         self.headings |= dict.fromkeys(cells.columns)
-        cells = _without_others_remarks(cells, options)
+        first = next((name for name in options.columns or () if name not in options.coords), None)
+        asked = [n for n in cells.columns if n in options.where or quantities.is_unit_heading(n)]
+        cells = with_remarks_on(cells, first, asked)
         site = options.column_rules().site
         site = site or (None if self.places is None else str(self.places.columns[0]))
         if not set(options.where) <= set(cells.columns):  # It may ask about the stations.
@@ -302,24 +309,6 @@ class _Reader:
             return cells
         keep: list[Any] = [cells.columns[0], site, named_like(cells, SITE_NAMES), *self.telling]
         return selected(cells, [*keep, *options.wanted])
-
-    def _with_stations_above(self, raw: RawTable) -> pd.DataFrame:
-        """The file's cells, joined to a table of stations above its header."""
-        cells = raw.cells
-        listed = preamble.station_table(list(raw.above), list(cells.columns), raw.delimiter)
-        if listed is None or list(cells.columns).count(key := listed.columns[0]) != 1:
-            return cells
-        listed = match_columns(listed, [n for n in self.options.wanted if n not in cells])
-        codes = Cells.of(cells[key])
-        rows = station_files.station_rows(codes.texts, listed[key])[codes.codes]
-        if (rows < 0).all():
-            return cells
-        added = listed.columns.difference(cells.columns, sort=False)
-        self.fixed += list(added)
-        self.headings |= dict.fromkeys(added)
-        self.telling |= dict.fromkeys(quantities.telling_columns(listed[added]))
-        found = listed[added].reset_index(drop=True).reindex(rows).set_axis(cells.index)
-        return pd.concat([cells, found], axis=1)
 
     def _interpreted(self, cells: pd.DataFrame, runs: list[tuple[str | None, int]]) -> pd.DataFrame:
         """Files that differ in their delimiter may differ in their decimal mark, too."""
@@ -366,62 +355,6 @@ class _Reader:
             present = table[values].notna().any(axis=1).to_numpy()
             strict = bool(options.site or options.time or options.columns or merges)
             quantities.check_one_quantity(told[present], values, apart, strict)
-
-    def _reduced(
-        self,
-        table: pd.DataFrame,
-        coords: list[str],
-        fixed: list[str],
-        written: Cells | None,
-        dropped: dict[str, int],
-    ) -> pd.DataFrame:
-        """The table after `duplicates` and `average`, whose losses are added to `dropped`."""
-        options, time = self.options, self.rules.time
-        site = coords if self.rules.site is None else [self.rules.site]
-        if options.duplicates is None and options.average is None:
-            return table
-        if time is None or written is None:
-            raise InputError("duplicates and average need the time's column, as in time='date'.")
-        # Times with several offsets have become UTC, but their days are those of their own clock.
-        lost = options.timezone is None and str(getattr(table[time].dtype, "tz", "")) == "UTC"
-        offsets = utc_offsets(written) if lost and options.average else None
-        rows = len(table)
-        if options.duplicates is not None:
-            lines = table.index
-            table = table.reset_index(drop=True)
-            table = averaging.without_duplicates(table, [*site, time], options.duplicates)
-            offsets = None if offsets is None else offsets[table.index]
-            table.index = lines[table.index]
-            dropped["merged with another of their site and time"] = rows - (rows := len(table))
-        if options.average is not None:
-            offsets = offsets if offsets is not None and offsets.asi8.any() else None
-            table, few = averaging.averaged(
-                table, site, time, options.average, options.min_valid, fixed, offsets
-            )
-            dropped[f"merged into the mean of their {options.average}"] = rows - len(table)
-            dropped["means of too few values"] = few
-        return table
-
-
-def _with_labels(cells: pd.DataFrame, labels: pd.DataFrame, names: Any) -> pd.DataFrame:
-    """The cells, with a constant column for each of these labels above their header."""
-    added = [name for name in names if name in labels and name not in cells]
-    return cells.assign(**{n: pd.Series(labels[n][0], cells.index, object) for n in added})
-
-
-def _without_others_remarks(cells: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
-    """Where each column of values has its own "Unit" or "Status", keep that of the first wanted."""
-    names = cells.columns
-    repeated = names.duplicated(keep=False)
-    first = next((name for name in options.columns or () if name not in options.coords), None)
-    if not repeated.any() or first is None:
-        return cells
-    own = np.zeros(len(names), bool)
-    if list(names).count(first) == 1:
-        after = list(names).index(first) + 1
-        own[after:] = np.logical_and.accumulate(repeated[after:])
-    asked = np.array([n in options.where or quantities.is_unit_heading(n) for n in names])
-    return cells.loc[:, own | ~(repeated & asked)]
 
 
 def _stacked(parts: list[tuple[str, RawTable]], name_files: bool) -> pd.DataFrame:

@@ -23,7 +23,7 @@ def is_summary_label(cell: Any) -> bool:
 
 def without_summary_rows(cells: pd.DataFrame, site: str | None, time: str) -> pd.DataFrame:
     """Skip the rows that have such a label and no time. A station may well be called Media."""
-    if cells[time].dtype.kind != "O":
+    if cells[time].dtype.kind not in "OU":
         return cells
     rows = np.flatnonzero(cells[time].isin(list(filter(_is_no_time, cells[time].unique()))))
     places = [0, *np.flatnonzero(cells.columns.isin([site, time]))]

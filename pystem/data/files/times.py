@@ -70,9 +70,10 @@ def _check_clock_changes(times: pd.Series, sites: pd.Series | None) -> None:
     if len(gaps) < 2 or (step := gaps.min()) > _HOUR:
         return
     advice = "If these are local clock times, name their zone, as in timezone='Europe/Berlin'."
-    if sites is not None:
+    early = times.isin(distinct[_when_clocks_change(distinct)]).to_numpy()
+    if sites is not None and _repeats(times[early], sites[early]).any():
         doubled = pd.DatetimeIndex(times[_repeats(times, sites)].dropna().unique())
-        if len(doubled) and _when_clocks_change(doubled).all():
+        if _when_clocks_change(doubled).all():
             raise InputError(f"The time {doubled[0]} occurs twice for a site. {advice}")
     absent = (distinct[:-1] + step)[gaps == step + _HOUR]
     if len(absent := absent[_when_clocks_change(absent)]):

@@ -4,6 +4,7 @@ import warnings
 import pandas as pd
 import pytest
 
+from pystem.data.files import cells
 from pystem.data.files.reading import read_table
 from pystem.data.from_table import panel_from_table
 from pystem.errors import InputError, PystemWarning
@@ -204,6 +205,7 @@ def test_fixed_widths(form, named):
     "content",
     [
         "Name:;Bad Ems\nLat;50,335\n\nt;v\n1;2,5\n2;3,5\n",
+        "Name;Lat;Height\nBad Ems;50.335;80\n\nt;v\n1;2.5\n2;3.5\n",
         "# Name: Bad Ems\n# Lat = 50.335\nt,v\n1,2.5\n2,3.5\n",
         "Name:   Bad Ems\nLat     50.335\n\nt   v\n1  2.5\n2  3.5\n",
         "Name,Lat,Lon\nBad Ems,50.335,7.7\nKiel,54.3,10.1\n\n"
@@ -219,3 +221,29 @@ def test_what_stands_above_the_header_can_be_named(content):
 
 def test_a_header_below_many_comments():
     assert_like_clean(read('# A "gauge, in the list; 1\n' * 500 + csv()), refit=False)
+
+
+def test_monthly_records_with_units_footnotes_and_remarks():
+    content = """\
+Hazelford
+Location: Lat 51.761 Lon -1.262, 63 metres high
+   yyyy  mm   tmax    rain
+              degC      mm
+   2017  11   10.5*   48.4   Provisional
+   2017  12    ---    81.9*
+   2018   1    9.1   166.3
+"""
+    with pytest.warns(PystemWarning, match="row of units|footnote"):
+        table = read(content, time=["yyyy", "mm"], coords=["lon", "lat"], columns=["tmax", "rain"])
+    assert table.time.dt.month.tolist() == [11, 12, 1]
+    assert table[["lat", "tmax", "rain"]].fillna(-1).to_numpy().tolist() == [
+        [51.761, *values] for values in ((10.5, 48.4), (-1, 81.9), (9.1, 166.3))
+    ]
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_numbers_that_are_read_in_bulk(mark, monkeypatch):
+    """Only the last cell shows that 1.234 is a thousand, or that it is not."""
+    monkeypatch.setattr(cells, "_MANY", 2)
+    table = read(f"t\tv\n1\t1.234\n2\t\n3\t NA\n4\t7\n5\t-2{mark}5\n")
+    assert table.v.fillna(0).tolist() == [1.234 if mark == "." else 1234, 0, 0, 7, -2.5]

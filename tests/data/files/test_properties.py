@@ -104,7 +104,7 @@ def test_the_quick_parser_agrees_with_the_careful_one(text, edits):
 
 def test_only_odd_lines_are_left_to_the_careful_parser():
     text = csv(CLEAN[:2]) + "\n,,,,,\n" + csv(CLEAN[2:], lineterminator="\r\n") + "A note\n"
-    table, chunks, _ = delimited.text_table(iter([text]), Layout())
+    table, chunks, _ = delimited.text_table(iter([text.encode()]), Layout())
     with mock.patch.object(table, "cells", wraps=table.cells) as careful:
         full, rest = chunks
     assert list(full.index) == [2, 3, *range(7, 85)]
