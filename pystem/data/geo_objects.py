@@ -85,7 +85,7 @@ def to_xarray(
     labels = {name: np.asarray(values) for name, (_, values) in axes.items()} | labels
     values = table.drop(columns=[name for name in {*coords, time, site} if name is not None])
     dataset = xarray.Dataset(_variables(values, axes), labels, {"Conventions": "CF-1.8"})
-    if (response := predictions.attrs.get("response")) is not None:
+    if (response := getattr(predictions, "attrs", {}).get("response")) is not None:
         dataset.attrs["response"] = str(response)
     for name, variable in dataset.data_vars.items():
         known = _LONG_NAMES.get(name)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pystem._arrays import Array
 from pystem.errors import warn
@@ -36,16 +37,17 @@ def among(values: Array, codes: Collection[float]) -> Array:
 
 
 def warn_of_codes(
-    values: Array, name: str, where: Callable[[int], str], valid: Collection[float] = ()
+    values: Array, name: str, where: Callable[[int], str], valid: ArrayLike = ()
 ) -> None:
-    """Warn if a column seems to hold a code that is not `valid`. `where` describes a row."""
+    """Warn if a column seems to hold a code. `where` describes a row; `valid` values are real."""
     ends = np.array(
         [np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)]
     )
     if not (among(ends, _USUAL) | (np.abs(ends) >= _FILL_VALUE)).any():
         return
-    distinct = np.unique(values[np.isfinite(values)])
-    if len(codes := distinct[looks_like_code(distinct) & ~among(distinct, valid)]):
+    real = np.unique(np.asarray(valid, dtype=float))
+    distinct = np.union1d(values[np.isfinite(values)], real)
+    if len(codes := distinct[looks_like_code(distinct) & ~among(distinct, real.tolist())]):
         rows = np.flatnonzero(values == codes[0])
         warn(
             f"{name!r} is {codes[0]:.10g} at {where(int(rows[0]))} ({len(rows)} cell(s) in all), "

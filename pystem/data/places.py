@@ -14,8 +14,9 @@ from pystem.data.area_columns import (
     read_areas,
     with_centres,
 )
-from pystem.data.columns import as_table, listing
+from pystem.data.columns import as_table, listing, numbers
 from pystem.data.ecosystem import is_xarray
+from pystem.data.missing_codes import warn_of_codes
 from pystem.data.panel import Panel
 from pystem.errors import InputError
 from pystem.linalg.stacks import symmetrized
@@ -47,6 +48,7 @@ class Places:
         if panel.site_name in table and not set(panel.coord_names) & set(table.columns):
             table = _with_site_columns(table, panel)
         coords = panel.new_coords(table)
+        _check_codes(panel.new_table(table), panel)
         return cls(table, coords, read_areas(table, panel.coord_names, coords))
 
     def __len__(self) -> int:
@@ -101,6 +103,17 @@ def _unmasked_cells(table: pd.DataFrame, panel: Panel) -> pd.DataFrame:
     if cells.empty and not table.empty:
         raise InputError(f"No cell of the Dataset has a value of each of {listing(given)}.")
     return cells.reset_index(drop=True)
+
+
+def _check_codes(table: pd.DataFrame, panel: Panel) -> None:
+    """Warn of a covariate that looks like a code for missing, beside the values in the fit."""
+    if panel.design is None:
+        return
+    for name, fitted in panel.design.training.items():
+        is_given = name in panel.variables and list(table.columns).count(name) == 1
+        if is_given and {table[name].dtype.kind, fitted.dtype.kind} <= set("iuf"):
+            where = lambda row: f"row {table.index[row]} of newdata"  # noqa: E731
+            warn_of_codes(numbers(table[name]), name, where, numbers(fitted))
 
 
 def _array_as_table(values: Array, panel: Panel) -> pd.DataFrame:

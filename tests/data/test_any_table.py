@@ -134,6 +134,12 @@ def test_other_libraries_frames(german, convert):
     assert_allclose(found.forecast(exog=convert(wind)), expected.forecast(exog=wind))
 
 
+def test_predictions_may_come_back_in_another_librarys_frame(german):
+    table, names = smoothed(german).krige(TOWNS), {"coords": KEYS["coords"], "time": "date"}
+    found = pystem.to_xarray(pl.from_pandas(table), **names)
+    assert_array_equal(found["mean"], pystem.to_xarray(table)["mean"])
+
+
 def test_coded_text_is_a_factor_like_text(german):
     text = german.assign(kind=np.where(german.high, "high", "low"))
     coded = pd.ArrowDtype(pa.dictionary(pa.int32(), pa.string()))
@@ -184,8 +190,14 @@ def test_a_code_for_missing_is_named(german, column, code):
         pystem.StemModel(wide, coords=np.arange(wide.shape[1]))
 
 
+def test_a_code_at_a_new_place_is_named(german):
+    with pytest.warns(PystemWarning, match="'altitude_m' is -9999 at row 1 of newdata"):
+        kriged(smoothed(german), altitude_m=[34, -9999])
+
+
 @pytest.mark.filterwarnings("error")
 def test_a_real_value_that_is_also_a_code_passes(german):
+    kriged(smoothed(german), altitude_m=[99, 999])
     smoothed(german.assign(altitude_m=german.altitude_m.clip(upper=999)))
     confirmed = german.assign(pm10=german.pm10.mask(german.index == german.index[0], 9999))
     confirmed.attrs["valid"] = [9999]
