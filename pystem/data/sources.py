@@ -56,6 +56,10 @@ class Sources:
         """A site of each source."""
         return np.asarray(self.indicators.argmax(axis=0))
 
+    def by_site(self, values: Array | float) -> Array:
+        """One value for each source, or one for all, as one for each site."""
+        return np.asarray(np.broadcast_to(values, len(self))[self.of_site])
+
     def of_rows(self, table: pd.DataFrame) -> Array:
         """The source of each row of new data: the reference, unless a column says otherwise."""
         if self.column is None or self.column not in table.columns:

@@ -1,5 +1,6 @@
 """A latent spatial field with its own dynamics, seen as concentrations or as counts."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -42,19 +43,18 @@ from pystem.solvers.statespace.draws import (
 )
 from pystem.solvers.statespace.field_system import (
     LEAST_ERROR_SHARE,
+    FieldSystem,
     SiteNoise,
-    field_system,
     require_stepped_memory,
 )
 from pystem.solvers.statespace.kriging import Kriging, StateTargets
 from pystem.solvers.statespace.observations import Observations
 from pystem.solvers.statespace.posterior import Posterior
-from pystem.solvers.statespace.system import StateSpace
 from pystem.specifications.arguments import checked_sizes, given_sizes
 from pystem.specifications.field_sites import FieldSites
+from pystem.specifications.parts import EMStep, StackedPart
 from pystem.specifications.statespace import StateSpaceSpecification
 
-_EXACT_M_STEP = 50
 # Below this mean of the smaller of a cell's count and its complement, see docs/field.md.
 _SPARSE_COUNT = 0.6
 # For each cell that is not 0. Sound fits stay below 0.05, and those on a false peak pass 0.2.
@@ -93,6 +93,95 @@ class FieldParameters:
     offsets: Array = field(default_factory=lambda: np.zeros(1))
 
 
+@dataclass(frozen=True, eq=False)
+class PersistentField(StackedPart):
+    """u_t = α u_{t-1} + η_t at the `sites`: `persistence`, `innovation_var` and `range`.
+
+    It starts from its stationary distribution or from 0, unless the start is `carried` in.
+    """
+
+    sites: FieldSites
+    stationary: bool
+    carried: bool
+
+    def matrices(self, parameters: Any, earlier: Mapping[str, Any]) -> dict[str, Any]:
+        alpha = parameters.persistence
+        cov = parameters.innovation_var * self.sites.geometry.matrix(parameters.range)
+        identity = np.eye(len(cov))
+        return {
+            "design": identity,
+            "transition": alpha * identity,
+            "state_cov": cov,
+            "initial_mean": np.zeros(len(cov)),
+            "initial_cov": cov / (1 - alpha**2) if self.stationary else np.zeros(cov.shape),
+        }
+
+    def gradients(self, parameters: Any, posterior: Posterior) -> dict[str, Any]:
+        at = _dynamics(parameters)
+        return field_score(posterior, self.sites.geometry, at, self._start_moves)._asdict()
+
+    def step(self, parameters: Any, posterior: Posterior, em: EMStep) -> dict[str, Any]:
+        at, (sites, geometry) = _dynamics(parameters), self.sites.distinct
+        free = np.array([em.free[name] for name in FieldDynamics._fields])
+        try:
+            at = field_step(
+                posterior, geometry, sites, at, free, self._start_moves, em.scoring_steps
+            )
+        except np.linalg.LinAlgError:
+            slopes = FieldDynamics(**self.gradients(parameters, posterior))
+            at = gradient_step(at, slopes, free, posterior.data.count)
+        return at._asdict()
+
+    @property
+    def _start_moves(self) -> bool:
+        """Whether the field's first distribution follows from the parameters."""
+        return self.stationary and not self.carried
+
+
+@dataclass(frozen=True, eq=False)
+class SourceErrors(StackedPart):
+    """Each source's `offsets` and `nugget_var`. For counts the nugget is inside the link."""
+
+    sources: Sources
+    sites: FieldSites
+    gaussian: bool
+
+    def matrices(self, parameters: Any, earlier: Mapping[str, Any]) -> dict[str, Any]:
+        nugget = self.sources.by_site(parameters.nugget_var)
+        if self.gaussian and self.sites.coincident(nugget == 0) is not None:
+            raise np.linalg.LinAlgError("two exact observations at one place")
+        return {
+            "noise": SiteNoise(nugget, LEAST_ERROR_SHARE * parameters.innovation_var),
+            "offset": self.sources.by_site(parameters.offsets),
+        }
+
+    def gradients(self, parameters: Any, posterior: Posterior) -> dict[str, Any]:
+        nugget = self._pooled(parameters, posterior.noise_gradient)
+        least = LEAST_ERROR_SHARE * parameters.innovation_var
+        floored = (np.asarray(parameters.nugget_var) < least) & self.gaussian
+        return {
+            "offsets": posterior.weights.sum(axis=0) @ self.sources.indicators,
+            "nugget_var": nugget * ~floored,
+            "innovation_var": LEAST_ERROR_SHARE * float(np.sum(nugget * floored)),
+        }
+
+    def step(self, parameters: Any, posterior: Posterior, em: EMStep) -> dict[str, Any]:
+        nugget, offsets, free = parameters.nugget_var, parameters.offsets.copy(), em.free
+        change = 2 * np.square(nugget) * self._pooled(parameters, posterior.noise_gradient)
+        change /= np.maximum(self._pooled(parameters, posterior.data.gaps.observed), 1)
+        if free["offsets"].any():
+            # Least squares, allowing for the change that the next E-step makes in β.
+            indicators = self.sources.indicators[:, free["offsets"]]
+            root = mean_roots(posterior, free["beta"] & em.profile, indicators)[1]
+            offsets[free["offsets"]] += root @ (root.T @ (posterior.weights.sum(0) @ indicators))
+        return {"offsets": offsets, "nugget_var": nugget + free["nugget_var"] * change}
+
+    def _pooled(self, parameters: Any, cells: Array) -> Array:
+        """Totals over the cells that share each error variance."""
+        totals = cells.sum(axis=0) @ self.sources.indicators
+        return np.asarray(totals if np.ndim(parameters.nugget_var) else totals.sum())
+
+
 class FieldSpecification(StateSpaceSpecification[FieldParameters]):
     """The keywords are those of `FieldModel`, whose exposure or trials are in the panel.
 
@@ -101,6 +190,7 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
 
     rooted: ClassVar[tuple[str, ...]] = ("beta", "offsets")
     site_fields = ("nugget_var",)
+    system_class = FieldSystem
 
     def __init__(
         self,
@@ -269,22 +359,9 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
     # The likelihood
 
     @property
-    def _stationary(self) -> bool:
-        """Whether the field's first distribution follows from the parameters."""
-        return self._start == "stationary" and self.carried is None
-
-    def system(self, parameters: FieldParameters) -> StateSpace:
-        nugget = self.nugget(parameters)
-        if self.counts is None and self.sites.coincident(nugget == 0) is not None:
-            raise np.linalg.LinAlgError("two exact observations at one place")
-        return field_system(
-            parameters.persistence,
-            parameters.innovation_var * self.geometry.matrix(parameters.range),
-            SiteNoise(nugget, LEAST_ERROR_SHARE * parameters.innovation_var),
-            parameters.beta,
-            parameters.offsets[self.sources.of_site],
-            self._start == "stationary",
-        )
+    def parts(self) -> Sequence[StackedPart]:
+        field = PersistentField(self.sites, self._start == "stationary", self.carried is not None)
+        return [field, SourceErrors(self.sources, self.sites, self.counts is None)]
 
     def condition(self, parameters: FieldParameters, free: Masks | None = None) -> Posterior:
         if self.counts is None:
@@ -295,21 +372,6 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
         posterior = laplace(system, self.counts, self.free_means(free), self._latest_mode)
         self._latest_mode = posterior.mode
         return posterior
-
-    def gradients(self, parameters: FieldParameters, posterior: Posterior) -> dict[str, Any]:
-        dynamics = field_score(posterior, self.geometry, _dynamics(parameters), self._stationary)
-        nugget = self._by_nugget(parameters, posterior.noise_gradient)
-        if self.counts is None:
-            least = LEAST_ERROR_SHARE * parameters.innovation_var
-            floored = np.asarray(parameters.nugget_var) < least
-            lifted = LEAST_ERROR_SHARE * float(np.sum(nugget * floored))
-            dynamics = dynamics._replace(innovation_var=dynamics.innovation_var + lifted)
-            nugget = nugget * ~floored
-        return dynamics._asdict() | {
-            "beta": posterior.state_gradients["beta"],
-            "offsets": posterior.weights.sum(axis=0) @ self.sources.indicators,
-            "nugget_var": nugget,
-        }
 
     def profiled_root(self, posterior: Any, free: Masks) -> MeanRoot:
         root: MeanRoot = posterior.mean_root
@@ -357,40 +419,6 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
         offsets = np.where(counts > 0, levels - levels[0], 0.0)
         return replace(template, beta=beta, offsets=offsets, **dynamics._asdict())
 
-    def m_step(
-        self, parameters: FieldParameters, posterior: Posterior, free: Masks, profile: bool
-    ) -> FieldParameters:
-        at, current = parameters, _dynamics(parameters)
-        flags = np.array([free[name] for name in FieldDynamics._fields])
-        (sites, geometry), steps = self.sites.distinct, 1 if profile else _EXACT_M_STEP
-        try:
-            dynamics = field_step(
-                posterior, geometry, sites, current, flags, self._stationary, steps
-            )
-        except np.linalg.LinAlgError:
-            slopes = field_score(posterior, self.geometry, current, self._stationary)
-            dynamics = gradient_step(current, slopes, flags, self.count)
-        change = 2 * np.square(at.nugget_var) * self._by_nugget(at, posterior.noise_gradient)
-        counts = np.maximum(self._by_nugget(at, self.observed), 1)
-        offsets = at.offsets.copy()
-        if free["offsets"].any():
-            # Least squares, allowing for the change that the next E-step makes in β.
-            indicators = self.sources.indicators[:, free["offsets"]]
-            root = mean_roots(posterior, free["beta"] & profile, indicators)[1]
-            offsets[free["offsets"]] += root @ (root.T @ (posterior.weights.sum(0) @ indicators))
-        return replace(
-            at,
-            beta=at.beta if profile else posterior.with_beta_step(free["beta"]).system.beta,
-            offsets=offsets,
-            nugget_var=at.nugget_var + free["nugget_var"] * change / counts,
-            **dynamics._asdict(),
-        )
-
-    def _by_nugget(self, at: FieldParameters, cells: Array) -> Array:
-        """Totals over the cells that share each error variance."""
-        totals = cells.sum(axis=0) @ self.sources.indicators
-        return np.asarray(totals if np.ndim(at.nugget_var) else totals.sum())
-
     def _require_mixed_outcomes(self) -> None:
         if (counts := self.counts) is None:
             return
@@ -405,7 +433,7 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
     # Prediction
 
     def nugget(self, parameters: FieldParameters) -> Array:
-        return np.broadcast_to(parameters.nugget_var, len(self.sources))[self.sources.of_site]
+        return self.sources.by_site(parameters.nugget_var)
 
     def _variance_at(self, parameters: FieldParameters, times: Array) -> Array:
         """The field's prior variance at a point, at each of the time positions."""

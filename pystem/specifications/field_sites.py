@@ -18,7 +18,7 @@ class FieldSites:
     """The sites of a `geometry`, of which some may share a place and so a value of the field."""
 
     def __init__(self, geometry: Geometry) -> None:
-        self._geometry, self._whitening = geometry, (np.nan, np.empty(0))
+        self.geometry, self._whitening = geometry, (np.nan, np.empty(0))
         self.areas = geometry.areas if isinstance(geometry, AreaGeometry) else None
         self.is_point = (
             np.ones(len(geometry.coords), bool) if self.areas is None else self.areas.is_point
@@ -28,14 +28,14 @@ class FieldSites:
     def _same_place(self) -> Array:
         """For each site, the first one at its place."""
         if self.areas is None:
-            return np.asarray((self._geometry.separations == 0).argmax(axis=1))
+            return np.asarray((self.geometry.separations == 0).argmax(axis=1))
         first: dict[object, int] = {}
         return np.array([first.setdefault(key, i) for i, key in enumerate(self.areas.keys())])
 
     @cached_property
     def distinct(self) -> tuple[Array, Geometry]:
         """One site for each place, and the geometry of those."""
-        sites, whole = np.unique(self._same_place), self._geometry
+        sites, whole = np.unique(self._same_place), self.geometry
         if len(sites) == len(whole.coords):
             return sites, whole
         parts = (whole.coords[sites], whole.correlation, whole.distance)
@@ -52,22 +52,20 @@ class FieldSites:
 
     def regress(self, places: Places, range_: float) -> tuple[Array, Array]:
         """Each place's weights on the sites, (m, n), and the share of variance left, (m,)."""
-        cross, own = places.correlations(self._geometry, range_)
+        cross, own = places.correlations(self.geometry, range_)
         root = self._inverse_root(range_)
         whitened = cross @ root
         return whitened @ root.T, np.maximum(own - np.einsum("ij,ij->i", whitened, whitened), 0)
 
     def unexplained_cov(self, places: Places, range_: float) -> Array:
         """The covariance, (m, m), of what the sites leave of a field with variance 1."""
-        whitened = places.correlations(self._geometry, range_)[0] @ self._inverse_root(range_)
-        return np.asarray(
-            places.mutual_correlations(self._geometry, range_) - whitened @ whitened.T
-        )
+        whitened = places.correlations(self.geometry, range_)[0] @ self._inverse_root(range_)
+        return np.asarray(places.mutual_correlations(self.geometry, range_) - whitened @ whitened.T)
 
     def _inverse_root(self, range_: float) -> Array:
         """Without the null directions, in which no place has any covariance with the sites."""
         if self._whitening[0] != range_:
-            values, vectors = np.linalg.eigh(self._geometry.matrix(range_))
+            values, vectors = np.linalg.eigh(self.geometry.matrix(range_))
             # A negative eigenvalue shows how exact the matrix is.
             kept = values > max(_RANK_TOLERANCE * values[-1], -10 * values[0])
             self._whitening = range_, vectors[:, kept] / np.sqrt(values[kept])

@@ -3,9 +3,9 @@
 The state stacks the n sites' values now and at the earlier lags, and only the first n get shocks.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
@@ -18,17 +18,15 @@ from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory
 from pystem.fit.average_information import Entries, average_information, determined_inverse
 from pystem.fit.likelihood import Evaluation
-from pystem.fit.m_steps import FreeEntries, ShockMoments, dynamics_step
 from pystem.fit.maximize import EM_METHODS, maximize
 from pystem.fit.moments import spectral_radius
 from pystem.fit.specification import COV_TYPES, Fit, FitOptions, Masks, Start
 from pystem.fit.starts import observed_start, regression_fit
 from pystem.parameters.layout import Block, Layout, covariance_matrix
 from pystem.solvers.statespace.observations import Observations
-from pystem.solvers.statespace.posterior import Posterior
-from pystem.solvers.statespace.system import StateSpace
 from pystem.specifications.arguments import declare_state_cov, known_initial_mean
 from pystem.specifications.obs_cov import ObsCov
+from pystem.specifications.parts import LaggedState, LatentState, StackedPart
 from pystem.specifications.statespace import StateSpaceSpecification
 
 # The observed information costs two E-steps for each parameter.
@@ -144,17 +142,11 @@ class NeighborhoodSpecification(StateSpaceSpecification[NeighborhoodParameters])
         scale = np.sqrt(self._variances[rows] / self._variances[sources])
         return Block("transition", "real", names, (rows, columns), scale)
 
-    def system(self, parameters: NeighborhoodParameters) -> StateSpace:
-        sites, order = self.mask.shape
-        return StateSpace(
-            design=np.eye(sites, order),
-            noise=self._obs_cov.noise(parameters.obs_cov),
-            transition=companion(parameters.transition),
-            state_cov=np.pad(parameters.state_cov, (0, order - sites)),
-            initial_mean=parameters.initial_mean,
-            initial_cov=parameters.initial_cov,
-            beta=parameters.beta,
-        )
+    @cached_property
+    def parts(self) -> Sequence[StackedPart]:
+        state = LaggedState(len(self.mask), depth=self.lags, lags=self.lags)
+        latent = LatentState(np.eye(*self.mask.shape), state, tied_cov=self._tied_shocks)
+        return [latent, self._obs_cov]
 
     def start_parameters(self, free: Masks) -> NeighborhoodParameters:
         data, template = self.observations, self.layout.template
@@ -173,40 +165,6 @@ class NeighborhoodSpecification(StateSpaceSpecification[NeighborhoodParameters])
                 noise.min() if self._obs_cov.structure == "scalar" else noise
             ),
         )
-
-    def m_step(
-        self,
-        parameters: NeighborhoodParameters,
-        posterior: Posterior,
-        free: Masks,
-        profile: bool,
-    ) -> NeighborhoodParameters:
-        change, state_cov = dynamics_step(
-            ShockMoments.of(posterior).restricted(slice(len(self.mask)), slice(None)),
-            parameters.state_cov,
-            FreeEntries(free["transition"]),
-            FreeEntries(free["state_cov"], self._tied_shocks),
-        )
-        if not profile:
-            posterior = posterior.with_beta_step(free["beta"])
-        return replace(
-            parameters,
-            beta=posterior.system.beta,
-            transition=parameters.transition + change,
-            state_cov=state_cov,
-            obs_cov=self._obs_cov.step(parameters.obs_cov, posterior, free["obs_cov"]),
-        )
-
-    def gradients(
-        self, parameters: NeighborhoodParameters, posterior: Posterior
-    ) -> Mapping[str, Any]:
-        gradients, sites = posterior.state_gradients, len(self.mask)
-        return {
-            "beta": gradients["beta"],
-            "transition": gradients["transition"][:sites],
-            "state_cov": gradients["state_cov"][:sites, :sites],
-            "obs_cov": self._obs_cov.gradient(posterior),
-        }
 
     def maximize(
         self, start: Start, fixed: dict[str, float], options: FitOptions

@@ -1,8 +1,8 @@
 """The `obs_cov` argument: a scalar, diagonal or full covariance to estimate, or a known one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from pystem.linalg.stacks import is_diagonal
 from pystem.parameters.layout import Block, covariance_block, covariance_matrix, labelled
 from pystem.solvers.statespace.noise import DenseNoise, DiagonalNoise, Noise
 from pystem.solvers.statespace.posterior import Posterior
+from pystem.specifications.parts import EMStep, StackedPart
 
 _FIELD = "obs_cov"
 # The loop keeps a few matrices whose side is the number of parameters.
@@ -20,7 +21,7 @@ _PARAMETER_MATRICES = 6
 
 
 @dataclass(frozen=True, eq=False)
-class ObsCov:
+class ObsCov(StackedPart):
     """The structure of the observation errors' covariance, held in a field named `obs_cov`.
 
     That field is a float if it is scalar, (n,) if it is diagonal and (n, n) if it is full. Known
@@ -43,6 +44,7 @@ class ObsCov:
     sites: int
     dense: bool = False
     groups: Array | None = None
+    after_beta: ClassVar[bool] = True
 
     @classmethod
     def declare(
@@ -97,25 +99,27 @@ class ObsCov:
             return self.template
         return np.diag(each) if self.dense else self._shared(each)
 
-    def gradient(self, posterior: Posterior) -> Any:
-        """The log-likelihood's derivative in the field; 0 if it is known."""
-        if self.structure == "fixed":
-            return 0.0
-        gradient = posterior.noise_gradient
-        return gradient if self.dense else self._pooled(gradient)
+    def matrices(self, parameters: Any, earlier: Mapping[str, Any]) -> dict[str, Any]:
+        return {"noise": self.noise(parameters.obs_cov)}
 
-    def step(self, value: Any, posterior: Posterior, free: Array) -> Any:
-        """The M-step for the entries flagged in `free`."""
+    def gradients(self, parameters: Any, posterior: Posterior) -> dict[str, Any]:
+        return {} if self.structure == "fixed" else {_FIELD: self._gradient(posterior)}
+
+    def step(self, parameters: Any, posterior: Posterior, em: EMStep) -> dict[str, Any]:
+        value, free, observed = parameters.obs_cov, em.free[_FIELD], posterior.data.gaps.observed
         if not free.any():
-            return value
-        gradient, observed = self.gradient(posterior), posterior.data.gaps.observed
+            return {}
+        gradient = self._gradient(posterior)
         if self.dense:
             target = expected_scatter(value, gradient, len(observed)) / len(observed)
-            return covariance_step(value, target, free)
+            return {_FIELD: covariance_step(value, target, free)}
         # Independent errors in the gaps need not be imputed, which makes the step longer.
         counts = self._shared(self._pooled(observed))
         updated = value + 2 * value**2 * self._shared(gradient) / np.where(counts, counts, 1)
-        return np.where(free, updated, value) if np.ndim(value) else float(updated)
+        return {_FIELD: np.where(free, updated, value) if np.ndim(value) else float(updated)}
+
+    def _gradient(self, posterior: Posterior) -> Any:
+        return posterior.noise_gradient if self.dense else self._pooled(posterior.noise_gradient)
 
     def _pooled(self, cells: Array) -> Any:
         return cells.sum(axis=None if self.structure == "scalar" else 0)

@@ -1,7 +1,7 @@
-"""What the papers' models share: each is one `StateSpace`, fitted by EM."""
+"""What the papers' models share: each is a list of stacked parts, fitted by EM."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self, cast
@@ -37,14 +37,16 @@ from pystem.solvers.statespace.kriging import Kriging, StateTargets
 from pystem.solvers.statespace.observations import Observations
 from pystem.solvers.statespace.posterior import Posterior, condition
 from pystem.solvers.statespace.system import StateSpace, during
+from pystem.specifications.parts import EMStep, StackedPart
 
 _MOST_BLANK_FIRST_TIMES = 2
 
 
 class StateSpaceSpecification(Specification[P]):
-    """A subclass supplies `system`, `start_parameters`, `gradients` and `m_step`.
+    """A regression on the covariates plus a list of `parts`, which make up one `StateSpace`.
 
-    To predict at new places it adds `place_targets` and `place_errors`.
+    A subclass supplies those and `start_parameters`. To predict at new places it adds
+    `place_targets` and `place_errors`.
 
     Attributes
     ----------
@@ -55,6 +57,7 @@ class StateSpaceSpecification(Specification[P]):
     profiled: ClassVar[tuple[str, ...]] = ("beta", "initial_mean")
     rooted: ClassVar[tuple[str, ...]] = profiled
     site_fields: tuple[str, ...] = ()
+    system_class: ClassVar[type[StateSpace]] = StateSpace
 
     @cached_property
     def observations(self) -> Observations:
@@ -67,9 +70,17 @@ class StateSpaceSpecification(Specification[P]):
 
     # The likelihood
 
+    @property
     @abstractmethod
-    def system(self, parameters: P) -> StateSpace:
+    def parts(self) -> Sequence[StackedPart]:
+        """The terms beside the regression. Later ones may change the matrices of earlier ones."""
+
+    def system(self, parameters: Any) -> StateSpace:
         """The state-space form over this model's times, from its own start."""
+        matrices = {"beta": parameters.beta}
+        for part in self.parts:
+            matrices |= part.matrices(parameters, matrices)
+        return self.system_class(**matrices)
 
     def state_space(self, parameters: P) -> StateSpace:
         """`system`, which starts from the `carried` state if there is one."""
@@ -87,13 +98,20 @@ class StateSpaceSpecification(Specification[P]):
             initial[: len(free["initial_mean"])] = free["initial_mean"]
         return FreeMeans(free["beta"], initial)
 
-    def absorbed(self, free: Masks, profile: bool) -> Array | None:
+    def _absorbed(self, free: Masks, profile: bool) -> Array | None:
         """Flags the initial means that the next E-step estimates again; None in plain EM."""
         means = self.free_means(free if profile else None)
         return None if means is None else means.initial_mean
 
     def condition(self, parameters: P, free: Masks | None = None) -> Posterior:
         return condition(self.state_space(parameters), self.observations, self.free_means(free))
+
+    def gradients(self, parameters: P, posterior: Posterior) -> Mapping[str, Any]:
+        total: dict[str, Any] = {"beta": posterior.state_gradients["beta"]}
+        for part in self.parts:
+            for field, gradient in part.gradients(parameters, posterior).items():
+                total[field] = total.get(field, 0.0) + gradient
+        return total
 
     def means(self, posterior: Posterior) -> Mapping[str, Array]:
         return {"beta": posterior.system.beta, "initial_mean": posterior.system.initial_mean}
@@ -113,6 +131,15 @@ class StateSpaceSpecification(Specification[P]):
     def maximize(self, start: Start, fixed: dict[str, float], options: FitOptions) -> Fit[P]:
         return self.checked(maximize(self, start, fixed, options))
 
+    def m_step(self, parameters: Any, posterior: Posterior, free: Masks, profile: bool) -> Any:
+        em, moved = EMStep(free, self._absorbed(free, profile)), posterior
+        if not profile and free["beta"].any():
+            moved = posterior.with_beta_step(free["beta"])
+        fields = {"beta": moved.system.beta}
+        for part in self.parts:
+            fields |= part.step(parameters, moved if part.after_beta else posterior, em)
+        return replace(parameters, **fields)
+
     def checked(self, fit: Fit[P]) -> Fit[P]:
         """A new fit, after a warning if its data need an intercept. A formula's lack is meant."""
         if not self.panel.exog_names and self.panel.design is None and fit.free.any():
@@ -131,7 +158,7 @@ class StateSpaceSpecification(Specification[P]):
     def check_estimable(self, free: Array) -> None:
         super().check_estimable(free)
         masks, blank = self.layout.masks(free), np.argmax(self.observed.any(axis=1))
-        if blank > _MOST_BLANK_FIRST_TIMES and np.any(self.absorbed(masks, True)):
+        if blank > _MOST_BLANK_FIRST_TIMES and np.any(self._absorbed(masks, True)):
             warn(
                 f"The first {blank} times have no data, so initial_mean is extrapolated backwards, "
                 "and values at those times can be far off. Drop them, or hold initial_mean with "

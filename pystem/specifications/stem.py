@@ -1,6 +1,6 @@
 """The model of Fassò and Cameletti: a few latent series, and a spatial error without memory."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,8 +14,7 @@ from pystem.data.panel import Panel
 from pystem.data.places import Places
 from pystem.data.recoding import relearnt_loadings
 from pystem.errors import InputError, require_memory
-from pystem.fit.m_steps import FreeEntries, ShockMoments, dynamics_step, expected_scatter
-from pystem.fit.spatial_step import SpatialCov, spatial_start, spatial_step, typical_distance
+from pystem.fit.spatial_step import spatial_start, typical_distance
 from pystem.fit.specification import Fit, Masks
 from pystem.fit.starts import autoregression_start, project_on_loadings, regression_fit
 from pystem.parameters.layout import (
@@ -31,14 +30,10 @@ from pystem.solvers.statespace.draws import (
     SpatialErrors,
 )
 from pystem.solvers.statespace.kriging import Kriging, StateTargets
-from pystem.solvers.statespace.noise import DenseNoise
-from pystem.solvers.statespace.posterior import Posterior
-from pystem.solvers.statespace.system import StateSpace
 from pystem.spatial.basis import EOF, Polynomial
 from pystem.spatial.distance import coincident_pair
+from pystem.specifications.parts import LaggedState, LatentState, SpatialNoise, StackedPart
 from pystem.specifications.statespace import StateSpaceSpecification, growth_remarks
-
-_EXACT_M_STEP = 50
 
 
 @dataclass(frozen=True)
@@ -147,16 +142,10 @@ class StemSpecification(StateSpaceSpecification[StemParameters]):
         ]
         return Layout(template, blocks)
 
-    def system(self, parameters: StemParameters) -> StateSpace:
-        return StateSpace(
-            design=self.loadings.matrix,
-            noise=DenseNoise(_spatial(parameters).matrix(self.geometry)),
-            transition=parameters.transition,
-            state_cov=parameters.state_cov,
-            initial_mean=parameters.initial_mean,
-            initial_cov=parameters.initial_cov,
-            beta=parameters.beta,
-        )
+    @cached_property
+    def parts(self) -> Sequence[StackedPart]:
+        latent = LatentState(self.loadings.matrix, LaggedState(len(self.state_names)))
+        return [latent, SpatialNoise(self.geometry)]
 
     def start_parameters(self, free: Masks) -> StemParameters:
         data = self.observations
@@ -174,44 +163,6 @@ class StemSpecification(StateSpaceSpecification[StemParameters]):
             state_cov=state_cov,
             **spatial_start(self.geometry, scatter)._asdict(),
         )
-
-    def m_step(
-        self,
-        parameters: StemParameters,
-        posterior: Posterior,
-        free: Masks,
-        profile: bool,
-    ) -> StemParameters:
-        change, state_cov = dynamics_step(
-            ShockMoments.of(posterior, self.absorbed(free, profile)),
-            parameters.state_cov,
-            FreeEntries(free["transition"]),
-            FreeEntries(free["state_cov"]),
-        )
-        if not profile:
-            posterior = posterior.with_beta_step(free["beta"])
-        scatter = expected_scatter(
-            posterior.system.noise.matrices(), posterior.noise_gradient, len(self.panel.times)
-        )
-        spatial = spatial_step(
-            self.geometry,
-            _spatial(parameters),
-            scatter / len(self.panel.times),
-            np.array([free[name] for name in SpatialCov._fields]),
-            steps=1 if profile else _EXACT_M_STEP,
-        )
-        return replace(
-            parameters,
-            beta=posterior.system.beta,
-            transition=parameters.transition + change,
-            state_cov=state_cov,
-            initial_mean=posterior.means.smoothed[0],
-            **spatial._asdict(),
-        )
-
-    def gradients(self, parameters: StemParameters, posterior: Posterior) -> Mapping[str, Any]:
-        spatial = _spatial(parameters).chain_rule(self.geometry, posterior.noise_gradient)
-        return posterior.state_gradients | spatial
 
     def nugget(self, parameters: StemParameters) -> float:
         return parameters.nugget_var
@@ -276,7 +227,3 @@ class StemSpecification(StateSpaceSpecification[StemParameters]):
             f"{self.geometry.correlation.name} correlation, range {parameters.range:.4g} and "
             f"nugget_var {parameters.nugget_var:.4g}. {remedy}."
         )
-
-
-def _spatial(parameters: StemParameters) -> SpatialCov:
-    return SpatialCov(parameters.spatial_var, parameters.nugget_var, parameters.range)

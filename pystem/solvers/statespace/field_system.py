@@ -68,7 +68,7 @@ class SitePrecision(Precision):
 
 @dataclass(frozen=True)
 class FieldSystem(StateSpace):
-    """A `StateSpace` that picks the smoother to suit its gaps. Build one with `field_system`."""
+    """A field's `StateSpace`, with a `SiteNoise`. It picks the smoother to suit its gaps."""
 
     def smoother(self, precision: Precision) -> Smoother:
         inverse = cast(SitePrecision, precision).inverse
@@ -82,29 +82,6 @@ class FieldSystem(StateSpace):
         if sites > LARGEST_MERGED_ORDER:
             return SteppedSmoother(self, inverse)
         return Smoother(self.transition, self.state_cov, self.initial_cov, precision.information)
-
-
-def field_system(
-    persistence: float,
-    state_cov: Array,
-    noise: Noise,
-    beta: Array,
-    offset: Array | float,
-    stationary: bool,
-) -> FieldSystem:
-    """u_t = α u_{t-1} + η_t, from its stationary distribution or from u_0 = 0."""
-    identity = np.eye(len(state_cov))
-    initial_cov = state_cov / (1 - persistence**2) if stationary else np.zeros(state_cov.shape)
-    return FieldSystem(
-        design=identity,
-        noise=noise,
-        transition=persistence * identity,
-        state_cov=state_cov,
-        initial_mean=np.zeros(len(identity)),
-        initial_cov=initial_cov,
-        beta=beta,
-        offset=offset,
-    )
 
 
 def require_stepped_memory(times: int, sites: int) -> None:

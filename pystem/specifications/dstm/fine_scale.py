@@ -1,8 +1,9 @@
 """The fine-scale term v_t: what a basis leaves out, independent over cells and times."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -16,12 +17,13 @@ from pystem.solvers.statespace.posterior import Posterior
 from pystem.solvers.statespace.shared_noise import SharedNoise, SharedPrecision
 from pystem.specifications.dstm.cells import Cells
 from pystem.specifications.dstm.sensors import Sensors
+from pystem.specifications.parts import EMStep, StackedPart
 
 _FIELD = "fine_var"
 
 
 @dataclass(frozen=True, eq=False)
-class FineScale:
+class FineScale(StackedPart):
     """The `fine_var` argument: "scalar", "diagonal", or known variances (m,) or (T, m).
 
     Attributes
@@ -29,6 +31,8 @@ class FineScale:
     in_errors, in_state : bool
         Where v_t goes, unless it is 0. It joins the errors as H B H' where it can. It is part of
         the state if sites average it over time, or if their own errors are correlated.
+    order : int
+        The length of α, after which v_t stands in the state.
     """
 
     template: Any
@@ -36,17 +40,25 @@ class FineScale:
     sensors: Sensors
     in_errors: bool
     in_state: bool
+    order: int
+    after_beta: ClassVar[bool] = True
 
     @classmethod
     def declare(
-        cls, option: Any, sensors: Sensors, cells: Cells, variance: float, correlated: bool
+        cls,
+        option: Any,
+        sensors: Sensors,
+        cells: Cells,
+        variance: float,
+        correlated: bool,
+        order: int,
     ) -> "FineScale":
         """Read the option. `variance` is the typical one; `correlated` concerns the errors."""
         template, names = _template_and_names(option, cells, sensors.shape[0])
         present = bool(names) or bool(np.any(template))
         in_state = present and (correlated or bool(sensors.windows.max() > 1))
         block = Block(_FIELD, "variance", names, scale=variance)
-        return cls(template, block, sensors, present and not in_state, in_state)
+        return cls(template, block, sensors, present and not in_state, in_state, order)
 
     @property
     def cells(self) -> int:
@@ -65,7 +77,7 @@ class FineScale:
         seen = self.sensors.over_time.power(2) @ self.by_cell(value).ravel()
         return np.asarray(seen.reshape(self.sensors.shape) * gains**2)
 
-    def added_to(self, noise: Noise, value: Any, gains: Array) -> Noise:
+    def _added_to(self, noise: Noise, value: Any, gains: Array) -> Noise:
         """The sites' own, independent errors with v_t added."""
         if not self._is_shared:
             return DiagonalNoise(noise.variances + self.at_sites(value, gains))
@@ -79,8 +91,26 @@ class FineScale:
         """The covariance of v with the errors that it has joined, (T m, T n)."""
         return self._loadings(gains, self.by_cell(value)).T.tocsr()
 
-    def gradient_in_errors(self, posterior: Posterior, gains: Array) -> Any:
-        """The log-likelihood's derivative in the field."""
+    def matrices(self, parameters: Any, earlier: Mapping[str, Any]) -> dict[str, Any]:
+        value = parameters.fine_var
+        if self.in_errors:
+            return {"noise": self._added_to(earlier["noise"], value, earlier["gains"])}
+        if not self.in_state:
+            return {}
+        cov, white = earlier["state_cov"], self.order + np.arange(self.cells)
+        times = np.broadcast_shapes(cov.shape[:-2], np.shape(value)[:-1])
+        cov = np.broadcast_to(cov, (*times, *cov.shape[-2:])).copy()
+        cov[..., white, white] = value
+        return {"state_cov": cov}
+
+    def gradients(self, parameters: Any, posterior: Posterior) -> dict[str, Any]:
+        return {_FIELD: self._gradient(posterior)} if self.block.names else {}
+
+    def _gradient(self, posterior: Posterior) -> Any:
+        if self.in_state:
+            by_state = posterior.state_gradients["state_cov"].diagonal()
+            return self._pooled(by_state[self.order : self.order + self.cells])
+        gains = np.asarray(posterior.system.gains)
         if self._is_shared:
             precision = cast(SharedPrecision, posterior.precision)
             covs = posterior.smoother.smoothed_cov[1:]
@@ -93,22 +123,26 @@ class FineScale:
             )
         else:
             by_time = (posterior.noise_gradient.sum(0) * gains**2) @ self.sensors.weights.power(2)
-        return self.pooled(by_time.reshape(-1, self.cells).sum(axis=0))
+        return self._pooled(by_time.reshape(-1, self.cells).sum(axis=0))
 
-    def pooled(self, by_cell: Array) -> Any:
+    def _pooled(self, by_cell: Array) -> Any:
         """Derivatives in each cell's variance, (m,), as one in the field."""
         return by_cell if np.ndim(self.template) else by_cell.sum()
 
-    def step(self, value: Any, gradient: Any, observed: Array, free: Array) -> Any:
-        """The M-step. It imputes no more of v than the data reach, which makes it longer."""
+    def step(self, parameters: Any, posterior: Posterior, em: EMStep) -> dict[str, Any]:
+        value, free, observed = parameters.fine_var, em.free[_FIELD], posterior.data.gaps.observed
+        if not free.any():
+            return {}
+        # It imputes no more of v than the data reach, which makes the step longer.
+        gradient = self._gradient(posterior)
         if self.in_state:
-            counts = self.pooled(np.full(self.cells, len(observed)))
+            counts = self._pooled(np.full(self.cells, len(observed)))
         else:
             reached = (observed.ravel() @ self.sensors.covers).reshape(-1, self.cells) > 0
             dimensions = np.minimum(reached.sum(axis=1), observed.sum(axis=1))
             counts = reached.sum(axis=0) if np.ndim(value) else dimensions.sum()
         updated = np.where(free, value + 2 * value**2 * gradient / np.maximum(counts, 1), value)
-        return updated if np.ndim(value) else float(updated)
+        return {_FIELD: updated if np.ndim(value) else float(updated)}
 
     @cached_property
     def _is_shared(self) -> bool:

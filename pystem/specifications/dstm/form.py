@@ -1,7 +1,6 @@
-"""A DSTM's state-space form, with its M-step and its derivatives."""
+"""A DSTM's options, read into its cells, basis, parameters and parts."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,13 +10,10 @@ from pystem._arrays import Array
 from pystem.data.loadings import Loadings, resolve_loadings
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory
-from pystem.fit.lagged_state import LaggedState
 from pystem.fit.m_steps import FreeEntries
 from pystem.fit.starts import regression_fit
 from pystem.parameters.layout import Block, Layout, covariance_matrix, labelled
 from pystem.solvers.statespace.observations import Observations
-from pystem.solvers.statespace.posterior import Posterior
-from pystem.solvers.statespace.system import StateSpace
 from pystem.spatial.basis import EOF, FittedBasis, Polynomial
 from pystem.specifications.arguments import (
     declare_state_cov,
@@ -27,9 +23,10 @@ from pystem.specifications.arguments import (
 from pystem.specifications.dstm.by_time import during
 from pystem.specifications.dstm.cells import Cells
 from pystem.specifications.dstm.fine_scale import FineScale, is_separable
-from pystem.specifications.dstm.measurement import Readings, declare_errors
+from pystem.specifications.dstm.measurement import Calibrated, Readings, declare_errors
 from pystem.specifications.dstm.parameters import DSTMParameters
 from pystem.specifications.dstm.sensors import Sensors
+from pystem.specifications.parts import LaggedState, LatentState, StackedPart
 
 # How many (T, state, state) arrays an E-step and the step before it hold.
 _STATE_ARRAYS = 20
@@ -67,7 +64,7 @@ class DSTMForm:
         fine_var = during(options["fine_var"], times)
         fine_var = self._default_fine_var() if fine_var is None else fine_var
         self.fine = FineScale.declare(
-            fine_var, self.sensors, self.cells, typical, self.errors.dense
+            fine_var, self.sensors, self.cells, typical, self.errors.dense, len(self.basis.names)
         )
         lag, white = options["lag"], len(self.cells) * self.fine.in_state
         depth = max(lag, int(self.sensors.windows.max()))
@@ -130,8 +127,10 @@ class DSTMForm:
 
     def free_entries(self, free: Mapping[str, Array], field: str) -> FreeEntries:
         """The flags of the transition or of the state covariance."""
-        option = self._options[field]
-        return FreeEntries(free[field], isinstance(option, str) and option == "scalar")
+        return FreeEntries(free[field], self._is_tied(field))
+
+    def _is_tied(self, field: str) -> bool:
+        return isinstance(option := self._options[field], str) and option == "scalar"
 
     def error_groups(self, free: Array) -> Array | None:
         """Which sites share an error variance that is flagged in `free`; see `is_separable`."""
@@ -145,25 +144,14 @@ class DSTMForm:
 
     # What the engine asks for
 
-    def system(self, parameters: DSTMParameters) -> StateSpace:
-        """The state-space form."""
-        state, gains = self.state, self.readings.site_gains(parameters.gains)
-        noise = self.errors.noise(parameters.obs_cov)
-        if self.fine.in_errors:
-            noise = self.fine.added_to(noise, parameters.fine_var, gains)
-        offset = self.readings.site_offsets(parameters.offsets) + gains * self._seen_means
-        white = np.asarray(parameters.fine_var, float) if state.white else np.zeros(0)
-        return StateSpace(
-            design=self._design if (gains == 1).all() else gains[:, None] * self._design,
-            noise=noise,
-            transition=state.transition(parameters.transition),
-            state_cov=state.state_cov(parameters.state_cov, white),
-            initial_mean=state.padded(parameters.initial_mean),
-            initial_cov=state.initial_cov(parameters.initial_cov),
-            beta=parameters.beta,
-            offset=offset,
-            gains=gains,
-        )
+    @cached_property
+    def parts(self) -> Sequence[StackedPart]:
+        """The latent series, the errors, the instruments' offsets and gains, and v_t."""
+        windows = self.sensors.windows
+        design = self.state.design(self.sensors.seen(self.cell_loadings), windows)
+        tied = self._is_tied("transition"), self._is_tied("state_cov")
+        latent = LatentState(design, self.state, *tied, sees_start=windows.max() > 1)
+        return [latent, self.errors, Calibrated(self.readings, self._seen_means), self.fine]
 
     def observations(self, parameters: DSTMParameters, data: Observations) -> Observations:
         """`data`, with the covariates multiplied by the gains."""
@@ -174,73 +162,7 @@ class DSTMForm:
         gained.gaps = data.gaps
         return gained
 
-    def m_step(
-        self,
-        parameters: DSTMParameters,
-        posterior: Posterior,
-        free: Mapping[str, Array],
-        free_initial: Array | None,
-    ) -> DSTMParameters:
-        """The next parameters. `free_initial` is None in plain EM, where no mean is profiled."""
-        # An average over time sees α_0 itself, and not only M α_0.
-        absorbed = free_initial if self.sensors.windows.max() == 1 else None
-        change, state_cov = self.state.step(
-            posterior,
-            parameters.state_cov,
-            self.free_entries(free, "transition"),
-            self.free_entries(free, "state_cov"),
-            absorbed,
-        )
-        if free_initial is None and free["beta"].any():
-            posterior = posterior.with_beta_step(free["beta"])
-        return replace(
-            parameters,
-            beta=posterior.system.beta,
-            transition=parameters.transition + change,
-            state_cov=state_cov,
-            initial_mean=posterior.means.smoothed[0, : self.state.order],
-            obs_cov=self.errors.step(parameters.obs_cov, posterior, free["obs_cov"]),
-            **self._measurement_step(parameters, posterior, free),
-        )
-
-    def gradients(self, parameters: DSTMParameters, posterior: Posterior) -> dict[str, Any]:
-        """The log-likelihood's derivative in each field that holds parameters."""
-        gradients = self.state.gradients(posterior)
-        gradients["obs_cov"] = self.errors.gradient(posterior)
-        if self.fine.block.names:
-            gradients["fine_var"] = self._fine_gradient(parameters, posterior)
-        if self.readings.estimated.any():
-            found = self.readings.calibration(posterior, parameters.offsets, parameters.obs_cov)
-            gradients["offsets"] = found.slopes[:, 0]
-            gradients["gains"] = found.slopes[:, 1] / parameters.gains
-        return gradients
-
-    def _measurement_step(
-        self, parameters: DSTMParameters, posterior: Posterior, free: Mapping[str, Array]
-    ) -> dict[str, Any]:
-        updated = {}
-        if free["fine_var"].any():
-            gradient = self._fine_gradient(parameters, posterior)
-            updated["fine_var"] = self.fine.step(
-                parameters.fine_var, gradient, posterior.data.gaps.observed, free["fine_var"]
-            )
-        if (flags := np.column_stack([free["offsets"], free["gains"]])).any():
-            found = self.readings.calibration(posterior, parameters.offsets, parameters.obs_cov)
-            shift, stretch = found.step(flags).T
-            updated["offsets"] = parameters.offsets + shift
-            updated["gains"] = parameters.gains * (1 + stretch)
-        return updated
-
-    def _fine_gradient(self, parameters: DSTMParameters, posterior: Posterior) -> Any:
-        if self.fine.in_state:
-            return self.fine.pooled(self.state.white_gradient(posterior))
-        return self.fine.gradient_in_errors(posterior, self.readings.site_gains(parameters.gains))
-
-    @cached_property
-    def _design(self) -> Array:
-        return self.state.design(self.sensors.seen(self.cell_loadings), self.sensors.windows)
-
-    @cached_property
+    @property
     def _seen_means(self) -> Array:
         """H μ; NaN where a moving site's position is unknown, so that nothing is predicted."""
         means, located = self.sensors.seen(self.cell_means), self.sensors.located

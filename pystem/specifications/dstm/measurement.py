@@ -1,8 +1,9 @@
 """A DSTM's observation equation: the instruments' offsets, gains and errors."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pystem.specifications.dstm.by_time import ByTime, during
 from pystem.specifications.dstm.instruments import ESTIMATE
 from pystem.specifications.dstm.sensors import Sensors
 from pystem.specifications.obs_cov import ObsCov
+from pystem.specifications.parts import EMStep, StackedPart
 
 
 class Readings:
@@ -30,7 +32,7 @@ class Readings:
     """
 
     def __init__(self, offset: Any, sensors: Sensors, panel: Panel) -> None:
-        self._sensors, self._endog = sensors, panel.endog
+        self.sensors, self._endog = sensors, panel.endog
         self._known = _known_term(during(offset, len(panel.times)), panel)
         pairs = [(one.offset, one.gain) for one in sensors.instruments.values()]
         flags = [[value == ESTIMATE for value in pair] for pair in pairs]
@@ -40,12 +42,12 @@ class Readings:
 
     def site_offsets(self, offsets: Array) -> Array:
         """All that is added to the sites' view of the process: (n,) or (T, n)."""
-        result: Array = self._known + self._sensors.by_site(offsets, 0.0)
+        result: Array = self._known + self.sensors.by_site(offsets, 0.0)
         return result
 
     def site_gains(self, gains: Array) -> Array:
         """The gain at each site, (n,)."""
-        return self._sensors.by_site(gains, 1.0)
+        return self.sensors.by_site(gains, 1.0)
 
     def calibrated(self, offsets: Array, gains: Array) -> Array:
         """The readings, (T, n), in the units of the process."""
@@ -55,7 +57,7 @@ class Readings:
     def of_references(self) -> Array:
         """`calibrated`, with NaN at the sites whose offset or gain is unknown."""
         known = self.calibrated(self.offsets, self.gains)
-        return np.where(self._sensors.is_reference, known, np.nan)
+        return np.where(self.sensors.is_reference, known, np.nan)
 
     @cached_property
     def rough(self) -> tuple[Array, Array]:
@@ -64,7 +66,7 @@ class Readings:
         if not self.estimated.any() or np.isnan(reference := self.of_references()).all():
             return offsets, gains
         for number in np.flatnonzero(self.estimated.any(axis=1)):
-            own = (self._endog - self._known)[:, self._sensors.owners == number]
+            own = (self._endog - self._known)[:, self.sensors.owners == number]
             if not np.isnan(own).all():
                 free_offset, free_gain = self.estimated[number]
                 offset, gains[number] = match_to_reference(
@@ -75,7 +77,7 @@ class Readings:
 
     def blocks(self, variance: float) -> list[Block]:
         """The estimated offsets and gains, for a process with this typical variance."""
-        names, sizes = np.array(list(self._sensors.instruments)), np.abs(self.rough[1])
+        names, sizes = np.array(list(self.sensors.instruments)), np.abs(self.rough[1])
         a, g = (np.flatnonzero(flags) for flags in self.estimated.T)
         return [
             Block(
@@ -88,12 +90,42 @@ class Readings:
             Block("gains", "real", labelled("gain", list(names[g])), (g,), sizes[g]),
         ]
 
-    def calibration(self, posterior: Posterior, offsets: Array, variances: Array) -> Calibration:
-        """What the E-step says of the offsets and gains, given the sites' error variances."""
-        assert self._sensors.owners is not None
-        return Calibration.of(
-            posterior, self.site_offsets(offsets), variances, self._sensors.owners
+
+@dataclass(frozen=True, eq=False)
+class Calibrated(StackedPart):
+    """The instruments' `offsets` and `gains`, on a process whose means the sites see as `means`."""
+
+    readings: Readings
+    means: Array
+    after_beta: ClassVar[bool] = True
+
+    def matrices(self, parameters: Any, earlier: Mapping[str, Any]) -> dict[str, Any]:
+        gains, design = self.readings.site_gains(parameters.gains), earlier["design"]
+        return {
+            "design": design if (gains == 1).all() else gains[:, None] * design,
+            "offset": self.readings.site_offsets(parameters.offsets) + gains * self.means,
+            "gains": gains,
+        }
+
+    def gradients(self, parameters: Any, posterior: Posterior) -> dict[str, Any]:
+        if not self.readings.estimated.any():
+            return {}
+        slopes = self._calibration(parameters, posterior).slopes
+        return {"offsets": slopes[:, 0], "gains": slopes[:, 1] / parameters.gains}
+
+    def step(self, parameters: Any, posterior: Posterior, em: EMStep) -> dict[str, Any]:
+        if not (free := np.column_stack([em.free["offsets"], em.free["gains"]])).any():
+            return {}
+        shift, stretch = self._calibration(parameters, posterior).step(free).T
+        return {"offsets": parameters.offsets + shift, "gains": parameters.gains * (1 + stretch)}
+
+    def _calibration(self, parameters: Any, posterior: Posterior) -> Calibration:
+        offsets, owners = (
+            self.readings.site_offsets(parameters.offsets),
+            self.readings.sensors.owners,
         )
+        assert owners is not None
+        return Calibration.of(posterior, offsets, parameters.obs_cov, owners)
 
 
 def declare_errors(

@@ -1,6 +1,6 @@
 """The general linear dynamic spatio-temporal model, as fitting and prediction see it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self, cast
 
@@ -23,7 +23,6 @@ from pystem.solvers.statespace.draws import (
 )
 from pystem.solvers.statespace.kriging import Kriging, StateTargets
 from pystem.solvers.statespace.posterior import Posterior, condition
-from pystem.solvers.statespace.system import StateSpace
 from pystem.spatial.basis import EOF, Polynomial
 from pystem.specifications.dstm import by_time
 from pystem.specifications.dstm.cells import plain_cells
@@ -40,6 +39,7 @@ from pystem.specifications.dstm.targets import (
     site_targets,
 )
 from pystem.specifications.dstm.tracks import with_tracks
+from pystem.specifications.parts import StackedPart
 from pystem.specifications.statespace import StateSpaceSpecification, growth_remarks, kriging_of
 
 
@@ -96,20 +96,13 @@ class DSTMSpecification(StateSpaceSpecification[DSTMParameters]):
 
     # The likelihood and its maximum
 
-    def system(self, parameters: DSTMParameters) -> StateSpace:
-        return self.form.system(parameters)
+    @property
+    def parts(self) -> Sequence[StackedPart]:
+        return self.form.parts
 
     def condition(self, parameters: DSTMParameters, free: Masks | None = None) -> Posterior:
         data = self.form.observations(parameters, self.observations)
         return condition(self.state_space(parameters), data, self.free_means(free))
-
-    def m_step(
-        self, parameters: DSTMParameters, posterior: Posterior, free: Masks, profile: bool
-    ) -> DSTMParameters:
-        return self.form.m_step(parameters, posterior, free, self.absorbed(free, profile))
-
-    def gradients(self, parameters: DSTMParameters, posterior: Posterior) -> Mapping[str, Any]:
-        return self.form.gradients(parameters, posterior)
 
     def start_parameters(self, free: Masks) -> DSTMParameters:
         return starting_values(self.form)
