@@ -35,7 +35,7 @@ def run(options: argparse.Namespace) -> None:
     summary, picture = options.out / "summary.txt", options.out / "german_pm10.png"
     output.prepare([summary, picture])
     data = pystem.datasets.german_pm10()
-    model = pystem.StemModel.from_formula(
+    model = pystem.SpaceTimeModel.from_formula(
         _FORMULA, data, site="station", time="date", coords=_COORDS
     )
     results = model.fit()

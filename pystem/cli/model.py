@@ -1,22 +1,39 @@
 """The model that the options of `pystem fit` describe."""
 
 import argparse
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pystem
 from pystem.cli.arguments import flag, number
+from pystem.cli.parts import read_parts
 from pystem.errors import InputError
 
 _ONLY_FOR = {
     "stem": ("loadings", "eof", "transition", "state_cov", "initial_cov"),
     "field": ("exposure", "trials", "nugget"),
+    "spacetime": ("part", "solver"),
 }
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--formula", required=True, metavar="F", help='such as "np.log1p(pm10) ~ altitude_m"')
-    add("--model", choices=("stem", "field"), help="default: stem, or field for counts")
+    add(
+        "--model",
+        choices=("spacetime", "stem", "field"),
+        help="spacetime gives intervals that hold for annual figures too (default: stem, field "
+        "for counts, or spacetime for options that only it has)",
+    )
+    add(
+        "--part",
+        action="append",
+        metavar="[KEY=]PART",
+        help="spacetime: a part, such as 'weather=Field(ar1)', 'Group(vessel)' or 'Nugget'; "
+        "repeat it for each (default: the parts that suit the data)",
+    )
+    add("--solver", choices=("auto", "kalman", "dense"), help="spacetime: default: auto")
     add("--family", choices=("gaussian", "poisson", "binomial"), help="default: gaussian")
     add(
         "--correlation",
@@ -55,6 +72,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def check_options(options: argparse.Namespace) -> None:
     """Settle `options.model`, and refuse options that do not go together."""
     counts = options.family not in (None, "gaussian")
+    if any(getattr(options, name) is not None for name in _ONLY_FOR["spacetime"]):
+        options.model = options.model or "spacetime"
+    if options.part is not None and options.correlation is not None:
+        raise InputError(
+            "With --part, give each field its own: 'Field(ar1, correlation=gaussian)'."
+        )
     options.model = options.model or ("field" if counts else "stem")
     if counts and options.model == "stem":
         raise InputError(f"--family {options.family} needs --model field.")
@@ -71,9 +94,14 @@ def check_options(options: argparse.Namespace) -> None:
 def columns_needed(options: argparse.Namespace) -> list[str]:
     """The columns to read from the files, beside the site, the time and the coordinates."""
     from pystem.data.formula_text import columns_read
+    from pystem.specifications.spacetime.points import names_needed
 
-    formulas = [text for text in (options.formula, options.loadings) if text is not None]
-    columns = [name for text in formulas for name in columns_read(text)]
+    parts = read_parts(options.part or ())
+    loadings = [option for part in parts.values() for option in part.needs.loadings]
+    formulas = [
+        text for text in (options.formula, options.loadings, *loadings) if isinstance(text, str)
+    ]
+    columns = [name for text in formulas for name in columns_read(text)] + names_needed(parts)
     return columns + [name for name in (options.exposure, options.trials) if name is not None]
 
 
@@ -86,7 +114,14 @@ def build(options: argparse.Namespace, data: Any, roles: dict[str, Any]) -> Any:
         keywords["loadings"] = pystem.EOF(keywords.pop("eof"))
     if options.correlation == "matern":
         keywords["correlation"] = pystem.Matern(options.smoothness or 1.5)
-    model = pystem.StemModel if options.model == "stem" else pystem.FieldModel
-    return model.from_formula(
-        options.formula, data, **roles, time_step=options.time_step, **keywords
-    )
+    classes = {"spacetime": "SpaceTimeModel", "stem": "StemModel", "field": "FieldModel"}
+    make = getattr(pystem, classes[options.model]).from_formula
+    make = partial(make, options.formula, data, **roles, time_step=options.time_step)
+    if "part" in keywords:
+        keywords["parts"] = read_parts(keywords.pop("part"))
+    elif options.model == "spacetime" and (correlation := keywords.pop("correlation", None)):
+        keywords["parts"] = {
+            key: replace(part, correlation=correlation) if hasattr(part, "correlation") else part
+            for key, part in make(**keywords).parts.items()
+        }
+    return make(**keywords)

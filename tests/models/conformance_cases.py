@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 import pystem
+from pystem.parts import Field, Nugget, Site
 from tests.models.stem_cases import KEYS, long_table, network
 
 SITES, TIMES = 6, 50
+PARTS = [Field("ar1"), Site("ar1"), Nugget()]
 
 
 @dataclass
@@ -53,6 +55,7 @@ class Case:
 
 
 CASES = [
+    Case("spacetime", pystem.SpaceTimeModel, "field_ar1.persistence", {"parts": PARTS}),
     Case("stem", pystem.StemModel, "transition.factor"),
     Case("dstm", pystem.DSTM, "initial_mean.eof1", {"basis": pystem.EOF(2)}),
     Case(
