@@ -8,8 +8,10 @@ import pandas as pd
 from pystem._arrays import check_alpha
 from pystem.data.columns import as_table
 from pystem.data.inputs import as_panel, panel_of_table, with_site_columns
+from pystem.errors import NotApplicableError
 from pystem.models.model import PanelModel
 from pystem.models.results import PanelResults
+from pystem.models.statespace import StateSpaceResults
 from pystem.plotting.canvas import choose
 from pystem.plotting.components import plot_components
 from pystem.plotting.series import Band
@@ -25,8 +27,20 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+class NoStateError(NotApplicableError, AttributeError):
+    """An attribute that only a model with one state vector has."""
+
+
 class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
     """A `SpaceTimeModel` at its estimates, or at given parameters."""
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and name in vars(StateSpaceResults):
+            raise NoStateError(
+                f"{name} does not apply to a SpaceTimeModel, whose parts are never stacked into "
+                "one state. components() gives each part, and plot_components() draws them."
+            )
+        return super().__getattribute__(name)
 
     @property
     def variance_shares(self) -> pd.Series:

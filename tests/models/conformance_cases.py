@@ -23,6 +23,7 @@ class Case:
     options: dict = field(default_factory=dict)
     kriges: bool = True
     counts: bool = False
+    has_states: bool = True
 
     @cached_property
     def arrays(self):
@@ -55,7 +56,13 @@ class Case:
 
 
 CASES = [
-    Case("spacetime", pystem.SpaceTimeModel, "field_ar1.persistence", {"parts": PARTS}),
+    Case(
+        "spacetime",
+        pystem.SpaceTimeModel,
+        "field_ar1.persistence",
+        {"parts": PARTS},
+        has_states=False,
+    ),
     Case("stem", pystem.StemModel, "transition.factor"),
     Case("dstm", pystem.DSTM, "initial_mean.eof1", {"basis": pystem.EOF(2)}),
     Case(

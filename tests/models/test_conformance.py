@@ -47,13 +47,17 @@ def test_arrays_give_the_formulas_fit_as_arrays(case):
         assert_allclose(getattr(results, name), getattr(case.results, name), rtol=1e-5, atol=1e-6)
     assert case.results.params.index[:2].tolist() == ["Intercept", "wind"]
     assert case.results.resid.shape == (TIMES, SITES)
-    assert case.results.smoothed_state.shape == (results.model.k_states, TIMES)
+    if case.has_states:
+        assert case.results.smoothed_state.shape == (results.model.k_states, TIMES)
+    else:
+        with pytest.raises(NotApplicableError, match="components"):
+            _ = case.results.smoothed_state
 
 
 def test_the_inherited_filter_gives_the_same_likelihood(case):
     model, params = case.build(), case.results.params
-    if case.counts:
-        with pytest.raises(NotApplicableError, match="(?i)counts"):
+    if case.counts or not case.has_states:
+        with pytest.raises(NotApplicableError, match="(?i)counts" if case.counts else "one state"):
             MLEModel.loglike(model, params)
     else:
         assert_allclose(MLEModel.loglike(model, params), case.results.llf, rtol=1e-10)
@@ -205,6 +209,7 @@ ARGUMENTS = {
 
 REFUSED = {"news", "remove_data", "t_test_pairwise", "wald_test_terms"}
 REFUSED_FOR_COUNTS = {"get_smoothed_decomposition", "test_heteroskedasticity", "test_normality"}
+REFUSED_WITHOUT_STATES = REFUSED_FOR_COUNTS | {"impulse_responses", "states"}
 
 
 def test_all_that_results_inherit_works_but_for_the_listed_refusals(case):
@@ -226,7 +231,8 @@ def test_all_that_results_inherit_works_but_for_the_listed_refusals(case):
         assert value is not None, name
         if name.startswith("test_") or name in ("mae", "mse", "sse", "aicc", "hqic"):
             assert np.isfinite(value).all(), name
-    assert refused == REFUSED | (REFUSED_FOR_COUNTS if case.counts else set())
+    expected = REFUSED | (REFUSED_FOR_COUNTS if case.counts else set())
+    assert refused == expected | (set() if case.has_states else REFUSED_WITHOUT_STATES)
 
 
 def test_what_would_be_silently_ignored_is_refused(case):

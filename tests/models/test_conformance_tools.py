@@ -77,6 +77,7 @@ def test_conditional_draws_have_the_smoothed_moments(case):
 
 @pytest.mark.parametrize("name", ["series", "states", "variogram", "diagnostics", "trace"])
 def test_plots_return_a_figure_with_something_on_it(case, name):
+    name = "components" if name == "states" and not case.has_states else name
     figure = getattr(case.results, f"plot_{name}")()
     assert isinstance(figure, Figure)
     assert figure.axes[0].has_data()

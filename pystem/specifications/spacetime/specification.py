@@ -256,10 +256,10 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
         other.given_options = other.options
         return other
 
-    def like(self, endog: Any, exog: Any, follows: bool, options: dict[str, Any]) -> Panel:
-        if not follows:
+    def like(self, endog: Any, exog: Any, options: dict[str, Any], **when: bool) -> Panel:
+        if not when["follows"]:
             options["history"] = None
-        return super().like(endog, exog, follows, options)
+        return super().like(endog, exog, options, **when)
 
     def extend(
         self, fit: Fit[SpaceTimeParameters], panel: Panel, **future: Any
