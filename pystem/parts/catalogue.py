@@ -46,6 +46,8 @@ class Setting:
         Their names, in the order of the points' numbers. A single response is called "".
     labels
         The levels of each factor column, and the series of each latent part, by name.
+    squares
+        The mean squares of each latent part's loadings, where they must outlast a new site.
     """
 
     points: Points
@@ -58,6 +60,7 @@ class Setting:
     responses: tuple[str, ...] = ("",)
     sources: tuple[str, ...] = ()
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    squares: Mapping[str, Array] = field(default_factory=dict)
 
 
 class Needs(NamedTuple):
@@ -422,7 +425,9 @@ class Latent(_Confined):
     def process(self, name: str, setting: Setting) -> Process:
         reach = self._reach(setting)
         variance = setting.variances[list(reach.responses)].mean()
-        variances = variance / (setting.points.loadings[name] ** 2).mean(axis=0)
+        variances = variance / setting.squares.get(
+            name, (setting.points.loadings[name] ** 2).mean(axis=0)
+        )
         labels = setting.labels[name]
         return LatentSeries(name, labels, variances, self.transition, self.state_cov, reach)
 

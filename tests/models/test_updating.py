@@ -9,11 +9,20 @@ from pandas.testing import assert_frame_equal
 
 import pystem
 from pystem.errors import InputError
+from pystem.parts import Common, Field, Group, Latent, Nugget, Site
 from tests.models.stem_cases import KEYS, long_table, network
 
 DAYS = pd.date_range("2020-01-01", periods=20)
 PLACES = pd.DataFrame({"east": [20.0, 70], "north": [40.0, 10], "wind": 0.5, "height": 0.2})
 STEM = {"initial_cov": 1}
+PARTS = [
+    Field("ar1"),
+    Site("permanent"),
+    Common("ar1", by="height"),
+    Common(by="wind"),
+    Group("crew"),
+    Nugget(per="kind"),
+]
 MODELS = {
     "stem": (pystem.StemModel, STEM),
     "stem with loadings": (pystem.StemModel, STEM | {"loadings": "1 + height"}),
@@ -21,6 +30,7 @@ MODELS = {
     "field from zero": (pystem.FieldModel, {"start": "zero"}),
     "field with sources": (pystem.FieldModel, {"source": "kind", "reference": "a"}),
     "dstm": (pystem.DSTM, STEM | {"basis": "1 + height", "fine_var": 0.1}),
+    "spacetime": (pystem.SpaceTimeModel, {"parts": PARTS}),
 }
 
 
@@ -29,6 +39,7 @@ def final():
     """The network in the end: s02 opened on day 17, and s04 was silent from day 16."""
     table = long_table(*network(sites=7, times=20))
     table["kind"] = np.where(table.station < "s04", "b", "a")
+    table["crew"] = np.where(table.date < DAYS[17], np.resize(["x", "y"], len(table)), "new")
     opened = (table.station != "s02") | (table.date >= DAYS[16])
     return table[opened & ((table.station != "s04") | (table.date < DAYS[15]))]
 
@@ -81,9 +92,14 @@ def test_a_refit_with_a_new_station_reaches_the_maximum_of_all(name, final):
 
 
 @pytest.mark.parametrize("basis", [pystem.EOF(2), pystem.Polynomial(1)])
-@pytest.mark.parametrize(("name", "option"), [("stem", "loadings"), ("dstm", "basis")])
-def test_a_basis_reaches_a_new_station_as_it_does_any_place(name, option, basis, final, tmp_path):
-    results = first_days(name, final, **{option: basis})
+@pytest.mark.parametrize("name", ["stem", "dstm", "spacetime"])
+def test_a_basis_reaches_a_new_station_as_it_does_any_place(name, basis, final, tmp_path):
+    options = {
+        "stem": {"loadings": basis},
+        "dstm": {"basis": basis},
+        "spacetime": {"parts": [Latent(basis), Nugget()]},
+    }
+    results = first_days(name, final, **options[name])
     blank = final[final.date == DAYS[16]].assign(z=np.nan)
     pystem.save(results.append(blank), tmp_path / "fit")
     longer = pystem.load(tmp_path / "fit")
@@ -112,11 +128,14 @@ def test_counts_keep_their_exposure(final):
     assert_allclose(found.llf, build("field", final, **options).loglike(results.params))
 
 
-def test_a_survey_gains_its_new_places(final):
+@pytest.mark.parametrize(
+    ("name", "formula"), [("field", "z ~ 1"), ("spacetime", "z ~ offset(wind)")]
+)
+def test_a_survey_gains_its_new_places(name, formula, final):
     nameless = final.drop(columns=["station"])
-    results = first_days("field", nameless, site=None)
+    results = first_days(name, nameless, formula=formula, site=None)
     found = results.append(nameless[nameless.date >= DAYS[13]], replace=True)
-    assert_allclose(found.llf, build("field", final).loglike(results.params))
+    assert_allclose(found.llf, build(name, final, formula).loglike(results.params))
 
 
 def test_only_a_value_replaces_a_value(final):
@@ -149,6 +168,8 @@ def test_a_stations_number_as_text_is_no_new_station(final):
         ),
         (pystem.StemModel, {"loadings": np.arange(1.0, 7)}, "array"),
         (pystem.FieldModel, {"source": "own"}, "offset.new"),
+        (pystem.SpaceTimeModel, {"parts": [Field(), Nugget(per="station")]}, "each site"),
+        (pystem.SpaceTimeModel, {"parts": [Latent(np.arange(1.0, 7)), Nugget()]}, "array"),
     ],
 )
 def test_a_model_that_cannot_take_a_new_station_says_why(cls, options, why, final):

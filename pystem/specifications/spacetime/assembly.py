@@ -70,6 +70,7 @@ class Assembly:
             times=len(panel.times),
             step=panel.times.step_length,
             labels=self.reader.labels,
+            squares=learned.get("squares", {}),
         )
         self.processes: list[Process] = []
         seen: Counter[str] = Counter()

@@ -256,10 +256,21 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
         other.given_options = other.options
         return other
 
-    def like(self, endog: Any, exog: Any, options: dict[str, Any], **when: bool) -> Panel:
+    def like(self, endog: Any, exog: Any, options: dict[str, Any], **when: Any) -> Panel:
         if not when["follows"]:
             options["history"] = None
         return super().like(endog, exog, options, **when)
+
+    def widened(self, fit: Fit[SpaceTimeParameters], panel: Panel) -> Fit[SpaceTimeParameters]:
+        added = panel.site_table[~panel.sites.isin(self.panel.sites)]
+        history = None if self._history is None else self._history.with_sites(added)
+        learned = dict(self.assembly.learned)
+        squares = {name: (old.matrix**2).mean(axis=0) for name, old in learned["loadings"].items()}
+        learned.setdefault("squares", squares)
+        learned["loadings"] = {
+            name: each.widened(self.panel, panel) for name, each in learned["loadings"].items()
+        }
+        return fit.moved_to(self.on(panel, history=history, learned=learned))
 
     def extend(
         self, fit: Fit[SpaceTimeParameters], panel: Panel, **future: Any
