@@ -184,7 +184,7 @@ def _row_chunks(
 
 def _grid_chunks(request: Request, panel: Panel, width: int, most_cells: int) -> Iterator[Chunk]:
     places, count = request.places, len(request.places)
-    static = covariates(places, request.times[:1], panel) if _is_static(places, panel) else None
+    static = covariates(places, request.times[:1], panel) if is_static(places, panel) else None
     depth = most_cells // min(width, count)
     for rows in np.split(np.arange(count), range(width, count, width)):
         part = places.take(rows)
@@ -197,14 +197,15 @@ def _grid_chunks(request: Request, panel: Panel, width: int, most_cells: int) ->
 
 def covariates(places: Places, times: Array, panel: Panel) -> Array:
     """The design at each of the times, (times, m, k); or (m, k) if it does not change."""
-    if _is_static(places, panel):
+    if is_static(places, panel):
         return panel.new_covariates(places.table, np.full(len(places), times[0]))
     repeated = places.table.iloc[np.tile(np.arange(len(places)), len(times))]
     exog = panel.new_covariates(repeated, times.repeat(len(places)))
     return exog.reshape(len(times), len(places), -1)
 
 
-def _is_static(places: Places, panel: Panel) -> bool:
+def is_static(places: Places, panel: Panel) -> bool:
+    """Whether the places' own columns give their covariates, which then never change."""
     return panel.design is None or set(panel.design.variables) <= set(places.table.columns)
 
 

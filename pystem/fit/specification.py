@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Generic, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -30,9 +30,6 @@ Masks = Mapping[str, Array]
 
 Start = Array | Mapping[str, float]
 """A whole parameter vector, or some values by name; the others then come from the data."""
-
-Sampler = Callable[[int, np.random.Generator], Array]
-"""Makes so many joint draws of a grid: (draws, times, places)."""
 
 _OBSERVED = "Covariance matrix calculated using the observed information matrix."
 _SANDWICH = "Sandwich covariance matrix, from the observed information and the scores of each time."
@@ -92,6 +89,20 @@ class Carried(NamedTuple):
     elapsed: int
 
 
+class Draws(Protocol):
+    """Joint draws of all that the data tell of, from which those at any places follow."""
+
+    def at(
+        self, grid: Grid, kind: str, rng: np.random.Generator, *, joint: bool = True
+    ) -> Callable[[slice], Array]:
+        """A function that gives some of the draws on a grid, (draws, times, places).
+
+        They are always joint over time. What the data leave open comes from `rng`: jointly over
+        these places, or without `joint` for each place alone. A place's draws then depend on the
+        state of `rng` and on the slices that are asked for, but not on the other places.
+        """
+
+
 class Predictor(ABC):
     """A fit's answers about unobserved values, on the scale on which the model is linear.
 
@@ -109,8 +120,8 @@ class Predictor(ABC):
         """Means and variances given all the data, (times, places), with the error of the means."""
 
     @abstractmethod
-    def sampler(self, grid: Grid, kind: str) -> Sampler:
-        """Joint draws that have those moments."""
+    def sample(self, times: Array, count: int, rng: np.random.Generator) -> Draws:
+        """`count` draws that have those moments, for grids with these ascending times."""
 
     @abstractmethod
     def at_sites(self, rows: slice, given: str, signal_only: bool) -> tuple[Array, Array]:

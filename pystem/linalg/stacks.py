@@ -17,6 +17,11 @@ def product(left: Array, right: Array) -> Array:
     return result
 
 
+def last_axis_times(left: Array, right: Array) -> Array:
+    """Sums over the last axes of two arrays, as one matrix product: (*left's others, *right's)."""
+    return np.tensordot(left, right, (-1, -1))
+
+
 def sandwich(outer: Array, inner: Array) -> Array:
     """``outer @ inner @ outer'``."""
     return product(product(outer, inner), outer.mT)

@@ -1,7 +1,7 @@
 """statsmodels' `MLEResults`, served by a `Fit`. Each method calls down, and labels the answer."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self
 
@@ -38,6 +38,7 @@ from pystem.plotting.canvas import choose, literal, with_units
 from pystem.plotting.series import Band, plot_bands
 from pystem.predict import draws as conditional
 from pystem.predict import kriging
+from pystem.predict.aggregate import Question, aggregate
 from pystem.predict.draws import ConditionalSimulation
 from pystem.predict.forecast import Prediction, forecast_sites, simulate
 from pystem.predict.kriging import scale_of
@@ -313,6 +314,85 @@ class PanelResults(MLEResults, Generic[P]):
         return conditional.simulate_conditional(
             self._fit, newdata, times, count, kind, scale, random, self._replicates(bootstrap)
         )
+
+    def aggregate(
+        self,
+        newdata: Any,
+        *,
+        over: str | None = None,
+        regions: Any = None,
+        times: Any = None,
+        statistic: str | float | Callable[[Array], Any] = "mean",
+        above: float | None = None,
+        weights: str | None = None,
+        total: bool = False,
+        kind: str = "signal",
+        scale: str = "original",
+        exceed: float | None = None,
+        alpha: float = 0.05,
+        response: str | None = None,
+        draws: int = 400,
+        bootstrap: BootstrapResults | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Figures for periods and regions, such as annual means, with their uncertainty.
+
+        In each joint draw the response's transform is undone, each place's history is reduced over
+        time, and then the places are combined. The draws include the error of β.
+
+        Parameters
+        ----------
+        newdata : DataFrame or None
+            Places, as in `krige`. In a long table each place counts only at the times for which it
+            has a row. None means the model's own sites, as in `simulate_conditional`.
+        over : {None, "day", "month", "year", "all"}
+            The periods; None keeps each time. If the data begin or end within a period, choose the
+            `times`.
+        regions : None, "all", str or polygons
+            None keeps each place. In a column of `newdata`, a blank puts a place in no region.
+            Polygons come from GeoPandas, Shapely or a GIS file, and a cell of a grid counts by the
+            share of it that they cover.
+        times, kind, scale, alpha
+            As in `krige`.
+        statistic : {"mean", "sum", "max", "count"}, float or callable
+            A float is a quantile, as in `numpy.quantile`. A function gets one place's values in one
+            period, and returns a number.
+        above : float, optional
+            The limit above which "count" counts the times.
+        weights : str, optional
+            A column of `newdata`, such as the people in each cell. By default all places of a
+            region weigh the same, or the cells of a grid in degrees by their area.
+        total : bool
+            Give a region's weighted sum, not its weighted mean.
+        exceed : float, optional
+            Adds the column `exceedance`, the probability that the figure lies above this.
+        response : str, optional
+            Which response, for a model that has several.
+        draws : int
+        bootstrap : BootstrapResults, optional
+            Share the draws among its replicates' parameters, to include their uncertainty.
+        rng : int or Generator, optional
+            One seed gives one answer, whatever the workers.
+        n_jobs, client, progress
+            As in `bootstrap`.
+
+        Returns
+        -------
+        DataFrame
+            The place or region, the start of the period, the columns of `krige`, and `mc_se`: the
+            Monte Carlo error of `mean`. Rows run through the places or regions for each period.
+        """
+        if response is not None:
+            raise InputError("This model has one response, so leave out response=.")
+        question = Question(
+            over, regions, times, statistic, above, weights, total, kind, scale, exceed, alpha
+        )
+        executor = Executor(None if n_jobs == 1 else n_jobs, client, progress)
+        replicates = self._replicates(bootstrap)
+        return aggregate(self._fit, newdata, question, draws, replicates, rng, executor)
 
     def get_prediction(
         self,

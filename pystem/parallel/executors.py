@@ -57,13 +57,14 @@ class Executor:
         receive: Callable[[int, T], None],
         description: str,
         done: int = 0,
+        unit: str = "fits",
     ) -> None:
         """Call `receive(task, job(task))` here as each task ends. `done` tasks ended earlier."""
         if not tasks:
             return
         total, left, starts = done + len(tasks), dict.fromkeys(tasks), 0
         with progress_bar(
-            self.progress, description, total=total, initial=done, unit=" fits"
+            self.progress, description, total=total, initial=done, unit=f" {unit}"
         ) as bar:
             while left:
                 starts += 1
@@ -77,10 +78,10 @@ class Executor:
                 except BrokenExecutor as error:  # A worker died, and took the others with it.
                     if starts == _MOST_STARTS or self.client is not None:
                         raise PystemError(
-                            f"{description} stopped after {total - len(left):,} of {total:,} fits, "
-                            "because its workers keep dying, most likely for lack of memory. Use "
-                            "fewer workers. If the run has a checkpoint, those fits are in it, and "
-                            "the same call resumes."
+                            f"{description} stopped after {total - len(left):,} of {total:,} "
+                            f"{unit}, because its workers keep dying, most likely for lack of "
+                            "memory. Use fewer workers. If the run has a checkpoint, those are in "
+                            "it, and the same call resumes."
                         ) from error
 
     def _results(

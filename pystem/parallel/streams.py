@@ -12,6 +12,6 @@ def entropy_of(rng: Any) -> list[int]:
     return [int(word) for word in as_generator(rng).integers(2**32, size=4)]
 
 
-def stream(entropy: list[int], task: int) -> np.random.Generator:
-    """The independent stream of one task."""
-    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(task,)))
+def stream(entropy: list[int], *task: int) -> np.random.Generator:
+    """The independent stream of one task, or of a numbered step within it."""
+    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=task))

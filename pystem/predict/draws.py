@@ -1,20 +1,18 @@
 """Conditional simulation: joint draws given the data, and intervals for any figure of them."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, check_alpha, check_limit
-from pystem.data.panel import Panel
-from pystem.data.requests import Grid, Request, covariates
-from pystem.errors import InputError, require_memory, warn
+from pystem.errors import InputError, require_memory
 from pystem.fit.specification import Fit
-from pystem.predict.kriging import scale_of
-from pystem.predict.scales import Scale, check_reach
-from pystem.predict.tables import cell_labels, described
+from pystem.predict.histories import Histories, numbers_per_draw, shares
+from pystem.predict.kriging import scale_of, warn_of_geometric_means
+from pystem.predict.scales import check_reach
+from pystem.predict.tables import described
 
 # Numbers per temporary array in a batch of draws.
 _BATCH = 2**22
@@ -105,65 +103,6 @@ class ConditionalSimulation:
         return table
 
 
-@dataclass(frozen=True)
-class Histories:
-    """What is to be drawn: a `grid` with ascending times, and the `labels` of its places.
-
-    `sizes`, (times, m), are the exposures or trials. `absent` flags the cells for which a long
-    table has no row.
-    """
-
-    grid: Grid
-    labels: pd.DataFrame
-    sizes: Array
-    absent: Array
-
-    @classmethod
-    def read(cls, fit: Fit[Any], newdata: Any, times: Any, scale: Scale) -> "Histories":
-        """Places as `krige` takes them; the model's own sites if `newdata` is None."""
-        panel = fit.panel
-        if newdata is None:
-            times = np.unique(panel.times.select(times))
-            _require_some(len(times))
-            labels = cell_labels(panel.window(0, 1)).drop(columns=panel.time_name)
-            sizes = scale.site_sizes(panel.window(0, times[-1] + 1))[times]
-            return cls(Grid(times), labels, sizes, np.zeros(sizes.shape, bool))
-        request = Request.read(newdata, times, panel)
-        _require_some(request.size)
-        if request.paired:
-            numbers = request.place_numbers(panel, fit.spec.place_columns)
-            return cls._of_rows(request, numbers, panel, scale)
-        places, times = request.places, np.unique(request.times)
-        shape = (len(times), len(places))
-        sizes = np.broadcast_to(scale.requested_sizes(request, panel)[: len(places)], shape)
-        grid = Grid(times, places, covariates(places, times, panel))
-        return cls(grid, places.labels(panel), sizes, np.zeros(shape, bool))
-
-    @classmethod
-    def _of_rows(cls, request: Request, column: Array, panel: Panel, scale: Scale) -> "Histories":
-        times, row = np.unique(request.times, return_inverse=True)
-        first, cells = np.unique(column, return_index=True)[1], (row, column)
-        if (repeated := pd.Index(row * len(first) + column).duplicated()).any():
-            raise InputError(
-                f"Row {request.places.table.index[repeated.argmax()]} of newdata repeats the place "
-                "and time of an earlier one. Give each place once for each time."
-            )
-        shape = (len(times), len(first))
-        require_memory(
-            np.prod(shape, dtype=float) * (3 + len(panel.exog_names)),
-            f"A grid of {shape[0]:,} times by {shape[1]:,} places",
-            "Simulate fewer places or times at once.",
-        )
-        exog, sizes = np.zeros((*shape, len(panel.exog_names))), np.full(shape, np.nan)
-        exog[cells] = panel.new_covariates(request.places.table, request.times)
-        sizes[cells] = scale.requested_sizes(request, panel)
-        labels = request.places.labels(panel).iloc[first].reset_index(drop=True)
-        rows = np.full(shape, -1)
-        rows[cells] = np.arange(request.size)
-        grid = Grid(times, request.places.take(first), exog, request.places.table, rows)
-        return cls(grid, labels, sizes, rows < 0)
-
-
 def simulate_conditional(
     fit: Fit[Any],
     newdata: Any,
@@ -176,46 +115,25 @@ def simulate_conditional(
 ) -> ConditionalSimulation:
     """What the results' `simulate_conditional` returns. `replicates` are parameter vectors."""
     panel, report = fit.panel, scale_of(fit, scale, kind)
-    wanted = Histories.read(fit, newdata, times, report)
-    grid, cells, stop = wanted.grid, wanted.sizes.size, int(wanted.grid.times[-1]) + 1
+    wanted = Histories.read(fit, newdata, times, report, kind)
+    warn_of_geometric_means(wanted.places, report)
+    cells, every = wanted.sizes.size, np.arange(len(wanted))
     require_memory(
         (count + 10.0) * cells,
         f"A simulation with {count:,} draws of {cells:,} values",
-        "Ask for fewer draws, places or times at once.",
+        "Ask for fewer draws, places or times at once, or use aggregate, which keeps no draws.",
     )
-    values = np.empty((count, *wanted.sizes.shape))
-    per_draw = max(len(panel.times), stop - 1) * max(len(panel.sites), len(fit.spec.state_names))
-    batch = max(1, _BATCH // max(cells, per_draw))
-    for source, share in shares(fit, replicates, values):
-        longer, own = source.through(stop), scale_of(source, scale, kind)
-        with longer.computing():
-            sampler = longer.predictor.sampler(grid, report.kind)
-        for part in np.split(share, range(batch, len(share), batch)):
-            part[:] = own.draw(sampler(len(part), rng), wanted.sizes, rng)
-    values[:, wanted.absent] = np.nan
-    if newdata is None and kind == "observation":
-        data = report.data(panel.window(0, stop))[grid.times]
-        np.copyto(values, data, where=~np.isnan(data))
-    if newdata is None and (unknown := np.isnan(values[0])).any():
-        warn(
-            f"{unknown.sum():,} cell(s) stay NaN, because their covariates or sizes are unknown. "
-            "Pass a table of them as newdata."
-        )
+    values, step = np.empty((count, *wanted.sizes.shape)), max(1, _BATCH // cells)
+    most, stop = max(1, _BATCH // numbers_per_draw(fit, wanted.times)), int(wanted.times[-1]) + 1
+    longer = fit.through(stop)
+    for params, share in shares(replicates, count, most):
+        source = longer if params is None else fit.variant(params).through(stop)
+        with source.computing():
+            sample = source.predictor.sample(wanted.times, len(share), rng)
+            draw = wanted.drawn(sample, scale_of(source, scale, kind), every, rng, joint=True)
+        for start in range(0, len(share), step):
+            values[share[start : start + step]] = draw(slice(start, start + step))
+    if wanted.absent is not None:
+        values[:, wanted.absent] = np.nan
     places = described(wanted.labels, panel, report, None, fit.spec.distance, newdata)
-    return ConditionalSimulation(values, panel.times.labels(grid.times), places)
-
-
-def shares(
-    fit: Fit[Any], replicates: Array | None, draws: Array
-) -> Iterator[tuple[Fit[Any], Array]]:
-    """The fit at each replicate's parameters, with the view of `draws` that it is to fill."""
-    if replicates is None:
-        yield fit, draws
-        return
-    for first, params in enumerate(replicates[: len(draws)]):
-        yield fit.variant(params), draws[first :: len(replicates)]
-
-
-def _require_some(cells: int) -> None:
-    if not cells:
-        raise InputError("There is nothing to simulate. Give at least one place and one time.")
+    return ConditionalSimulation(values, panel.times.labels(wanted.times), places)

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, check_alpha, check_limit
+from pystem.data.places import Places
 from pystem.data.requests import Grid, Request, chunks
 from pystem.errors import warn
+from pystem.families.transforms import Unchanged
 from pystem.fit.specification import Fit
 from pystem.predict.scales import Scale
 from pystem.predict.tables import cell_labels, described, prediction_columns
@@ -36,11 +38,23 @@ def krige(
     check_limit(exceed)
     panel = fit.panel
     request = Request.read(newdata, times, panel)
+    warn_of_geometric_means(request.places, report)
     sizes = report.requested_sizes(request, panel)
     moments = with_replicates(fit, replicates, lambda at: place_moments(at, request, report.kind))
     columns = prediction_columns(report.distribution(*moments, sizes), alpha, exceed)
     table = request.labels(panel).assign(**columns)
     return described(table, panel, report, exceed, fit.spec.distance, newdata)
+
+
+def warn_of_geometric_means(places: Places | None, report: Scale) -> None:
+    """An area is averaged on the fitted scale, which is not what its original scale suggests."""
+    areas = None if places is None else places.areas
+    if areas is not None and not areas.is_point.all() and report.transform != Unchanged():
+        warn(
+            "An area is averaged on the fitted scale, and then transformed. After a logarithm that "
+            "gives a geometric mean, which is below the ordinary one. For the ordinary mean, use "
+            "aggregate(grid, regions=...) on a grid of points."
+        )
 
 
 def fill_gaps(

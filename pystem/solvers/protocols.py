@@ -5,7 +5,7 @@ the covariance of the observed cells, and r their residual from exog β and the 
 Arrays of cells are (T, n), and 0 in the gaps unless their docstring says otherwise.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -81,11 +81,14 @@ class OneStep(NamedTuple):
 class Sample(Protocol):
     """Joint draws of β and of the processes at the data's knots, given the data."""
 
-    def at(self, targets: Targets, rng: np.random.Generator, *, joint: bool = True) -> Array:
-        """The draws (count, K, m) of targets. They are always joint over time.
+    def at(
+        self, targets: Targets, rng: np.random.Generator, *, joint: bool = True
+    ) -> Callable[[slice], Array]:
+        """A function that gives some of the draws (count, K, m), which are joint over time.
 
         What the data's knots leave open is drawn from `rng`: jointly over these places, or without
-        `joint` for each place alone, which is enough for a place's own figures.
+        `joint` for each place alone, which is enough for a place's own figures. A place's draws
+        then do not depend on which other places are among the targets.
         """
 
 

@@ -14,7 +14,6 @@ from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
 
 from pystem._arrays import Array
-from pystem.errors import require_memory
 from pystem.parts.process import Dynamics, Knots, Points, Process, size_of, split
 from pystem.solvers import dynamics as in_time
 from pystem.solvers.protocols import Design, Targets
@@ -230,22 +229,6 @@ class Term:
         if self.process.diagonal:
             return np.divide(cross, self.cov, out=np.zeros_like(cross), where=self.cov > 0), cross
         return self.root.weights(self.root.whiten(cross)), cross
-
-    def continuation(self, knots: Knots, joint: bool) -> tuple[Array, Array]:
-        """The kriging weights of other knots, and a root of the covariance that they leave.
-
-        Without `joint`, and for a diagonal process, the root is the (m,) standard deviations.
-        """
-        weights, cross = self.interpolation(knots)
-        prior = self.process.variances(self.theta, knots)
-        left = prior - np.vecdot(weights, cross)
-        open_ = left > 100 * _EXPLAINED * prior
-        if not joint or self.process.diagonal or not open_.any():
-            return weights, np.sqrt(left * open_)
-        what = f"A joint draw at {len(knots):,} places"
-        require_memory(5 * len(knots) ** 2, what, "Ask for fewer places at once.")
-        cov = self.between(knots, knots) - weights @ cross.T
-        return weights, Root(cov * np.outer(open_, open_), prior).factor
 
     def mean(self, cells: Reading) -> Array:
         """The prior mean of cells."""

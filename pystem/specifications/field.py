@@ -37,9 +37,10 @@ from pystem.fit.specification import Carried, Fit, FitOptions, Masks, Start
 from pystem.fit.starts import regression_fit
 from pystem.parameters.layout import Block, Kind, Layout, labelled
 from pystem.parameters.means import MeanRoot
+from pystem.solvers.remainders import Remainder
 from pystem.solvers.statespace.draws import (
     OwnErrors,
-    unrelated_errors,
+    StateSample,
 )
 from pystem.solvers.statespace.field_system import (
     LEAST_ERROR_SHARE,
@@ -47,7 +48,7 @@ from pystem.solvers.statespace.field_system import (
     SiteNoise,
     require_stepped_memory,
 )
-from pystem.solvers.statespace.kriging import Kriging, StateTargets
+from pystem.solvers.statespace.kriging import StateTargets
 from pystem.solvers.statespace.observations import Observations
 from pystem.solvers.statespace.posterior import Posterior
 from pystem.specifications.arguments import checked_sizes, given_sizes
@@ -467,13 +468,18 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
     def place_errors(
         self,
         parameters: FieldParameters,
-        kriging: Kriging,
+        sample: StateSample,
         places: Places,
-        times: Array,
         targets: StateTargets,
-    ) -> list[OwnErrors]:
-        cov = self.sites.unexplained_cov(places, parameters.range)
-        return unrelated_errors(targets.variance, times, len(places), cov, parameters.persistence)
+        joint: bool,
+    ) -> OwnErrors:
+        def cov(rows: Array) -> Array:
+            return self.sites.unexplained_cov(places.take(rows), parameters.range)
+
+        unexplained = self.sites.regress(places, parameters.range)[1]
+        remainder = Remainder(unexplained, joint, cov, places.coords)
+        variances = self._variance_at(parameters, sample.times)
+        return sample.lasting_errors(remainder, variances, parameters.persistence)
 
     def filters_apart(self, fit: Fit[FieldParameters], rows: slice, given: str) -> bool:
         # Counts are linearised without later data, unless those are asked for or absent.

@@ -1,8 +1,8 @@
 """What the papers' models share: each is a list of stacked parts, fitted by EM."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self, cast
 
@@ -13,17 +13,17 @@ from pystem.data.checks import check_full_rank
 from pystem.data.panel import Panel
 from pystem.data.places import Places
 from pystem.data.requests import ChunkSize, Grid
-from pystem.errors import InputError, NotApplicableError, require_memory, warn
+from pystem.errors import InputError, NotApplicableError, warn
 from pystem.fit.information import params_covariance
 from pystem.fit.maximize import maximize
 from pystem.fit.moments import spectral_radius
 from pystem.fit.specification import (
     Carried,
+    Draws,
     Fit,
     FitOptions,
     Masks,
     Predictor,
-    Sampler,
     Shocks,
     Specification,
     Start,
@@ -32,7 +32,7 @@ from pystem.linalg.sparse import Sparse
 from pystem.linalg.stacks import sandwich, time_chunks, transform
 from pystem.parameters.layout import P
 from pystem.parameters.means import FreeMeans, MeanRoot
-from pystem.solvers.statespace.draws import OwnErrors, draw_errors, site_errors, unrelated_errors
+from pystem.solvers.statespace.draws import OwnErrors, StateSample
 from pystem.solvers.statespace.kriging import Kriging, StateTargets
 from pystem.solvers.statespace.observations import Observations
 from pystem.solvers.statespace.posterior import Posterior, condition
@@ -199,10 +199,10 @@ class StateSpaceSpecification(Specification[P]):
         return replace(targets, variance=targets.variance + self.nugget(parameters))
 
     def place_errors(
-        self, parameters: P, kriging: Kriging, places: Places, times: Array, targets: StateTargets
-    ) -> list[OwnErrors]:
-        """How to draw the errors of `place_targets` jointly. By default they are independent."""
-        return unrelated_errors(targets.variance, times, len(places))
+        self, parameters: P, sample: StateSample, places: Places, targets: StateTargets, joint: bool
+    ) -> OwnErrors:
+        """How to draw the errors of `place_targets`. By default they are independent."""
+        return sample.unrelated_errors(targets.variance, len(places), joint)
 
     def source_cov(self, parameters: P) -> Sparse:
         """For targets that name sources: see `Kriging`."""
@@ -306,29 +306,26 @@ class StateSpacePredictor(Predictor):
             mean[rows], variance[rows] = self.kriging.predict(targets, self._exog(times), times)
         return mean, np.where(np.isnan(mean), np.nan, variance)
 
-    def sampler(self, grid: Grid, kind: str) -> Sampler:
+    def sample(self, times: Array, count: int, rng: np.random.Generator) -> Draws:
+        return _StateDraws(self, StateSample(self.kriging, times, count, rng))
+
+    def draws_at(
+        self, sample: StateSample, grid: Grid, kind: str, rng: np.random.Generator, joint: bool
+    ) -> Callable[[slice], Array]:
+        """See `Draws.at`."""
         spec, parameters, times = self._spec, self._fit.parameters, grid.times
         if grid.places is None:
             targets, exog = spec.site_targets(self._fit, times, kind), self._exog(times)
             nugget = np.broadcast_to(spec.nugget(parameters), spec.observed.shape)
-            own = site_errors(self._fit.posterior, nugget, times, kind)
-            mean = self.moments(grid, kind)[0]
-        else:
-            places, _, exog = grid.new_places()
-            require_memory(
-                5.0 * len(places) ** 2,
-                f"A joint simulation of {len(places):,} places",
-                "Use a coarser grid. For figures of one place each, simulate it in parts.",
-            )
-            signal, targets = self._place_targets(grid, kind)
-            own = unrelated_errors(
-                np.subtract(targets.variance, signal.variance), times, len(places)
-            )
-            own += spec.place_errors(parameters, self.kriging, places, times, signal)
-            mean = self.kriging.predict(targets, exog, times)[0]
-        return lambda count, rng: (
-            mean + draw_errors(self.kriging, targets, exog, times, own, count, rng)
-        )
+            own = sample.site_errors(nugget, kind)
+            return sample.at(targets, exog, self.moments(grid, kind)[0], own, rng)
+        places, _, exog = grid.new_places()
+        signal, targets = self._place_targets(grid, kind)
+        own = [spec.place_errors(parameters, sample, places, signal, joint)]
+        if kind == "observation":
+            nugget = np.subtract(targets.variance, signal.variance)
+            own.append(sample.unrelated_errors(nugget, len(places), joint))
+        return sample.at(targets, exog, self.kriging.mean(targets, exog, times), own, rng)
 
     def at_sites(self, rows: slice, given: str, signal_only: bool) -> tuple[Array, Array]:
         posterior, states = self._posterior(rows, given), slice(rows.start + 1, rows.stop + 1)
@@ -387,6 +384,17 @@ class StateSpacePredictor(Predictor):
     @cached_property
     def _filtered(self) -> Posterior:
         return self._spec.filtered(self._fit)
+
+
+@dataclass(frozen=True)
+class _StateDraws:
+    predictor: StateSpacePredictor
+    sample: StateSample
+
+    def at(
+        self, grid: Grid, kind: str, rng: np.random.Generator, *, joint: bool = True
+    ) -> Callable[[slice], Array]:
+        return self.predictor.draws_at(self.sample, grid, kind, rng, joint)
 
 
 def kriging_of(fit: Fit[Any]) -> Kriging:

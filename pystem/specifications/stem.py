@@ -27,9 +27,9 @@ from pystem.parameters.layout import (
 )
 from pystem.solvers.statespace.draws import (
     OwnErrors,
-    SpatialErrors,
+    StateSample,
 )
-from pystem.solvers.statespace.kriging import Kriging, StateTargets
+from pystem.solvers.statespace.kriging import StateTargets
 from pystem.spatial.basis import EOF, Polynomial
 from pystem.spatial.distance import coincident_pair
 from pystem.specifications.parts import LaggedState, LatentState, SpatialNoise, StackedPart
@@ -180,14 +180,18 @@ class StemSpecification(StateSpaceSpecification[StemParameters]):
     def place_errors(
         self,
         parameters: StemParameters,
-        kriging: Kriging,
+        sample: StateSample,
         places: Places,
-        times: Array,
         targets: StateTargets,
-    ) -> list[OwnErrors]:
+        joint: bool,
+    ) -> OwnErrors:
+        def cov(rows: Array) -> Array:
+            correlations = places.take(rows).mutual_correlations(self.geometry, parameters.range)
+            return parameters.spatial_var * correlations
+
         assert targets.cross_cov is not None
-        cov = parameters.spatial_var * places.mutual_correlations(self.geometry, parameters.range)
-        return [SpatialErrors(kriging.posterior, times, targets.cross_cov, cov)]
+        variances = np.asarray(targets.variance)
+        return sample.spatial_errors(targets.cross_cov, variances, cov, places.coords, joint)
 
     def recoded_options(self, panel: Panel) -> dict[str, Any]:
         return relearnt_loadings("loadings", self.loadings, panel)

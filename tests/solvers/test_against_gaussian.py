@@ -170,7 +170,7 @@ def test_draws_have_the_posterior_moments(case, solver):
     for own_times, joint in [(False, True), (True, True), (False, False)]:
         targets = random_targets(case, 1, own_times)
         mean, cov = case.kriging(targets, posterior.beta, ROOT)
-        errors = sample.at(targets, rng, joint=joint).reshape(count, -1) - mean
+        errors = sample.at(targets, rng, joint=joint)(slice(None)).reshape(count, -1) - mean
         # No one of some 30,000 comparisons should be out by 5.5 Monte Carlo errors.
         variances, place = cov.diagonal(), np.arange(len(cov)) % 4
         assert (np.abs(errors.mean(axis=0)) < 5.5 * np.sqrt(variances / count)).all()

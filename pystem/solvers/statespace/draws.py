@@ -1,201 +1,179 @@
 """Joint draws of kriging errors, by kriging data that were simulated along with their truth."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol, cast
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.linalg.stacks import covariance_root, product
+from pystem.linalg.stacks import covariance_root, last_axis_times, product
+from pystem.solvers.remainders import Remainder
 from pystem.solvers.statespace.kriging import Kriging, StateTargets
 from pystem.solvers.statespace.noise import DensePrecision
-from pystem.solvers.statespace.posterior import Posterior
+
+OwnErrors = Callable[[slice, np.random.Generator], Array]
+"""For some of a sample's draws: the error e* of m targets less its kriged value, (draws, K, m)."""
 
 
-class OwnErrors(Protocol):
-    """The error e* of m targets, apart from the state and the regression."""
-
-    def draw(self, weights: Array, rng: np.random.Generator) -> Array:
-        """Its departure from its kriged value, (times, m, draws).
-
-        `weights`, (T, n, draws), is R⁻¹ times the errors that the drawn state and means imply.
-        """
-
-
-def draw_errors(
-    kriging: Kriging,
-    targets: StateTargets,
-    exog: Array,
-    times: Array,
-    own: Sequence[OwnErrors],
-    count: int,
-    rng: np.random.Generator,
-) -> Array:
-    """Joint draws of the targets less their means, (count, times, m). `own` makes up their e*.
+class StateSample:
+    """`count` joint draws of the errors of the state and of the means, at K `times`.
 
     This is the simulation smoother of Durbin and Koopman, with the means among the unknowns.
-    """
-    posterior, root = kriging.posterior, kriging.root
-    system, observed = posterior.system, posterior.data.gaps.observed
-    (length, sites), order = observed.shape, system.order
-    normals = rng.standard_normal((root.beta.shape[1], count))
-    beta = root.beta @ normals
-    offsets = np.zeros((sites, count)) if root.offsets is None else root.offsets @ normals
-    shocks = rng.standard_normal((length + 1, order, count))
-    first = root.initial_mean @ normals + covariance_root(system.initial_cov) @ shocks[0]
-    states = system.propagate(first, covariance_root(system.state_cov) @ shocks[1:])[1:]
-
-    def at_sites(paths: Array) -> Array:
-        cells = product(system.design, paths) + posterior.data.exog @ beta + offsets
-        return np.asarray(np.moveaxis(cells, -1, 0) * observed)
-
-    data = at_sites(states) + _errors(posterior, count, rng) * observed
-    states -= posterior.smooth(data, np.zeros((order, count)))[0].smoothed[1:]
-    weights = np.moveaxis(-posterior.precision.solve(at_sites(states)), 0, -1)
-    draws = product(targets.design, states[times]) + exog @ beta
-    if root.offsets is not None:
-        draws += offsets if targets.offset_sites is None else offsets[targets.offset_sites]
-    for errors in own:
-        draws += errors.draw(weights, rng)
-    return np.moveaxis(draws, -1, 0)
-
-
-def site_errors(posterior: Posterior, nugget: Array, times: Array, kind: str) -> list[OwnErrors]:
-    """The e* of `StateTargets.of_sites`."""
-    noise = posterior.system.noise
-    targets = StateTargets.of_sites(posterior.system, nugget, times, kind)
-
-    def covariances(row: int) -> tuple[Array, Array]:
-        cov = _noise_at(posterior, times[row])
-        cov = cov - np.diag(nugget[times[row]]) if kind == "signal" else cov
-        return cov, cov
-
-    if not np.any(targets.variance):
-        return []
-    if targets.cross_cov is not None:
-        return [SpatialErrors(posterior, times, targets.cross_cov, targets.cross_cov)]
-    if noise.independent:
-        return [PartErrors(posterior, times, np.asarray(targets.variance))]
-    return [VaryingErrors(posterior, times, covariances)]
-
-
-def unrelated_errors(
-    variance: Array | float,
-    times: Array,
-    places: int,
-    cov: Array | None = None,
-    persistence: float = 0.0,
-) -> list[OwnErrors]:
-    """An e* of which the data tell nothing, correlated like `cov`, (m, m), and AR(1) in time."""
-    if not np.any(variance):
-        return []
-    root = None if cov is None else covariance_root(cov)
-    if root is not None:
-        lengths = np.linalg.norm(root, axis=1, keepdims=True)
-        root = root / np.where(lengths > 0, lengths, 1.0)
-    memory = np.append(0.0, persistence ** np.diff(times))
-    return [UnrelatedErrors(np.broadcast_to(variance, (len(times), places)), root, memory)]
-
-
-@dataclass(frozen=True)
-class UnrelatedErrors:
-    """An e* of which the data tell nothing.
 
     Attributes
     ----------
-    variance : (times, m)
-    correlation_root : (m, m) or None
-        A root of the correlation among the targets; None if they are independent.
-    memory : (times,)
-        The coefficient of each time's e* on that of the time before it in the list.
+    weights : (count, K, n)
+        R⁻¹ times the errors at the sites that the drawn state and means imply.
     """
 
-    variance: Array
-    correlation_root: Array | None
-    memory: Array
+    def __init__(
+        self, kriging: Kriging, times: Array, count: int, rng: np.random.Generator
+    ) -> None:
+        self.kriging, self.times, self._count = kriging, times, count
+        posterior, root = kriging.posterior, kriging.root
+        system, observed = posterior.system, posterior.data.gaps.observed
+        (length, sites), order = observed.shape, system.order
+        normals = rng.standard_normal((root.beta.shape[1], count))
+        beta = root.beta @ normals
+        offsets = np.zeros((sites, count)) if root.offsets is None else root.offsets @ normals
+        shocks = rng.standard_normal((length + 1, order, count))
+        first = root.initial_mean @ normals + covariance_root(system.initial_cov) @ shocks[0]
+        states = system.propagate(first, covariance_root(system.state_cov) @ shocks[1:])[1:]
 
-    def draw(self, weights: Array, rng: np.random.Generator) -> Array:
-        shocks = self.variance - self.memory[:, None] ** 2 * np.roll(self.variance, 1, axis=0)
-        errors = _correlated(self.correlation_root, shocks.shape, weights.shape[-1], rng)
-        errors *= np.sqrt(np.maximum(shocks, 0))[..., None]
-        for row in np.flatnonzero(self.memory):
-            errors[row] += self.memory[row] * errors[row - 1]
-        return errors
+        def at_sites(paths: Array) -> Array:
+            cells = product(system.design, paths) + posterior.data.exog @ beta + offsets
+            return np.asarray(np.moveaxis(cells, -1, 0) * observed)
 
+        data = at_sites(states) + self._errors(rng) * observed
+        states -= posterior.smooth(data, np.zeros((order, count)))[0].smoothed[1:]
+        self.weights = -posterior.precision.solve(at_sites(states))[:, times]
+        self._states = np.ascontiguousarray(np.moveaxis(states[times], -1, 0))
+        self._beta, self._offsets, self._seed = beta.T, offsets.T, rng.integers(2**63)
 
-@dataclass(frozen=True)
-class PartErrors:
-    """An e* with `variance`, (times, n), that is one term of each site's independent error."""
+    def at(
+        self,
+        targets: StateTargets,
+        exog: Array,
+        mean: Array,
+        own: Sequence[OwnErrors],
+        rng: np.random.Generator,
+    ) -> Callable[[slice], Array]:
+        """Gives some of the draws of targets with this `mean`, (K, m). `own` makes up their e*."""
+        sites = slice(None) if targets.offset_sites is None else targets.offset_sites
 
-    posterior: Posterior
-    times: Array
-    variance: Array
+        def draw(some: slice) -> Array:
+            if targets.design.ndim == 2:
+                draws = last_axis_times(self._states[some], targets.design)
+            else:
+                draws = np.einsum("ctp,tmp->ctm", self._states[some], targets.design, optimize=True)
+            draws += mean
+            draws += last_axis_times(self._beta[some], exog).reshape(len(draws), -1, mean.shape[1])
+            if self.kriging.root.offsets is not None:
+                draws += self._offsets[some][:, None, sites]
+            for errors in own:
+                draws += errors(some, rng)
+            return draws
 
-    def draw(self, weights: Array, rng: np.random.Generator) -> Array:
-        observed, part = self.posterior.data.gaps.observed, self.variance[..., None]
-        inverse = self.posterior.precision.solve(observed[None] * 1.0)[0, self.times, :, None]
-        normals = rng.standard_normal((*self.variance.shape, weights.shape[-1]))
-        left = np.maximum(part - part**2 * inverse, 0)
-        return np.asarray(part * weights[self.times] + np.sqrt(left) * normals)
+        return draw
 
+    def site_errors(self, nugget: Array, kind: str) -> list[OwnErrors]:
+        """The e* of `StateTargets.of_sites`."""
+        posterior = self.kriging.posterior
+        targets = StateTargets.of_sites(posterior.system, nugget, self.times, kind)
+        if not np.any(targets.variance):
+            return []
+        if (cov := targets.cross_cov) is not None:
+            return [self.spatial_errors(cov, cov.diagonal(), lambda i: cov[np.ix_(i, i)])]
+        if posterior.system.noise.independent:
+            observed, part = posterior.data.gaps.observed, np.asarray(targets.variance)
+            inverse = posterior.precision.solve(observed[None] * 1.0)[0, self.times]
+            left = self.unrelated_errors(part - part**2 * inverse, part.shape[1], True)
+            return [lambda some, rng: part * self.weights[some] + left(some, rng)]
 
-class SpatialErrors:
-    """An e* with covariance `cov`, (m, m), and `cross_cov`, (m, n), with a constant dense noise.
+        def varying(some: slice, rng: np.random.Generator) -> Array:
+            draws = np.empty(self.weights[some].shape)
+            for row, time in enumerate(self.times):
+                cov = self._noise_at(time) - np.diag(nugget[time] * (kind == "signal"))
+                root = covariance_root(cov - self.explained(cov, row))
+                normals = rng.standard_normal(draws[:, row].shape)
+                draws[:, row] = self.weights[some, row] @ cov + normals @ root.T
+            return draws
 
-    Every time shares one factorisation: draw the errors in the sites' gaps, then e* given them all.
-    """
+        return [varying]
 
-    def __init__(self, posterior: Posterior, times: Array, cross_cov: Array, cov: Array) -> None:
-        self._posterior = posterior
-        self._inverse = cast(DensePrecision, posterior.precision).inverse
-        self._times, self._cross_cov = times, cross_cov
-        self._root = covariance_root(cov - cross_cov @ self._inverse @ cross_cov.T)
+    def unrelated_errors(self, variance: Array | float, places: int, joint: bool) -> OwnErrors:
+        """An e* of which the data tell nothing, and which is new at each place and time."""
+        unit, deviations = Remainder(np.ones(places), joint), np.sqrt(np.maximum(variance, 0))
+        return lambda some, rng: unit.draw(self._shape(some), rng) * deviations
 
-    def draw(self, weights: Array, rng: np.random.Generator) -> Array:
-        posterior, count = self._posterior, weights.shape[-1]
-        errors = _errors(posterior, count, rng)
-        seen = posterior.precision.solve(errors * posterior.data.gaps.observed)
-        unseen = errors[:, self._times] @ self._inverse - seen[:, self._times]
-        explained = self._cross_cov @ (weights[self._times] + np.moveaxis(unseen, 0, -1))
-        return np.asarray(explained + _correlated(self._root, explained.shape[:2], count, rng))
+    def lasting_errors(
+        self, remainder: Remainder, variances: Array, persistence: float
+    ) -> OwnErrors:
+        """An e* of which the data tell nothing: the `remainder` times an AR(1) with `variances`."""
+        memory = np.append(0.0, persistence ** np.diff(self.times))
+        shocks = np.sqrt(np.maximum(variances - memory**2 * np.roll(variances, 1), 0))
 
+        def remembered(paths: Array) -> Array:
+            paths *= shocks[:, None, None]
+            for row in np.flatnonzero(memory):
+                paths[row] += memory[row] * paths[row - 1]
+            return paths
 
-@dataclass(frozen=True)
-class VaryingErrors:
-    """An e* whose `covariances(row)`, with the sites' errors and with itself, change with time."""
+        def draw(some: slice, rng: np.random.Generator) -> Array:
+            return remainder.draw(self._shape(some)[::-1], rng, remembered).swapaxes(0, 1)
 
-    posterior: Posterior
-    times: Array
-    covariances: Callable[[int], tuple[Array, Array]]
+        return draw
 
-    def draw(self, weights: Array, rng: np.random.Generator) -> Array:
-        draws = []
-        for row, time in enumerate(self.times):
-            (cross_cov, cov), seen = self.covariances(row), self.posterior.data.gaps.observed[time]
-            noise = _noise_at(self.posterior, time)[np.ix_(seen, seen)]
-            left = cov - cross_cov[:, seen] @ np.linalg.solve(noise, cross_cov[:, seen].T)
-            normals = rng.standard_normal((len(cov), weights.shape[-1]))
-            draws.append(cross_cov @ weights[time] + covariance_root(left) @ normals)
-        return np.array(draws)
+    def spatial_errors(
+        self,
+        cross_cov: Array,
+        variances: Array,
+        cov: Callable[[Array], Array],
+        coords: Array | None = None,
+        joint: bool = True,
+    ) -> OwnErrors:
+        """An e* that has `cross_cov`, (m, n), with a constant dense noise. See `Remainder`."""
+        slopes = cross_cov @ cast(DensePrecision, self.kriging.posterior.precision).inverse
+        remainder = Remainder(
+            variances - np.vecdot(slopes, cross_cov),
+            joint,
+            lambda places: cov(places) - slopes[places] @ cross_cov[places].T,
+            coords,
+        )
 
+        def draw(some: slice, rng: np.random.Generator) -> Array:
+            draws = last_axis_times(self._completed[some], cross_cov)
+            draws += remainder.draw(self._shape(some), rng)
+            return draws
 
-def _noise_at(posterior: Posterior, time: int) -> Array:
-    """The sites' error covariance at one time, (n, n)."""
-    matrices = posterior.system.noise.during(slice(time, time + 1)).matrices()
-    return matrices if matrices.ndim == 2 else matrices[0]
+        return draw
 
+    def explained(self, cross_cov: Array, row: int) -> Array:
+        """What one time's observed errors explain of the covariance of m values, (m, m)."""
+        seen = self.kriging.posterior.data.gaps.observed[self.times[row]]
+        noise = self._noise_at(self.times[row])[np.ix_(seen, seen)]
+        return np.asarray(cross_cov[:, seen] @ np.linalg.solve(noise, cross_cov[:, seen].T))
 
-def _errors(posterior: Posterior, count: int, rng: np.random.Generator) -> Array:
-    """The errors that the smoother assumes, (count, T, n)."""
-    normals = rng.standard_normal((count, *posterior.weights.shape))
-    return posterior.precision.errors(posterior.system.noise, normals)
+    @cached_property
+    def _completed(self) -> Array:
+        """`weights` with the errors drawn in the gaps too, so that all times share one factor."""
+        posterior = self.kriging.posterior
+        precision = cast(DensePrecision, posterior.precision)
+        errors = self._errors(np.random.default_rng(self._seed))
+        seen = precision.solve(errors * posterior.data.gaps.observed)[:, self.times]
+        return np.ascontiguousarray(self.weights + errors[:, self.times] @ precision.inverse - seen)
 
+    def _errors(self, rng: np.random.Generator) -> Array:
+        """The errors that the smoother assumes, (count, T, n)."""
+        posterior = self.kriging.posterior
+        normals = rng.standard_normal((self._count, *posterior.weights.shape))
+        return posterior.precision.errors(posterior.system.noise, normals)
 
-def _correlated(
-    root: Array | None, shape: tuple[int, ...], count: int, rng: np.random.Generator
-) -> Array:
-    """Normal draws, (times, m, count), correlated along m by one large product."""
-    normals = rng.standard_normal((shape[1], shape[0] * count))
-    normals = normals if root is None else root @ normals
-    return normals.reshape(shape[1], shape[0], count).transpose(1, 0, 2)
+    def _noise_at(self, time: int) -> Array:
+        """The sites' error covariance at one time, (n, n)."""
+        matrices = self.kriging.posterior.system.noise.during(slice(time, time + 1)).matrices()
+        return matrices if matrices.ndim == 2 else matrices[0]
+
+    def _shape(self, some: slice) -> tuple[int, ...]:
+        return self.weights[some].shape[:2]

@@ -83,15 +83,13 @@ class Kriging:
         if targets.sources is not None:
             targets, exog = self._without_sources(targets, exog, times)
         posterior, after_start = self.posterior, times + 1
-        states = posterior.means.smoothed[after_start, :, None]
-        mean = exog @ posterior.system.beta + product(targets.design, states)[..., 0]
+        mean = self._mean(targets, exog, times)
         design, variance, effects = targets.design, targets.variance, exog @ self.root.beta
         if self.root.offsets is not None:
             sites = slice(None) if targets.offset_sites is None else targets.offset_sites
             effects = effects + self.root.offsets[sites]
         if targets.cross_cov is not None:
             precision, cross_cov = cast(DensePrecision, posterior.precision), targets.cross_cov
-            mean += posterior.weights[times] @ cross_cov.T
             variance = variance - precision.explained(cross_cov, times)
             design = design - cross_cov @ precision.weighted_design[times].mT
             effects = effects - cross_cov @ self._solved_effects[times]
@@ -99,7 +97,21 @@ class Kriging:
         state_part = posterior.smoother.variances(design, "smoothed", after_start)
         total = variance + state_part + np.einsum("tmf,tmf->tm", effects, effects)
         # At a station without a nugget the variance is 0, give or take rounding.
-        return mean + targets.offset, np.maximum(total, 0.0)
+        return mean, np.maximum(total, 0.0)
+
+    def mean(self, targets: StateTargets, exog: Array, times: Array) -> Array:
+        """The means of `predict` alone."""
+        if targets.sources is not None:
+            targets, exog = self._without_sources(targets, exog, times)
+        return self._mean(targets, exog, times)
+
+    def _mean(self, targets: StateTargets, exog: Array, times: Array) -> Array:
+        posterior = self.posterior
+        states = posterior.means.smoothed[times + 1, :, None]
+        mean = exog @ posterior.system.beta + product(targets.design, states)[..., 0]
+        if targets.cross_cov is not None:
+            mean += posterior.weights[times] @ targets.cross_cov.T
+        return np.asarray(mean + targets.offset)
 
     def _without_sources(
         self, targets: StateTargets, exog: Array, times: Array

@@ -20,8 +20,9 @@ from pystem.linalg.sparse import Sparse, block_diagonal
 from pystem.linalg.stacks import time_chunks
 from pystem.solvers.statespace.draws import (
     OwnErrors,
+    StateSample,
 )
-from pystem.solvers.statespace.kriging import Kriging, StateTargets
+from pystem.solvers.statespace.kriging import StateTargets
 from pystem.solvers.statespace.posterior import Posterior, condition
 from pystem.spatial.basis import EOF, Polynomial
 from pystem.specifications.dstm import by_time
@@ -160,14 +161,14 @@ class DSTMSpecification(StateSpaceSpecification[DSTMParameters]):
     def place_errors(
         self,
         parameters: DSTMParameters,
-        kriging: Kriging,
+        sample: StateSample,
         places: Places,
-        times: Array,
         targets: StateTargets,
-    ) -> list[OwnErrors]:
+        joint: bool,
+    ) -> OwnErrors:
         if targets.sources is None:
-            return super().place_errors(parameters, kriging, places, times, targets)
-        return [fine_scale_errors(kriging, targets, times, len(places))]
+            return super().place_errors(parameters, sample, places, targets, joint)
+        return fine_scale_errors(sample, targets, len(places), joint)
 
     def source_cov(self, parameters: DSTMParameters) -> Sparse:
         form = self.form

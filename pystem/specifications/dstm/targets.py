@@ -1,6 +1,7 @@
 """What a DSTM predicts (sites, cells, other places), in terms of the state and the errors."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -9,11 +10,14 @@ from pystem._arrays import Array
 from pystem.data.places import Places
 from pystem.errors import InputError, NotApplicableError
 from pystem.linalg.sparse import Sparse, incidence
-from pystem.solvers.statespace.draws import OwnErrors, VaryingErrors
-from pystem.solvers.statespace.kriging import Kriging, StateTargets
+from pystem.linalg.stacks import covariance_root
+from pystem.solvers.statespace.draws import OwnErrors, StateSample
+from pystem.solvers.statespace.kriging import StateTargets
 from pystem.solvers.statespace.system import StateSpace
 from pystem.specifications.dstm.form import DSTMForm
 from pystem.specifications.dstm.parameters import DSTMParameters
+
+_MOST_KEPT = 2**23
 
 
 def site_targets(
@@ -116,19 +120,41 @@ def _with_basis(
 
 
 def fine_scale_errors(
-    kriging: Kriging, targets: StateTargets, times: Array, count: int
+    sample: StateSample, targets: StateTargets, count: int, joint: bool
 ) -> OwnErrors:
     """For `count` points: the term of the cell that each lies in, or else one of its own."""
-    sites = kriging.posterior.weights.shape[1]
-    variance = np.broadcast_to(targets.variance, (len(times), count))
+    times, sites = sample.weights.shape[1:]
+    variance = np.broadcast_to(targets.variance, (times, count))
+    kept = int(_MOST_KEPT // (sites * min(sites, count) + 3 * count))
 
-    def covariances(row: int) -> tuple[Array, Array]:
-        sources, start = targets.sources[row * count :][:count], times[row] * sites
-        same = ((sources @ sources.T).toarray() != 0) | np.eye(count, dtype=bool)
-        cross_cov = (sources @ kriging.source_cov)[:, start : start + sites]
-        return cross_cov.toarray(), same * variance[row]
+    @lru_cache(kept)
+    def terms(row: int) -> tuple[Array, Array, Array, Array, Array]:
+        """Each point's term; their deviations; and those that sites see, with slopes and a root."""
+        sources, start = targets.sources[row * count : (row + 1) * count], sample.times[row] * sites
+        cells = -1 - np.arange(count)
+        np.put(cells, *sources.nonzero())
+        _, first, term = np.unique(cells, return_index=True, return_inverse=True)
+        cross_cov = (sources[first] @ sample.kriging.source_cov)[:, start : start + sites]
+        seen, left = np.unique(cross_cov.nonzero()[0]), variance[row, first]
+        cross_cov = cross_cov[seen].toarray()
+        cov = np.diag(left[seen]) - sample.explained(cross_cov, row)
+        left[seen] = 0 if joint else np.maximum(cov.diagonal(), 0)
+        return term, np.sqrt(left), seen, cross_cov, covariance_root(cov) if joint else cov[:0]
 
-    return VaryingErrors(kriging.posterior, times, covariances)
+    def draw(some: slice, rng: np.random.Generator) -> Array:
+        weights = sample.weights[some]
+        draws = np.empty((len(weights), times, count))
+        for row in range(times):
+            term, deviations, seen, cross_cov, root = terms(row)
+            normals = rng.standard_normal((len(weights), len(deviations) if joint else 1))
+            values = normals * deviations
+            values[:, seen] += weights[:, row] @ cross_cov.T
+            if joint:
+                values[:, seen] += normals[:, seen] @ root.T
+            draws[:, row] = values[:, term]
+        return draws
+
+    return draw
 
 
 def cell_covariates(form: DSTMForm, times: Array) -> Array:

@@ -1,17 +1,17 @@
 """A fit of parts at other places and times: it builds targets, and adds the measurement error."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pystem._arrays import Array
 from pystem.data.requests import ChunkSize, Grid
-from pystem.fit.specification import Predictor, Sampler
-from pystem.linalg.stacks import covariance_root
+from pystem.fit.specification import Draws, Predictor
 from pystem.parts.process import Points, Process, split
-from pystem.solvers.protocols import OneStep, Posterior, Targets
+from pystem.solvers.protocols import OneStep, Posterior, Sample, Targets
+from pystem.solvers.remainders import Remainder
 from pystem.specifications.spacetime.assembly import Assembly
 
 
@@ -48,9 +48,10 @@ class PartsPredictor(Predictor):
         mean, variance = self._posterior().moments(targets, self._beta_root())
         return mean + offset, variance + self._error_variance(targets.points, kind)
 
-    def sampler(self, grid: Grid, kind: str) -> Sampler:
-        targets, offset = self.targets(grid, kind)
-        return self._sampler(self._posterior(), targets, offset, kind, self._beta_root())
+    def sample(self, times: Array, count: int, rng: np.random.Generator) -> Draws:
+        times, root = times + self._hidden, self._beta_root()
+        sample = self._posterior().sample(count, rng, times=times, beta_root=root)
+        return _PartsDraws(sample, self.targets, self._errors)
 
     def at_sites(self, rows: slice, given: str, signal_only: bool) -> tuple[Array, Array]:
         if given == "predicted" and not signal_only and not self._is_forecast(rows):
@@ -92,11 +93,11 @@ class PartsPredictor(Predictor):
 
     def simulate(self, rows: slice, count: int, rng: np.random.Generator) -> Array:
         """New data at the times `rows`, given those before them: (rows, n, count)."""
-        targets, offset = self.targets(Grid(np.arange(rows.start, rows.stop)), "observation")
+        times = np.arange(rows.start, rows.stop)
         posterior = self._before(rows.start + self._hidden)
-        return np.moveaxis(
-            self._sampler(posterior, targets, offset, "observation")(count, rng), 0, 2
-        )
+        sample = posterior.sample(count, rng, times=times + self._hidden)
+        draws = _PartsDraws(sample, self.targets, self._errors).at(Grid(times), "observation", rng)
+        return np.moveaxis(draws(slice(None)), 0, 2)
 
     def targets(self, grid: Grid, kind: str) -> tuple[Targets, Array]:
         """The signal on a grid, without the formula's offset; and that offset."""
@@ -182,43 +183,50 @@ class PartsPredictor(Predictor):
         errors = self._errors if kind == "observation" else ()
         return sum((_variance(*pair, points) for pair in errors), 0.0)
 
-    def _sampler(
-        self,
-        posterior: Posterior,
-        targets: Targets,
-        offset: Array,
-        kind: str,
-        root: Array | None = None,
-    ) -> Sampler:
-        times = np.unique(targets.times)
 
-        def draw(count: int, rng: np.random.Generator) -> Array:
-            draws = posterior.sample(count, rng, times=times, beta_root=root).at(targets, rng)
-            if kind == "observation":
-                draws += draw_errors(self._errors, targets.points, draws.shape, rng)
-            return np.asarray(draws + offset)
+@dataclass(frozen=True)
+class _PartsDraws:
+    """A solver's `sample` of the signal, with the formula's offset and the measurement `errors`."""
+
+    sample: Sample
+    targets: Callable[[Grid, str], tuple[Targets, Array]]
+    errors: Sequence[tuple[Process, Array]]
+
+    def at(
+        self, grid: Grid, kind: str, rng: np.random.Generator, *, joint: bool = True
+    ) -> Callable[[slice], Array]:
+        targets, offset = self.targets(grid, kind)
+        signal, pairs = self.sample.at(targets, rng, joint=joint), self.errors
+        errors = [_errors(*pair, targets.points, joint) for pair in pairs if kind == "observation"]
+
+        def draw(some: slice) -> Array:
+            draws = signal(some)
+            for error in errors:
+                draws += error(draws.shape[:2], rng)
+            if offset.any():
+                draws += offset
+            return draws
 
         return draw
 
 
-def draw_errors(
-    errors: Sequence[tuple[Process, Array]],
-    points: Points,
-    shape: tuple[int, ...],
-    rng: np.random.Generator,
-) -> Array:
-    """New draws (count, times, m) of the sum of processes that have no memory."""
-    total = np.zeros(shape)
-    for process, theta in errors:
-        knots, knot, weight = process.place(points)
-        if len(knots):
-            values = rng.standard_normal((*shape[:2], len(knots)))
-            if process.diagonal:
-                values *= np.sqrt(process.variances(theta, knots))
-            else:
-                values = values @ covariance_root(process.cov(theta, knots, knots)).T
-            total += weight[..., 0] * values[:, np.arange(shape[1])[:, None], knot]
-    return total
+def _errors(
+    process: Process, theta: Array, points: Points, joint: bool
+) -> Callable[[tuple[int, ...], np.random.Generator], Array]:
+    """Makes new draws, (count, times, m), of a process that has no memory."""
+    knots, knot, weight = process.place(points)
+    if not joint or not len(knots):
+        deviations = np.sqrt(_variance(process, theta, points))
+        return lambda shape, rng: rng.standard_normal((*shape, 1)) * deviations
+
+    def cov(rows: Array) -> Array:
+        return process.cov(theta, knots.take(rows), knots.take(rows))
+
+    variances = process.variances(theta, knots)
+    errors = Remainder(variances, True, None if process.diagonal else cov, knots.features)
+    return lambda shape, rng: (
+        weight[..., 0] * errors.draw(shape, rng)[:, np.arange(shape[1])[:, None], knot]
+    )
 
 
 def _variance(process: Process, theta: Array, points: Points, states: Array | None = None) -> Array:

@@ -1,0 +1,262 @@
+"""Figures over periods and regions, such as annual means, from joint draws in bounded memory.
+
+A batch of draws is made at the fit's own sites, and then carried to the places piece by piece,
+each of which is reduced at once. Batches and pieces follow from the question alone, and each has
+its own random stream, so the answer does not depend on who computes it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pystem._arrays import Array, as_count, check_alpha, check_limit
+from pystem.data.reference_systems import implied_system
+from pystem.errors import InputError, require_memory, warn
+from pystem.fit.specification import Draws, Fit
+from pystem.parallel.executors import Executor
+from pystem.parallel.streams import entropy_of, stream
+from pystem.predict.aggregate_places import Combination, Piece
+from pystem.predict.aggregate_times import Periods, Statistic
+from pystem.predict.histories import Histories, numbers_per_draw, shares
+from pystem.predict.kriging import krige, scale_of, warn_of_geometric_means
+from pystem.predict.scales import Scale
+from pystem.predict.tables import described
+
+_BATCH = 50
+# The most numbers: in a temporary array; among the figures that await their summary; and in the
+# draws at the sites that a worker holds.
+_CHUNK, _WAITING, _HELD = 2**19, 2**23, 2**24
+_WIDEST = 512
+
+
+@dataclass(frozen=True)
+class Question:
+    """The arguments of the results' `aggregate` that say what is wanted."""
+
+    over: Any
+    regions: Any
+    times: Any
+    statistic: Any
+    above: Any
+    weights: Any
+    total: Any
+    kind: str
+    scale: str
+    exceed: float | None
+    alpha: float
+
+    def __post_init__(self) -> None:
+        check_alpha(self.alpha)
+        check_limit(self.exceed)
+        if not isinstance(self.total, bool | np.bool_):
+            raise InputError(f"total must be True or False; got {self.total!r:.60}.")
+        if self.regions is None and (self.weights is not None or self.total):
+            raise InputError(
+                "weights and total say how places are combined, so they need regions: "
+                '"all", a column of newdata, or polygons.'
+            )
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """What maps and files need to name the figures."""
+        limits = {"above": self.above, "exceed": self.exceed}
+        return {name: None if limit is None else float(limit) for name, limit in limits.items()} | {
+            "over": self.over,
+            "statistic": None if callable(self.statistic) else self.statistic,
+            "total": bool(self.total),
+        }
+
+
+def aggregate(
+    fit: Fit[Any],
+    newdata: Any,
+    question: Question,
+    draws: int,
+    replicates: Array | None,
+    rng: Any,
+    executor: Executor,
+) -> pd.DataFrame:
+    """The table of the results' `aggregate`. `replicates` are parameter vectors."""
+    panel, regions, entropy = fit.panel, question.regions, entropy_of(rng)
+    draws, statistic = as_count(draws, "draws", 2), Statistic.of(question.statistic, question.above)
+    report, alpha, exceed = (
+        scale_of(fit, question.scale, question.kind),
+        question.alpha,
+        question.exceed,
+    )
+    if question.over is None and regions is None and statistic.plain and newdata is not None:
+        return krige(fit, newdata, question.times, report, alpha, exceed, replicates).assign(
+            mc_se=0.0
+        )
+    report.check_reach(question.above, panel)
+    apart = (regions,) if isinstance(regions, str) else ()
+    histories = Histories.read(fit, newdata, question.times, report, question.kind, apart)
+    warn_of_geometric_means(histories.places, report)
+    chosen = question.times is not None or panel.time_name in histories.table
+    periods = Periods.of(question.over, panel.times, histories.times, chosen)
+    if regions is None:
+        combination, labels = None, histories.labels
+        present = periods.counts(histories.absent, len(labels)) > 0
+    else:
+        crs = implied_system(
+            panel.crs or getattr(newdata, "crs", None), panel.coord_names, fit.spec.distance
+        )
+        grid = getattr(newdata, "attrs", {}).get("grid")
+        combination = Combination.of(
+            histories, periods, regions, question.weights, question.total, crs, grid
+        )
+        labels, present = combination.labels, combination.present
+    require_memory(
+        (12.0 + labels.shape[1]) * present.size,
+        f"A table of {present.size:,} figures",
+        "Ask for longer periods with over=, or for fewer times with times=.",
+    )
+    if (draws + 1) * alpha < 2:
+        warn(
+            f"{draws} draws are too few for an interval with alpha={alpha:g}, so it is too narrow. "
+            f"Ask for draws={int(np.ceil(20 / alpha))}."
+        )
+    most = int(np.clip(_HELD // 2 // numbers_per_draw(fit, histories.times), 1, _BATCH))
+    batches = list(shares(replicates, draws, most))
+    pieces = (
+        _pieces(histories, len(periods) * draws) if combination is None else combination.pieces()
+    )
+    sections = list(_sections(pieces, _WAITING // (len(periods) * draws)))
+    job = _Job(
+        fit, question, histories, periods, statistic, combination, batches, sections, entropy
+    )
+    summary = _Summary(job, draws, present.shape)
+    executor.run(
+        job, range(len(sections) * len(batches)), summary.receive, "Aggregate", unit="batches"
+    )
+    table = _labelled(labels, periods, summary.columns)[present.ravel()]
+    if labels.index.name is None and labels.index.equals(pd.RangeIndex(len(labels))):
+        table = table.reset_index(drop=True)
+    table = described(table, panel, report, None, fit.spec.distance, newdata)
+    table.attrs |= question.attrs | {
+        "time": None if periods.labels is None else panel.time_name,
+        "draws": draws,
+    }
+    if combination is not None:
+        table.attrs.pop("grid", None)
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """Computes one batch of draws of one section's figures, for each number of a task."""
+
+    fit: Fit[Any]
+    question: Question
+    histories: Histories
+    periods: Periods
+    statistic: Statistic
+    combination: Combination | None
+    batches: list[tuple[Array | None, range]]
+    sections: list[list[Piece]]
+    entropy: list[int]
+    _held: dict[int, tuple[Draws, Scale]] = field(default_factory=dict)
+
+    def __call__(self, task: int) -> Array:
+        section, batch = divmod(task, len(self.batches))
+        with self.fit.computing():
+            sample, scale = self._held.get(batch) or self._sample(batch)
+            pieces = [self._figures(sample, scale, batch, each) for each in self.sections[section]]
+        return np.concatenate(pieces, axis=2)
+
+    def _sample(self, batch: int) -> tuple[Draws, Scale]:
+        (params, share), times = self.batches[batch], self.histories.times
+        fit = self.fit if params is None else self.fit.variant(params)
+        predictor = fit.through(int(times[-1]) + 1).predictor
+        sample = predictor.sample(times, len(share), stream(self.entropy, batch))
+        drawn = sample, scale_of(fit, self.question.scale, self.question.kind)
+        size = (len(self._held) + 1) * max(len(share), 8) * numbers_per_draw(fit, times)
+        if len(self.sections) > 1 and size <= _HELD:
+            self._held[batch] = drawn
+        return drawn
+
+    def _figures(self, sample: Draws, scale: Scale, batch: int, piece: Piece) -> Array:
+        histories, count, joint = self.histories, len(self.batches[batch][1]), self.combination
+        # Places that stand alone share one stream, and take it in equal steps.
+        rng = stream(self.entropy, batch, 0 if joint is None else piece.rows.start)
+        step = max(
+            1, _CHUNK // len(histories.times) // (_WIDEST if joint is None else len(piece.places))
+        )
+        require_memory(
+            5.0 * len(histories.times) * len(piece.places),
+            f"One draw of {len(histories.times):,} times at {len(piece.places):,} places",
+            "Use a coarser grid, or ask for one period at a time with times=.",
+        )
+        draw = histories.drawn(sample, scale, piece.places, rng, joint is not None)
+        absent = None if histories.absent is None else histories.absent[:, piece.places]
+        parts = []
+        for start in range(0, count, step):
+            values = draw(slice(start, min(start + step, count)))
+            figures = self.statistic.figures(values, self.periods, absent)
+            parts.append(figures if joint is None else joint.combine(piece, figures))
+        return np.concatenate(parts)
+
+
+class _Summary:
+    """Keeps a section's figures until all its draws have come, and then only their `columns`."""
+
+    def __init__(self, job: _Job, draws: int, shape: tuple[int, ...]) -> None:
+        self._job, self._draws, self._shape = job, draws, shape
+        self._waiting: dict[int, dict[int, Array]] = {}
+        self.columns: dict[str, Array] = {}
+
+    def receive(self, task: int, figures: Array) -> None:
+        """Take the result of a task."""
+        job, draws = self._job, self._draws
+        section, batch = divmod(task, len(job.batches))
+        self._waiting.setdefault(section, {})[batch] = figures
+        if len(self._waiting[section]) < len(job.batches):
+            return
+        figures = np.concatenate(list(self._waiting.pop(section).values()))
+        figures.sort(axis=0)
+        # A further draw falls below the k-th smallest with probability k / (draws + 1).
+        beyond = max(int((draws + 1) * job.question.alpha / 2 + 1e-9) - 1, 0)
+        mean, spread = figures.mean(axis=0), figures.std(axis=0, ddof=1)
+        lower, upper = np.where(np.isnan(mean), np.nan, figures[[beyond, -1 - beyond]])
+        found = {"mean": mean, "mean_se": spread, "mean_ci_lower": lower, "mean_ci_upper": upper}
+        if (limit := job.question.exceed) is not None:
+            found["exceedance"] = np.where(np.isnan(mean), np.nan, (figures > limit).mean(axis=0))
+        found["mc_se"] = spread / np.sqrt(draws)
+        rows = slice(job.sections[section][0].rows.start, job.sections[section][-1].rows.stop)
+        for name, values in found.items():
+            self.columns.setdefault(name, np.empty(self._shape))[:, rows] = values
+
+
+def _pieces(histories: Histories, figures: int) -> Iterator[Piece]:
+    """Runs of places that stand alone, each of which has so many `figures`."""
+    count = len(histories)
+    width = int(np.clip(min(_CHUNK // len(histories.times), _WAITING // figures), 16, _WIDEST))
+    for start in range(0, count, width):
+        stop = min(start + width, count)
+        yield Piece(slice(start, stop), np.arange(start, stop))
+
+
+def _sections(pieces: Iterator[Piece], most: int) -> Iterator[list[Piece]]:
+    """Runs of pieces with at most `most` rows, or else of one piece."""
+    section: list[Piece] = []
+    for piece in pieces:
+        if section and piece.rows.stop - section[0].rows.start > most:
+            yield section
+            section = []
+        section.append(piece)
+    yield section
+
+
+def _labelled(labels: pd.DataFrame, periods: Periods, columns: dict[str, Array]) -> pd.DataFrame:
+    """All places or regions for each period, with their figures, and last any polygons."""
+    table = labels.iloc[np.tile(np.arange(len(labels)), len(periods))]
+    added = (
+        {} if periods.labels is None else {periods.labels.name: periods.labels.repeat(len(labels))}
+    )
+    added |= {name: values.ravel() for name, values in columns.items()}
+    # Polygons may come from an earlier report, and bring its figures along.
+    table = table.rename(columns={name: f"{name}_region" for name in added}).assign(**added)
+    return table[sorted(table.columns, key=lambda name: name == "geometry")]

@@ -1,0 +1,177 @@
+"""The places and times at which a fit is to be drawn, and its draws there on a reported scale."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pystem._arrays import Array
+from pystem.data.panel import Panel
+from pystem.data.places import Places
+from pystem.data.requests import Grid, Request, covariates, is_static
+from pystem.errors import InputError, require_memory, warn
+from pystem.fit.specification import Draws, Fit
+from pystem.predict.scales import Scale
+from pystem.predict.tables import cell_labels
+
+
+@dataclass(frozen=True, eq=False)
+class Histories:
+    """K ascending time positions at m places, which `labels` identify.
+
+    Attributes
+    ----------
+    places
+        None for the model's own sites.
+    table
+        The user's rows, or those of the sites' table.
+    rows : (K, m) or (1, m)
+        The row of `table` behind each cell. An absent cell has another row of its place.
+    sizes : (K, m)
+        The exposures or trials.
+    exog : (rows of `table`, k)
+        None if the covariates are the sites' own, or must be computed for each time.
+    absent : (K, m)
+        Flags the cells without a row in a long table, or without covariates; None if all have them.
+    kept : (K, m)
+        Observations that stand in place of draws, and NaN elsewhere.
+    """
+
+    panel: Panel
+    times: Array
+    labels: pd.DataFrame
+    places: Places | None
+    table: pd.DataFrame
+    rows: Array
+    sizes: Array
+    exog: Array | None = None
+    absent: Array | None = None
+    kept: Array | None = None
+
+    @classmethod
+    def read(
+        cls,
+        fit: Fit[Any],
+        newdata: Any,
+        times: Any,
+        scale: Scale,
+        kind: str,
+        apart: tuple[str, ...] = (),
+    ) -> "Histories":
+        """Places as `krige` takes them; the model's own sites if `newdata` is None.
+
+        Rows of a long table that differ in a column of `apart` belong to different places.
+        """
+        panel = fit.panel
+        if newdata is None:
+            return cls._of_sites(fit, np.unique(panel.times.select(times)), scale, kind)
+        request = Request.read(newdata, times, panel)
+        _require_some(request.size)
+        if request.paired:
+            numbers = request.place_numbers(panel, [*fit.spec.place_columns, *apart])
+            return cls._of_rows(request, numbers, panel, scale)
+        places, times = request.places, np.unique(request.times)
+        sizes = scale.requested_sizes(Request(places, times[:1], False), panel)
+        sizes = np.broadcast_to(sizes, (len(times), len(places)))
+        exog = covariates(places, times, panel) if is_static(places, panel) else None
+        rows = np.arange(len(places))[None]
+        return cls(panel, times, places.labels(panel), places, places.table, rows, sizes, exog)
+
+    @classmethod
+    def _of_sites(cls, fit: Fit[Any], times: Array, scale: Scale, kind: str) -> "Histories":
+        _require_some(len(times))
+        panel = fit.panel.window(0, times[-1] + 1)
+        labels = cell_labels(panel.window(0, 1)).drop(columns=panel.time_name)
+        table = labels.assign(**{k: v.array for k, v in panel.site_table.items()})
+        sizes, rows = scale.site_sizes(panel)[times], np.arange(len(labels))[None]
+        absent = np.isnan(panel.exog[times]).any(axis=2) | np.isnan(sizes)
+        if absent.any():
+            warn(
+                f"{absent.sum():,} cell(s) stay NaN, because their covariates or sizes are "
+                "unknown. Pass a table of them as newdata."
+            )
+        kept = scale.data(panel)[times] if kind == "observation" else None
+        flags = absent if absent.any() else None
+        return cls(fit.panel, times, labels, None, table, rows, sizes, None, flags, kept)
+
+    @classmethod
+    def _of_rows(cls, request: Request, column: Array, panel: Panel, scale: Scale) -> "Histories":
+        times, row = np.unique(request.times, return_inverse=True)
+        first, table = np.unique(column, return_index=True)[1], request.places.table
+        if (repeated := pd.Index(row * len(first) + column).duplicated()).any():
+            raise InputError(
+                f"Row {table.index[repeated.argmax()]} of newdata repeats the place and time of an "
+                "earlier one. Give each place once for each time."
+            )
+        require_memory(
+            3.0 * len(times) * len(first),
+            f"A grid of {len(times):,} times by {len(first):,} places",
+            "Ask for fewer places or times at once.",
+        )
+        rows, absent = np.tile(first, (len(times), 1)), np.ones((len(times), len(first)), bool)
+        rows[row, column], absent[row, column] = np.arange(request.size), False
+        places = request.places.take(first)
+        labels = places.labels(panel).reset_index(drop=True)
+        sizes = scale.requested_sizes(request, panel)[rows]
+        exog, flags = panel.new_covariates(table, request.times), absent if absent.any() else None
+        return cls(panel, times, labels, places, table, rows, sizes, exog, flags)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def drawn(
+        self, sample: Draws, scale: Scale, columns: Array, rng: np.random.Generator, joint: bool
+    ) -> Callable[[slice], Array]:
+        """A function that gives some of the sample's draws, (draws, K, len(columns)), on a scale.
+
+        For `joint`, see `Draws.at`. What it gives in absent cells has no meaning.
+        """
+        linear = sample.at(self._grid(columns), scale.kind, rng, joint=joint)
+        sizes = self.sizes[:, columns]
+
+        def draw(some: slice) -> Array:
+            values = linear(some) if self.places is not None else linear(some)[..., columns]
+            if joint or scale.family is None:
+                values = scale.draw(values, sizes, rng)
+            else:
+                seed = rng.integers(2**63)
+                for place in range(len(columns)):
+                    own = np.random.default_rng(seed)
+                    values[..., place] = scale.draw(values[..., place], sizes[:, place], own)
+            if self.kept is not None:
+                np.copyto(values, self.kept[:, columns], where=~np.isnan(self.kept[:, columns]))
+            return values
+
+        return draw
+
+    def _grid(self, columns: Array) -> Grid:
+        if self.places is None:
+            return Grid(self.times)
+        places, rows = self.places.take(columns), self.rows[:, columns]
+        if self.exog is None:
+            return Grid(self.times, places, covariates(places, self.times, self.panel))
+        if len(rows) == 1:
+            return Grid(self.times, places, self.exog[rows[0]])
+        return Grid(self.times, places, self.exog[rows], self.table, rows)
+
+
+def shares(replicates: Array | None, count: int, most: int) -> Iterator[tuple[Array | None, range]]:
+    """`count` draws in batches of at most `most`, each with its replicate's parameters, if any."""
+    sources: list[Array | None] = [None] if replicates is None else list(replicates[:count])
+    for first, params in enumerate(sources):
+        share = range(first, count, len(sources))
+        for start in range(0, len(share), most):
+            yield params, share[start : start + most]
+
+
+def numbers_per_draw(fit: Fit[Any], times: Array) -> int:
+    """About how many numbers one draw of a process at the fit's own sites takes."""
+    length = max(len(fit.panel.times), int(times[-1]) + 1)
+    return length * max(len(fit.panel.sites), len(fit.spec.state_names))
+
+
+def _require_some(cells: int) -> None:
+    if not cells:
+        raise InputError("There is nothing to simulate. Give at least one place and one time.")

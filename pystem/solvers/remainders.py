@@ -1,0 +1,119 @@
+"""Draws of what the sites leave open of a field at other places, with no m x m matrix.
+
+Many places are drawn from coarse to fine, in compact blocks, each given its nearest earlier places
+(Vecchia, "Estimation and model identification for continuous spatial processes").
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pystem._arrays import Array
+from pystem.solvers.terms import Root
+
+EXACT = 1024
+"""Up to this many places are drawn from their whole covariance."""
+
+_FIRST, _GROWTH, _BLOCK = 256, 4, 64
+# Each place asks for so many neighbours in the coarser levels, and in its own.
+_COARSER, _BESIDE = 12, 20
+
+
+class _Block(NamedTuple):
+    """`matrix` takes the values and normals at `inputs` to the values at `members`."""
+
+    members: Array
+    inputs: Array
+    matrix: Array
+
+
+class Remainder:
+    """Normal values with mean 0 and `variances` at m places.
+
+    Without `joint` all places get the same normals. Each then has its right distribution, and a
+    draw that does not depend on which other places were asked for. With `joint` they are
+    independent, unless `cov` gives the covariance of any of the places, by their numbers.
+    `coords`, (m, d), say which are near; without them the whole covariance is factored.
+    """
+
+    def __init__(
+        self,
+        variances: Array,
+        joint: bool,
+        cov: Callable[[Array], Array] | None = None,
+        coords: Array | None = None,
+    ) -> None:
+        self.deviations, self._joint = np.sqrt(np.maximum(variances, 0)), joint
+        self._blocks: list[_Block] = []
+        if joint and cov is not None:
+            self._blocks = [
+                _conditioned(members, neighbors, cov)
+                for members, neighbors in _ordered(np.flatnonzero(self.deviations), coords)
+            ]
+
+    def draw(
+        self,
+        shape: tuple[int, ...],
+        rng: np.random.Generator,
+        in_time: Callable[[Array], Array] = np.asarray,
+    ) -> Array:
+        """Draws (*shape, m): independent ones, but for a linear map `in_time` of each place's."""
+        if not self._joint:
+            return np.asarray(in_time(rng.standard_normal((*shape, 1))) * self.deviations)
+        if not self._blocks:
+            values = rng.standard_normal((*shape, len(self.deviations)))
+            values *= self.deviations
+            return in_time(values)
+        values = self.correlate(rng.standard_normal((len(self.deviations), int(np.prod(shape)))))
+        return in_time(np.ascontiguousarray(values.T).reshape(*shape, -1))
+
+    def correlate(self, normals: Array) -> Array:
+        """Turn standard normals (m, c) into joint draws with the covariance `cov`, in place."""
+        normals[self.deviations == 0] = 0
+        for members, inputs, matrix in self._blocks:
+            normals[members] = matrix @ normals[inputs]
+        return normals
+
+
+def _conditioned(members: Array, neighbors: Array, cov: Callable[[Array], Array]) -> _Block:
+    count = len(neighbors)
+    whole = cov(np.concatenate([neighbors, members]))
+    variances = np.maximum(whole.diagonal(), 0)
+    known = Root(whole[:count, :count], variances[:count])
+    loadings = known.whiten(whole[count:, :count])
+    own = Root(whole[count:, count:] - loadings @ loadings.T, variances[count:]).factor
+    inputs = np.concatenate([neighbors, members[: own.shape[1]]])
+    return _Block(members, inputs, np.hstack([known.weights(loadings), own]))
+
+
+def _ordered(places: Array, coords: Array | None) -> Iterator[tuple[Array, Array]]:
+    """Blocks of the places, each with its neighbours in earlier blocks."""
+    if len(places) <= EXACT or coords is None:
+        if len(places):
+            yield places, places[:0]
+        return
+    # A random order covers a region about as well as one by maximum-minimum distance.
+    places = np.random.default_rng(0).permutation(places)
+    points, drawn, start = coords[places], np.arange(len(places)) < _FIRST, _FIRST
+    yield places[:start], places[:0]
+    while start < len(places):
+        stop = min(_GROWTH * start, len(places))
+        coarser, level = KDTree(points[:start]), KDTree(points[:stop])
+        for block in _compact(np.arange(start, stop), points):
+            beside = level.query(points[block], _BESIDE)[1]
+            near = np.union1d(coarser.query(points[block], _COARSER)[1], beside[drawn[beside]])
+            yield places[block], places[near]
+            drawn[block] = True
+        start = stop
+
+
+def _compact(rows: Array, points: Array) -> Iterator[Array]:
+    """The rows in blocks of near points, by halving along the widest axis."""
+    if len(rows) <= _BLOCK:
+        yield rows
+        return
+    along = points[rows, np.ptp(points[rows], axis=0).argmax()]
+    for half in np.array_split(rows[np.argsort(along, kind="stable")], 2):
+        yield from _compact(half, points)
