@@ -8,9 +8,9 @@ import numpy as np
 from pystem.errors import InputError, TooLargeError, require_memory
 from pystem.parts.process import size_of
 from pystem.solvers.dense import DenseSolver
-from pystem.solvers.kalman import KalmanSolver
 from pystem.solvers.kalman_filter import KEPT
 from pystem.solvers.protocols import Design, Solver
+from pystem.solvers.stacked import StackedSolver
 from pystem.solvers.terms import Cells
 
 # What a step of the filter's Python loops, and a pass over one double, cost in multiplications.
@@ -64,7 +64,7 @@ def costs(design: Design) -> dict[str, Cost]:
 
 def choose_solver(design: Design, option: Any = "auto") -> Solver:
     """The solver that `option` names, or for "auto" the quickest that fits in memory."""
-    solvers: dict[str, Callable[[Design], Solver]] = {"kalman": KalmanSolver, "dense": DenseSolver}
+    solvers: dict[str, Callable[[Design], Solver]] = {"kalman": StackedSolver, "dense": DenseSolver}
     if not isinstance(option, str) or option not in ("auto", *solvers):
         raise InputError(f'solver must be "auto", "kalman" or "dense"; got {option!r:.60}.')
     cost = costs(design)

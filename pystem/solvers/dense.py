@@ -112,7 +112,7 @@ class DensePosterior(ExactPosterior):
                 score[position] += np.vdot(gradient, slope)
         return score / 2
 
-    def _update(
+    def update(
         self, readings: dict[Term, Reading], times: Array, exog: Array, beta_root: Array
     ) -> tuple[Array, Array]:
         covs = {term: term.between(own.knots, term.knots) for term, own in readings.items()}

@@ -100,7 +100,7 @@ class ExactPosterior(ABC):
         """The score of a term that is not white noise, without the share of its mean."""
 
     @abstractmethod
-    def _update(
+    def update(
         self, readings: dict[Term, Reading], times: Array, exog: Array, beta_root: Array
     ) -> tuple[Array, Array]:
         """What the data add to the prior means and variances of a flat list of targets."""
@@ -172,7 +172,7 @@ class ExactPosterior(ABC):
         for places in slices(shape[1], CHUNK // max(1, 4 * shape[0], knots // 2)):
             some = targets.take(places)
             readings, times, exog = self._read(some)
-            mean, variance = self._update(readings, times, exog, root)
+            mean, variance = self.update(readings, times, exog, root)
             mean += exog @ self.beta
             for term, reading in readings.items():
                 mean += term.mean(reading)

@@ -45,10 +45,13 @@ class KalmanSolver:
         *,
         profile: Array | None = None,
         noise_var: Array | None = None,
-    ) -> "KalmanPosterior":
+    ) -> ExactPosterior:
         keep_heap()
         cells = self._cells
-        problem = Problem.of(cells, cells.terms(theta), values, beta, profile, noise_var)
+        return self._solve(Problem.of(cells, cells.terms(theta), values, beta, profile, noise_var))
+
+    def _solve(self, problem: Problem) -> ExactPosterior:
+        cells = self._cells
         with blas_threads_for(self._arrangement.observations.size):
             try:
                 return KalmanPosterior(problem, self._arrangement)
@@ -233,7 +236,7 @@ class KalmanPosterior(ExactPosterior):
             (square + term.square_slopes(self._correction) - self._traces.slopes[term]) / 2
         )
 
-    def _update(
+    def update(
         self, readings: dict[Term, Reading], times: Array, exog: Array, beta_root: Array
     ) -> tuple[Array, Array]:
         # Three kinds of columns are kriged: the data, and what is unknown of β and of B's factors.

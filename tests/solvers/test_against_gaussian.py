@@ -11,6 +11,9 @@ from pystem.parts import Common, Cycle, Field, Group, Latent, Nugget, Site
 from pystem.solvers import kalman_filter
 from pystem.solvers.dense import DenseSolver
 from pystem.solvers.kalman import KalmanSolver
+from pystem.solvers.stacked import StackedSolver
+from pystem.solvers.statespace.field_system import ModalSmoother
+from pystem.solvers.statespace.smoother import Smoother
 from tests.solvers.gaussian import SHIP, random_case, random_targets
 
 NETWORK = [
@@ -63,13 +66,37 @@ CASES = {
     "no knots": lambda: random_case(
         9, [Group("ship", m) for m in (None, "ar1", "permanent")] + [Nugget()], edit=no_ships
     ),
-    "latent": lambda: random_case(10, [Latent(transition="full"), Field(), Nugget()]),
     "settles": lambda: random_case(
         11, [Field("ar1"), Common("permanent"), Site(), Nugget()], places=3, times=45, gaps=0
     ),
     "cycle": lambda: random_case(12, [Field(Cycle(3)), Site("permanent"), Nugget()], times=12),
 }
-SOLVERS = {"kalman": KalmanSolver, "checkpoints": KalmanSolver, "dense": DenseSolver}
+# Those with a fast path, and the smoother that it takes.
+FAST = {
+    "stem": (lambda: random_case(13, [Latent(transition="full"), Field(), Nugget()]), Smoother),
+    "small state": (
+        lambda: random_case(
+            14, [Common(Cycle(3)), Common("walk"), Site("permanent"), Nugget("ship")], noise=True
+        ),
+        Smoother,
+    ),
+    "sparse times": (
+        lambda: random_case(15, [Common("ar1", by="height"), Field(), Site(), Nugget()], gaps=0.6),
+        Smoother,
+    ),
+    "whole field": (
+        lambda: random_case(16, [Field("ar1"), Nugget()], places=14, times=4, gaps=0),
+        ModalSmoother,
+    ),
+    "whole walk": (lambda: random_case(17, [Field("walk"), Nugget()], gaps=0), ModalSmoother),
+}
+CASES |= {name: case for name, (case, _) in FAST.items()}
+SOLVERS = {
+    "stacked": StackedSolver,
+    "kalman": KalmanSolver,
+    "checkpoints": KalmanSolver,
+    "dense": DenseSolver,
+}
 
 
 @cache
@@ -182,3 +209,10 @@ def test_draws_have_the_posterior_moments(case, solver):
 def test_a_singular_covariance_is_refused(solver):
     with pytest.raises(np.linalg.LinAlgError):
         random_case(0, [Field("ar1"), Field("permanent")], edit=coincide, gaps=0).condition(solver)
+
+
+@pytest.mark.parametrize("name", FAST)
+def test_the_fast_paths_are_taken_and_give_draws(name, case):
+    fast = case.condition(StackedSolver)
+    assert type(fast._smoother) is FAST[name][1]
+    test_draws_have_the_posterior_moments(case, StackedSolver)

@@ -77,7 +77,7 @@ class FieldSystem(StateSpace):
         ratio = np.trace(self.initial_cov) / (np.trace(self.state_cov) or 1.0)
         alike = np.allclose(self.initial_cov, ratio * self.state_cov, rtol=1e-12, atol=1e-300)
         if alike and seen.all() and (seen == seen[:1]).all():
-            return ModalSmoother(self, inverse, ratio)
+            return ModalSmoother(self.transition, self.state_cov, ratio, inverse, self.design)
         require_stepped_memory(times, sites)
         if sites > LARGEST_MERGED_ORDER:
             return SteppedSmoother(self, inverse)
@@ -220,21 +220,27 @@ class ModalSmoother(Smoother):
 
     With u = B y, where B makes both the errors' and the shocks' covariance diagonal, the n modes y
     are independent scalar series. They cost O(n³ + T n²) together, and no (T, n, n) array.
+    C_0 is `initial_ratio` times Σ_η, and `identity` is the design.
     """
 
-    def __init__(self, system: StateSpace, inverse: Array, initial_ratio: float) -> None:
+    def __init__(
+        self,
+        transition: Array,
+        state_cov: Array,
+        initial_ratio: float,
+        inverse: Array,
+        identity: Array,
+    ) -> None:
         seen = inverse[:, 0] > 0
-        scale = np.sqrt(inverse[seen.argmax()]) if seen.any() else np.ones(system.order)
-        variances, vectors = np.linalg.eigh(system.state_cov * np.outer(scale, scale))
+        scale = np.sqrt(inverse[seen.argmax()]) if seen.any() else np.ones(len(state_cov))
+        variances, vectors = np.linalg.eigh(state_cov * np.outer(scale, scale))
         self.basis, self._dual = vectors / scale[:, None], vectors * scale[:, None]
         shocks = np.maximum(variances, 0)[:, None, None]
         information = np.broadcast_to(seen[:, None] * 1.0, inverse.shape)[..., None, None]
-        self._modes = Smoother(
-            system.transition[:1, :1], shocks, initial_ratio * shocks, information
-        )
-        self.transition = np.broadcast_to(system.transition, (len(seen), *vectors.shape))
+        self._modes = Smoother(transition[:1, :1], shocks, initial_ratio * shocks, information)
+        self.transition = np.broadcast_to(transition, (len(seen), *vectors.shape))
         self.logdets = self._modes.logdets.sum(axis=1)
-        self._identity = system.design
+        self._identity = identity
 
     predicted_cov = _among_sites("predicted_cov")
     filtered_cov = _among_sites("filtered_cov")
@@ -248,6 +254,10 @@ class ModalSmoother(Smoother):
             "Use smoothed_signal_se, krige or get_prediction, which need only the variances.",
         )
         return np.asarray((basis * variances[:, None, :]) @ basis.T)
+
+    @property
+    def first_score_cov(self) -> Array:
+        return np.asarray((self._dual * self.of_modes("score_cov")[1]) @ self._dual.T)
 
     def of_modes(self, name: str) -> Array:
         """One of the scalar smoother's covariances, (times, n)."""

@@ -259,6 +259,17 @@ class DensePrecision(Precision):
                 _apply(group, blocks, columns, solved)
         return solved
 
+    def diagonals(self) -> Array:
+        """The diagonal of each R_t⁻¹, (T, n)."""
+        result: Array = self._gaps.mostly_observed[:, None] * self.inverse.diagonal()
+        for group, blocks in self._blocks:
+            if group.lists_observed:
+                result.ravel()[group.cells] = blocks.diagonal(0, 1, 2)[group.pattern]
+            else:
+                rows = self.inverse[group.sites]
+                result[group.times] -= (rows * (blocks @ rows)).sum(axis=1)[group.pattern]
+        return np.asarray(result * self._gaps.indicator)
+
     def explained(self, cross_cov: Array, times: Array) -> Array:
         """c'R_t⁻¹c for each row c of `cross_cov`, (m, n), at each of `times`: (len(times), m)."""
         weighted = cross_cov @ self.inverse

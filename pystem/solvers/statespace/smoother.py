@@ -148,6 +148,11 @@ class Smoother:
         terms = product(self.information, self._retained)
         return accumulate(terms[-1], self._carry.mT[::-1], terms[-2::-1], sandwich)[::-1]
 
+    @property
+    def first_score_cov(self) -> Array:
+        """`score_cov` at the first time with data, t = 1."""
+        return self.at("score_cov", 1)
+
     @cached_property
     def score_state_cov(self) -> Array:
         """N_t M_t P_{t-1|t-1} for t = 1..T, which is -Σ_η⁻¹ Cov(η_t, y_{t-1} | all data)."""
