@@ -3,17 +3,16 @@
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from pystem._arrays import Array
 from pystem.assess.attempts import Attempt
 from pystem.data.archive import FilePath, read_archive, reporting_damage, write_archive
+from pystem.data.replacing import exclusively
 from pystem.errors import InputError, warn
 from pystem.parallel.streams import entropy_of
 
@@ -166,9 +165,7 @@ def checkpointed(
     """A run's state, resumed from `path`, which no other run may use meanwhile."""
     if not isinstance(path, str | os.PathLike | None):
         raise InputError(f'checkpoint must be a file name, such as "run.ckpt"; got {path!r}.')
-    with ExitStack() as held:
-        if path is not None:
-            _lock(path, held)
+    with nullcontext() if path is None else exclusively(path, "checkpoint"):
         state = Checkpoint(path, identity, rng, loglike)
         try:
             yield state
@@ -180,28 +177,6 @@ def checkpointed(
                     f"{error} It lacks the latest replicates. If the bootstrap returned, its "
                     "result has them all: keep that with pystem.save, on a disk with room."
                 )
-
-
-def _lock(path: FilePath, held: ExitStack) -> None:
-    """Lock a file beside `path`, until `held` closes or the process ends in any way."""
-    target = Path(os.path.expanduser(path)).resolve()
-    if not target.parent.is_dir():  # The first write reports this. filelock would create it.
-        return
-    lock = filelock.FileLock(marker := f"{target}.lock")
-    try:
-        held.enter_context(lock.acquire(timeout=0))
-    except filelock.Timeout:
-        raise InputError(
-            f"The checkpoint '{os.fspath(path)}' is in use by another run. Wait for that to end, "
-            "or give another file name."
-        ) from None
-    except (OSError, NotImplementedError):  # A read-only folder, or a file system without locks.
-        return
-
-    @held.callback
-    def remove_marker() -> None:
-        with suppress(OSError):
-            os.remove(marker)
 
 
 def pack(attempts: list[Attempt], width: int) -> dict[str, Any]:

@@ -25,8 +25,8 @@ class Measurements(NamedTuple):
     data: Any
     roles: dict[str, Any]
     settings: dict[str, Any]
-    files: int = 1
-    dropped: Sequence[tuple[str, int]] = ()
+    files: int
+    dropped: dict[str, int]
 
 
 def add_data_options(parser: argparse.ArgumentParser, time_required: bool) -> Any:
@@ -99,6 +99,14 @@ def given_settings(options: argparse.Namespace) -> dict[str, Any]:
     return given
 
 
+def checked(stored: Any) -> dict[str, Any]:
+    """The settings that a fit has kept. One that is unknown may not be passed over."""
+    known = {*_ROLES, *_SHAPING, *READING, "crs", "rasters"}
+    if not isinstance(stored, dict) or not set(stored) <= known:
+        raise InputError("The fit's files were read with options unknown here. Upgrade pystem.")
+    return stored
+
+
 def input_files(options: argparse.Namespace) -> list[Path]:
     """The files that will be read, so that no output replaces one."""
     from pystem.data.files.opening import listed_files
@@ -143,7 +151,7 @@ def _from_files(
         if len(files) > 1:
             raise InputError("Give one NetCDF file, and add the others with pystem update.")
         with naming_file(files[0]):
-            return Measurements(open_netcdf(files[0]), roles, settings)
+            return Measurements(open_netcdf(files[0]), roles, settings, 1, {})
     made = (roles["site"], roles["time"])
     columns = [name for name in columns if name not in made]
     reading = read_files(files, ReadOptions(columns=columns, optional=optional, **settings))
@@ -152,8 +160,7 @@ def _from_files(
         settings = settings | {"dayfirst": dayfirst}
     if "stations" in settings:
         settings = settings | {"stations": str(Path(settings["stations"]).absolute())}
-    dropped = [(reason, rows) for reason, rows in reading.dropped.items() if rows]
-    return Measurements(reading.table, roles, settings, len(files), dropped)
+    return Measurements(reading.table, roles, settings, len(files), reading.dropped)
 
 
 def save_fit(results: Any, settings: dict[str, Any], path: Path) -> None:
@@ -174,13 +181,13 @@ def describe(read: Measurements, panel: Any) -> str:
             f"from {counted(read.files, 'file')}.",
             f"Times: {len(times):,} from {times.describe(0)} to {times.describe(len(times) - 1)}, "
             f"in steps of {times.step_text}. Gaps: {gaps / cells.size:.1%}.",
-            describe_dropped(read),
+            describe_dropped(read.dropped),
         ]
     )
 
 
-def describe_dropped(read: Measurements) -> str:
-    reasons = "; ".join(f"{rows:,} {reason}" for reason, rows in read.dropped)
+def describe_dropped(dropped: dict[str, int]) -> str:
+    reasons = "; ".join(f"{rows:,} {reason}" for reason, rows in dropped.items() if rows)
     return f"Rows dropped: {reasons or 'none'}."
 
 

@@ -5,8 +5,10 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+import filelock
 
 from pystem.errors import InputError, WriteDeniedError, WriteError
 
@@ -50,3 +52,27 @@ def replacing(
         kind = WriteDeniedError if isinstance(error, PermissionError) else WriteError
         reason = str(getattr(error, "strerror", None) or error).rstrip(".")
         raise kind(getattr(error, "errno", None), reason, os.fspath(path)) from error
+
+
+@contextmanager
+def exclusively(path: str | os.PathLike[str], what: str) -> Iterator[None]:
+    """Keep other runs from `path`, by a lock beside it that ends with the process in any case."""
+    target = Path(path).expanduser().resolve()
+
+    def remove_marker() -> None:
+        with suppress(OSError):
+            os.remove(marker)
+
+    with ExitStack() as held:
+        try:
+            if target.parent.is_dir():  # Else the first write reports it. filelock would create it.
+                held.enter_context(filelock.FileLock(marker := f"{target}.lock").acquire(timeout=0))
+                held.callback(remove_marker)
+        except filelock.Timeout:
+            raise InputError(
+                f"The {what} '{os.fspath(path)}' is in use by another run. Wait for that to end, "
+                "or give another file name."
+            ) from None
+        except (OSError, NotImplementedError):  # A read-only folder, or a system without locks.
+            pass
+        yield

@@ -258,7 +258,8 @@ class _Reader:
         self._check_quantity(table, told, list(measured))
         coords = [name for name in options.coords if name in table]
         coords = coords or ([] if self.layer is None else list(self.layer.points))
-        if coords and site is not None:
+        # The caller knows optional coordinates, so they may be blank.
+        if coords and site is not None and (options.moved or coords[0] not in options.optional):
             table = station_files.settled(table, site, time, coords, options.moved)
         elif options.moved is not None and self.places is None:
             raise InputError("moved needs the site and coords columns to be named.")
@@ -351,7 +352,7 @@ class _Reader:
         values = [name for name in options.kept if name in values][:1] or values
         if told.size and values:
             merges = options.duplicates or options.average
-            apart = [*options.site, *options.where, *(() if merges else options.kept)]
+            apart = [*options.site, *options.where, *(() if merges else options.required)]
             present = table[values].notna().any(axis=1).to_numpy()
             strict = bool(options.site or options.time or options.columns or merges)
             quantities.check_one_quantity(told[present], values, apart, strict)
