@@ -234,11 +234,6 @@ class Approximation(ABC):
     """A `Solver` for data of a `family`, whose linear predictor `solver` describes.
 
     `observed` flags the cells with data. `size`, `offset` and `below` broadcast to it; see `Cells`.
-
-    Attributes
-    ----------
-    exact_score
-        Whether the posteriors' score is the derivative of their `llf`, and not just close to it.
     """
 
     words: ClassVar[str]
@@ -255,7 +250,6 @@ class Approximation(ABC):
         below: Array | bool = False,
     ) -> None:
         self.solver, self.family, self.observed, self.name = solver, family, observed, solver.name
-        self.exact_score = solver.exact and family.log_concave
         self._known = [
             np.broadcast_to(it, observed.shape)[observed] for it in (size, offset, below)
         ]

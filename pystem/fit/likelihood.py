@@ -18,6 +18,7 @@ from pystem.parameters.coordinates import Coordinates
 _SMALL_ROOT = 0.03
 _FAR_LOG = 3.0
 _FLAT_LLF = 1e-4
+_NEAR_GAIN = 1.0
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,13 @@ class Likelihood:
         if self.profile:
             return Evaluation(self, x, *self.spec.profile(params, self.masks))
         return Evaluation(self, x, params, self.spec.condition(self.spec.layout.unflatten(params)))
+
+    def gain(self, start: Evaluation, end: Evaluation) -> float:
+        """How much better `end` is. Close by, an inexact score leads to its own root."""
+        change = end.llf - start.llf
+        if self.spec.exact_score or abs(change) > _NEAR_GAIN:
+            return change
+        return float((start.score + end.score) @ (end.x - start.x) / 2)
 
     def centre_on(self, point: Evaluation) -> None:
         """Start each later solution for the profiled means from theirs at `point`."""

@@ -32,8 +32,15 @@ class CurvedPoint(Point, Protocol):
 P = TypeVar("P", bound=CurvedPoint)
 
 
+class CurvedProblem(Problem[P], Protocol[P]):
+    """A problem that judges the steps between its points."""
+
+    def gain(self, start: P, end: P) -> float:
+        """The rise of the log-likelihood."""
+
+
 def run_quasi_newton(
-    problem: Problem[P],
+    problem: CurvedProblem[P],
     point: P,
     *,
     maxiter: int,
@@ -75,13 +82,13 @@ def promised_gain(point: CurvedPoint) -> float:
 
 
 def _advance(
-    problem: Problem[P], point: P, curvature: Array, radius: float, tol: float
+    problem: CurvedProblem[P], point: P, curvature: Array, radius: float, tol: float
 ) -> tuple[P | None, float]:
     """A better point, if any step finds one, and the next radius."""
     while radius > _SMALLEST_RADIUS:
         step, promised = _best_step(point.score, curvature, radius)
         reached, length = problem.evaluate(point.x + step), float(np.linalg.norm(step))
-        gain = -np.inf if reached is None else reached.llf - point.llf
+        gain = -np.inf if reached is None else problem.gain(point, reached)
         if gain < promised / 4:
             radius = length / 3
         elif gain > 0.7 * promised:

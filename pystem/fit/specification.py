@@ -213,6 +213,11 @@ class Specification(ABC, Generic[P]):
         """Columns of new data, beyond those of the sites' table, that tell two places apart."""
         return self.state_names
 
+    @property
+    def exact_score(self) -> bool:
+        """Whether `gradients` are the slopes of the posteriors' `llf`, and not just close."""
+        return True
+
     def family(self, parameters: P) -> Family | None:
         """How the linear predictor is observed; None for Gaussian data."""
         return None

@@ -1,13 +1,14 @@
 """The model that is put together from parts."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import pandas as pd
 
-from pystem._arrays import check_alpha
+from pystem._arrays import as_count, check_alpha
+from pystem.assess.outliers import outliers
 from pystem.data.columns import as_table
-from pystem.data.inputs import as_panel, panel_of_table, with_site_columns
+from pystem.data.inputs import panel_of_arrays, panel_of_table, with_site_columns
 from pystem.errors import NotApplicableError
 from pystem.models.model import PanelModel
 from pystem.models.results import PanelResults
@@ -16,7 +17,9 @@ from pystem.plotting.canvas import choose
 from pystem.plotting.components import plot_components
 from pystem.plotting.series import Band
 from pystem.predict import components
+from pystem.predict.kriging import scale_of
 from pystem.specifications.spacetime.assembly import named_parts
+from pystem.specifications.spacetime.observing import CELL_OPTIONS, cell_options
 from pystem.specifications.spacetime.points import names_needed
 from pystem.specifications.spacetime.specification import (
     SpaceTimeParameters,
@@ -71,6 +74,28 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
         """
         check_alpha(alpha)
         return components.components(self._fit, newdata, times, alpha)
+
+    def outliers(self, count: int = 20, *, scale: str = "fitted") -> pd.DataFrame:
+        """The observations that are least probable given all the others, the worst first.
+
+        Use it with ``family="student_t"``, where an outlier does not make its neighbours suspect.
+
+        Parameters
+        ----------
+        count : int
+            How many to list.
+        scale : str
+            As in `krige`.
+
+        Returns
+        -------
+        DataFrame
+            The site, its coordinates and the time; the `actual` value; the `expected` one, which is
+            the median of its prediction; and the two-sided `p_value` of the difference.
+        """
+        report, count = scale_of(self._fit, scale, "observation"), as_count(count, "count")
+        spec = cast(SpaceTimeSpecification, self._fit.spec)
+        return outliers(self._fit, spec.left_out(self._fit), report, count)
 
     def plot_components(
         self,
@@ -134,6 +159,17 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         Great circles take longitude and latitude, and give kilometres.
     solver : {"auto", "kalman", "dense"}
         By default, the one that is expected to be quickest.
+    family : str
+        "gaussian", "student_t", "poisson", "negative_binomial", "binomial", "gamma" or "tweedie".
+        The sum above is the mean of the first two, the logit for "binomial", and else the
+        logarithm of the mean. Only Gaussian data have a `Nugget` by default.
+    approximation : {"ep", "laplace"}
+        Of the likelihood of other than Gaussian data: expectation propagation, or Laplace's method.
+    exposure, trials : broadcasts to (T, n), optional
+        What multiplies the mean under a logarithmic link, and the binomial's trials; 1 by default.
+    below_limit : broadcasts to (T, n), optional
+        True where the response holds a detection limit that the value lay below. It is for the
+        Gaussian, Student and gamma families.
     areas : optional
         For sites that are averages over areas, as in `FieldModel`.
     """
@@ -150,11 +186,24 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         parts: Any = None,
         distance: str = "euclidean",
         solver: Any = "auto",
+        family: str = "gaussian",
+        approximation: str = "ep",
+        exposure: Any = None,
+        trials: Any = None,
+        below_limit: Any = None,
         areas: Any = None,
     ) -> None:
-        panel = with_site_columns(as_panel(endog, exog, coords), areas, None)[0]
+        cells = cell_options(family, below_limit, exposure=exposure, trials=trials)
+        panel = with_site_columns(panel_of_arrays(endog, exog, coords, cells), areas, None)[0]
         super().__init__(
-            SpaceTimeSpecification(panel, parts=parts, distance=distance, solver=solver)
+            SpaceTimeSpecification(
+                panel,
+                parts=parts,
+                distance=distance,
+                solver=solver,
+                family=family,
+                approximation=approximation,
+            )
         )
 
     @classmethod
@@ -187,13 +236,15 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         time_step : optional
             The spacing of the times, such as ``"1h"`` or 5. By default it is inferred.
         **options
-            The keywords of the class.
+            The keywords of the class. `exposure`, `trials` and `below_limit` name columns.
         """
         table, parts = as_table(data, "data"), options.get("parts")
         needed = [] if parts is None else names_needed(named_parts(parts))
         keep = [name for name in needed if name in table.columns]
         layout = {"site": site, "time": time, "time_step": time_step, "keep": keep, "offsets": True}
-        return cls._from_panel(panel_of_table(formula, table, coords, {}, **layout), options)
+        given = {name: options.pop(name, None) for name in CELL_OPTIONS}
+        cells = cell_options(options.get("family", "gaussian"), **given)
+        return cls._from_panel(panel_of_table(formula, table, coords, cells, **layout), options)
 
     @classmethod
     def _from_panel(cls, panel: Any, options: Mapping[str, Any]) -> Self:
@@ -202,6 +253,11 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         model = cls.__new__(cls)  # A stored fit has options that the constructor does not offer.
         PanelModel.__init__(model, SpaceTimeSpecification(panel, **options))
         return model
+
+    @property
+    def family(self) -> str:
+        """The name of the observations' distribution."""
+        return self._spec.observing.family.name
 
     @property
     def parts(self) -> dict[str, Any]:
@@ -233,6 +289,7 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         **options
             `progress`, `callback` and the others of `StemModel.fit`. The default `cov_type`,
             "average", gives β the errors of generalised least squares, and the rest those of the
-            average of the observed and the expected information.
+            average of the observed and the expected information. With another family or
+            `below_limit`, the default is "oim", the observed information.
         """
         return super().fit(start_params, method=method, maxiter=maxiter, tol=tol, **options)

@@ -15,6 +15,7 @@ from pystem.parts.catalogue import Part, Setting
 from pystem.parts.process import Process
 from pystem.solvers.choice import choose_solver
 from pystem.solvers.protocols import Design, Solver
+from pystem.specifications.spacetime.observing import Observing
 from pystem.specifications.spacetime.points import PointReader, naming
 
 
@@ -57,7 +58,9 @@ class Assembly:
         distance: str,
         solver: Any,
         learned: Mapping[str, Any],
+        observing: Observing,
     ) -> None:
+        self.observing = observing
         self.panel, self.parts, self._option = panel, parts, solver
         self.reader = reader = PointReader(panel, parts, distance, learned)
         derived = {"terms": reader.terms, "loadings": reader.loadings, "levels": reader.levels}
@@ -84,8 +87,8 @@ class Assembly:
 
     @property
     def values(self) -> Array:
-        """The response less the formula's offset, (T, n)."""
-        return np.asarray(self.panel.endog - self.panel.offset)
+        """What the solvers condition on, (T, n)."""
+        return self.observing.values(self.panel)
 
     def design(self, stop: int | None = None) -> Design:
         """What a solver needs, for all the data or for those before the time at `stop`."""
@@ -97,10 +100,14 @@ class Assembly:
     @cached_property
     def solver(self) -> Solver:
         """The solver for all the data."""
-        return choose_solver(self.design(), self._option)
+        return self._solver_of(self.design())
 
     def solver_before(self, stop: int) -> Solver:
         """The solver for the data before the time at `stop`."""
         if np.isnan(self.panel.endog[stop:]).all():
             return self.solver
-        return choose_solver(self.design(stop), self._option)
+        return self._solver_of(self.design(stop))
+
+    def _solver_of(self, design: Design) -> Solver:
+        solver = choose_solver(design, self._option)
+        return self.observing.around(solver, self.panel, design.observed)

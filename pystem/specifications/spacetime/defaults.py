@@ -11,18 +11,22 @@ from pystem.parts import Common, Cycle, Field, Nugget, Site
 from pystem.parts.catalogue import Part
 from pystem.specifications.spacetime.assembly import Assembly, named_parts
 from pystem.specifications.spacetime.confounding import confounded
+from pystem.specifications.spacetime.observing import Observing
 
 # Each slope that varies costs a state and two parameters.
 _MOST_SLOPES = 5
+# With fewer visits to the average place the data are a survey, whose places are no stations.
+_SURVEY_VISITS = 1.5
 _DAY = pd.Timedelta("24h")
 
 
 def default_parts(
-    panel: Panel, distance: str, learned: Mapping[str, Any], noise: Nugget | None
+    panel: Panel, distance: str, learned: Mapping[str, Any], observing: Observing
 ) -> dict[str, Part]:
-    """The parts that these data can tell apart, by key, with the `noise` last if there is any."""
+    """The parts that these data can tell apart, by key, with a Gaussian `Nugget` last."""
+    noise = Nugget() if observing.family.quadratic else None
     parts = named_parts(_candidates(panel, noise))
-    assembly = Assembly(panel, parts, distance, "auto", learned)
+    assembly = Assembly(panel, parts, distance, "auto", learned, observing)
     if (design := assembly.design()).observed.any():
         for name, _ in confounded(design, assembly.processes):
             del parts[name]
@@ -41,9 +45,9 @@ def _candidates(panel: Panel, noise: Nugget | None) -> list[Part]:
     if sites == 1:
         return [*parts, Common("ar1"), *(Common(cycle) for cycle in _cycles(panel))]
     parts += [Field("ar1"), Common("ar1"), *(Field(cycle) for cycle in _cycles(panel))]
-    parts += [Common("ar1", by=f"center({term})") for term in _site_terms(panel)[:_MOST_SLOPES]]
-    if observed.sum(axis=0).max() == 1:
+    if observed.sum() < _SURVEY_VISITS * sites:
         return [*parts, Field("permanent")]
+    parts += [Common("ar1", by=f"center({term})") for term in _site_terms(panel)[:_MOST_SLOPES]]
     return [*parts, Site("ar1"), Field("permanent"), Site("permanent")]
 
 

@@ -1,17 +1,21 @@
 """A regression plus parts, on its data: the parameters, their likelihood, and how it is climbed."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
-from typing import Any, ClassVar, Self
+from functools import cache, partial
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from pystem._arrays import Array
 from pystem.data.checks import check_full_rank
 from pystem.data.inputs import distance_of, require_variation
 from pystem.data.panel import Panel
-from pystem.errors import InputError, NotApplicableError
+from pystem.errors import InputError, NotApplicableError, warn
+from pystem.families.base import Family
+from pystem.fit.approximations import Approximation
 from pystem.fit.complete_data import complete_information
 from pystem.fit.information import params_covariance
 from pystem.fit.maximize import maximize
@@ -25,12 +29,12 @@ from pystem.fit.specification import (
     Start,
 )
 from pystem.parameters.layout import Block, Layout
-from pystem.parts import Nugget
 from pystem.parts.process import split, start_of
 from pystem.solvers.protocols import Posterior
 from pystem.specifications.spacetime.assembly import Assembly, named_parts
 from pystem.specifications.spacetime.confounding import confounded
 from pystem.specifications.spacetime.defaults import default_parts
+from pystem.specifications.spacetime.observing import CELL_OPTIONS, Observing, censored_like
 from pystem.specifications.spacetime.predictor import PartsPredictor
 
 _AVERAGE = "Covariance matrix calculated using the average of observed and expected information."
@@ -47,7 +51,7 @@ class SpaceTimeParameters:
     beta : (k,)
         The regression's coefficients.
     theta
-        The parts' parameters, in the order of `params`.
+        The parts' parameters and then the family's, in the order of `params`.
     """
 
     beta: Array
@@ -71,21 +75,25 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
         parts: Any = None,
         distance: str = "euclidean",
         solver: Any = "auto",
+        family: Any = "gaussian",
+        approximation: str = "ep",
         learned: Mapping[str, Any] | None = None,
         history: Panel | None = None,
     ) -> None:
         if panel.coords is None:
             raise InputError("coords is required: one row of coordinates for each site.")
         options = {"distance": distance, "solver": solver}
+        options |= {"family": family, "approximation": approximation}
+        self.observing = Observing.read(panel, family, approximation)
         self.panel, self._history = panel, history
         self._distance = distance_of(panel, distance, check=learned is None)
-        learned = {"variances": np.array([self._regression[1] or 1.0]), **(learned or {})}
+        learned = {"variances": np.array([self.observing.variance or 1.0]), **(learned or {})}
         if parts is None:
-            parts = default_parts(panel, self._distance, learned, Nugget())
+            parts = default_parts(panel, self._distance, learned, self.observing)
         self.parts = named_parts(parts)
         whole = panel if history is None else history.concat(panel)
         self._hidden = len(whole.times) - len(panel.times)
-        self.assembly = Assembly(whole, self.parts, self._distance, solver, learned)
+        self.assembly = Assembly(whole, self.parts, self._distance, solver, learned, self.observing)
         self.processes = self.assembly.processes
         super().__init__(panel, self._lay_out(), {"parts": self.parts, **options})
         _ = self.assembly.solver  # It refuses a bad option, or a problem that is too large.
@@ -97,7 +105,8 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
                 blocks.append(Block("theta", kind, names, (first + np.arange(len(names)),), scale))
                 first += len(names)
         beta = np.zeros(len(self.panel.exog_names))
-        return Layout(SpaceTimeParameters(beta, start_of(self.processes)), blocks)
+        theta = np.concatenate([start_of(self.processes), self.observing.family.values])
+        return Layout(SpaceTimeParameters(beta, theta), [*blocks, *self.observing.blocks(first)])
 
     # The data
 
@@ -113,17 +122,12 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
             *(name for each in self.assembly.reader.loadings.values() for name in each.names),
         ]
 
-    @cached_property
-    def _regression(self) -> tuple[Array, float]:
-        """The least-squares β, and the variance of its residuals."""
-        panel = self.panel
-        exog, values = panel.exog[self.observed], (panel.endog - panel.offset)[self.observed]
-        scale = np.maximum(np.linalg.norm(exog, axis=0), 1e-300)
-        beta = np.linalg.lstsq(exog / scale, values)[0] / scale
-        if not self.count:
-            return beta, 0.0
-        variance = float(np.mean((values - exog @ beta) ** 2))
-        return beta, variance if variance > 1e-26 * np.mean(values**2) else 0.0
+    def family(self, parameters: SpaceTimeParameters) -> Family | None:
+        return self.observing.at(parameters.theta)
+
+    @property
+    def exact_score(self) -> bool:
+        return self.observing.approximation is None
 
     # The likelihood
 
@@ -135,6 +139,21 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
             return posterior
         before = assembly.solver_before(self._hidden)
         return _Continued(posterior, partial(before.condition, *given, posterior.beta))
+
+    def posterior(self, params: Array) -> Any:
+        posterior = super().posterior(params)
+        if self.observing.approximation is not None and not posterior.settled:
+            warn(self.observing.unsettled, ConvergenceWarning)
+        return posterior
+
+    def _searching(self, share: float, least: float) -> Self:
+        """A copy whose approximation starts from its last answer; see `for_search`."""
+        if self.observing.approximation is None:
+            return self
+        other, solver = copy.copy(self), cast(Approximation, self.assembly.solver)
+        other.assembly = copy.copy(self.assembly)
+        other.assembly.solver = solver.for_search(share, least)
+        return other
 
     def gradients(self, parameters: SpaceTimeParameters, posterior: Posterior) -> dict[str, Array]:
         return {"beta": posterior.beta_score, "theta": posterior.score}
@@ -152,8 +171,8 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
 
     def start_parameters(self, free: Masks) -> SpaceTimeParameters:
         if free["theta"].any():
-            require_variation(self._regression[1], self.panel)
-        return replace(self.layout.template, beta=self._regression[0])
+            require_variation(self.observing.variance, self.panel)
+        return replace(self.layout.template, beta=self.observing.beta)
 
     def check_estimable(self, free: Array) -> None:
         if self._hidden:
@@ -178,10 +197,12 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
     def maximize(
         self, start: Start, fixed: dict[str, float], options: FitOptions
     ) -> Fit[SpaceTimeParameters]:
-        fit = maximize(self, start, fixed, options)
+        search = self._searching(1e-3, options.tol / 1000)
+        fit = replace(maximize(search, start, fixed, options), spec=self)
         parameters = fit.parameters
         thetas = zip(self.processes, split(self.processes, parameters.theta), strict=True)
         theta = np.concatenate([process.canonical(theta) for process, theta in thetas])
+        theta = np.concatenate([theta, parameters.theta[len(theta) :]])
         params = self.layout.flatten(replace(parameters, theta=theta))
         moved = params != fit.params
         return replace(fit, params=params) if moved.any() and fit.free[moved].all() else fit
@@ -198,6 +219,10 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
             step = np.zeros(len(theta))
             step[flags] = _inverse(information[np.ix_(flags, flags)])[0] @ score[flags]
             updated.append((theta, step))
+        if own := len(self.observing.family.kinds):
+            flags = free["theta"][-own:]
+            inverse = _inverse(posterior.information[-own:, -own:] * np.outer(flags, flags))[0]
+            updated.append((parameters.theta[-own:], inverse @ posterior.score[-own:]))
         theta, step = map(np.concatenate, zip(*updated, strict=True))
         beta = posterior.beta + posterior.beta_cov(free["beta"]) @ posterior.beta_score
         while self.layout.violation(np.concatenate([beta, theta + 1.1 * step])) and step.any():
@@ -206,7 +231,7 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
 
     def covariance(self, fit: Fit[SpaceTimeParameters], cov_type: str) -> Array:
         if cov_type != "average":
-            return params_covariance(fit, cov_type)
+            return params_covariance(replace(fit, spec=self._searching(1e-6, 1e-13)), cov_type)
         free, beta = fit.free & ~fit.boundary, self.layout.positions("beta")
         cov = np.zeros((len(free),) * 2)
         cov[np.ix_(beta, beta)] = fit.posterior.beta_cov(fit.masks["beta"])
@@ -218,7 +243,9 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
         return np.where(np.outer(known, known), cov, np.nan)
 
     def cov_type(self, given: str | None, free: Array) -> str:
-        return super().cov_type(given or "average", free)
+        # An approximation's average information is that of its pseudo-observations alone.
+        usual = "average" if self.observing.approximation is None else "oim"
+        return super().cov_type(given or usual, free)
 
     # Prediction and simulation
 
@@ -226,6 +253,12 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
         theta, beta = fit.parameters.theta, fit.parameters.beta
         answers = (lambda: fit.posterior, lambda: fit.mean_root.beta)
         return PartsPredictor(self.assembly, theta, beta, *answers, self._hidden)
+
+    def left_out(self, fit: Fit[SpaceTimeParameters]) -> tuple[Array, Array]:
+        """The mean and variance of each observed cell's linear predictor, given all the others."""
+        with fit.computing():
+            mean, variance = self.observing.left_out(fit.posterior, self.assembly.panel)
+        return mean[len(mean) - self.count :], variance[len(mean) - self.count :]
 
     def simulate(
         self,
@@ -252,9 +285,17 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
             changes.setdefault("history", None)
         if relearn:  # A term may call the user's functions, and learns nothing of the response.
             changes.setdefault("learned", {"terms": self.assembly.reader.terms})
+        cells = {name: changes.pop(name, None) for name in CELL_OPTIONS}
+        panel = self.observing.with_cells(panel, cells)
         other = super().on(panel, relearn=relearn, **changes)
         other.given_options = other.options
         return other
+
+    def with_endog(self, endog: Array) -> Self:
+        return self.on(censored_like(self.panel, endog))
+
+    def lengthened(self, panel: Panel, **future: Any) -> Self:
+        return self.on(self.observing.with_cells(panel, future, len(self.panel.times)))
 
     def like(self, endog: Any, exog: Any, options: dict[str, Any], **when: Any) -> Panel:
         if not when["follows"]:
@@ -275,8 +316,7 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
     def extend(
         self, fit: Fit[SpaceTimeParameters], panel: Panel, **future: Any
     ) -> Fit[SpaceTimeParameters]:
-        if future:
-            raise TypeError(f"Unexpected keyword arguments: {sorted(future)}.")
+        panel = self.observing.with_cells(panel, future)
         return fit.moved_to(self.on(panel, history=self.assembly.panel))
 
     def site_parameter(self, free: Array) -> str | None:
@@ -288,12 +328,16 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
     # In words
 
     def description(self) -> list[tuple[str, str]]:
-        return [("Distance:", self._distance), ("Solver:", self.assembly.solver.name)]
+        rows = [("Distance:", self._distance), ("Solver:", self.assembly.solver.name)]
+        return rows + [("Family:", self.observing.family.name)] * (not self.exact_score)
 
     def remarks(self, fit: Fit[SpaceTimeParameters]) -> list[str]:
-        return [f"{name}: {part.words}." for name, part in self.parts.items()]
+        parts = [f"{name}: {part.words}." for name, part in self.parts.items()]
+        return parts + self.observing.remarks(fit.posterior, self.panel)
 
     def explain_singularity(self, parameters: SpaceTimeParameters) -> str:
+        if not self.observing.family.quadratic:
+            return self.observing.unsettled
         return (
             "The parts leave some observations without any variance of their own. Add a Nugget() "
             "to them, and let its variance be estimated or hold it above 0."

@@ -1,0 +1,235 @@
+"""SpaceTimeModel's families: against glmmTMB, in simulations, and on real data.
+
+Name some of the studies to run only those: ``python -m validation.studies.families cod flu``.
+"""
+
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from formulaic import model_matrix
+from scipy import optimize
+
+import pystem
+from benchmarks.families import glmmtmb, log_score
+from benchmarks.timing import print_table, shared_table
+from pystem.families.additive import StudentT
+from pystem.families.amounts import Gamma, Tweedie
+from pystem.families.base import Family
+from pystem.families.counts import Binomial, NegativeBinomial, Poisson
+from pystem.parts import Common, Field, Nugget, Site
+
+KEYS = {"site": "site", "time": "time", "coords": ["x", "y"]}
+GERMAN = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}
+VARIANCE, RANGE, PERSISTENCE, SLOPE = 0.6, 30.0, 0.7, 0.5
+
+
+def simulated(family: Family, level: float, sites: int, times: int, seed: int) -> pd.DataFrame:
+    """A persistent field and one covariate, drawn here and not by the model."""
+    rng = np.random.default_rng(seed)
+    places = rng.uniform(0, 100, (sites, 2))
+    space = np.exp(-np.linalg.norm(places - places[:, None], axis=-1) / RANGE)
+    memory = PERSISTENCE ** np.abs(np.arange(times) - np.arange(times)[:, None])
+    field, wind = rng.standard_normal((2, times, sites))
+    field = np.linalg.cholesky(VARIANCE * memory) @ field @ np.linalg.cholesky(space).T
+    when, site = np.indices((times, sites)).reshape(2, -1)
+    z = family.draw(level + SLOPE * wind + field, 1.0, rng).ravel()
+    columns = {"x": places[site, 0], "y": places[site, 1], "wind": wind.ravel(), "z": z}
+    return pd.DataFrame({"site": site, "time": when} | columns)
+
+
+def fitted(table: pd.DataFrame, family: Family, parts: dict | None = None, **options):
+    parts = parts or {"field": Field("ar1")}
+    return pystem.SpaceTimeModel.from_formula(
+        "z ~ wind", table, **KEYS, family=family.name, parts=parts, **options
+    ).fit(progress=False)
+
+
+def against_glmmtmb() -> None:
+    """A field that is new at each time, and a level for each site."""
+    rows = []
+    for family, name in [
+        (NegativeBinomial(0.5), "nbinom2"),
+        (Gamma(0.4), 'Gamma("log")'),
+        (Tweedie(2.0, 1.4), "tweedie"),
+    ]:
+        table = simulated(family, 1.0, 15, 20, 0)
+        parts = {"field": Field(), "site": Site("permanent")}
+        ours = fitted(table, family, parts, approximation="laplace")
+        terms = "z ~ wind + exp(place + 0 | factor(time)) + (1 | site)"
+        if (theirs := glmmtmb(table, terms, name)) is None:
+            return
+        sigma, (sd, scale, site_sd) = theirs["sigma"], np.exp(theirs["theta"])
+        dispersion = {"nbinom2": 1 / sigma, "tweedie": sigma}.get(name, sigma**2)
+        estimates = [*theirs["beta"], sd**2, scale, site_sd**2, dispersion, *theirs["power"]]
+        gap = np.abs((ours.params - estimates) / ours.bse).max()
+        rows.append([family.name, f"{ours.llf:.5f}", f"{theirs['llf']:.5f}", f"{gap:.4f}"])
+    print_table(["Family", "pystem", "glmmTMB", "Largest difference, in standard errors"], rows)
+
+
+def sparse(replicates: int = 20) -> None:
+    """The mean estimate over the truth, at 30 sites and 60 times."""
+    rows, low = [], np.log(0.1) - (VARIANCE + SLOPE**2) / 2
+    for name, family, level in [("0 or 1", Binomial(), 0.0), ("Poisson, mean 0.1", Poisson(), low)]:
+        for approximation in ("ep", "laplace"):
+            fits = [
+                fitted(simulated(family, level, 30, 60, seed), family, approximation=approximation)
+                for seed in range(replicates)
+            ]
+            names = ["field.var", "field.persistence"]
+            ratios = pd.DataFrame([fit.params[names] for fit in fits]) / [VARIANCE, PERSISTENCE]
+            cells = [f"{ratios[n].mean():.2f} ± {ratios[n].sem():.2f}" for n in names]
+            rows.append([name, approximation, *cells])
+    print_table(["Data", "Approximation", "Variance", "Persistence"], rows)
+
+
+def coverage(replicates: int = 200) -> None:
+    """Of the slope's 95% interval, at 12 sites and 20 times."""
+    rows = []
+    for family in (
+        StudentT(0.5, 4.0),
+        Poisson(),
+        NegativeBinomial(0.5),
+        Binomial(),
+        Gamma(0.4),
+        Tweedie(2.0, 1.4),
+    ):
+        fits = [fitted(simulated(family, 0.0, 12, 20, seed), family) for seed in range(replicates)]
+        low, high = np.array([fit.conf_int().loc["wind"] for fit in fits]).T
+        converged = sum(fit.mle_retvals["converged"] for fit in fits)
+        rows.append([family.name, f"{np.mean((low < SLOPE) & (high > SLOPE)):.1%}", converged])
+    print_table(["Family", "Coverage", f"Converged, of {replicates}"], rows)
+
+
+def german(table: pd.DataFrame, **options):
+    parts = {
+        "weather": Field("ar1"),
+        "national": Common("ar1"),
+        "station": Site("permanent"),
+    }
+    if "family" not in options:
+        parts["noise"] = Nugget()
+    return pystem.SpaceTimeModel.from_formula(
+        "np.log1p(pm10) ~ altitude_m", table, **GERMAN, parts=parts, **options
+    ).fit(progress=False)
+
+
+def spikes() -> None:
+    """Every fifth station is held out. In the others, 0.5% of the values are multiplied by 20."""
+    data = pystem.datasets.german_pm10()
+    out = data["station"].isin(data["station"].unique()[::5])
+    held, clean = data[out], data[~out]
+    spiked = np.random.default_rng(0).permutation(len(clean)) < 0.005 * len(clean)
+    dirty = clean.assign(pm10=clean["pm10"] * np.where(spiked, 20, 1))
+    fits = {
+        "Gaussian, clean data": german(clean),
+        "Gaussian, spikes": german(dirty),
+        "Student's t, spikes": (robust := german(dirty, family="student_t")),
+    }
+    rows = []
+    for name, fit in fits.items():
+        errors = fit.krige(held, scale="original", kind="observation")["mean"] - held["pm10"]
+        rows.append([name, f"{np.sqrt(np.mean(errors**2)):.2f}", fit.mle_retvals["converged"]])
+    print_table(["Fit", "RMSE at held-out stations", "Converged"], rows)
+    listed = robust.outliers(spiked.sum()).merge(dirty[spiked], on=["station", "date"])
+    print(f"{len(listed)} of the first {spiked.sum()} outliers are spikes.\n")
+
+
+def censoring() -> None:
+    """The lowest 30% of the German values."""
+    data = pystem.datasets.german_pm10()
+    limit = data["pm10"].quantile(0.3)
+    low = data["pm10"] < limit
+    fits = {
+        "Uncensored": german(data),
+        "`below_limit`": german(
+            data.assign(pm10=data["pm10"].mask(low, limit), low=low), below_limit="low"
+        ),
+        "Half the limit": german(data.assign(pm10=data["pm10"].mask(low, limit / 2))),
+    }
+    table = pd.DataFrame({name: fit.params for name, fit in fits.items()}).map("{:.4g}".format)
+    print_table(["Parameter", *table], table.reset_index().to_numpy())
+
+
+def glm_log_score(formula: str, train: pd.DataFrame, test: pd.DataFrame, family: Family) -> float:
+    """Of a regression by statsmodels, with the family's own parameters at their maximum."""
+    y, exog = model_matrix(formula, train)
+    new_y, new_exog = y.model_spec.get_model_matrix(test), exog.model_spec.get_model_matrix(test)
+    y, new_y = y.to_numpy().ravel(), new_y.to_numpy().ravel()
+    bounds = [(1e-3, 1e3), (1.05, 1.95)][: len(family.values)]
+    for _ in range(3):
+        own = family.values[-1]
+        kind = sm.families.NegativeBinomial(alpha=own) if family.discrete else None
+        beta = sm.GLM(y, exog, kind or sm.families.Tweedie(var_power=own)).fit().params
+
+        def loss(values: np.ndarray, at: Family = family, x: pd.Series = exog @ beta) -> float:
+            return -at.at(values).log_density(y, x.to_numpy()).sum()
+
+        family = family.at(optimize.minimize(loss, family.values, bounds=bounds).x)
+    return -family.log_density(new_y, (new_exog @ beta).to_numpy()).mean()
+
+
+def cod() -> None:
+    """One tow in five is held out. The index is the biomass on the survey's cells of 4 km²."""
+    if (data := shared_table("pacific_cod.csv")) is None:
+        return
+    formula = "density ~ C(year) + I(np.log(depth) - 5) + I((np.log(depth) - 5) ** 2)"
+
+    def fit_to(table: pd.DataFrame):
+        parts = {"lasting": Field("permanent"), "yearly": Field()}
+        return pystem.SpaceTimeModel.from_formula(
+            formula, table, time="year", coords=["x_km", "y_km"], family="tweedie", parts=parts
+        ).fit(progress=False)
+
+    start, fit = time.process_time(), fit_to(data)
+    print(f"The fit took {time.process_time() - start:.0f} s of processor time.\n")
+    print(fit.params.tail(6).round(3).to_string(), end="\n\n")
+    grid, years = shared_table("pacific_cod_grid.csv"), sorted(data["year"].unique())
+    index = fit.aggregate(
+        grid.assign(area=4.0), times=years, regions="all", weights="area", total=True, rng=0
+    )
+    print(index.round(0).to_string(), end="\n\n")
+
+    out = np.random.default_rng(0).permutation(len(data)) % 5 == 0
+    train, test = data[~out], data[out]
+    fit = fit_to(train)
+    link, family = fit.krige(test), Tweedie(*fit.params[["dispersion", "power"]])
+    ours = log_score(family, link["mean"], link["mean_se"], test["density"])
+    theirs = glm_log_score(formula, train, test, Tweedie())
+    print_table(["Log score", "Tweedie GLM"], [[f"{ours:.3f}", f"{theirs:.3f}"]])
+
+
+def flu() -> None:
+    """The fit has the first seven years. Every fourth week of the eighth is forecast."""
+    if (data := shared_table("german_flu.csv.gz")) is None:
+        return
+    angle = 2 * np.pi * data["week"] / 52
+    data = data.assign(sine=np.sin(angle), cosine=np.cos(angle), size=np.log(data["pop_frac"]))
+    train, test = data[data["week"] <= 364], data[data["week"] > 364]
+    formula = "cases ~ sine + cosine + size"
+    start = time.process_time()
+    fit = pystem.SpaceTimeModel.from_formula(
+        formula, train, site="district", time="week", coords=["x", "y"], family="negative_binomial"
+    ).fit(progress=False)
+    print(f"The fit took {time.process_time() - start:.0f} s of processor time.\n")
+    print(fit.params.round(3).to_string(), fit.mle_retvals["reason"], sep="\n", end="\n\n")
+    # The last two years before a week stand for all of its past, since each needs a new posterior.
+    scores, family = [], NegativeBinomial(fit.params["dispersion"])
+    weeks = np.arange(366, 417, 4)
+    for week in weeks:
+        past, now = data[data["week"].between(week - 104, week - 1)], data[data["week"] == week]
+        link = fit.apply(past).krige(now)
+        scores.append(log_score(family, link["mean"], link["mean_se"], now["cases"]))
+    theirs = glm_log_score(formula, train, test[test["week"].isin(weeks)], NegativeBinomial())
+    print_table(["Log score", "Seasonal GLM"], [[f"{np.mean(scores):.3f}", f"{theirs:.3f}"]])
+
+
+STUDIES = [against_glmmtmb, sparse, coverage, spikes, censoring, cod, flu]
+
+if __name__ == "__main__":
+    for study in STUDIES:
+        if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            print(f"### {study.__name__}\n", flush=True)
+            study()
