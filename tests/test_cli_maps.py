@@ -163,3 +163,53 @@ def test_a_grid_across_longitude_180(grid):
 def test_a_mistake_is_named(command, words, capsys):
     assert run(command) == 1
     assert words in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_annual_maps_on_the_original_scale():
+    command = "krige sphere.fit --raster height=dem.tif --clip districts.gpkg --over month"
+    assert run(f"{command} --out mean.tif --plot mean.png") == 0
+    assert run(f"{command} --statistic count --above 15 --draws 2000 --out days.tif") == 0
+    place = {"lon": 9.75, "lat": 51.25, "height": 475}
+    daily = pystem.load("sphere.fit").krige(place, scale="original", exceed=15)
+    # Means have closed forms. The last band is the Monte Carlo error of the first.
+    for file, expected in (("mean", daily["mean"].mean()), ("days", daily.exceedance.sum())):
+        found = value_at(f"{file}.tif", 9.7, 51.3)
+        assert found[0] == pytest.approx(expected, abs=4 * found[-1] + 1e-6)
+
+
+@pytest.mark.parametrize("flags", ["--weights people", "--weights people --total --jobs 2", ""])
+def test_the_districts_come_back_with_their_figures(flags):
+    rasters = "--raster height=dem.tif people=people.tif"
+    command = f"krige sphere.fit {rasters} --over all --regions districts.shp {flags}"
+    assert run(f"{command} --out out.gpkg --plot out.png") == 0
+    found = geopandas.read_file("out.gpkg")
+    assert (list(found.name), found.total_bounds.tolist()) == (["West", "Ost"], [9, 50, 12, 52])
+    # The eastern district has half of one column of cells, and all of two more.
+    cells = pd.DataFrame({"lon": [10.75, 11.25, 11.75] * 2, "lat": np.repeat([50.75, 50.25], 3)})
+    cells["height"] = np.repeat([525, 575], 3)
+    means = (
+        pystem.load("sphere.fit")
+        .krige(cells, scale="original")
+        .groupby(["lat", "lon"], sort=False)["mean"]
+        .mean()
+    )
+    weights = np.tile([0.5, 1, 1], 2) * (
+        np.tile([121, 144, 169], 2) if flags else np.cos(np.radians(cells.lat))
+    )
+    expected = weights @ means.to_numpy() / (1 if "total" in flags else weights.sum())
+    assert found["mean"][1] == pytest.approx(expected, abs=4 * found.mc_se[1] + 1e-6)
+
+
+def test_regions_and_weights_from_the_columns_of_a_file(capsys):
+    places = pd.DataFrame({"x_km": [550, 600, 700], "y_km": 5700, "height": 100, "w": [1, 3, 2]})
+    places.assign(zone=["01", "01", "02"]).to_csv("zones.csv", index=False)
+    command = f"krige km.fit zones.csv --regions zone --weights w {DAY} --out z.csv"
+    assert run(command) == 0
+    found = pd.read_csv("z.csv", dtype={"zone": str}).set_index("zone").loc["01"]
+    means = pystem.load("km.fit").krige(places, times="2005-01-10", scale="original")["mean"]
+    assert found["mean"] == pytest.approx(means @ [0.25, 0.75, 0], abs=4 * found.mc_se + 1e-6)
+    assert run("krige km.fit zones.csv --over month --keep zone --out k.csv") == 0
+    assert list(pd.read_csv("k.csv", dtype=str).zone) == ["01", "01", "02"]
+    places.assign(zone="a", w=[1, -3, 2]).to_csv("zones.csv", index=False)
+    assert run(command) == 1
+    assert "negative" in capsys.readouterr().err

@@ -57,6 +57,8 @@ problems = {
     "field": lambda: pystem.FieldModel(**wide),
     "field with gaps": lambda: pystem.FieldModel(**gappy),
     "field of counts": lambda: pystem.FieldModel(**long, family="poisson"),
+    "spacetime": lambda: pystem.SpaceTimeModel(**wide, solver="kalman").fit(),
+    "spacetime, dense": lambda: pystem.SpaceTimeModel(**long, solver="dense").fit(),
     "dstm": lambda: pystem.DSTM(**wide),
     "neighborhood": lambda: pystem.NeighborhoodModel(**wide, mask=pystem.Neighborhood(nearest=2)),
     "online": lambda: pystem.OnlineFilter(wide["coords"], nugget_var=1),
