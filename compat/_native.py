@@ -75,7 +75,7 @@ def to_native_results(StemModel: Model, **options: Any) -> "stem.StemResults":
         initial_mean=phi.m0[:, 0],
         initial_cov=phi.C0,
     )
-    return cast(stem.StemResults, native.smooth(parameters))
+    return cast("stem.StemResults", native.smooth(parameters))
 
 
 def _latest_phi(original: Model, copy: Model) -> RList:
