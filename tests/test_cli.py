@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pystem
 from pystem.cli import main
+from pystem.families.catalogue import FAMILIES
 
 ROLES = "--site station --time date --coords x_km y_km"
 FIT = f"fit small.csv --formula 'np.log1p(pm10) ~ altitude_m' {ROLES}"
@@ -132,6 +133,31 @@ def test_model_options_reach_the_model(small):
         correlation=pystem.Matern(2.5),
     ).fit()
     assert_allclose(pystem.load("f.pystem").params, expected.params)
+
+
+def test_a_detection_limit_in_a_file_reaches_the_fit(small):
+    low = small.pm10 < 8
+    small.assign(pm10=small.pm10.astype(str).mask(low, "<8")).to_csv("low.csv", index=False)
+    options = "--censored flag --family student_t --part 'Field(ar1)' --save f.pystem"
+    assert run(f"fit low.csv --formula 'np.log(pm10) ~ 1' {ROLES} {options}") == 0
+    expected = pystem.SpaceTimeModel.from_formula(
+        "np.log(pm10) ~ 1",
+        small.assign(pm10=small.pm10.clip(lower=8), low=low),
+        site="station",
+        time="date",
+        coords=["x_km", "y_km"],
+        parts=[pystem.parts.Field("ar1")],
+        family="student_t",
+        below_limit="low",
+    ).fit()
+    assert low.any()
+    assert_allclose(pystem.load("f.pystem").params, expected.params)
+
+
+def test_the_command_offers_every_family(capsys):
+    assert run("fit --help") == 0
+    listed = capsys.readouterr().out.split("--family {")[1].split("}")[0]
+    assert set(listed.split(",")) == set(FAMILIES)
 
 
 def test_krige_at_places_in_a_file(folder, fitted):
@@ -293,6 +319,9 @@ def test_the_new_york_data_from_csv_to_netcdf(shared):
         (f"{FIT} --distance great_circle", "--distance great_circle"),
         (f"{FIT} --model stem --family poisson", "--model field"),
         (f"{FIT} --family poisson", "whole"),
+        (f"{FIT} --model field --family gamma", "gamma needs --model spacetime"),
+        (f"{FIT} --model stem --censored flag", "flag needs --model spacetime"),
+        (f"{FIT} --family negative_binomial", "whole"),
         (f"{FIT} --exposure pm10", "--model field"),
         (f"{FIT} --smoothness 2", "matern"),
         (f"{FIT} --folds 3", "--cross-validate"),

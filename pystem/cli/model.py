@@ -10,11 +10,14 @@ from pystem.cli.arguments import flag, number
 from pystem.cli.parts import read_parts
 from pystem.errors import InputError
 
-_ONLY_FOR = {
+_OPTIONS_OF = {
     "stem": ("loadings", "eof", "transition", "state_cov", "initial_cov"),
     "field": ("exposure", "trials", "nugget"),
-    "spacetime": ("part", "solver"),
+    "spacetime": ("part", "solver", "approximation", "exposure", "trials"),
 }
+# The help is printed without importing the engine, so it lists the families itself.
+_FIELD_FAMILIES = ("gaussian", "poisson", "binomial")
+_FAMILIES = (*_FIELD_FAMILIES, "negative_binomial", "gamma", "tweedie", "student_t")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +37,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "repeat it for each (default: the parts that suit the data)",
     )
     add("--solver", choices=("auto", "kalman", "dense"), help="spacetime: default: auto")
-    add("--family", choices=("gaussian", "poisson", "binomial"), help="default: gaussian")
+    add("--family", choices=_FAMILIES, help="default: gaussian; the last four are for spacetime")
+    add("--approximation", choices=("ep", "laplace"), help="spacetime, with a family: default: ep")
     add(
         "--correlation",
         choices=("exponential", "matern", "gaussian", "spherical"),
@@ -59,7 +63,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="C0",
         help="stem: the variance of the initial state (default: from the data)",
     )
-    add("--exposure", metavar="COL", help="poisson: the column of exposures")
+    add("--exposure", metavar="COL", help="the column that multiplies the mean, under a log link")
     add("--trials", metavar="COL", help="binomial: the column of trials")
     add(
         "--nugget",
@@ -72,19 +76,25 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def check_options(options: argparse.Namespace) -> None:
     """Settle `options.model`, and refuse options that do not go together."""
     counts = options.family not in (None, "gaussian")
-    if any(getattr(options, name) is not None for name in _ONLY_FOR["spacetime"]):
+    given = [name for names in _OPTIONS_OF.values() for name in names]
+    given = [name for name in given if getattr(options, name) is not None]
+    needs = ["--censored flag"] * (options.censored == "flag")
+    needs += [f"--family {options.family}"] * (counts and options.family not in _FIELD_FAMILIES)
+    if needs or set(given) - {*_OPTIONS_OF["stem"], *_OPTIONS_OF["field"]}:
         options.model = options.model or "spacetime"
+    if needs and options.model != "spacetime":
+        raise InputError(f"{needs[0]} needs --model spacetime.")
     if options.part is not None and options.correlation is not None:
         raise InputError(
             "With --part, give each field its own: 'Field(ar1, correlation=gaussian)'."
         )
     options.model = options.model or ("field" if counts else "stem")
     if counts and options.model == "stem":
-        raise InputError(f"--family {options.family} needs --model field.")
-    for model, names in _ONLY_FOR.items():
-        for name in names:
-            if model != options.model and getattr(options, name) is not None:
-                raise InputError(f"{flag(name)} is an option of --model {model}.")
+        raise InputError(f"--family {options.family} needs --model field or spacetime.")
+    for name in given:
+        models = [model for model, names in _OPTIONS_OF.items() if name in names]
+        if options.model not in models:
+            raise InputError(f"{flag(name)} is an option of --model {' or '.join(models)}.")
     if options.smoothness is not None and options.correlation != "matern":
         raise InputError("--smoothness needs --correlation matern.")
     if options.eof is not None and options.loadings is not None:
@@ -107,9 +117,11 @@ def columns_needed(options: argparse.Namespace) -> list[str]:
 
 def build(options: argparse.Namespace, data: Any, roles: dict[str, Any]) -> Any:
     """The model of `data`. `roles` name its columns `site`, `time` and `coords`."""
-    names = [*_ONLY_FOR[options.model], "correlation", "distance"]
-    names += ["family"] * (options.model == "field")
+    names = [*_OPTIONS_OF[options.model], "correlation", "distance"]
+    names += ["family"] * (options.model != "stem")
     keywords = {name: value for name in names if (value := getattr(options, name)) is not None}
+    if options.censored == "flag":
+        keywords["below_limit"] = _flag_column(options.formula, data)
     if "eof" in keywords:
         keywords["loadings"] = pystem.EOF(keywords.pop("eof"))
     if options.correlation == "matern":
@@ -125,3 +137,16 @@ def build(options: argparse.Namespace, data: Any, roles: dict[str, Any]) -> Any:
             for key, part in make(**keywords).parts.items()
         }
     return make(**keywords)
+
+
+def _flag_column(formula: str, data: Any) -> str:
+    """The column in which the reader marked the response's values below a limit."""
+    from pystem.data.formula_text import columns_read
+
+    columns = columns_read(formula.partition("~")[0] + "~ 1")
+    flags = [f"{name}_censored" for name in columns if f"{name}_censored" in data]
+    if len(flags) != 1:
+        raise InputError(
+            f"--censored flag needs a response that is made from one column; got {formula!r}."
+        )
+    return flags[0]

@@ -10,7 +10,7 @@ linear predictor given all the other cells.
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -32,11 +32,15 @@ _LONGEST_NEWTON_STEP = 1.5
 _NUDGE = 1e-4
 
 
+Families = tuple[Family, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """The observed cells' responses, in the order of ``array[observed]``.
 
     `below` flags those whose `y` is a detection limit. `offset` is a known part of the predictor.
+    `which` is the position of each one's family.
     """
 
     observed: Array
@@ -44,27 +48,33 @@ class Cells:
     size: Array
     offset: Array
     below: Array
+    which: Array
 
     def each(
-        self, family: Family, function: Callable[[Likelihood, Array, Array, Array], Any]
+        self, families: Families, function: Callable[[Likelihood, Array, Array, Array], Any]
     ) -> Array:
-        """``function(likelihood, y, size, flags)`` for both kinds of cell, as rows over all."""
-        plain = np.array(function(family, self.y[~self.below], self.size[~self.below], ~self.below))
-        result = np.empty((*plain.shape[:-1], len(self.y)))
-        result[..., ~self.below] = plain
-        if (flags := self.below).any():
-            result[..., flags] = function(family.below(), self.y[flags], self.size[flags], flags)
+        """``function(likelihood, y, size, flags)`` for each kind of cell, as rows over all."""
+        kinds: list[tuple[Likelihood, Array]] = []
+        for position, family in enumerate(families):
+            kinds.append((family, (own := self.which == position) & ~self.below))
+            if (flags := own & self.below).any():
+                kinds.append((family.below(), flags))
+        parts = [np.array(function(it, self.y[at], self.size[at], at)) for it, at in kinds]
+        result = np.empty((*parts[0].shape[:-1], len(self.y)))
+        for (_, flags), part in zip(kinds, parts, strict=True):
+            result[..., flags] = part
         return result
 
-    def tilted(self, family: Family, cavity: Moments) -> Array:
+    def tilted(self, families: Families, cavity: Moments) -> Array:
         """The rows of `Tilted`."""
         mean, variance = cavity
-        return self.each(family, lambda it, y, n, at: it.tilted(y, mean[at], variance[at], n))
+        return self.each(families, lambda it, y, n, at: it.tilted(y, mean[at], variance[at], n))
 
-    def expansion(self, family: Family, x: Array) -> Array:
+    def expansion(self, families: Families, x: Array) -> Array:
         """The log-density and its first three derivatives, as rows."""
         return self.each(
-            family, lambda it, y, n, at: (it.log_density(y, x[at], n), *it.derivatives(y, x[at], n))
+            families,
+            lambda it, y, n, at: (it.log_density(y, x[at], n), *it.derivatives(y, x[at], n)),
         )
 
     def filled(self, values: Array) -> Array:
@@ -80,7 +90,7 @@ class _Problem:
 
     solver: Solver
     cells: Cells
-    family: Family
+    families: Families
     theta: Array
     beta: Array
     profile: Array | None
@@ -95,27 +105,41 @@ class _Problem:
             noise_var=self.cells.filled(noise),
         )
 
+    @property
+    def log_concave(self) -> bool:
+        return all(family.log_concave for family in self.families)
+
     @cached_property
-    def unit(self) -> float:
-        """A typical variance on the scale of the link."""
-        y = self.cells.y
-        return float(np.var(y) or 1.0) if len(y) and self.family.link == IDENTITY else 1.0
+    def unit(self) -> Array:
+        """A typical variance on the scale of each cell's link."""
+        unit = np.ones(len(self.cells.y))
+        for position, family in enumerate(self.families):
+            if family.link == IDENTITY and (own := self.cells.which == position).any():
+                unit[own] = np.var(self.cells.y[own]) or 1.0
+        return unit
 
     def floored(self, precision: Array, slope: Array) -> Array:
         """The precision, raised until a pseudo-observation with this pull loses few digits."""
         return np.asarray(np.maximum(precision, _LEAST_PRECISION * (1 / self.unit + slope**2)))
 
-    def slopes(self, terms: Callable[[Family], Array]) -> Array:
+    def slopes(self, terms: Callable[[Families], Array]) -> Array:
         """The derivatives of `terms` in the family's parameters, (parameters, cells)."""
-        values, rows = self.family.values, []
-        for own, kind in zip(np.eye(len(values)), self.family.kinds.values(), strict=True):
+        values, rows = np.concatenate([family.values for family in self.families]), []
+        kinds = [kind for family in self.families for kind in family.kinds.values()]
+        for own, kind in zip(np.eye(len(values)), kinds, strict=True):
             value = float(values @ own)
             room = min(value - 1, 2 - value) if kind == "power" else abs(value)
             step = 1e-5 * (room if kind in ("power", "positive") else max(room, 1e-3))
             back = min(step, value) if kind == "variance" else step
-            ahead, behind = (terms(self.family.at(values + h * own)) for h in (step, -back))
+            ahead, behind = (terms(_at(self.families, values + h * own)) for h in (step, -back))
             rows.append((ahead - behind) / (step + back))
         return np.reshape(rows, (len(values), len(self.cells.y)))
+
+
+def _at(families: Families, values: Array) -> Families:
+    """The families at these parameters, which are those of each in turn."""
+    pieces = np.split(values, np.cumsum([len(family.kinds) for family in families]))
+    return tuple(family.at(own) for family, own in zip(families, pieces[:-1], strict=True))
 
 
 class _Sweep(NamedTuple):
@@ -216,7 +240,7 @@ class ApproximatePosterior(ABC):
 
     @cached_property
     def _cavity_slopes(self) -> Array:
-        return self.problem.slopes(lambda family: self.problem.cells.tilted(family, self.cavity)[0])
+        return self.problem.slopes(lambda at: self.problem.cells.tilted(at, self.cavity)[0])
 
     @property
     @abstractmethod
@@ -233,7 +257,9 @@ class ApproximatePosterior(ABC):
 class Approximation(ABC):
     """A `Solver` for data of a `family`, whose linear predictor `solver` describes.
 
-    `observed` flags the cells with data. `size`, `offset` and `below` broadcast to it; see `Cells`.
+    `observed` flags the cells with data. `size`, `offset`, `below` and `which` broadcast to it; see
+    `Cells`. With several families, `theta` ends with the parameters of each in turn. Cells whose
+    error is among the processes have the Gaussian family and an infinite `size`.
     """
 
     words: ClassVar[str]
@@ -243,15 +269,17 @@ class Approximation(ABC):
     def __init__(
         self,
         solver: Solver,
-        family: Family,
+        family: Family | Sequence[Family],
         observed: Array,
         size: Array | float = 1.0,
         offset: Array | float = 0.0,
         below: Array | bool = False,
+        which: Array | int = 0,
     ) -> None:
-        self.solver, self.family, self.observed, self.name = solver, family, observed, solver.name
+        self.solver, self.observed, self.name = solver, observed, solver.name
+        self.families = tuple(family) if isinstance(family, Sequence) else (family,)
         self._known = [
-            np.broadcast_to(it, observed.shape)[observed] for it in (size, offset, below)
+            np.broadcast_to(it, observed.shape)[observed] for it in (size, offset, below, which)
         ]
         self._search: tuple[float, float] | None = None
         self._last: Array | None = None
@@ -278,9 +306,9 @@ class Approximation(ABC):
         """The posterior given the responses. In a search, LinAlgError unless it settles."""
         if noise_var is not None:
             raise ValueError("An approximation cannot stand inside another.")
-        theta, own = np.split(theta, [len(theta) - len(self.family.kinds)])
+        theta, own = np.split(theta, [len(theta) - sum(len(it.kinds) for it in self.families)])
         cells = Cells(self.observed, values[self.observed], *self._known)
-        problem = _Problem(self.solver, cells, self.family.at(own), theta, beta, profile)
+        problem = _Problem(self.solver, cells, _at(self.families, own), theta, beta, profile)
         with np.errstate(all="ignore"):
             sweep = self._settle(
                 problem, self._start(problem) if self._last is None else self._last
@@ -346,7 +374,7 @@ def _mixed(history: list[tuple[Array, Array, Array]], damping: float) -> Array:
 class _Propagated(ApproximatePosterior):
     @cached_property
     def tilted(self) -> Array:
-        return self.problem.cells.tilted(self.problem.family, self.cavity)
+        return self.problem.cells.tilted(self.problem.families, self.cavity)
 
     @property
     def _corrections(self) -> Array:
@@ -356,7 +384,7 @@ class _Propagated(ApproximatePosterior):
 
     def _process_score(self) -> Array:
         score = self.gaussian.score
-        if self.problem.family.log_concave:
+        if self.problem.log_concave:
             return score
         # An outlier asks for a negative precision, which no solver takes. The score's slope
         # towards a larger one tells, to first order, what that leaves out.
@@ -380,7 +408,7 @@ class ExpectationPropagation(Approximation):
     words = "expectation propagation"
 
     def _start(self, problem: _Problem) -> Array:
-        value, width = problem.cells.each(problem.family, lambda it, y, n, _: it.focus(y, n))
+        value, width = problem.cells.each(problem.families, lambda it, y, n, _: it.focus(y, n))
         variance = np.where(problem.cells.below, problem.unit, width**2)
         return np.array([np.ones(len(value)), value]) / np.maximum(variance, 1e-14 * problem.unit)
 
@@ -434,7 +462,7 @@ class _Expanded(ApproximatePosterior):
 
     @cached_property
     def _corrections(self) -> Array:
-        density = self.problem.cells.expansion(self.problem.family, self.mode)[0]
+        density = self.problem.cells.expansion(self.problem.families, self.mode)[0]
         pseudo = -(np.log(2 * np.pi * self.noise) + self.noise * self._mode_weights**2) / 2
         without_series = self.noise * self.skew * (self._observed[0] - self._skew_weights / 2)
         return np.asarray(density - pseudo + without_series + self.skew * (self.mode - self.point))
@@ -451,8 +479,8 @@ class _Expanded(ApproximatePosterior):
     def _family_slopes(self) -> Array:
         shift = self.noise * (self.skew - self._skew_weights)
 
-        def terms(family: Family) -> Array:
-            density, first, second, _ = self.problem.cells.expansion(family, self.mode)
+        def terms(families: Families) -> Array:
+            density, first, second, _ = self.problem.cells.expansion(families, self.mode)
             return np.asarray(density + shift * first + self.variances * second / 2)
 
         return self.problem.slopes(terms)
@@ -464,12 +492,12 @@ class Laplace(Approximation):
     words, needs_derivatives = "Laplace's approximation", True
 
     def _start(self, problem: _Problem) -> Array:
-        point = problem.cells.each(problem.family, lambda it, y, n, _: it.focus(y, n))[0]
+        point = problem.cells.each(problem.families, lambda it, y, n, _: it.focus(y, n))[0]
         return np.array([point, np.zeros(len(point))])
 
     def _sweep(self, problem: _Problem, state: Array) -> _Sweep:
         point, skew = state
-        _, first, second, third = problem.cells.expansion(problem.family, point)
+        _, first, second, third = problem.cells.expansion(problem.families, point)
         noise = 1 / problem.floored(-second, first)
         values = point + noise * (first + skew)
         gaussian = problem.condition(values, noise)

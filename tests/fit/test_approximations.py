@@ -136,6 +136,22 @@ def test_propagation_agrees_with_quadrature_on_three_cells(family, censored):
         assert ((ratios > 0.85) & (ratios < 1)).all()
 
 
+def test_each_cell_may_have_its_own_family():
+    line, which = Line(30, 0.2), np.arange(30) % 3
+    families, rng = [Gamma(0.4), Gaussian(), NegativeBinomial(0.5)], np.random.default_rng(0)
+    x, size = (
+        rng.multivariate_normal(np.zeros(30), line.cov(THETA)),
+        np.where(which == 1, np.inf, 1),
+    )
+    y = np.choose(which, [family.draw(x, 1.0, rng) for family in families])[None]
+    solver = ExpectationPropagation(line, families, line.observed, size, which=which)
+    theta = np.r_[THETA, 0.4, 0.5]
+    found = solver.condition(y, theta, BETA)
+    expected = slopes_of(lambda at: solver.condition(y, at, BETA).llf, theta)
+    assert_allclose(found.score, expected, atol=2e-5)
+    assert_allclose(found.values[which == 1], y[0, which == 1])
+
+
 def test_one_censored_gaussian_cell_is_exact():
     line, y = Line(6, 0.2), np.array([[0.1, 0.5, -1.0, 0.3, 1.2, 0.0]])
     below = y == -1
