@@ -13,9 +13,7 @@ from pystem.errors import InputError
 from pystem.fit.specification import Specification
 from pystem.parameters.coordinates import Coordinates
 
-# Where the likelihood may be flat: a variance below a thousandth of its typical size, or a range
-# twenty times off.
-_SMALL_ROOT = 0.03
+# The likelihood may be flat at a small variance, or at a range that is twenty times off.
 _FAR_LOG = 3.0
 _FLAT_LLF = 1e-4
 _NEAR_GAIN = 1.0
@@ -75,7 +73,12 @@ class Likelihood:
     """
 
     def __init__(
-        self, spec: Specification[Any], params: Array, free: Array, profile: bool = True
+        self,
+        spec: Specification[Any],
+        params: Array,
+        free: Array,
+        profile: bool = True,
+        stretched: bool = False,
     ) -> None:
         layout = spec.layout
         self.spec, self.profile, self.size, self.masks = (
@@ -88,7 +91,8 @@ class Likelihood:
         self.iterated = free.copy()
         if profile:
             self.iterated[layout.positions(*spec.profiled)] = False
-        self.coordinates = Coordinates(layout, params, self.iterated)
+        self._stretched = stretched
+        self.coordinates = Coordinates(layout, params, self.iterated, stretched)
         self.start = self.coordinates.to_x(params)
 
     def evaluate(self, x: Array) -> Evaluation | None:
@@ -121,13 +125,15 @@ class Likelihood:
 
     def centre_on(self, point: Evaluation) -> None:
         """Start each later solution for the profiled means from theirs at `point`."""
-        self.coordinates = Coordinates(self.spec.layout, point.params, self.iterated)
+        self.coordinates = Coordinates(
+            self.spec.layout, point.params, self.iterated, self._stretched
+        )
 
     def escapes(self, x: Array) -> Iterator[Array]:
         """Points further inside, for each coordinate that is near an edge."""
-        edges = self._near_edge(x)
+        edges, small = self._near_edge(x), self.coordinates.small_root
         for i in edges:
-            inside = (_SMALL_ROOT, _SMALL_ROOT / 10) if self.coordinates.roots[i] else (x[i] / 2, 0)
+            inside = (small, small / 10) if self.coordinates.roots[i] else (x[i] / 2, 0)
             for value in inside:
                 yield _moved(x, i, value)
         if len(edges):
@@ -148,7 +154,7 @@ class Likelihood:
         return everywhere
 
     def _near_edge(self, x: Array) -> Array:
-        small = self.coordinates.roots & (np.abs(x) < _SMALL_ROOT)
+        small = self.coordinates.roots & (np.abs(x) < self.coordinates.small_root)
         return np.flatnonzero(small | (self.coordinates.logs & (np.abs(x) > _FAR_LOG)))
 
 

@@ -60,7 +60,8 @@ def maximize(
     free = spec.layout.free(fixed)
     spec.check_estimable(free)
     keep_heap()
-    likelihood = Likelihood(spec, spec.start(fixed, start), free, options.method != "plain_em")
+    profile, stretched = options.method != "plain_em", options.method == QUASI_NEWTON
+    likelihood = Likelihood(spec, spec.start(fixed, start), free, profile, stretched)
     with progress_bar(options.progress, "Fitting", unit=" iterations") as bar:
 
         def report(point: Evaluation) -> None:

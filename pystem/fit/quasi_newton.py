@@ -15,7 +15,7 @@ from pystem.fit.em import Outcome, Point, Problem
 
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 1.5, 4.0, 1e-7
 # A step that gains more than this has left the region whose curvature it measured.
-_LOCAL_GAIN = 30.0
+_LOCAL_GAIN = 1.0
 _REMEMBERED_STEPS = 6
 # If rounding blocks every step while more than this is promised, the fit has failed.
 _BLOCKED_GAIN = 1e-2

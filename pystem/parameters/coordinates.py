@@ -13,19 +13,27 @@ from pystem.linalg.stacks import covariance_root
 from pystem.parameters.layout import Layout, symmetric, triangle
 
 _LARGEST_LOG = 300.0
+_KNEE = 0.15
 
 
 class Coordinates:
     """Maps the entries of `params` flagged in `free` to a vector x, and back.
+
+    With `stretched`, a variance's coordinate is its root only near 0, and else a logarithm. Ridges
+    such as a constant variance over range are then straight, which suits Newton's steps.
 
     Attributes
     ----------
     roots, logs : bool, like x
         The coordinates that are standard deviations (or diagonal entries of a Cholesky factor),
         and those that are logarithms.
+    small_root
+        The coordinate of a variance at a thousandth of its typical size.
     """
 
-    def __init__(self, layout: Layout[Any], params: Array, free: Array) -> None:
+    def __init__(
+        self, layout: Layout[Any], params: Array, free: Array, stretched: bool = False
+    ) -> None:
         self._held, self._free = params, free
         kinds, scale = layout.kinds(), np.ones(len(params))
         slot = np.cumsum(free) - 1
@@ -50,6 +58,8 @@ class Coordinates:
         self.roots = (kinds == "variance")[free]
         self.logs = (kinds == "positive")[free]
         self._squares = self.roots & ~factored[free]
+        self._stretched = self._squares & stretched
+        self.small_root = 0.03 / _KNEE if stretched else 0.03
         self._tanhs = ((kinds == "correlation") | (kinds == "correlations") & ~factored)[free]
         # A power is 1.5 + tanh(x) / 2.
         powers = (kinds == "power")[free]
@@ -59,6 +69,7 @@ class Coordinates:
     def to_params(self, x: Array) -> Array:
         """The whole parameter vector at x."""
         values = np.where(self._squares, x * x, x)
+        values[self._stretched] = (_KNEE * np.sinh(x[self._stretched])) ** 2
         values[self.logs] = np.exp(np.clip(x[self.logs], -_LARGEST_LOG, _LARGEST_LOG))
         values[self._tanhs] = np.tanh(x[self._tanhs])
         for part, index in self._factors:
@@ -75,6 +86,7 @@ class Coordinates:
         x: Array = (params[self._free] - self._middle) / self._scale
         signs = np.ones(len(x)) if near is None else np.where(near < 0, -1.0, 1.0)
         x[self._squares] = np.sqrt(np.maximum(x[self._squares], 0)) * signs[self._squares]
+        x[self._stretched] = np.arcsinh(x[self._stretched] / _KNEE)
         x[self.logs] = np.log(x[self.logs])
         x[self._tanhs] = np.arctanh(x[self._tanhs])
         for part, index in self._factors:
@@ -89,7 +101,9 @@ class Coordinates:
     def pull_back(self, x: Array, gradient: Array) -> Array:
         """A derivative in the whole parameter vector, as a derivative in x."""
         result: Array = gradient[self._free] * self._scale
-        result[self._squares] *= 2 * x[self._squares]
+        slopes = 2 * x
+        slopes[self._stretched] = _KNEE**2 * np.sinh(slopes[self._stretched])
+        result[self._squares] *= slopes[self._squares]
         result[self.logs] *= np.exp(np.clip(x[self.logs], -_LARGEST_LOG, _LARGEST_LOG))
         result[self._tanhs] *= 1 - np.tanh(x[self._tanhs]) ** 2
         for part, index in self._factors:
