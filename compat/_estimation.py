@@ -15,7 +15,7 @@ from pystem.compat._model import Estimates, Model, Origin, checked_copy, covaria
 from pystem.compat._rlist import RList, dotted_keywords
 from pystem.errors import InputError, require_memory, warn
 from pystem.linalg.stacks import is_covariance
-from pystem.solvers.statespace.observations import Observations
+from pystem.solvers.statespace.observations import SmootherData
 
 LOGLIK_FACTOR = 4
 _DEFAULT_PRECISION, _DEFAULT_MAX_ITER = 0.01, 50
@@ -125,8 +125,8 @@ def caution(estimates: Estimates) -> str | None:
     )
 
 
-def _observations(model: Model) -> Observations:
-    data = Observations(np.asarray(model.data.z), np.ascontiguousarray(covariates_by_time(model)))
+def _observations(model: Model) -> SmootherData:
+    data = SmootherData(np.asarray(model.data.z), np.ascontiguousarray(covariates_by_time(model)))
     try:
         data.regressors(np.ones(model.data.r, dtype=bool))
     except LinAlgError as error:

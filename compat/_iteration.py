@@ -11,10 +11,10 @@ from pystem.compat._newton import SpatialMisfit, r_step, safe_step, search
 from pystem.compat._rlist import RList
 from pystem.fit.spatial_step import spatial_start
 from pystem.linalg.stacks import invert_covariance, is_covariance, symmetrized
-from pystem.parameters.means import FreeMeans
+from pystem.parameters.layout import FreeMeans
 from pystem.solvers.statespace.noise import DenseNoise
-from pystem.solvers.statespace.observations import Observations
-from pystem.solvers.statespace.posterior import Posterior, condition
+from pystem.solvers.statespace.observations import SmootherData
+from pystem.solvers.statespace.posterior import StatePosterior, condition
 from pystem.solvers.statespace.system import StateSpace
 
 
@@ -36,7 +36,7 @@ class Iteration:
     smoother gain for time 0, and safeguards the Newton steps.
     """
 
-    data: Observations
+    data: SmootherData
     loadings: Array
     gamma: ScaledCovariance
     precision: float
@@ -86,7 +86,7 @@ class Iteration:
             theta=1 / spatial.range,
         )
 
-    def _condition(self, phi: RList, free: FreeMeans | None = None) -> Posterior:
+    def _condition(self, phi: RList, free: FreeMeans | None = None) -> StatePosterior:
         if not is_covariance(phi.Sigmaeta):
             raise LinAlgError("Sigmaeta is no longer positive definite")
         noise = DenseNoise(phi.sigma2omega * self.gamma(log_point(phi)))
@@ -95,7 +95,7 @@ class Iteration:
             raise LinAlgError("the likelihood is not finite")
         return posterior
 
-    def _state_moments(self, posterior: Posterior) -> tuple[Array, tuple[Array, Array, Array]]:
+    def _state_moments(self, posterior: StatePosterior) -> tuple[Array, tuple[Array, Array, Array]]:
         """The smoothed y_0, and the sums S11, S10 and S00 of second moments."""
         means, smoother = posterior.means.smoothed.copy(), posterior.smoother
         covs, lagged_covs = smoother.smoothed_cov.copy(), smoother.lagged_cov.copy()
@@ -126,7 +126,7 @@ class Iteration:
             transition = np.diag(np.diag(weight @ s10) / np.diag(weight @ s00))
         return transition, state_cov
 
-    def _error_scatter(self, posterior: Posterior) -> Array:
+    def _error_scatter(self, posterior: StatePosterior) -> Array:
         """W, the sum over time of E[e_t e_t' | data]."""
         errors = self.data.endog - self.data.regression(posterior.system.beta)
         errors -= posterior.means.smoothed[1:] @ self.loadings.T

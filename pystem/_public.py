@@ -31,8 +31,8 @@ from pystem.predict.draws import ConditionalSimulation
 from pystem.spatial.basis import EOF, Polynomial
 from pystem.spatial.correlation import Matern
 from pystem.spatial.neighborhoods import Neighborhood
+from pystem.specifications.dstm.form import DSTMParameters
 from pystem.specifications.dstm.instruments import Instrument
-from pystem.specifications.dstm.parameters import DSTMParameters
 from pystem.specifications.field import FieldParameters
 from pystem.specifications.neighborhood import NeighborhoodParameters
 from pystem.specifications.stem import StemParameters

@@ -17,11 +17,11 @@ from pystem.data.area_columns import GEOMETRY, bound_names
 from pystem.data.columns import listing, match_columns, require_columns, spellings
 from pystem.data.files.columns import ColumnRules, interpret
 from pystem.data.files.formats import naming_file, open_table
-from pystem.data.files.layout import Layout
+from pystem.data.files.geo import is_layer, is_netcdf, open_layer, open_netcdf
+from pystem.data.files.layout import FileLayout
 from pystem.data.files.numbers import NumberRules
 from pystem.data.files.reading import read_table
 from pystem.data.files.stations import station_rows
-from pystem.data.geo_files import is_layer, is_netcdf, open_layer, open_netcdf
 from pystem.data.geo_objects import as_instants, to_geodataframe, with_points
 from pystem.data.lattice import Lattice
 from pystem.data.panel import Panel
@@ -291,7 +291,7 @@ def _from_table_file(
     labels = [name for name in labels if name not in (*names, *dict(options.raster))]
     names += [*bound_names(panel.coord_names), GEOMETRY, *labels]
     given = {key: reading[key] for key in ("encoding", "delimiter", "header_line", "sheet")}
-    raw = open_table(path, Layout(**given, wanted=names))
+    raw = open_table(path, FileLayout(**given, wanted=names))
     if raw.points:  # GeoParquet.
         points = to_geodataframe(raw.cells, coords=raw.points, crs=raw.crs)
         return _in_system(points.drop(columns=list(raw.points)), panel, crs)

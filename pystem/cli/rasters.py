@@ -31,7 +31,7 @@ def _named_file(text: str) -> tuple[str, str]:
 
 def files(names: Sequence[Any]) -> list[Path]:
     """The files behind names that may end in a colon and a band or layer; None is passed over."""
-    from pystem.data.geo_files import file_and_part
+    from pystem.data.files.geo import file_and_part
 
     return [file_and_part(name)[0] for name in names if name is not None]
 

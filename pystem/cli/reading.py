@@ -137,10 +137,10 @@ def _from_files(
     files: list[str], settings: dict[str, Any], columns: list[str], optional: Sequence[str]
 ) -> Measurements:
     from pystem.data.files.formats import naming_file
+    from pystem.data.files.geo import is_netcdf, open_netcdf
     from pystem.data.files.opening import listed_files
     from pystem.data.files.options import ReadOptions
     from pystem.data.files.reading import read_files
-    from pystem.data.geo_files import is_netcdf, open_netcdf
 
     files, roles = listed_files(files), {"coords": settings.get("coords")}
     for role in ("site", "time"):  # Several parts become a column that is named for their role.

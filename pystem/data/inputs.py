@@ -185,11 +185,11 @@ def field_geometry(panel: Panel, correlation: Any, distance: str) -> Geometry:
     """The sites' geometry, with the areas that their columns describe."""
     geometry = geometry_of(panel, correlation, distance)
     areas = area_columns.read_areas(panel.site_table, panel.coord_names, geometry.coords)
-    if isinstance(geometry, AreaGeometry) and areas and geometry.areas.keys() == areas.keys():
+    if geometry.areas is not None and areas and geometry.areas.keys() == areas.keys():
         return geometry
     parts = (geometry.coords, geometry.correlation, geometry.distance)
     if areas is None or areas.is_point.all():
-        return Geometry(*parts) if isinstance(geometry, AreaGeometry) else geometry
+        return geometry if geometry.areas is None else Geometry(*parts)
     return AreaGeometry(*parts, areas)
 
 

@@ -25,6 +25,12 @@ class Loadings:
     names: tuple[str, ...]
     rule: FormulaDesign | FittedBasis | None = None
 
+    @property
+    def eofs(self) -> FittedBasis | None:
+        """The rule, if it is a basis of EOFs."""
+        rule = self.rule
+        return rule if isinstance(rule, FittedBasis) and rule.site_means is not None else None
+
     def at(self, places: Places, panel: Panel) -> Array:
         """The loadings of new places, (m, p)."""
         if isinstance(self.rule, FittedBasis):

@@ -13,7 +13,7 @@ from pystem._arrays import Array
 from pystem.data import cf, ecosystem, regions
 from pystem.data.columns import as_table, listing, match_columns, numbers, require_columns
 from pystem.data.files.formats import naming_file
-from pystem.data.geo_files import file_and_part, is_netcdf, reading
+from pystem.data.files.geo import file_and_part, is_netcdf, reading
 from pystem.data.geo_objects import as_instants, with_points
 from pystem.data.geotiff import geotransform, profile
 from pystem.data.lattice import Lattice

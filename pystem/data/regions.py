@@ -13,7 +13,7 @@ from pystem._arrays import Array
 from pystem.data.columns import listing
 from pystem.data.ecosystem import is_geographic
 from pystem.data.files.formats import naming_file
-from pystem.data.geo_files import open_layer
+from pystem.data.files.geo import open_layer
 from pystem.data.lattice import Lattice
 from pystem.data.reference_systems import continuous, is_angular, reference_system, wrapped
 from pystem.errors import InputError, require_extra, warn

@@ -78,7 +78,9 @@ class Mixture:
             part, values = self._take(cells), actual[cells]
             low, high = part.quantile(_TAIL), part.quantile(1 - _TAIL)
             first, last = np.minimum(low, values), np.maximum(high, values)
-            parts.append(part._squares(first, values - 1, 0) + part._squares(values, last, 1))
+            parts.append(
+                part.summed_squares(first, values - 1, 0) + part.summed_squares(values, last, 1)
+            )
         return np.concatenate(parts)
 
     def log_density(self, actual: Array) -> Array:
@@ -179,7 +181,7 @@ class Mixture:
             guess, step = np.where(reached, np.maximum(above - step, middle), upwards), 2 * step
         return above + 0.0  # Rounding the guess can give -0.
 
-    def _squares(self, first: Array, last: Array, target: int) -> Array:
+    def summed_squares(self, first: Array, last: Array, target: int) -> Array:
         """The sum of (cdf(k) - target)² from `first` to `last`; if long, from some terms."""
         steps = np.arange(_MOST_TERMS)[:, None]
         span = np.maximum(last - first, 0)

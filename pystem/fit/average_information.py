@@ -14,7 +14,7 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.solvers.statespace.observations import Gaps
-from pystem.solvers.statespace.posterior import Posterior
+from pystem.solvers.statespace.posterior import StatePosterior
 from pystem.solvers.statespace.recursions import accumulate
 
 Entries: TypeAlias = tuple[Array, Array]
@@ -24,7 +24,7 @@ _CHUNK = 2**20
 
 
 def average_information(
-    posterior: Posterior, transition: Entries, state_cov: Entries, obs_cov: Entries
+    posterior: StatePosterior, transition: Entries, state_cov: Entries, obs_cov: Entries
 ) -> Array:
     """The information on these entries of a system's constant matrices, in that order.
 
@@ -84,7 +84,7 @@ def determined_inverse(
     return determined, inverse
 
 
-def _sources(posterior: Posterior) -> Array:
+def _sources(posterior: StatePosterior) -> Array:
     """What a change of the transition acts on. The prior mean's information is not halved."""
     system, smoothed = posterior.system, posterior.means.smoothed
     if not system.initial_mean.any():
@@ -95,7 +95,7 @@ def _sources(posterior: Posterior) -> Array:
     return result
 
 
-def _pulls(posterior: Posterior, entries: Entries, chunks: list[slice]) -> Iterator[Array]:
+def _pulls(posterior: StatePosterior, entries: Entries, chunks: list[slice]) -> Iterator[Array]:
     """For each chunk, s_{t-1} = M's_t + dM'r_t, from the time before it on: (times + 1, p, count).
 
     This runs backwards, so a first pass notes where each chunk ends, and a second refills it.

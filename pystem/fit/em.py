@@ -46,7 +46,7 @@ P = TypeVar("P", bound=Point)
 P_co = TypeVar("P_co", bound=Point, covariant=True)
 
 
-class Problem(Protocol[P_co]):
+class LikelihoodSurface(Protocol[P_co]):
     """A likelihood to maximise."""
 
     @property
@@ -71,7 +71,7 @@ class Outcome(Generic[P]):
 
 
 def run_em(
-    problem: Problem[P],
+    problem: LikelihoodSurface[P],
     start: P,
     *,
     maxiter: int,
@@ -110,7 +110,7 @@ def run_em(
 # Each scheme yields its next point (the same one if stuck) and the gain that it thinks remains.
 
 
-def _plain(problem: Problem[P], point: P, tol: float) -> Iterator[tuple[P, float]]:
+def _plain(problem: LikelihoodSurface[P], point: P, tol: float) -> Iterator[tuple[P, float]]:
     last_gain = np.nan
     while True:
         reached = _em_update(problem, point)
@@ -123,7 +123,7 @@ def _plain(problem: Problem[P], point: P, tol: float) -> Iterator[tuple[P, float
         yield point, remaining
 
 
-def _accelerated(problem: Problem[P], point: P, tol: float) -> Iterator[tuple[P, float]]:
+def _accelerated(problem: LikelihoodSurface[P], point: P, tol: float) -> Iterator[tuple[P, float]]:
     while True:
         longest = 4.0
         for _ in range(_MOST_SQUAREM_CYCLES):
@@ -144,7 +144,7 @@ def _accelerated(problem: Problem[P], point: P, tol: float) -> Iterator[tuple[P,
             yield point, remaining
 
 
-def _escape(problem: Problem[P], point: P, tol: float) -> P | None:
+def _escape(problem: LikelihoodSurface[P], point: P, tol: float) -> P | None:
     for x in problem.escapes(point.x):
         candidate = problem.evaluate(x)
         if candidate is not None and candidate.llf > point.llf + max(10 * tol, 1e-8):
@@ -152,7 +152,7 @@ def _escape(problem: Problem[P], point: P, tol: float) -> P | None:
     return None
 
 
-def _em_update(problem: Problem[P], point: P) -> P:
+def _em_update(problem: LikelihoodSurface[P], point: P) -> P:
     """The EM step, shortened if an inexact M-step overshoots; `point` if that does not help."""
     for halvings in range(4):
         candidate = problem.evaluate(point.x + point.em_step / 2**halvings)
@@ -161,7 +161,7 @@ def _em_update(problem: Problem[P], point: P) -> P:
     return point
 
 
-def _squarem_cycle(problem: Problem[P], point: P, longest: float) -> tuple[P, float]:
+def _squarem_cycle(problem: LikelihoodSurface[P], point: P, longest: float) -> tuple[P, float]:
     once = _em_update(problem, point)
     if once is point:
         return point, longest
@@ -193,7 +193,7 @@ class _Correction:
         return result
 
 
-def _quasi_newton(problem: Problem[P], point: P) -> Iterator[tuple[P, float]]:
+def _quasi_newton(problem: LikelihoodSurface[P], point: P) -> Iterator[tuple[P, float]]:
     def preconditioned(at: P) -> Array:
         # The second term reaches directions in which EM cannot move, such as M when Σ_η = 0.
         step: Array = at.em_step + at.score * (0.01 / problem.size)
@@ -236,7 +236,7 @@ def _quasi_newton(problem: Problem[P], point: P) -> Iterator[tuple[P, float]]:
         yield point, max(prospects[-1 - len(prospects) // _STEPS_PER_CONFIRMATION :])
 
 
-def _line_search(problem: Problem[P], point: P, direction: Array) -> P:
+def _line_search(problem: LikelihoodSurface[P], point: P, direction: Array) -> P:
     slope = float(point.score @ direction)
     if not slope > 0:
         return point

@@ -20,10 +20,10 @@ from scipy.optimize import minimize
 
 from pystem._arrays import Array
 from pystem.families.base import Family
-from pystem.parameters.means import FreeMeans
+from pystem.parameters.layout import FreeMeans
 from pystem.solvers.statespace.field_system import SiteNoise
-from pystem.solvers.statespace.observations import Observations
-from pystem.solvers.statespace.posterior import Posterior, condition
+from pystem.solvers.statespace.observations import SmootherData
+from pystem.solvers.statespace.posterior import StatePosterior, condition
 from pystem.solvers.statespace.smoother import StateMeans
 from pystem.solvers.statespace.system import StateSpace
 
@@ -45,7 +45,7 @@ class Counts:
     """Observations of a `family`, with their `size`, (T, n), which is 0 in the gaps."""
 
     family: Family
-    data: Observations
+    data: SmootherData
     size: Array
 
     def guess(self) -> Array:
@@ -55,11 +55,11 @@ class Counts:
     def during(self, times: slice) -> "Counts":
         """The counts of some of the times."""
         endog = np.where(self.data.gaps.observed, self.data.endog, np.nan)[times]
-        return Counts(self.family, Observations(endog, self.data.exog[times]), self.size[times])
+        return Counts(self.family, SmootherData(endog, self.data.exog[times]), self.size[times])
 
 
 @dataclass(frozen=True)
-class LaplacePosterior(Posterior):
+class LaplacePosterior(StatePosterior):
     """A Gaussian that approximates the field given counts. `llf` is the Laplace likelihood.
 
     `system.noise` is the nugget alone, while `precision` includes the pseudo-observations' errors.
@@ -93,9 +93,9 @@ class LaplacePosterior(Posterior):
         """Terms that sum to `llf`. Each is linearised at the mode of all the data."""
         pairs = zip(vars(self.means).values(), vars(self.skew).values(), strict=True)
         means = StateMeans(*(whole - skew for whole, skew in pairs))
-        fields = {name: getattr(self, name) for name in Posterior.__dataclass_fields__}
+        fields = {name: getattr(self, name) for name in StatePosterior.__dataclass_fields__}
         data = _with_values(self.data, self.data.endog - self.skew_series)
-        gaussian = replace(Posterior(**fields), data=data, means=means)
+        gaussian = replace(StatePosterior(**fields), data=data, means=means)
         return np.asarray(gaussian.llf_by_time + self.cell_terms.sum(axis=1))
 
 
@@ -197,7 +197,7 @@ def beta_root(posterior: LaplacePosterior, counts: Counts) -> Array:
     return np.asarray(root @ np.linalg.inv(factor).T)
 
 
-def filtered_laplace(system: StateSpace, counts: Counts) -> Posterior:
+def filtered_laplace(system: StateSpace, counts: Counts) -> StatePosterior:
     """A posterior in which each time is linearised given the data up to it, and no later ones.
 
     Its predicted and filtered moments are therefore true one-step quantities.
@@ -273,7 +273,7 @@ def _extrapolated(history: list[tuple[Array, Array]]) -> Array:
     return np.asarray(reached[-1] + correction.clip(-_LONGEST_STEP, _LONGEST_STEP))
 
 
-def _with_values(data: Observations, values: Array) -> Observations:
+def _with_values(data: SmootherData, values: Array) -> SmootherData:
     """Other responses in the same cells, which share the work done on gaps and covariates."""
     other = copy.copy(data)
     other.endog = values

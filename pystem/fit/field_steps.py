@@ -13,7 +13,7 @@ from pystem._arrays import Array
 from pystem.fit.m_steps import ShockMoments, expected_scatter
 from pystem.fit.spatial_step import SpatialCov, spatial_start, spatial_step
 from pystem.linalg.stacks import invert_covariance
-from pystem.solvers.statespace.posterior import Posterior
+from pystem.solvers.statespace.posterior import StatePosterior
 from pystem.spatial.geometry import Geometry
 
 _NEARLY_ONE = 1 - 1e-12
@@ -30,7 +30,7 @@ class FieldDynamics(NamedTuple):
 
 
 def field_score(
-    posterior: Posterior, geometry: Geometry, at: FieldDynamics, stationary: bool
+    posterior: StatePosterior, geometry: Geometry, at: FieldDynamics, stationary: bool
 ) -> FieldDynamics:
     """The derivatives in α, σ² and the range. If `stationary`, C_0 depends on all three."""
     gradients, alpha = posterior.state_gradients, at.persistence
@@ -44,7 +44,7 @@ def field_score(
 
 
 def field_step(
-    posterior: Posterior,
+    posterior: StatePosterior,
     geometry: Geometry,
     distinct: Array,
     at: FieldDynamics,
@@ -122,7 +122,9 @@ def _best_persistence(
     return float(brentq(slope, -_NEARLY_ONE, _NEARLY_ONE, xtol=1e-15))
 
 
-def mean_roots(posterior: Posterior, free_beta: Array, indicators: Array) -> tuple[Array, Array]:
+def mean_roots(
+    posterior: StatePosterior, free_beta: Array, indicators: Array
+) -> tuple[Array, Array]:
     """The rows for β, (k, f), and for the offsets, (q, f), of a root of their joint covariance.
 
     `indicators`, (n, q), flags the sites that each offset applies to. An offset that the data do

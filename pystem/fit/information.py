@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from pystem._arrays import Array
 from pystem.errors import InputError, require_memory
-from pystem.fit.likelihood import Likelihood
+from pystem.fit.likelihood import ProfileLikelihood
 from pystem.fit.specification import Fit, Specification
 from pystem.parameters.coordinates import Coordinates
 
@@ -26,7 +26,7 @@ def params_covariance(fit: Fit[Any], cov_type: str) -> Array:
         'Pass cov_type="none" to fit, or use fewer parameters.',
     )
     cov = np.full((len(params), len(params)), np.nan)
-    root, undetermined = _observed_root(Likelihood(spec, params, free), boundary)
+    root, undetermined = _observed_root(ProfileLikelihood(spec, params, free), boundary)
     if cov_type not in ("oim", "approx"):
         # Along the columns of the root the information is the identity, and any small step is safe.
         scores = differentiate(spec.llf_at, params, _STEP * root) / _STEP
@@ -80,7 +80,7 @@ def natural_derivative(
     return np.linalg.solve(differentiate(coordinates.to_params, x, steps).T, changes.T).T
 
 
-def _observed_root(likelihood: Likelihood, boundary: Array) -> tuple[Array, Array]:
+def _observed_root(likelihood: ProfileLikelihood, boundary: Array) -> tuple[Array, Array]:
     """B with B B' the inverse information, and flags for what the data leave undetermined.
 
     The means are profiled out, so only the other parameters need differences. The inverse is the

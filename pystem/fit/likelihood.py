@@ -20,10 +20,10 @@ _NEAR_GAIN = 1.0
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class EStep:
     """One E-step. `params` is the whole vector, with the profiled means at their maximum."""
 
-    likelihood: "Likelihood"
+    likelihood: "ProfileLikelihood"
     x: Array
     params: Array
     posterior: Any
@@ -66,7 +66,7 @@ class Evaluation:
         return np.asarray(information + np.diag(np.maximum(bends, 0)))
 
 
-class Likelihood:
+class ProfileLikelihood:
     """The log-likelihood in the coordinates of the `free` entries of `params`.
 
     With `profile`, the means, such as β, are no coordinates: each E-step solves for them exactly.
@@ -95,7 +95,7 @@ class Likelihood:
         self.coordinates = Coordinates(layout, params, self.iterated, stretched)
         self.start = self.coordinates.to_x(params)
 
-    def evaluate(self, x: Array) -> Evaluation | None:
+    def evaluate(self, x: Array) -> EStep | None:
         """The E-step at x; None where the model is invalid or numerically out of reach."""
         if not np.isfinite(x).all():
             return None
@@ -109,21 +109,21 @@ class Likelihood:
             return None
         return point if np.isfinite(point.llf) else None
 
-    def at(self, x: Array) -> Evaluation:
+    def at(self, x: Array) -> EStep:
         """The E-step at x, raising what goes wrong."""
         params = self.coordinates.to_params(x)
         if self.profile:
-            return Evaluation(self, x, *self.spec.profile(params, self.masks))
-        return Evaluation(self, x, params, self.spec.condition(self.spec.layout.unflatten(params)))
+            return EStep(self, x, *self.spec.profile(params, self.masks))
+        return EStep(self, x, params, self.spec.condition(self.spec.layout.unflatten(params)))
 
-    def gain(self, start: Evaluation, end: Evaluation) -> float:
+    def gain(self, start: EStep, end: EStep) -> float:
         """How much better `end` is. Close by, an inexact score leads to its own root."""
         change = end.llf - start.llf
         if self.spec.exact_score or abs(change) > _NEAR_GAIN:
             return change
         return float((start.score + end.score) @ (end.x - start.x) / 2)
 
-    def centre_on(self, point: Evaluation) -> None:
+    def centre_on(self, point: EStep) -> None:
         """Start each later solution for the profiled means from theirs at `point`."""
         self.coordinates = Coordinates(
             self.spec.layout, point.params, self.iterated, self._stretched
@@ -141,7 +141,7 @@ class Likelihood:
             with suppress(InputError):
                 yield self.coordinates.to_x(self.spec.start(self._fixed))
 
-    def at_boundary(self, point: Evaluation) -> Array:
+    def at_boundary(self, point: EStep) -> Array:
         """Flags the parameters for which moving on towards their bound loses no likelihood."""
         flags = np.zeros(len(point.x), bool)
         for i in self._near_edge(point.x):

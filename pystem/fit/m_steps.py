@@ -13,7 +13,7 @@ from pystem.linalg.stacks import (
     sandwich,
     symmetrized,
 )
-from pystem.solvers.statespace.posterior import Posterior
+from pystem.solvers.statespace.posterior import StatePosterior
 from pystem.solvers.statespace.system import during
 
 _MOST_HALVINGS = 30
@@ -45,7 +45,7 @@ class ShockMoments:
     shocks: Array
 
     @classmethod
-    def of(cls, posterior: Posterior, free_initial: Array | None = None) -> "ShockMoments":
+    def of(cls, posterior: StatePosterior, free_initial: Array | None = None) -> "ShockMoments":
         """The moments under `posterior`. For `free_initial`, see `lagged_states`."""
         states, slope = lagged_states(posterior, free_initial)
         cov = during(posterior.system.state_cov, 0)
@@ -71,7 +71,7 @@ class ShockMoments:
         return symmetrized(self.shocks - overlap - overlap.T + sandwich(change, self.lagged))
 
 
-def lagged_states(posterior: Posterior, free_initial: Array | None) -> tuple[Array, Array]:
+def lagged_states(posterior: StatePosterior, free_initial: Array | None) -> tuple[Array, Array]:
     """The smoothed y_{t-1} for t = 1..T, (T, p), and the log-likelihood's derivative in M.
 
     `free_initial` flags the initial means that the next E-step will estimate again. M m_0 then

@@ -12,7 +12,7 @@ from pystem._runtime import keep_heap, progress_bar
 from pystem.errors import InputError, warn
 from pystem.fit.em import Outcome, run_em
 from pystem.fit.information import differentiate
-from pystem.fit.likelihood import Evaluation, Likelihood
+from pystem.fit.likelihood import EStep, ProfileLikelihood
 from pystem.fit.quasi_newton import promised_gain, run_quasi_newton
 from pystem.fit.specification import Fit, FitOptions, Specification, Start
 from pystem.parameters.layout import P
@@ -49,7 +49,7 @@ def maximize(
     start: Start,
     fixed: dict[str, float],
     options: FitOptions,
-    stop: Callable[[Evaluation, Evaluation], str | None] | None = None,
+    stop: Callable[[EStep, EStep], str | None] | None = None,
 ) -> Fit[P]:
     """The estimates, with a warning if they did not converge. For `stop`, see `run_em`."""
     check_method(options.method, *{spec.default_method} & {QUASI_NEWTON})
@@ -61,10 +61,10 @@ def maximize(
     spec.check_estimable(free)
     keep_heap()
     profile, stretched = options.method != "plain_em", options.method == QUASI_NEWTON
-    likelihood = Likelihood(spec, spec.start(fixed, start), free, profile, stretched)
+    likelihood = ProfileLikelihood(spec, spec.start(fixed, start), free, profile, stretched)
     with progress_bar(options.progress, "Fitting", unit=" iterations") as bar:
 
-        def report(point: Evaluation) -> None:
+        def report(point: EStep) -> None:
             bar.set_postfix_str(f"log-likelihood {point.llf:.4f}", refresh=False)
             bar.update()
             if options.callback is not None:
@@ -108,7 +108,7 @@ def maximize(
     return Fit(spec, outcome.point.params, fixed, report=account, settings=options.settings)
 
 
-def _first_point(likelihood: Likelihood) -> Evaluation:
+def _first_point(likelihood: ProfileLikelihood) -> EStep:
     spec = likelihood.spec
     params = likelihood.coordinates.to_params(likelihood.start)
     with spec.computing(spec.layout.unflatten(params)):
@@ -125,13 +125,13 @@ def _first_point(likelihood: Likelihood) -> Evaluation:
 class _Objective(LikelihoodModel):  # type: ignore[misc]
     """The profile likelihood, in the form that statsmodels' optimisers take."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: ProfileLikelihood) -> None:
         super().__init__(np.zeros(likelihood.size))
         self.data.xnames = [f"x{i}" for i in range(len(likelihood.start))]
         self._likelihood = likelihood
-        self._last: tuple[Array, Evaluation | None] | None = None
+        self._last: tuple[Array, EStep | None] | None = None
 
-    def point(self, x: Array) -> Evaluation | None:
+    def point(self, x: Array) -> EStep | None:
         if self._last is None or not np.array_equal(self._last[0], x):
             x = np.array(x, ndmin=1)
             self._last = x, self._likelihood.evaluate(x)
@@ -155,8 +155,8 @@ class _Objective(LikelihoodModel):  # type: ignore[misc]
 
 
 def _run_optimizer(
-    likelihood: Likelihood, options: FitOptions, report: Callable[[Evaluation], None]
-) -> Outcome[Evaluation]:
+    likelihood: ProfileLikelihood, options: FitOptions, report: Callable[[EStep], None]
+) -> Outcome[EStep]:
     objective, best = _Objective(likelihood), _first_point(likelihood)
     path = [best.llf]
 

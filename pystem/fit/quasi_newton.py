@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from pystem._arrays import Array
-from pystem.fit.em import Outcome, Point, Problem
+from pystem.fit.em import LikelihoodSurface, Outcome, Point
 
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 1.5, 4.0, 1e-7
 # A step that gains more than this has left the region whose curvature it measured.
@@ -32,7 +32,7 @@ class CurvedPoint(Point, Protocol):
 P = TypeVar("P", bound=CurvedPoint)
 
 
-class CurvedProblem(Problem[P], Protocol[P]):
+class CurvedProblem(LikelihoodSurface[P], Protocol[P]):
     """A problem that judges the steps between its points."""
 
     def gain(self, start: P, end: P) -> float:
@@ -100,7 +100,7 @@ def _advance(
     return None, radius
 
 
-def _escape(problem: Problem[P], point: P, tol: float) -> P | None:
+def _escape(problem: LikelihoodSurface[P], point: P, tol: float) -> P | None:
     """A better point further inside, where a flat edge hides one."""
     for x in problem.escapes(point.x):
         if (other := problem.evaluate(x)) is not None and other.llf > point.llf + 10 * tol:

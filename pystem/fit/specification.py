@@ -22,8 +22,7 @@ from pystem.data.requests import ChunkSize, Grid
 from pystem.errors import InputError, NotApplicableError
 from pystem.families.base import Family
 from pystem.linalg.stacks import covariance_root
-from pystem.parameters.layout import Layout, P
-from pystem.parameters.means import MeanRoot
+from pystem.parameters.layout import Layout, MeanRoot, P
 
 Masks = Mapping[str, Array]
 """For each field of the parameters, flags in its shape for the entries that are estimated."""
@@ -363,6 +362,10 @@ class Specification(ABC, Generic[P]):
     def learned_options(self) -> dict[str, Any]:
         """Keywords that pin what was derived from the data, such as loadings."""
         return {}
+
+    def stored_options(self) -> dict[str, Any]:
+        """The keywords from which a file rebuilds this model."""
+        return self.options | self.learned_options()
 
     def like(self, endog: Any, exog: Any, options: dict[str, Any], **when: Any) -> Panel:
         """New data as a panel, by `new_data.like`. What else they hold may go into `options`."""

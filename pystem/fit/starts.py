@@ -4,7 +4,7 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.fit.m_steps import ShockMoments, transition_change
-from pystem.solvers.statespace.observations import Observations
+from pystem.solvers.statespace.observations import SmootherData
 
 _RIDGE, _ROUNDING_RIDGE = 1e-3, 1e-8
 _LARGEST_PERSISTENCE = 0.95
@@ -33,7 +33,7 @@ def autoregression_start(series: Array, typical_variances: Array) -> tuple[Array
     return np.diag(persistence), np.diag(variances * (1 - persistence**2))
 
 
-def regression_fit(data: Observations) -> tuple[Array, Array, float]:
+def regression_fit(data: SmootherData) -> tuple[Array, Array, float]:
     """Least-squares β, its residuals (T, n; 0 in the gaps) and their mean square.
 
     The mean square sets the scale of every variance. It is 0 for data that X β fits exactly.

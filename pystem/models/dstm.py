@@ -18,9 +18,9 @@ from pystem.plotting.patterns import plot_explained_variance, plot_patterns
 from pystem.predict.kriging import scale_of, with_replicates
 from pystem.predict.tables import described, prediction_columns
 from pystem.spatial.basis import FittedBasis
-from pystem.specifications.dstm.groups import read_groups
+from pystem.specifications.dstm.cells import read_groups
+from pystem.specifications.dstm.form import DSTMParameters
 from pystem.specifications.dstm.instrument_tables import Columns, completed
-from pystem.specifications.dstm.parameters import DSTMParameters
 from pystem.specifications.dstm.specification import DSTMSpecification
 
 if TYPE_CHECKING:

@@ -17,8 +17,7 @@ from pystem.data.panel import Panel
 from pystem.data.sources import Sources
 from pystem.errors import InputError, require_extra, require_memory, warn
 from pystem.families.base import Family
-from pystem.models.posterior_tables import posterior_frame, posterior_summary
-from pystem.models.summary import TextSummary
+from pystem.models.summary import TextSummary, posterior_frame, posterior_summary
 from pystem.plotting.draws import plot_traces
 from pystem.spatial.geometry import Geometry
 from pystem.specifications.field_sites import FieldSites

@@ -22,8 +22,7 @@ from pystem.models.keywords import pass_over, refuse
 from pystem.models.results import PanelResults
 from pystem.models.stored import StoredFit
 from pystem.parameters.coordinates import Coordinates
-from pystem.parameters.layout import P
-from pystem.parameters.means import MeanRoot
+from pystem.parameters.layout import MeanRoot, P
 
 
 class PanelModel(MLEModel, Generic[P]):

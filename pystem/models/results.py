@@ -43,7 +43,6 @@ from pystem.predict.draws import ConditionalSimulation
 from pystem.predict.forecast import Prediction, forecast_sites, simulate
 from pystem.predict.kriging import scale_of
 from pystem.predict.tables import wide
-from pystem.spatial.geometry import Geometry
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,13 +95,10 @@ class PanelResults(MLEResults, Generic[P]):
     def __to_archive__(self) -> StoredFit:
         """What `pystem.save` stores."""
         fit, spec, root = self._fit, self._fit.spec, self._fit.carried_root
-        learned = spec.options | spec.learned_options()
-        if isinstance(geometry := learned.get("correlation"), Geometry):  # It only saves time.
-            learned |= {"correlation": geometry.correlation, "distance": geometry.distance}
         return StoredFit(
             panel=spec.panel,
             options=spec.given_options,
-            learned=learned,
+            learned=spec.stored_options(),
             params=dict(zip(spec.layout.names, fit.params.tolist(), strict=True)),
             fixed=list(fit.fixed),
             cov_type=fit.cov_type,

@@ -1,4 +1,4 @@
-"""The printed account of a fit."""
+"""Summaries as text and tables: of a fit, and of a posterior from MCMC or the online filter."""
 
 import copy
 import csv
@@ -10,6 +10,7 @@ from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
@@ -18,6 +19,7 @@ from pystem._arrays import check_alpha
 from pystem.fit.specification import Fit
 
 _WIDTH = 78
+Facts = Sequence[tuple[str, str]]
 
 
 class TextSummary(Summary):
@@ -154,3 +156,32 @@ def _inert(value: Any) -> str:
     except ValueError:
         return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
     return text
+
+
+def posterior_frame(posterior: Any, alpha: float) -> pd.DataFrame:
+    """Its `params`, `bse`, `conf_int` and `mc_error`, under the bootstrap's names for them."""
+    limits = posterior.conf_int(alpha)
+    columns = {
+        "estimate": posterior.params,
+        "se": posterior.bse,
+        "ci_lower": limits[0],
+        "ci_upper": limits[1],
+        "mc_error": posterior.mc_error,
+    }
+    return pd.DataFrame(columns)
+
+
+def posterior_summary(
+    title: str, left: Facts, right: Facts, frame: pd.DataFrame, alpha: float
+) -> TextSummary:
+    """A `posterior_frame`, with any further columns, in statsmodels' style."""
+    headers = ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", *frame.columns[4:]]
+    rows = [
+        [
+            f"{value:.0f}" if name.startswith("ess") else figure(value)
+            for name, value in zip(frame.columns, row, strict=True)
+        ]
+        for row in frame.to_numpy()
+    ]
+    table = figures_table(headers, list(frame.index), rows)
+    return TextSummary([facts_table(title, left, right), table])

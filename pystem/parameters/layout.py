@@ -291,3 +291,29 @@ def _entry_names(
     if option == "diagonal" or len(labels) == 1:
         return labelled(field, labels)
     return labelled(field, [f"{labels[i]}.{labels[j]}" for i, j in zip(rows, columns, strict=True)])
+
+
+@dataclass(frozen=True)
+class FreeMeans:
+    """Flags for the entries of β, (k,), and of the initial mean, (p,), that are estimated."""
+
+    beta: Array
+    initial_mean: Array
+
+
+@dataclass(frozen=True)
+class MeanRoot:
+    """A square root B of the joint covariance B B' of the estimated means, in blocks of rows.
+
+    Attributes
+    ----------
+    beta : (k, f)
+    initial_mean : (p, f)
+        For the state before the first time.
+    offsets : (n, f) or None
+        For what each site's instrument adds, where that is estimated.
+    """
+
+    beta: Array
+    initial_mean: Array
+    offsets: Array | None = None

@@ -163,7 +163,7 @@ class AreaGeometry(Geometry):
         self, coords: Array, correlation: CorrelationLike, distance: str, areas: Areas
     ) -> None:
         super().__init__(coords, correlation, distance)
-        self.areas = areas
+        self.areas: Areas = areas
         self.side = _OBSERVED_SIDE if self.coords.shape[1] < 3 else _OBSERVED_SIDE // 2
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -29,6 +29,9 @@ class Geometry:
     distance : {"euclidean", "great_circle"}
     """
 
+    areas: Any = None
+    """The sites' `Areas`, if any site is an average over one."""
+
     def __init__(self, coords: Array, correlation: CorrelationLike, distance: str) -> None:
         self.coords = np.asarray(coords, dtype=float)
         self.correlation = resolve_correlation(correlation, distance)
@@ -39,6 +42,11 @@ class Geometry:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.coords, self.correlation, self.distance)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords of a model that has this geometry."""
+        return {"correlation": self.correlation, "distance": self.distance}
 
     @cached_property
     def separations(self) -> Array:

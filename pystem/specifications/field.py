@@ -35,8 +35,7 @@ from pystem.fit.field_steps import (
 from pystem.fit.spatial_step import typical_distance
 from pystem.fit.specification import Carried, Fit, FitOptions, Masks, Start
 from pystem.fit.starts import regression_fit
-from pystem.parameters.layout import Block, Kind, Layout, labelled
-from pystem.parameters.means import MeanRoot
+from pystem.parameters.layout import Block, Kind, Layout, MeanRoot, labelled
 from pystem.solvers.remainders import Remainder
 from pystem.solvers.statespace.draws import (
     OwnErrors,
@@ -49,8 +48,8 @@ from pystem.solvers.statespace.field_system import (
     require_stepped_memory,
 )
 from pystem.solvers.statespace.kriging import StateTargets
-from pystem.solvers.statespace.observations import Observations
-from pystem.solvers.statespace.posterior import Posterior
+from pystem.solvers.statespace.observations import SmootherData
+from pystem.solvers.statespace.posterior import StatePosterior
 from pystem.specifications.arguments import checked_sizes, given_sizes
 from pystem.specifications.field_sites import FieldSites
 from pystem.specifications.parts import EMStep, StackedPart
@@ -117,11 +116,11 @@ class PersistentField(StackedPart):
             "initial_cov": cov / (1 - alpha**2) if self.stationary else np.zeros(cov.shape),
         }
 
-    def gradients(self, parameters: Any, posterior: Posterior) -> dict[str, Any]:
+    def gradients(self, parameters: Any, posterior: StatePosterior) -> dict[str, Any]:
         at = _dynamics(parameters)
         return field_score(posterior, self.sites.geometry, at, self._start_moves)._asdict()
 
-    def step(self, parameters: Any, posterior: Posterior, em: EMStep) -> dict[str, Any]:
+    def step(self, parameters: Any, posterior: StatePosterior, em: EMStep) -> dict[str, Any]:
         at, (sites, geometry) = _dynamics(parameters), self.sites.distinct
         free = np.array([em.free[name] for name in FieldDynamics._fields])
         try:
@@ -156,7 +155,7 @@ class SourceErrors(StackedPart):
             "offset": self.sources.by_site(parameters.offsets),
         }
 
-    def gradients(self, parameters: Any, posterior: Posterior) -> dict[str, Any]:
+    def gradients(self, parameters: Any, posterior: StatePosterior) -> dict[str, Any]:
         nugget = self._pooled(parameters, posterior.noise_gradient)
         least = LEAST_ERROR_SHARE * parameters.innovation_var
         floored = (np.asarray(parameters.nugget_var) < least) & self.gaussian
@@ -166,7 +165,7 @@ class SourceErrors(StackedPart):
             "innovation_var": LEAST_ERROR_SHARE * float(np.sum(nugget * floored)),
         }
 
-    def step(self, parameters: Any, posterior: Posterior, em: EMStep) -> dict[str, Any]:
+    def step(self, parameters: Any, posterior: StatePosterior, em: EMStep) -> dict[str, Any]:
         nugget, offsets, free = parameters.nugget_var, parameters.offsets.copy(), em.free
         change = 2 * np.square(nugget) * self._pooled(parameters, posterior.noise_gradient)
         change /= np.maximum(self._pooled(parameters, posterior.data.gaps.observed), 1)
@@ -282,15 +281,15 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
         return Counts(family, *count_observations(panel, family))
 
     @cached_property
-    def observations(self) -> Observations:
+    def observations(self) -> SmootherData:
         panel = self.panel
-        return Observations(panel.endog, panel.exog) if self.counts is None else self.counts.data
+        return SmootherData(panel.endog, panel.exog) if self.counts is None else self.counts.data
 
-    def _on_link_scale(self) -> Observations:
+    def _on_link_scale(self) -> SmootherData:
         if self.counts is None:
             return self.observations
         observed = self.observations.gaps.observed
-        return Observations(np.where(observed, self.counts.guess(), np.nan), self.panel.exog)
+        return SmootherData(np.where(observed, self.counts.guess(), np.nan), self.panel.exog)
 
     def family(self, parameters: FieldParameters) -> Family | None:
         return None if self.counts is None else self.distribution
@@ -354,6 +353,9 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
     def continued(self, panel: Panel, **future: Any) -> Self:
         return self.on(panel, **given_sizes(self.distribution, **future))
 
+    def stored_options(self) -> dict[str, Any]:
+        return super().stored_options() | self.geometry.options
+
     def learned_options(self) -> dict[str, Any]:
         return {"correlation": self.geometry}
 
@@ -364,7 +366,7 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
         field = PersistentField(self.sites, self._start == "stationary", self.carried is not None)
         return [field, SourceErrors(self.sources, self.sites, self.counts is None)]
 
-    def condition(self, parameters: FieldParameters, free: Masks | None = None) -> Posterior:
+    def condition(self, parameters: FieldParameters, free: Masks | None = None) -> StatePosterior:
         if self.counts is None:
             return super().condition(parameters, free)
         system = self.state_space(parameters)
@@ -486,7 +488,7 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
         later_data = bool(self.observed[rows.start :].any())
         return self.counts is not None and given != "smoothed" and later_data
 
-    def filtered(self, fit: Fit[FieldParameters]) -> Posterior:
+    def filtered(self, fit: Fit[FieldParameters]) -> StatePosterior:
         assert self.counts is not None
         return filtered_laplace(fit.posterior.system, self.counts)
 
@@ -584,8 +586,8 @@ def _check_choices(nugget: Any, start: Any) -> None:
         raise InputError(f'start must be "stationary" or "zero"; got {start!r}.')
 
 
-def count_observations(panel: Panel, family: Family) -> tuple[Observations, Array]:
+def count_observations(panel: Panel, family: Family) -> tuple[SmootherData, Array]:
     """The checked counts and their sizes. A cell of size 0 tells nothing, and so is a gap."""
     size = checked_sizes(panel, family)
-    data = Observations(np.where(size > 0, panel.endog, np.nan), panel.exog)
+    data = SmootherData(np.where(size > 0, panel.endog, np.nan), panel.exog)
     return data, np.where(data.gaps.observed, size, 0.0)

@@ -19,7 +19,7 @@ class FieldSites:
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry, self._whitening = geometry, (np.nan, np.empty(0))
-        self.areas = geometry.areas if isinstance(geometry, AreaGeometry) else None
+        self.areas = geometry.areas
         self.is_point = (
             np.ones(len(geometry.coords), bool) if self.areas is None else self.areas.is_point
         )

@@ -17,13 +17,13 @@ from pystem.data.masks import resolve_mask
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory
 from pystem.fit.average_information import Entries, average_information, determined_inverse
-from pystem.fit.likelihood import Evaluation
+from pystem.fit.likelihood import EStep
 from pystem.fit.maximize import EM_METHODS, maximize
 from pystem.fit.moments import spectral_radius
 from pystem.fit.specification import COV_TYPES, Fit, FitOptions, Masks, Start
 from pystem.fit.starts import observed_start, regression_fit
 from pystem.parameters.layout import Block, Layout, covariance_matrix
-from pystem.solvers.statespace.observations import Observations
+from pystem.solvers.statespace.observations import SmootherData
 from pystem.specifications.arguments import declare_state_cov, known_initial_mean
 from pystem.specifications.obs_cov import ObsCov
 from pystem.specifications.parts import LaggedState, LatentState, StackedPart
@@ -236,7 +236,7 @@ def _require_memory(times: int, sites: int, lags: int, links: int) -> None:
     )
 
 
-def _typical_variances(data: Observations) -> tuple[Array, Array]:
+def _typical_variances(data: SmootherData) -> tuple[Array, Array]:
     """Each site's mean square about the regression, and the smaller one that a step can leave."""
     _, residuals, pooled = regression_fit(data)
     observed = data.gaps.observed
@@ -247,9 +247,7 @@ def _typical_variances(data: Observations) -> tuple[Array, Array]:
     return variances, np.where(steps > 1e-12 * variances, np.minimum(steps, variances), variances)
 
 
-def _eigenvalue_rule(
-    tol: float | None, method: str
-) -> Callable[[Evaluation, Evaluation], str | None] | None:
+def _eigenvalue_rule(tol: float | None, method: str) -> Callable[[EStep, EStep], str | None] | None:
     if tol is None:
         return None
     if not (isinstance(tol, int | float | np.number) and tol > 0):
@@ -259,7 +257,7 @@ def _eigenvalue_rule(
     return partial(_eigenvalue_settled, tol)
 
 
-def _eigenvalue_settled(tol: float, before: Evaluation, after: Evaluation) -> str | None:
+def _eigenvalue_settled(tol: float, before: EStep, after: EStep) -> str | None:
     old, new = (np.linalg.norm(point.parameters.transition, 2) ** 2 for point in (before, after))
     # The paper leaves out the absolute value, and so would stop at the first decrease.
     if abs(new - old) < tol:

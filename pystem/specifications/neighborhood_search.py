@@ -7,6 +7,7 @@ when its own fit has a lower BIC.
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any, cast
 
@@ -22,7 +23,6 @@ from pystem.errors import InputError, warn
 from pystem.fit.average_information import determined_inverse
 from pystem.fit.specification import Fit, FitOptions
 from pystem.fit.starts import regression_fit
-from pystem.fit.subsets import Quadratic
 from pystem.specifications.neighborhood import NeighborhoodSpecification
 
 # The expansion can be wrong by a few units, so the best moves that it rejects are fitted too.
@@ -30,6 +30,7 @@ _DOUBT = 6.0
 _MOST_DOUBTED = 8
 # Only a mask that the data hardly determine needs more iterations.
 _TRIAL = FitOptions(maxiter=60, tol=1e-3, progress=False)
+_RIDGE = 1e-9
 
 
 def search(
@@ -68,6 +69,60 @@ def _warn_of_levels(spec: NeighborhoodSpecification) -> None:
             "than they vary, and the search will imitate that level with false links. Subtract "
             'the mean of each site, or use a formula such as "z ~ C(site)".'
         )
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The criterion θ' information θ - 2 pull'θ + penalty * (size of the subset), to be lowered.
+
+    θ is 0 outside the subset, which always holds the entries flagged in `kept`.
+    """
+
+    information: Array
+    pull: Array
+    penalty: float
+    kept: Array
+
+    @classmethod
+    def around(
+        cls, estimate: Array, score: Array, information: Array, penalty: float, kept: Array
+    ) -> "Quadratic":
+        """The expansion of -2 times the log-likelihood, in units that give a unit diagonal."""
+        scale = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
+        unit = information / np.outer(scale, scale) + _RIDGE * np.eye(len(scale))
+        return cls(unit, score / scale + unit @ (estimate * scale), penalty, kept)
+
+    def moves(self, subset: Array, most: float = 0.0) -> Iterator[Array]:
+        """The subsets one addition, removal or swap away that add less than `most`, best first."""
+        inside, outside = np.flatnonzero(subset), np.flatnonzero(~subset)
+        cov = np.linalg.inv(self.information[np.ix_(inside, inside)])
+        overlap = self.information[np.ix_(inside, outside)]
+        estimate, shift, variances = cov @ self.pull[inside], cov @ overlap, cov.diagonal()
+        # What each outsider has left to say, with no insider removed (row 0) and with each in turn.
+        score = self.pull[outside] - estimate @ overlap
+        left = np.maximum(self.information.diagonal()[outside] - (overlap * shift).sum(0), _RIDGE)
+        scores = np.vstack([score, score + shift * (estimate / variances)[:, None]])
+        lefts = np.vstack([left, left + shift**2 / variances[:, None]])
+        removals = np.where(self.kept[inside], np.inf, estimate**2 / variances - self.penalty)
+        changes = np.pad(self.penalty - scores**2 / lefts, ((0, 0), (1, 0)))
+        changes[1:] += removals[:, None]
+        changes[0, 0] = np.inf
+        rows, columns = np.nonzero(changes < most)
+        for i in np.argsort(changes[rows, columns], kind="stable"):
+            moved = subset.copy()
+            moved[inside[rows[i] - 1 : rows[i]]] = False
+            moved[outside[columns[i] - 1 : columns[i]]] = True
+            yield moved
+
+    def descend(self, subset: Array) -> list[Array]:
+        """The subsets passed by taking the best move until none helps."""
+        path, seen = [subset], {subset.tobytes()}
+        while (moved := next(self.moves(path[-1]), None)) is not None:
+            if moved.tobytes() in seen:  # Rounding can make a swap look good both ways.
+                break
+            seen.add(moved.tobytes())
+            path.append(moved)
+        return path[1:]
 
 
 class _Trials:

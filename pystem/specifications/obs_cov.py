@@ -12,7 +12,7 @@ from pystem.fit.m_steps import covariance_step, expected_scatter
 from pystem.linalg.stacks import is_diagonal
 from pystem.parameters.layout import Block, covariance_block, covariance_matrix, labelled
 from pystem.solvers.statespace.noise import DenseNoise, DiagonalNoise, Noise
-from pystem.solvers.statespace.posterior import Posterior
+from pystem.solvers.statespace.posterior import StatePosterior
 from pystem.specifications.parts import EMStep, StackedPart
 
 _FIELD = "obs_cov"
@@ -102,10 +102,10 @@ class ObsCov(StackedPart):
     def matrices(self, parameters: Any, earlier: Mapping[str, Any]) -> dict[str, Any]:
         return {"noise": self.noise(parameters.obs_cov)}
 
-    def gradients(self, parameters: Any, posterior: Posterior) -> dict[str, Any]:
+    def gradients(self, parameters: Any, posterior: StatePosterior) -> dict[str, Any]:
         return {} if self.structure == "fixed" else {_FIELD: self._gradient(posterior)}
 
-    def step(self, parameters: Any, posterior: Posterior, em: EMStep) -> dict[str, Any]:
+    def step(self, parameters: Any, posterior: StatePosterior, em: EMStep) -> dict[str, Any]:
         value, free, observed = parameters.obs_cov, em.free[_FIELD], posterior.data.gaps.observed
         if not free.any():
             return {}
@@ -118,7 +118,7 @@ class ObsCov(StackedPart):
         updated = value + 2 * value**2 * self._shared(gradient) / np.where(counts, counts, 1)
         return {_FIELD: np.where(free, updated, value) if np.ndim(value) else float(updated)}
 
-    def _gradient(self, posterior: Posterior) -> Any:
+    def _gradient(self, posterior: StatePosterior) -> Any:
         return posterior.noise_gradient if self.dense else self._pooled(posterior.noise_gradient)
 
     def _pooled(self, cells: Array) -> Any:

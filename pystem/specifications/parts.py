@@ -23,7 +23,7 @@ from pystem.fit.m_steps import (
 from pystem.fit.spatial_step import SpatialCov, spatial_step
 from pystem.fit.specification import Masks
 from pystem.solvers.statespace.noise import DenseNoise
-from pystem.solvers.statespace.posterior import Posterior
+from pystem.solvers.statespace.posterior import StatePosterior
 from pystem.spatial.geometry import Geometry
 
 _EXACT_M_STEP = 50
@@ -60,11 +60,11 @@ class StackedPart(ABC):
         """The fields of the `StateSpace` that it sets, given those that `earlier` parts set."""
 
     @abstractmethod
-    def gradients(self, parameters: Any, posterior: Posterior) -> dict[str, Any]:
+    def gradients(self, parameters: Any, posterior: StatePosterior) -> dict[str, Any]:
         """Its terms of the log-likelihood's derivative, by field of the parameters."""
 
     @abstractmethod
-    def step(self, parameters: Any, posterior: Posterior, em: EMStep) -> dict[str, Any]:
+    def step(self, parameters: Any, posterior: StatePosterior, em: EMStep) -> dict[str, Any]:
         """The M-step: the next values of its fields."""
 
 
@@ -166,7 +166,7 @@ class LatentState(StackedPart):
             "initial_cov": self.state.initial_cov(parameters.initial_cov),
         }
 
-    def gradients(self, parameters: Any, posterior: Posterior) -> dict[str, Any]:
+    def gradients(self, parameters: Any, posterior: StatePosterior) -> dict[str, Any]:
         whole, head = posterior.state_gradients, slice(self.state.order)
         return {
             "transition": whole["transition"][head, self.state.source],
@@ -174,7 +174,7 @@ class LatentState(StackedPart):
             "initial_mean": whole["initial_mean"][head],
         }
 
-    def step(self, parameters: Any, posterior: Posterior, em: EMStep) -> dict[str, Any]:
+    def step(self, parameters: Any, posterior: StatePosterior, em: EMStep) -> dict[str, Any]:
         head, source, cov = slice(self.state.order), self.state.source, parameters.state_cov
         absorbed = None if self.sees_start else em.absorbed
         free = FreeEntries(em.free["transition"], self.tied_transition)
@@ -207,10 +207,10 @@ class SpatialNoise(StackedPart):
     def matrices(self, parameters: Any, earlier: Mapping[str, Any]) -> dict[str, Any]:
         return {"noise": DenseNoise(_spatial(parameters).matrix(self.geometry))}
 
-    def gradients(self, parameters: Any, posterior: Posterior) -> dict[str, Any]:
+    def gradients(self, parameters: Any, posterior: StatePosterior) -> dict[str, Any]:
         return _spatial(parameters).chain_rule(self.geometry, posterior.noise_gradient)
 
-    def step(self, parameters: Any, posterior: Posterior, em: EMStep) -> dict[str, Any]:
+    def step(self, parameters: Any, posterior: StatePosterior, em: EMStep) -> dict[str, Any]:
         times, cov = len(posterior.weights), posterior.system.noise.matrices()
         scatter = expected_scatter(cov, posterior.noise_gradient, times) / times
         free = np.array([em.free[name] for name in SpatialCov._fields])

@@ -30,12 +30,11 @@ from pystem.fit.specification import (
 )
 from pystem.linalg.sparse import Sparse
 from pystem.linalg.stacks import sandwich, time_chunks, transform
-from pystem.parameters.layout import P
-from pystem.parameters.means import FreeMeans, MeanRoot
+from pystem.parameters.layout import FreeMeans, MeanRoot, P
 from pystem.solvers.statespace.draws import OwnErrors, StateSample
 from pystem.solvers.statespace.kriging import Kriging, StateTargets
-from pystem.solvers.statespace.observations import Observations
-from pystem.solvers.statespace.posterior import Posterior, condition
+from pystem.solvers.statespace.observations import SmootherData
+from pystem.solvers.statespace.posterior import StatePosterior, condition
 from pystem.solvers.statespace.system import StateSpace, during
 from pystem.specifications.parts import EMStep, StackedPart
 
@@ -60,9 +59,9 @@ class StateSpaceSpecification(Specification[P]):
     system_class: ClassVar[type[StateSpace]] = StateSpace
 
     @cached_property
-    def observations(self) -> Observations:
+    def observations(self) -> SmootherData:
         """The data as the smoother reads them."""
-        return Observations(self.panel.endog, self.panel.exog)
+        return SmootherData(self.panel.endog, self.panel.exog)
 
     @cached_property
     def observed(self) -> Array:
@@ -103,27 +102,27 @@ class StateSpaceSpecification(Specification[P]):
         means = self.free_means(free if profile else None)
         return None if means is None else means.initial_mean
 
-    def condition(self, parameters: P, free: Masks | None = None) -> Posterior:
+    def condition(self, parameters: P, free: Masks | None = None) -> StatePosterior:
         return condition(self.state_space(parameters), self.observations, self.free_means(free))
 
-    def gradients(self, parameters: P, posterior: Posterior) -> Mapping[str, Any]:
+    def gradients(self, parameters: P, posterior: StatePosterior) -> Mapping[str, Any]:
         total: dict[str, Any] = {"beta": posterior.state_gradients["beta"]}
         for part in self.parts:
             for field, gradient in part.gradients(parameters, posterior).items():
                 total[field] = total.get(field, 0.0) + gradient
         return total
 
-    def means(self, posterior: Posterior) -> Mapping[str, Array]:
+    def means(self, posterior: StatePosterior) -> Mapping[str, Array]:
         return {"beta": posterior.system.beta, "initial_mean": posterior.system.initial_mean}
 
-    def profiled_root(self, posterior: Posterior, free: Masks) -> MeanRoot:
+    def profiled_root(self, posterior: StatePosterior, free: Masks) -> MeanRoot:
         return posterior.mean_root
 
     def mean_root(self, fit: Fit[P]) -> MeanRoot:
         root: MeanRoot = fit.posterior.mean_root
         return root if root.beta.shape[1] else self.condition(fit.parameters, fit.masks).mean_root
 
-    def llf_by_time(self, posterior: Posterior) -> Array:
+    def llf_by_time(self, posterior: StatePosterior) -> Array:
         return posterior.llf_by_time
 
     # Fitting
@@ -131,7 +130,7 @@ class StateSpaceSpecification(Specification[P]):
     def maximize(self, start: Start, fixed: dict[str, float], options: FitOptions) -> Fit[P]:
         return self.checked(maximize(self, start, fixed, options))
 
-    def m_step(self, parameters: Any, posterior: Posterior, free: Masks, profile: bool) -> Any:
+    def m_step(self, parameters: Any, posterior: StatePosterior, free: Masks, profile: bool) -> Any:
         em, moved = EMStep(free, self._absorbed(free, profile)), posterior
         if not profile and free["beta"].any():
             moved = posterior.with_beta_step(free["beta"])
@@ -212,15 +211,15 @@ class StateSpaceSpecification(Specification[P]):
         """Whether these predictions at the sites come from `filtered`, not from the posterior."""
         return False
 
-    def filtered(self, fit: Fit[P]) -> Posterior:
+    def filtered(self, fit: Fit[P]) -> StatePosterior:
         """The posterior from which one-step predictions are read."""
-        posterior: Posterior = fit.posterior
+        posterior: StatePosterior = fit.posterior
         return posterior
 
     def simulate(
         self, fit: Fit[P], rows: slice, count: int, rng: np.random.Generator, shocks: Shocks
     ) -> Array:
-        posterior: Posterior = fit.posterior
+        posterior: StatePosterior = fit.posterior
         system, times, first = posterior.system, rows.stop - rows.start, rows.start + 1
         errors, moves, state = (
             None if value is None else as_shaped(value, name, shape)
@@ -376,13 +375,13 @@ class StateSpacePredictor(Predictor):
         gains = np.reshape(self._fit.posterior.system.gains, (-1, 1))
         return np.asarray(gains * self._spec.panel.exog[times])
 
-    def _posterior(self, rows: slice, given: str) -> Posterior:
+    def _posterior(self, rows: slice, given: str) -> StatePosterior:
         apart = self._spec.filters_apart(self._fit, rows, given)
-        posterior: Posterior = self._filtered if apart else self._fit.posterior
+        posterior: StatePosterior = self._filtered if apart else self._fit.posterior
         return posterior
 
     @cached_property
-    def _filtered(self) -> Posterior:
+    def _filtered(self) -> StatePosterior:
         return self._spec.filtered(self._fit)
 
 

@@ -199,6 +199,9 @@ class StemSpecification(StateSpaceSpecification[StemParameters]):
     def remarks(self, fit: Fit[StemParameters]) -> list[str]:
         return growth_remarks(fit.parameters.transition)
 
+    def stored_options(self) -> dict[str, Any]:
+        return super().stored_options() | self.geometry.options
+
     def learned_options(self) -> dict[str, Any]:
         return {
             "loadings": self.loadings,

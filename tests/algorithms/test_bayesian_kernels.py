@@ -9,7 +9,7 @@ import pystem
 from pystem.algorithms.conjugate import bounded_normal
 from pystem.algorithms.mcmc import convergence
 from pystem.algorithms.online.bayes_factors import range_distribution, reverse_logistic, reweight
-from pystem.algorithms.online.proposals import Eigenbasis, Measurements, Proposal
+from pystem.algorithms.online.proposals import Eigenbasis, Proposal, TimeSlice
 from pystem.errors import InputError
 from pystem.families.catalogue import as_family
 
@@ -42,7 +42,7 @@ def test_bounded_normals_are_truncated_normals(mean, sd):
 
 @pytest.mark.parametrize(("family", "y", "size"), [("poisson", 2.0, 1.0), ("binomial", 1.0, 9.0)])
 def test_weights_average_to_the_predictive_likelihood_and_skew_evens_them(family, y, size):
-    reading = Measurements(as_family(family), np.array([y]), np.array([size]), np.zeros(1))
+    reading = TimeSlice(as_family(family), np.array([y]), np.array([size]), np.zeros(1))
     one, mean, variance = np.ones((1, 1, 1)), np.full((1, 1, 1), -0.3), np.full((1, 1), 0.4)
     basis = Eigenbasis.fit(reading, mean, variance, (one, one))
     prediction = stats.norm(-0.3, 0.4**0.5)

@@ -14,7 +14,7 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.algorithms.nonlinear.counts import Density, predictor_given
 from pystem.algorithms.nonlinear.localization import Reach
-from pystem.algorithms.nonlinear.system import Cloud, NonlinearSystem, Reading
+from pystem.algorithms.nonlinear.system import Cloud, NonlinearSystem, ObservedValues
 
 Analysis = Callable[[Array], Array]
 
@@ -44,7 +44,11 @@ class EnsembleMethod:
         return Cloud(system.initial_draws(self.members, rng))
 
     def step(
-        self, system: NonlinearSystem, belief: Cloud, reading: Reading, rng: np.random.Generator
+        self,
+        system: NonlinearSystem,
+        belief: Cloud,
+        reading: ObservedValues,
+        rng: np.random.Generator,
     ) -> Analysed:
         forecast = system.advanced(belief.samples, reading.time)
         forecast = forecast + system.state_cov(reading.time).draw(self.members, rng)
@@ -71,7 +75,7 @@ class EnsembleMethod:
         return 2.0 * self.members * (len(system.initial_mean) + sites)
 
 
-def _all_at_once(predictors: Array, reading: Reading) -> tuple[Analysis, float]:
+def _all_at_once(predictors: Array, reading: ObservedValues) -> tuple[Analysis, float]:
     """The symmetric ensemble transform, for whitened Gaussian values."""
     mean, scale = predictors.mean(axis=0), np.sqrt(len(predictors) - 1)
     left, values, right = np.linalg.svd((predictors - mean) / scale, full_matrices=False)
@@ -89,7 +93,7 @@ def _transformed(left: Array, moves: Array, samples: Array) -> Array:
 
 
 def _one_by_one(
-    predictors: Array, reading: Reading, reaches: tuple[Reach, Reach] | None
+    predictors: Array, reading: ObservedValues, reaches: tuple[Reach, Reach] | None
 ) -> tuple[Analysis, float]:
     """Adjust each predicted value to its posterior moments, and regress all else on that change.
 

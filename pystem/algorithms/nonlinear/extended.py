@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.algorithms.nonlinear.system import NonlinearSystem, NormalBelief, Reading
+from pystem.algorithms.nonlinear.system import NonlinearSystem, NormalBelief, ObservedValues
 from pystem.linalg.stacks import sandwich, symmetrized
 
 _MOST_HALVINGS = 60
@@ -49,7 +49,7 @@ class Expansion:
 
 
 def expand(
-    system: NonlinearSystem, prior: NormalBelief, reading: Reading, iterations: int
+    system: NonlinearSystem, prior: NormalBelief, reading: ObservedValues, iterations: int
 ) -> Expansion:
     """The expansion about the prior's mean, or after further steps towards the mode."""
     observation, time = system.observation, reading.time
@@ -111,7 +111,7 @@ class ExtendedMethod:
         self,
         system: NonlinearSystem,
         belief: NormalBelief,
-        reading: Reading,
+        reading: ObservedValues,
         rng: np.random.Generator,
     ) -> Linearized:
         time, transition = reading.time, system.transition

@@ -13,7 +13,7 @@ from pystem.algorithms.nonlinear.system import (
     NoiseCovariance,
     NonlinearSystem,
     NormalBelief,
-    Reading,
+    ObservedValues,
     whitened,
 )
 from pystem.errors import InputError
@@ -45,7 +45,11 @@ class ParticleMethod:
         return _weighted(samples, self._equal(), np.arange(self.count))
 
     def step(
-        self, system: NonlinearSystem, belief: Particles, reading: Reading, rng: np.random.Generator
+        self,
+        system: NonlinearSystem,
+        belief: Particles,
+        reading: ObservedValues,
+        rng: np.random.Generator,
     ) -> Particles:
         ancestors, log_weights = np.arange(self.count), belief.log_weights
         if len(reading.sites) and belief.ess < self.threshold * self.count:
@@ -113,7 +117,7 @@ def _systematic(log_weights: Array, rng: np.random.Generator) -> Array:
 
 
 def _guided(
-    system: NonlinearSystem, means: Cloud, reading: Reading, rng: np.random.Generator
+    system: NonlinearSystem, means: Cloud, reading: ObservedValues, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Draws that have seen the reading through one expansion about the mode, and log(prior / q)."""
     shock_cov = system.state_cov(reading.time).matrix

@@ -128,14 +128,14 @@ class NonlinearSystem:
         """f_t of each state."""
         return self.transition.finite(self.transition.apply(states, time), time)
 
-    def predictors(self, states: Array, reading: "Reading") -> Array:
+    def predictors(self, states: Array, reading: "ObservedValues") -> Array:
         """What each state predicts for the reading's values, (count, m)."""
         signals = self.observation.apply(states, reading.time)
         return self.observation.finite(reading.predictors(signals), reading.time)
 
 
 @dataclass(frozen=True)
-class Reading:
+class ObservedValues:
     """The m values observed at one time, which are independent given their predictors.
 
     Gaussian values are whitened by `factor`, so that their family has unit precision.
@@ -206,7 +206,7 @@ class NormalBelief:
     def weighted_samples(self) -> tuple[None, None]:
         return None, None
 
-    def moments(self, observation: StateMap, reading: Reading) -> list[Array]:
+    def moments(self, observation: StateMap, reading: ObservedValues) -> list[Array]:
         """The mean and standard error of the state, and then of the signal."""
         slopes = observation.jacobian(self.mean, reading.time, self.deviations)
         signal = observation.apply(self.mean[None], reading.time)[0] + reading.offset
@@ -245,7 +245,7 @@ class Cloud:
         count = len(self.samples)
         return self.samples, np.full(count, 1 / count) if self.weights is None else self.weights
 
-    def moments(self, observation: StateMap, reading: Reading) -> list[Array]:
+    def moments(self, observation: StateMap, reading: ObservedValues) -> list[Array]:
         """The mean and standard error of the state, and then of the signal."""
         mean, root = self.centred(self.samples)
         signal, spread = self.centred(observation.apply(self.samples, reading.time))
@@ -266,7 +266,11 @@ class FilterMethod(Protocol[Belief]):
         """The belief before any data."""
 
     def step(
-        self, system: NonlinearSystem, belief: Belief, reading: Reading, rng: np.random.Generator
+        self,
+        system: NonlinearSystem,
+        belief: Belief,
+        reading: ObservedValues,
+        rng: np.random.Generator,
     ) -> Belief:
         """Predict the next state, and take in its reading."""
 
@@ -283,7 +287,7 @@ def run_steps(
     method: FilterMethod[Any],
     system: NonlinearSystem,
     belief: Any,
-    readings: Iterable[Reading],
+    readings: Iterable[ObservedValues],
     rng: np.random.Generator,
 ) -> Iterator[Any]:
     """The belief after each reading, going on from `belief`, or with None from the start."""

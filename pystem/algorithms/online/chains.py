@@ -20,7 +20,7 @@ from pystem.algorithms.conjugate import (
     prior_rate,
     variance_shape,
 )
-from pystem.algorithms.online.proposals import Eigenbasis, Measurements, Proposal, propose_beta
+from pystem.algorithms.online.proposals import Eigenbasis, Proposal, TimeSlice, propose_beta
 from pystem.algorithms.online.range_grid import RangeGrid
 from pystem.algorithms.priors import ConjugatePrior, FieldPrior, complete_prior, rough_fit
 from pystem.families.base import Family
@@ -183,7 +183,7 @@ def advance(
     if (unknown := np.isnan(exog)).any():
         # Where nothing is observed, any covariates leave the posterior of the rest unchanged.
         exog = np.where(unknown, chains.exog if chains.times else np.nanmean(exog, axis=0), exog)
-    data = Measurements(settings.family, y, size, exog @ prior.beta_mean)
+    data = TimeSlice(settings.family, y, size, exog @ prior.beta_mean)
     exog = exog.copy()
     alpha = old.persistence[..., None]
     means = old.beta @ exog.T + alpha * (chains.field - old.beta @ chains.exog.T)

@@ -24,7 +24,7 @@ _LARGEST_CUBIC = 1.0
 
 
 @dataclass(frozen=True)
-class Measurements:
+class TimeSlice:
     """One time's data `y` and `size`, (n,), as a function of the field less its `offset`."""
 
     family: Family
@@ -62,7 +62,7 @@ class Eigenbasis:
 
     @classmethod
     def fit(
-        cls, data: Measurements, means: Array, variance: Array, roots: tuple[Array, Array]
+        cls, data: TimeSlice, means: Array, variance: Array, roots: tuple[Array, Array]
     ) -> Self:
         """Expand the likelihood at each chain's mode, given its samples' predictions (K, L, n)."""
         root, inverse_root = roots
@@ -93,7 +93,7 @@ class Proposal:
 
     @classmethod
     def fit(
-        cls, data: Measurements, basis: Eigenbasis, mean: Array, variance: Array, kind: str
+        cls, data: TimeSlice, basis: Eigenbasis, mean: Array, variance: Array, kind: str
     ) -> Self:
         """Approximate the optimal proposal, given each sample's predicted `mean` in the basis."""
         variance = variance[..., None]
@@ -107,7 +107,7 @@ class Proposal:
         mode += (first @ basis.vectors - (mode - mean) / variance) / precision
         return cls(basis, mean, variance, mode, precision, third if kind == "skew_normal" else None)
 
-    def draw(self, data: Measurements, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def draw(self, data: TimeSlice, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """`count` fields for each sample, (count, K, L, n), and their log importance weights."""
         white = rng.standard_normal((count, *self.mode.shape))
         step = white / np.sqrt(self.precision)
@@ -170,7 +170,7 @@ def _prediction(means: Array, variance: Array, root: Array) -> tuple[Array, Arra
     return centre[:, 0], (spread.mT * weights) @ spread + typical[..., None] * (root @ root.mT)
 
 
-def _chain_modes(data: Measurements, mean: Array, cov: Array) -> Array:
+def _chain_modes(data: TimeSlice, mean: Array, cov: Array) -> Array:
     """The mode, (K, n), of the likelihood times a normal prediction, by Newton's method."""
     crude = data.family.crude_link(data.y, data.size) - data.offset
     mode = np.where(np.isnan(crude), mean, crude)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.data.files.cells import Cells
+from pystem.data.files.cells import CodedColumn
 from pystem.data.files.columns import censored_name
 from pystem.data.files.dates import utc_offsets
 from pystem.data.files.options import ReadOptions
@@ -45,7 +45,7 @@ def reduced(
             raise InputError(f"average={period!r} needs dates, and {time!r} has none.")
         offsets = None
         if options.timezone is None and str(times.tz) == "UTC":  # Several offsets end up so.
-            offsets = utc_offsets(Cells.of(written))[table.index]
+            offsets = utc_offsets(CodedColumn.of(written))[table.index]
         spans = _periods(
             times, period, offsets if offsets is not None and offsets.asi8.any() else None
         )

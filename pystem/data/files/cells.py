@@ -30,7 +30,7 @@ _EXCEL_TEXT = re.compile(r"=\"(.*)\"|'([=+@\d-].*)", re.DOTALL)
 
 
 @dataclass(frozen=True)
-class Cells:
+class CodedColumn:
     """`distinct[codes]` is the column, whose rows are at `lines` of the file."""
 
     name: str
@@ -39,7 +39,7 @@ class Cells:
     lines: pd.Index
 
     @classmethod
-    def of(cls, column: pd.Series) -> "Cells":
+    def of(cls, column: pd.Series) -> "CodedColumn":
         """Text is trimmed, and freed of the marks that protect it in a spreadsheet."""
         try:
             codes, found = pd.factorize(column.fillna("") if column.dtype.kind == "U" else column)
@@ -98,7 +98,7 @@ def filled(cells: Sequence[Any]) -> list[Any]:
 
 def joined(parts: Sequence[pd.Series], join: Callable[[list[pd.Series]], pd.Series]) -> pd.Series:
     """One column of text from several. `join` sees each combination of their cells only once."""
-    columns, rows = [Cells.of(part) for part in parts], np.zeros(len(parts[0]), int)
+    columns, rows = [CodedColumn.of(part) for part in parts], np.zeros(len(parts[0]), int)
     for cells in columns:
         rows, combinations = pd.factorize(rows * len(cells.distinct) + cells.codes)
     examples = np.empty(len(combinations), int)

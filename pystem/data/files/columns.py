@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pystem.data.files.cells import BLANK_WORDS, NO_NUMBER_WORDS, Cells
+from pystem.data.files.cells import BLANK_WORDS, NO_NUMBER_WORDS, CodedColumn
 from pystem.data.files.dates import (
     parse_dates,
     parse_day_numbers,
@@ -60,7 +60,7 @@ def censored_name(column: str) -> str:
     return f"{column}_censored"
 
 
-def site_codes(cells: Cells) -> Any:
+def site_codes(cells: CodedColumn) -> Any:
     """Site names as written. They are integers only if that loses nothing, such as a leading 0."""
     texts = list(map(_plain, cells.texts))
     if "" in texts:
@@ -81,16 +81,16 @@ def _plain(text: str) -> str:
 def _column(column: pd.Series, rules: ColumnRules) -> Any:
     name, kind = column.name, column.dtype.kind
     if name == rules.site:
-        return site_codes(Cells.of(column))
+        return site_codes(CodedColumn.of(column))
     if kind in "mMb" or isinstance(column.dtype, pd.PeriodDtype | pd.CategoricalDtype):
         return column.array
     if name == rules.time:
-        return _times(Cells.of(column), rules)
+        return _times(CodedColumn.of(column), rules)
     if name in rules.text:
-        return _text(Cells.of(column), rules)
+        return _text(CodedColumn.of(column), rules)
     if kind in "iuf":
         return _typed_numbers(column, rules.numbers)
-    cells = Cells.of(column)
+    cells = CodedColumn.of(column)
     if name not in rules.used and any(map(_PADDED.fullmatch, map(str, cells.distinct))):
         return _text(cells, rules)
     cells = without_unit(cells, lambda cell: _is_blank(cell, rules))
@@ -110,7 +110,7 @@ def _is_blank(cell: Any, rules: ColumnRules) -> bool:
     return word in NO_NUMBER_WORDS or word in rules.numbers.missing_words
 
 
-def _text(cells: Cells, rules: ColumnRules) -> Any:
+def _text(cells: CodedColumn, rules: ColumnRules) -> Any:
     blank = BLANK_WORDS | rules.numbers.missing_words
     texts = [None if str(cell).casefold() in blank else str(cell) for cell in cells.distinct]
     return pd.Index(texts).array.take(cells.codes)
@@ -118,13 +118,13 @@ def _text(cells: Cells, rules: ColumnRules) -> Any:
 
 def _typed_numbers(column: pd.Series, rules: NumberRules) -> Any:
     codes, distinct = pd.factorize(column.to_numpy(float, na_value=np.nan), use_na_sentinel=False)
-    cells = Cells(str(column.name), distinct, codes, column.index)
+    cells = CodedColumn(str(column.name), distinct, codes, column.index)
     values = without_sentinels(distinct, cells, rules.missing_numbers("."), rules.valid)
     whole = column.dtype.kind in "iu" and not np.isnan(values).any()
     return column.to_numpy(np.int64) if whole else values[codes]
 
 
-def _times(cells: Cells, rules: ColumnRules) -> Any:
+def _times(cells: CodedColumn, rules: ColumnRules) -> Any:
     blank = [_is_blank(cell, rules) for cell in cells.distinct]
     if any(blank) and cells.name == rules.time:
         raise InputError(

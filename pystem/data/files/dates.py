@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from pystem.data.files.cells import Cells
+from pystem.data.files.cells import CodedColumn
 from pystem.data.time_values import as_times
 from pystem.errors import InputError
 
@@ -117,7 +117,7 @@ def split_date(text: Any, *, compact: bool) -> Written | None:
 
 
 def parse_dates(
-    cells: Cells, written: Sequence[Written | None], dayfirst: bool | None
+    cells: CodedColumn, written: Sequence[Written | None], dayfirst: bool | None
 ) -> pd.DatetimeIndex:
     """The dates of a column's distinct cells; NaT where `written` is None."""
     order = _order(cells, written, dayfirst)
@@ -134,7 +134,9 @@ def parse_dates(
     return pd.DatetimeIndex(dates.reindex(range(len(texts))))
 
 
-def parse_with_format(cells: Cells, blank: Sequence[bool], date_format: str) -> pd.DatetimeIndex:
+def parse_with_format(
+    cells: CodedColumn, blank: Sequence[bool], date_format: str
+) -> pd.DatetimeIndex:
     """The dates of a column's distinct cells, by a strptime format."""
     texts = [None if gap else str(cell) for cell, gap in zip(cells.distinct, blank, strict=True)]
     try:
@@ -147,7 +149,7 @@ def parse_with_format(cells: Cells, blank: Sequence[bool], date_format: str) -> 
     return dates
 
 
-def parse_day_numbers(cells: Cells, blank: Sequence[bool]) -> pd.DatetimeIndex:
+def parse_day_numbers(cells: CodedColumn, blank: Sequence[bool]) -> pd.DatetimeIndex:
     """The dates of a column's distinct cells, from Excel's days since 30 December 1899."""
     texts = pd.Series([str(cell).replace(",", ".") for cell in cells.distinct], dtype=object)
     days = pd.to_numeric(texts.mask(list(blank)), errors="coerce")
@@ -161,7 +163,7 @@ def parse_day_numbers(cells: Cells, blank: Sequence[bool]) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(pd.Timestamp("1899-12-30") + seconds)
 
 
-def day_comes_first(cells: Cells) -> bool | None:
+def day_comes_first(cells: CodedColumn) -> bool | None:
     """What a column's dates have shown about their order; None if their form leaves no doubt."""
     written = [split_date(cell, compact=False) for cell in cells.distinct]
     if not any(each and len(each.orders) > 1 for each in written):
@@ -169,7 +171,7 @@ def day_comes_first(cells: Cells) -> bool | None:
     return {"dmy": True, "mdy": False}.get(_order(cells, written, None))
 
 
-def utc_offsets(cells: Cells) -> pd.TimedeltaIndex:
+def utc_offsets(cells: CodedColumn) -> pd.TimedeltaIndex:
     """How far each row's clock is ahead of UTC, by what is written after its time."""
     minutes = []
     for cell in cells.distinct:
@@ -180,7 +182,7 @@ def utc_offsets(cells: Cells) -> pd.TimedeltaIndex:
     return pd.to_timedelta(minutes, unit="min").take(cells.codes)
 
 
-def refuse_seasons(cells: Cells) -> None:
+def refuse_seasons(cells: CodedColumn) -> None:
     """2005/06 followed by 2006/07 are two winters, not June and July."""
     found = [_SEASON.fullmatch(str(cell)) for cell in cells.distinct]
     if len(found) > 1 and all(m and int(m[2]) == (int(m[1]) + 1) % 100 for m in found):
@@ -224,7 +226,7 @@ def _fields(text: str) -> tuple[tuple[str, str, str], tuple[str, ...]] | None:
     return (parts[0], parts[1], parts[2]), orders
 
 
-def _order(cells: Cells, written: Sequence[Written | None], dayfirst: bool | None) -> str:
+def _order(cells: CodedColumn, written: Sequence[Written | None], dayfirst: bool | None) -> str:
     """The one order in which all the dates that could be read in several ways exist."""
     if dayfirst is not None:
         return "dmy" if dayfirst else "mdy"
@@ -251,7 +253,9 @@ def _order(cells: Cells, written: Sequence[Written | None], dayfirst: bool | Non
     return possible[0]
 
 
-def _refuse_two_centuries(cells: Cells, written: Sequence[Written | None], order: str) -> None:
+def _refuse_two_centuries(
+    cells: CodedColumn, written: Sequence[Written | None], order: str
+) -> None:
     short = {
         date.year: position
         for position, each in enumerate(written)

@@ -17,7 +17,7 @@ import pandas as pd
 
 from pystem.data.files.cells import Row, looks_like_value
 from pystem.data.files.fixed_widths import cut_columns
-from pystem.data.files.layout import Layout, Table, first_rows, header_position, is_rule
+from pystem.data.files.layout import FileLayout, Table, first_rows, header_position, is_rule
 from pystem.data.files.opening import count_byte
 from pystem.errors import InputError
 
@@ -32,7 +32,7 @@ _CUT = "\x1f"  # Put between the cells of fixed widths.
 
 
 def text_table(
-    blocks: Iterator[bytes], layout: Layout
+    blocks: Iterator[bytes], layout: FileLayout
 ) -> tuple[Table, Iterator[pd.DataFrame], str]:
     """The header, the cells below it for each block of text, and the delimiter."""
     first = next(blocks, b"").decode().lstrip("\ufeff")
@@ -195,7 +195,7 @@ class _FixedWidths:
         self.line, self._header, self._names = line, header, names
 
     @classmethod
-    def found(cls, text: str, layout: Layout) -> "_FixedWidths | None":
+    def found(cls, text: str, layout: FileLayout) -> "_FixedWidths | None":
         lines = [line.rstrip("\r\n") for line in _lines(text)]
         sample = first_rows(enumerate(map(str.split, lines), start=1), layout)
         for line in _possible_headers(sample, layout):
@@ -232,7 +232,7 @@ def _is_row(line: str, header: str) -> bool:
     return line != header and line[:1] != "#" and any(map(looks_like_value, words))
 
 
-def _possible_headers(sample: list[Row], layout: Layout) -> list[int]:
+def _possible_headers(sample: list[Row], layout: FileLayout) -> list[int]:
     """The usual guess counts words, which misleads here. The line above the values may be it."""
     lines = []
     with suppress(InputError):

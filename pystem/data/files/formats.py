@@ -11,12 +11,12 @@ import pandas as pd
 
 from pystem.data import ecosystem
 from pystem.data.columns import as_table, match_columns
-from pystem.data.files.cells import Cells, Row
+from pystem.data.files.cells import CodedColumn, Row
 from pystem.data.files.delimited import text_table
-from pystem.data.files.layout import Layout, NoRowsError, Table, sheet_table
+from pystem.data.files.geo import is_layer, open_layer
+from pystem.data.files.layout import FileLayout, NoRowsError, Table, sheet_table
 from pystem.data.files.opening import DataFile, check_shape, check_size
 from pystem.data.files.workbooks import DAY_ZERO, read_sheet
-from pystem.data.geo_files import is_layer, open_layer
 from pystem.errors import InputError, PystemError, require_extra
 
 _CHECK_EVERY = 16  # Chunks; asking for the free memory is slow.
@@ -41,7 +41,10 @@ class RawTable(NamedTuple):
 
 
 def open_table(
-    source: Any, layout: Layout, sieve: Sieve = lambda cells: cells, progress: bool | None = False
+    source: Any,
+    layout: FileLayout,
+    sieve: Sieve = lambda cells: cells,
+    progress: bool | None = False,
 ) -> RawTable:
     """Read a path, an open file or a DataFrame, by what it holds rather than by its name."""
 
@@ -60,11 +63,11 @@ def open_table(
     else:
         with DataFile(source) as file:
             raw = _from_file(file, layout, sift, progress)
-    margins = [n for n in unnamed if n in raw.cells and not any(Cells.of(raw.cells[n]).texts)]
+    margins = [n for n in unnamed if n in raw.cells and not any(CodedColumn.of(raw.cells[n]).texts)]
     return raw._replace(cells=raw.cells.drop(columns=margins))
 
 
-def _from_file(file: DataFile, layout: Layout, sift: Sieve, progress: bool | None) -> RawTable:
+def _from_file(file: DataFile, layout: FileLayout, sift: Sieve, progress: bool | None) -> RawTable:
     if file.kind == "text":
         table, chunks, delimiter = text_table(file.blocks(layout.encoding, progress), layout)
         return RawTable(_gathered(table, chunks, sift), delimiter, above=table.above)

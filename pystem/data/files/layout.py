@@ -26,7 +26,7 @@ class NoRowsError(InputError):
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     """The user's word on how a file is laid out (see `read_table`), and on its columns.
 
     The names in `wanted` help to recognise the header, and most of all those of the `time`.
@@ -55,7 +55,7 @@ class Table:
         What stands above the header.
     """
 
-    def __init__(self, sample: list[Row], layout: Layout, ragged: bool) -> None:
+    def __init__(self, sample: list[Row], layout: FileLayout, ragged: bool) -> None:
         """The rows of a worksheet are `ragged`: they end at their last filled cell."""
         at = header_position(sample, layout)
         self.above, (self.line, heading) = sample[:at], sample[at]
@@ -140,7 +140,7 @@ class _Tally:
         self.count += 1
 
 
-def first_rows(rows: Iterator[Row], layout: Layout) -> list[Row]:
+def first_rows(rows: Iterator[Row], layout: FileLayout) -> list[Row]:
     """Enough rows with content to hold the header and show the table, however long the comments."""
     sample, counted = [], 0
     for line, row in islice(rows, _LONGEST_PREAMBLE + (layout.header_line or 0)):
@@ -152,14 +152,14 @@ def first_rows(rows: Iterator[Row], layout: Layout) -> list[Row]:
     return sample
 
 
-def sheet_table(rows: Iterator[Row], layout: Layout) -> tuple[Table, Iterator[pd.DataFrame]]:
+def sheet_table(rows: Iterator[Row], layout: FileLayout) -> tuple[Table, Iterator[pd.DataFrame]]:
     """A worksheet's header, and the cells below it."""
     sample = first_rows(rows, layout)
     table = Table(sample, layout, ragged=True)
     return table, iter([table.cells(chain(sample, rows))])
 
 
-def header_position(sample: list[Row], layout: Layout) -> int:
+def header_position(sample: list[Row], layout: FileLayout) -> int:
     """Which of the first rows is the header."""
     if not sample:
         raise NoRowsError("The file is empty.")

@@ -11,7 +11,7 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.data.columns import listing
-from pystem.data.files.cells import NO_NUMBER_WORDS, Cells
+from pystem.data.files.cells import NO_NUMBER_WORDS, CodedColumn
 from pystem.data.missing_codes import MANY_VALUES, among, looks_like_code
 from pystem.errors import InputError, warn
 
@@ -67,7 +67,7 @@ class NumberRules:
 class NumberColumn:
     """The two readings of a column's distinct cells: with a decimal point, and with a comma."""
 
-    def __init__(self, cells: Cells, rules: NumberRules) -> None:
+    def __init__(self, cells: CodedColumn, rules: NumberRules) -> None:
         self.cells, self.rules = cells, rules
         words = NO_NUMBER_WORDS | rules.missing_words
         both, self.blank = cells.plain_numbers(), np.zeros(len(cells.distinct), bool)
@@ -174,7 +174,7 @@ class NumberColumn:
             )
 
 
-def without_unit(cells: Cells, is_blank: Callable[[Any], bool]) -> Cells:
+def without_unit(cells: CodedColumn, is_blank: Callable[[Any], bool]) -> CodedColumn:
     """Numbers such as "12 m" without their unit, if all have the same one."""
     filled = (cell for cell in cells.distinct if not is_blank(cell))
     numbers, units = {}, set()
@@ -195,7 +195,7 @@ def without_unit(cells: Cells, is_blank: Callable[[Any], bool]) -> Cells:
 
 
 def without_sentinels(
-    values: Array, cells: Cells, missing: Collection[float], valid: Collection[float]
+    values: Array, cells: CodedColumn, missing: Collection[float], valid: Collection[float]
 ) -> Array:
     """Blank the codes declared missing, and refuse one that lies far outside the other values.
 
@@ -211,7 +211,7 @@ def without_sentinels(
     return values
 
 
-def _is_own_code(values: Array, lone: Array, cells: Cells) -> bool:
+def _is_own_code(values: Array, lone: Array, cells: CodedColumn) -> bool:
     """One repeated whole number, such as -1, is all that is negative among many fractions."""
     return bool(
         len(np.unique(values[values < 0])) == 1
@@ -220,7 +220,7 @@ def _is_own_code(values: Array, lone: Array, cells: Cells) -> bool:
     )
 
 
-def _question(values: Array, flags: Array, cells: Cells) -> str:
+def _question(values: Array, flags: Array, cells: CodedColumn) -> str:
     first = int(flags.argmax())
     codes = ", ".join(dict.fromkeys(f"{value:.10g}" for value in values[flags][:8]))
     return (

@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from pystem.data.columns import match_columns, spellings
-from pystem.data.files.cells import Cells, Row, filled, looks_like_value
+from pystem.data.files.cells import CodedColumn, Row, filled, looks_like_value
 from pystem.data.files.delimited import text_table
 from pystem.data.files.formats import RawTable
-from pystem.data.files.layout import Layout, is_rule
+from pystem.data.files.layout import FileLayout, is_rule
 from pystem.data.files.stations import station_rows
 from pystem.errors import InputError
 
@@ -43,7 +43,7 @@ def with_stations(raw: RawTable, wanted: Collection[str]) -> pd.DataFrame:
     cells = raw.cells
     for listed in _tables(list(raw.above), list(cells.columns), raw.delimiter):
         listed = match_columns(listed, [name for name in wanted if name not in cells])
-        codes = Cells.of(cells[key := listed.columns[0]])
+        codes = CodedColumn.of(cells[key := listed.columns[0]])
         if (rows := station_rows(codes.texts, listed[key])[codes.codes]).max() >= 0:
             added = listed[listed.columns.difference(cells.columns, sort=False)]
             added = added.reset_index(drop=True).reindex(rows).set_axis(cells.index)
@@ -105,7 +105,7 @@ def _parsed(rows: list[Row], delimiter: str | None) -> pd.DataFrame | None:
             cells = cells.reindex(columns=range(len(names))).set_axis(names, axis=1)
         else:
             text = "\n".join((delimiter or " ").join(map(str, line)) for line in lines)
-            table, chunks, _ = text_table(iter([text.encode()]), Layout(header_line=1))
+            table, chunks, _ = text_table(iter([text.encode()]), FileLayout(header_line=1))
             cells = pd.concat([chunk.astype(object) for chunk in chunks]).sort_index()
             cells = cells.set_axis(table.names, axis=1).set_axis(index[cells.index - 2])
     except InputError:  # It was prose.

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pystem.data.columns import listing
-from pystem.data.files.cells import NO_NUMBER_WORDS, Cells
+from pystem.data.files.cells import NO_NUMBER_WORDS, CodedColumn
 from pystem.errors import InputError, warn
 
 _QUANTITY_HEADING = re.compile(
@@ -83,7 +83,7 @@ def check_one_quantity(
     is_named = any(_QUANTITY.fullmatch(_words(name)) for name in values)
     found = {}
     for name, column in told.items():
-        cells = Cells.of(column)
+        cells = CodedColumn.of(column)
         meanings = _units(name, cells.texts, values)
         if meanings is None and not is_named:
             meanings = _quantities(name, cells.texts)

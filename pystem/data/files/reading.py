@@ -16,11 +16,11 @@ from pystem.data.columns import match_columns, require_columns
 from pystem.data.files import averaging, preamble, quantities
 from pystem.data.files import stations as station_files
 from pystem.data.files.arranging import SITE_NAMES, arranged, named_like, selected, with_remarks_on
-from pystem.data.files.cells import Cells
+from pystem.data.files.cells import CodedColumn
 from pystem.data.files.columns import interpret
 from pystem.data.files.dates import day_comes_first
 from pystem.data.files.formats import RawTable, naming_file, open_table
-from pystem.data.files.layout import Layout, NoRowsError
+from pystem.data.files.layout import FileLayout, NoRowsError
 from pystem.data.files.opening import listed_files, twice
 from pystem.data.files.options import ReadOptions
 from pystem.data.files.selecting import Selection
@@ -127,7 +127,7 @@ def read_table(
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOutcome:
     """The table that `read_table` returns, and what was learned on the way.
 
     Attributes
@@ -145,14 +145,18 @@ class Reading:
 
     def day_comes_first(self) -> bool | None:
         """The order of day and month that the files have shown, if their form leaves it open."""
-        return None if self.written_times is None else day_comes_first(Cells.of(self.written_times))
+        return (
+            None
+            if self.written_times is None
+            else day_comes_first(CodedColumn.of(self.written_times))
+        )
 
 
-def read_files(source: Any, options: ReadOptions) -> Reading:
+def read_files(source: Any, options: ReadOptions) -> ReadOutcome:
     sources, stations = listed_files(source), options.stations
     if stations is None and options.stations_sheet is not None:
         sources[0], stations = twice(sources[0])
-    reader, parts = _Reader(options), []
+    reader, parts = _TableReader(options), []
     if stations is not None:
         with naming_file(stations):
             reader.add_stations(stations)
@@ -169,7 +173,7 @@ def read_files(source: Any, options: ReadOptions) -> Reading:
         return reader.combined(parts)
 
 
-class _Reader:
+class _TableReader:
     """The steps of reading, and what the files have shown so far."""
 
     def __init__(self, options: ReadOptions) -> None:
@@ -186,7 +190,9 @@ class _Reader:
         options = self.options
         wanted = [*options.used, *options.where]
         raw = self._opened(
-            open_table(source, Layout(options.encoding, None, None, options.stations_sheet, wanted))
+            open_table(
+                source, FileLayout(options.encoding, None, None, options.stations_sheet, wanted)
+            )
         )
         cells, site = station_files.with_joined_site(raw.cells, options.site), self.rules.site
         if site not in cells:
@@ -235,7 +241,7 @@ class _Reader:
         keep = self._keep()
         return raw._replace(cells=selected(cells, keep and [*keep, *roles, *self.telling]))
 
-    def combined(self, parts: list[tuple[str, RawTable]]) -> Reading:
+    def combined(self, parts: list[tuple[str, RawTable]]) -> ReadOutcome:
         """One checked table from the long cells of the files, each with its name."""
         options, files = self.options, len(parts)
         parts[:] = [(name, raw) for name, raw in parts if len(raw.cells)]
@@ -275,7 +281,7 @@ class _Reader:
         if options.valid:  # So that a model does not ask about them again.
             table.attrs["valid"] = options.valid
         undecided = options.dayfirst is None and options.date_format is None
-        return Reading(table, files, dropped, written if undecided else None)
+        return ReadOutcome(table, files, dropped, written if undecided else None)
 
     def _opened(self, raw: RawTable) -> RawTable:
         if raw.points:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pystem._arrays import Array
 from pystem.data.columns import listing, require_columns
-from pystem.data.files.cells import BLANK_WORDS, Cells
+from pystem.data.files.cells import BLANK_WORDS, CodedColumn
 from pystem.data.files.numbers import NumberRules, readings
 from pystem.data.files.stations import station_rows
 from pystem.errors import InputError, warn
@@ -41,7 +41,7 @@ class Selection:
         kept, others = self.meets(cells), [name for name in self.where if name not in cells]
         listed = [] if self.stations is None else [n for n in others if n in self.stations]
         if listed and site in cells:
-            kept &= self._at_wanted_stations(Cells.of(cells[site]), listed, kept)
+            kept &= self._at_wanted_stations(CodedColumn.of(cells[site]), listed, kept)
         if last and len(listed) < len(others):
             kept[:] = False
         self.dropped += int(len(cells) - kept.sum())
@@ -52,7 +52,7 @@ class Selection:
         kept = np.ones(len(cells), bool)
         for name in filter(cells.columns.__contains__, self.where):
             require_columns(cells, [name], "where")
-            column, seen = Cells.of(cells[name]), self._seen.setdefault(name, {})
+            column, seen = CodedColumn.of(cells[name]), self._seen.setdefault(name, {})
             if len(seen) < _REMEMBERED:
                 seen |= dict.fromkeys(column.texts[:_REMEMBERED])
             kept &= self._matches(column.texts, self.where[name])[column.codes]
@@ -71,7 +71,7 @@ class Selection:
             wanted = (f"{name!r} is {listing(values)}" for name, values in self.where.items())
             raise InputError(f"There is no row where {' and '.join(wanted)}: {'; '.join(held)}.")
 
-    def _at_wanted_stations(self, sites: Cells, names: list[str], asked: Array) -> Array:
+    def _at_wanted_stations(self, sites: CodedColumn, names: list[str], asked: Array) -> Array:
         assert self.stations is not None
         codes = pd.Series(self.stations.iloc[:, 0].to_numpy(object))
         wanted = codes.isin(codes[self.meets(self.stations[names])]).to_numpy()

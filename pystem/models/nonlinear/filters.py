@@ -13,7 +13,7 @@ from pystem.algorithms.nonlinear.ensemble import EnsembleMethod
 from pystem.algorithms.nonlinear.extended import ExtendedMethod
 from pystem.algorithms.nonlinear.localization import Localization, reaches
 from pystem.algorithms.nonlinear.particle import ParticleMethod
-from pystem.algorithms.nonlinear.system import FilterMethod, Reading, run_steps
+from pystem.algorithms.nonlinear.system import FilterMethod, ObservedValues, run_steps
 from pystem.errors import InputError, require_memory, warn
 from pystem.models.nonlinear.estimates import (
     StateEstimate,
@@ -188,7 +188,7 @@ class _Filter:
         self._belief, self._time, self._llf = belief, time, llf
         self._rng.bit_generator.state = rng.bit_generator.state
 
-    def _summary(self, belief: Any, reading: Reading) -> tuple[Any, ...]:
+    def _summary(self, belief: Any, reading: ObservedValues) -> tuple[Any, ...]:
         cov = belief.cov if self._method.has_covariances else None
         return belief.moments(self._form.system.observation, reading), cov, _score(belief)
 

@@ -9,7 +9,12 @@ import pandas as pd
 
 from pystem._arrays import Array, as_floats
 from pystem.algorithms.nonlinear.counts import Density, Overdispersed
-from pystem.algorithms.nonlinear.system import NoiseCovariance, NonlinearSystem, Reading, whitened
+from pystem.algorithms.nonlinear.system import (
+    NoiseCovariance,
+    NonlinearSystem,
+    ObservedValues,
+    whitened,
+)
 from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError, warn
 from pystem.families.base import Family
@@ -94,7 +99,7 @@ class NonlinearForm:
 
     def readings(
         self, endog: Any, first: int, given: Mapping[str, Any], sites: pd.Index | None
-    ) -> list[Reading]:
+    ) -> list[ObservedValues]:
         """The data, (T, n), of the times from `first` on. `given` may hold offsets and sizes."""
         values = as_floats(_aligned(endog, sites, "endog"), "endog", allow_nan=True)
         values = values[:, None] if values.ndim == 1 and self.size == 1 else values
@@ -121,7 +126,7 @@ class NonlinearForm:
             self.family.check(values, sizes)
         return [self._reading(first + r, values[r], sizes[r], at("offset", r)) for r in rows]
 
-    def _reading(self, time: int, values: Array, sizes: Array, offset: Array) -> Reading:
+    def _reading(self, time: int, values: Array, sizes: Array, offset: Array) -> ObservedValues:
         sites = np.flatnonzero(~np.isnan(values) & (sizes > 0))
         if np.isnan(offset[sites]).any():
             site = sites[np.isnan(offset[sites])][0]
@@ -139,7 +144,9 @@ class NonlinearForm:
                     "small variance."
                 ) from None
             values = whitened(factor, values)
-        return Reading(time, sites, values, sizes[sites], offset, self._density(time), factor)
+        return ObservedValues(
+            time, sites, values, sizes[sites], offset, self._density(time), factor
+        )
 
     def given_cells(self, given: Mapping[str, Any], sites: pd.Index | None) -> dict[str, Timed]:
         values = given_sizes(self.family, **{k: v for k, v in given.items() if k != "offset"})

@@ -9,8 +9,7 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.algorithms.online.summaries import StepSummary
 from pystem.errors import InputError
-from pystem.models.posterior_tables import posterior_frame, posterior_summary
-from pystem.models.summary import TextSummary
+from pystem.models.summary import TextSummary, posterior_frame, posterior_summary
 from pystem.plotting import online as plots
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.linalg.sparse import Sparse
 from pystem.linalg.stacks import product
-from pystem.parameters.means import MeanRoot
+from pystem.parameters.layout import MeanRoot
 from pystem.solvers.statespace.noise import DensePrecision
-from pystem.solvers.statespace.posterior import Posterior
+from pystem.solvers.statespace.posterior import StatePosterior
 from pystem.solvers.statespace.system import StateSpace, during
 
 
@@ -67,7 +67,9 @@ class Kriging:
         Minus the change in the state means, (T + 1, p, f), along each column of `root`.
     """
 
-    def __init__(self, posterior: Posterior, root: MeanRoot, source_cov: Sparse = None) -> None:
+    def __init__(
+        self, posterior: StatePosterior, root: MeanRoot, source_cov: Sparse = None
+    ) -> None:
         self.posterior, self.root, self.source_cov = posterior, root, source_cov
         columns = np.moveaxis(posterior.data.exog @ root.beta, -1, 0)
         if root.offsets is not None:

@@ -100,7 +100,7 @@ class Regressors:
     to_beta: Array
 
 
-class Observations:
+class SmootherData:
     """Responses, (T, n) with NaN for gaps, and covariates, (T, n, k). Both hold 0 in the gaps."""
 
     def __init__(self, endog: Array, exog: Array | None = None) -> None:

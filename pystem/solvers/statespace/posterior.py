@@ -7,9 +7,9 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.linalg.stacks import product, sandwich, transform
-from pystem.parameters.means import FreeMeans, MeanRoot
+from pystem.parameters.layout import FreeMeans, MeanRoot
 from pystem.solvers.statespace.noise import Precision
-from pystem.solvers.statespace.observations import Observations
+from pystem.solvers.statespace.observations import SmootherData
 from pystem.solvers.statespace.smoother import Smoother, StateMeans
 from pystem.solvers.statespace.system import StateSpace, during
 
@@ -24,7 +24,7 @@ _CANCELLING = 1e4
 
 
 @dataclass(frozen=True)
-class Posterior:
+class StatePosterior:
     """What the data say about the state. Build one with `condition`.
 
     Attributes
@@ -38,7 +38,7 @@ class Posterior:
     """
 
     system: StateSpace
-    data: Observations
+    data: SmootherData
     precision: Precision
     smoother: Smoother
     means: StateMeans
@@ -105,7 +105,7 @@ class Posterior:
         """The mean and covariance of the state at the last time."""
         return self.means.filtered[-1], self.smoother.at("filtered_cov", -1)
 
-    def with_beta_step(self, free: Array) -> "Posterior":
+    def with_beta_step(self, free: Array) -> "StatePosterior":
         """The plain EM update of β, with the state's distribution left as it is."""
         regressors = self.data.regressors(free)
         solved = self.precision.solve(regressors.columns)
@@ -116,8 +116,8 @@ class Posterior:
 
 
 def condition(
-    system: StateSpace, data: Observations, free: FreeMeans | None = None, first_pass: bool = True
-) -> Posterior:
+    system: StateSpace, data: SmootherData, free: FreeMeans | None = None, first_pass: bool = True
+) -> StatePosterior:
     """Smooth the data. Raises LinAlgError if the noise is not positive definite.
 
     The means flagged in `free` move to their exact maximum, by generalised least squares: their
@@ -172,7 +172,7 @@ def condition(
     logdet = precision.logdets.sum() + smoother.logdets.sum()
     llf = -(data.count * _LOG_2PI + logdet + squares) / 2
     mean_root = MeanRoot(regressors.to_beta @ root[:slopes], to_initial @ root[slopes:])
-    return Posterior(system, data, precision, smoother, means, weights, float(llf), mean_root)
+    return StatePosterior(system, data, precision, smoother, means, weights, float(llf), mean_root)
 
 
 def _shock_squares(system: StateSpace, scores: Array) -> float:
@@ -185,7 +185,7 @@ def _rows(columns: Array) -> Array:
     return columns.reshape(len(columns), -1)
 
 
-def _residuals(system: StateSpace, data: Observations, states: Array | None = None) -> Array:
+def _residuals(system: StateSpace, data: SmootherData, states: Array | None = None) -> Array:
     residuals = data.endog - system.offset
     if len(system.beta):
         residuals -= data.regression(system.beta)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.linalg.stacks import covariance_root, product, transform
+from pystem.linalg.stacks import covariance_root, product
 from pystem.solvers.statespace.noise import Noise, Precision
 from pystem.solvers.statespace.recursions import accumulate
 from pystem.solvers.statespace.smoother import Smoother
@@ -101,19 +101,6 @@ class StateSpace:
             shock = covariance_root(during(self.state_cov, first)) @ shock
         states = self.propagate(shock[:, None], np.zeros((steps, self.order, 1)), first + 1)
         return product(during(self.design, slice(first, first + steps + 1)), states)[..., 0]
-
-    def draw_states(self, times: int, series: int, rng: np.random.Generator) -> Array:
-        """Independent paths y_0..y_T, (T + 1, p, series)."""
-        normals = rng.standard_normal((times + 1, self.order, series))
-        first = self.initial_mean[:, None] + covariance_root(self.initial_cov) @ normals[0]
-        return self.propagate(first, covariance_root(self.state_cov) @ normals[1:])
-
-    def draw(self, exog: Array, rng: np.random.Generator) -> Array:
-        """One simulated data set, (T, n), for covariates (T, n, k)."""
-        states = self.draw_states(len(exog), 1, rng)[1:, :, 0]
-        errors = self.noise.colored(rng.standard_normal(exog.shape[:2]))
-        result: Array = self.trend(exog) + transform(self.design, states) + errors
-        return result
 
 
 def during(matrices: Array, times: slice | Array | int) -> Array:

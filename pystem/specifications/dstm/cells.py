@@ -1,6 +1,6 @@
-"""The cells on which a DSTM's process lives."""
+"""A DSTM's cells, and named groups of them: footprints of instruments, or regions of a mean."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,12 +16,13 @@ from pystem.data.panel import Panel
 from pystem.errors import InputError
 from pystem.linalg.sparse import Sparse
 from pystem.spatial.distance import distances
-from pystem.specifications.dstm.groups import Groups, read_groups
 
 _CHUNK = 2**20
 _SAME_PLACE = 1e-7
 # A point more than this many typical spacings from every cell is a mistake.
 _FARTHEST = 2.0
+Groups = dict[Any, dict[Any, float]]
+"""For each group, its cells and their shares, which sum to 1."""
 
 
 def plain_cells(option: Any, names: Sequence[str], crs: str | None) -> Any:
@@ -34,7 +35,7 @@ def plain_cells(option: Any, names: Sequence[str], crs: str | None) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class CellTable:
     """`table` is indexed by the cells' names, and holds their covariates. `coords` is (m, d)."""
 
     table: pd.DataFrame
@@ -43,13 +44,13 @@ class Cells:
     distance: str
 
     @classmethod
-    def of_sites(cls, panel: Panel, distance: str) -> "Cells":
+    def of_sites(cls, panel: Panel, distance: str) -> "CellTable":
         """One cell for each site."""
         table = panel.site_table.reindex(panel.sites)
         return cls(table, panel.coords, panel.coord_names, distance)
 
     @classmethod
-    def read(cls, option: Any, names: tuple[str, ...], distance: str) -> "Cells":
+    def read(cls, option: Any, names: tuple[str, ...], distance: str) -> "CellTable":
         """A table indexed by name, a list of names, or an (m, d) array of coordinates.
 
         `names` are those of the sites' coordinates, if they have any.
@@ -162,3 +163,44 @@ class Cells:
             between = distances(points[rows], self.coords, self.distance)
             nearest[rows], apart[rows] = between.argmin(axis=1), between.min(axis=1)
         return nearest, apart
+
+
+def read_groups(option: Any, argument: str) -> Groups | str:
+    """The user's groups as plain values; a column's name stays as it is."""
+    if isinstance(option, str):
+        return option
+    if not isinstance(option, Mapping) or not option:
+        raise InputError(
+            f"{argument} must be the name of a column of cells, or a dict that gives each name its "
+            f'cells, as in {{"north": [0, 1, 2]}}; got {type(option).__name__}.'
+        )
+    return {
+        listed([name])[0]: _shares(cells, f"{name!r} in {argument}")
+        for name, cells in option.items()
+    }
+
+
+def listed(names: Any) -> list[Any]:
+    """One name or several, as a list of plain values."""
+    each = names if pd.api.types.is_list_like(names) else [names]
+    return [name.tolist() if hasattr(name, "tolist") else name for name in each]
+
+
+def _shares(cells: Any, owner: str) -> dict[Any, float]:
+    weighted = isinstance(cells, pd.Series) and cells.dtype.kind == "f"
+    if isinstance(cells, Mapping) or weighted:
+        weights = dict(zip(listed(cells.keys()), dict(cells).values(), strict=True))
+    else:
+        names = listed(cells)
+        if any(isinstance(name, bool | list) for name in names):
+            raise InputError(
+                f"{owner} must list the cells' names. For a mask, use cells.index[mask]."
+            )
+        weights = dict.fromkeys(names, 1.0)
+    values = as_floats(list(weights.values()), f"The weights of {owner}")
+    if (values < 0).any() or not values.sum() > 0:
+        raise InputError(
+            f"{owner} needs at least one cell, and weights that are 0 or more and not all 0."
+        )
+    shares = zip(weights, (values / values.sum()).tolist(), strict=True)
+    return {cell: share for cell, share in shares if share}

@@ -13,9 +13,9 @@ from pystem.errors import InputError
 from pystem.linalg.sparse import Sparse
 from pystem.parameters.layout import Block, labelled
 from pystem.solvers.statespace.noise import DiagonalNoise, Noise
-from pystem.solvers.statespace.posterior import Posterior
+from pystem.solvers.statespace.posterior import StatePosterior
 from pystem.solvers.statespace.shared_noise import SharedNoise, SharedPrecision
-from pystem.specifications.dstm.cells import Cells
+from pystem.specifications.dstm.cells import CellTable
 from pystem.specifications.dstm.sensors import Sensors
 from pystem.specifications.parts import EMStep, StackedPart
 
@@ -48,7 +48,7 @@ class FineScale(StackedPart):
         cls,
         option: Any,
         sensors: Sensors,
-        cells: Cells,
+        cells: CellTable,
         variance: float,
         correlated: bool,
         order: int,
@@ -103,10 +103,10 @@ class FineScale(StackedPart):
         cov[..., white, white] = value
         return {"state_cov": cov}
 
-    def gradients(self, parameters: Any, posterior: Posterior) -> dict[str, Any]:
+    def gradients(self, parameters: Any, posterior: StatePosterior) -> dict[str, Any]:
         return {_FIELD: self._gradient(posterior)} if self.block.names else {}
 
-    def _gradient(self, posterior: Posterior) -> Any:
+    def _gradient(self, posterior: StatePosterior) -> Any:
         if self.in_state:
             by_state = posterior.state_gradients["state_cov"].diagonal()
             return self._pooled(by_state[self.order : self.order + self.cells])
@@ -129,7 +129,7 @@ class FineScale(StackedPart):
         """Derivatives in each cell's variance, (m,), as one in the field."""
         return by_cell if np.ndim(self.template) else by_cell.sum()
 
-    def step(self, parameters: Any, posterior: Posterior, em: EMStep) -> dict[str, Any]:
+    def step(self, parameters: Any, posterior: StatePosterior, em: EMStep) -> dict[str, Any]:
         value, free, observed = parameters.fine_var, em.free[_FIELD], posterior.data.gaps.observed
         if not free.any():
             return {}
@@ -185,7 +185,7 @@ def is_separable(sensors: Sensors, observed: Array, groups: Array | None, per_ce
     return not per_cell and any(len(part) and np.ptp(part) > 1e-8 * part.max() for part in parts)
 
 
-def _template_and_names(option: Any, cells: Cells, times: int) -> tuple[Any, tuple[str, ...]]:
+def _template_and_names(option: Any, cells: CellTable, times: int) -> tuple[Any, tuple[str, ...]]:
     if isinstance(option, str):
         if option == "scalar":
             return 0.0, (_FIELD,)

@@ -1,6 +1,7 @@
 """A DSTM's options, read into its cells, basis, parameters and parts."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,7 @@ from pystem.errors import InputError, require_memory
 from pystem.fit.m_steps import FreeEntries
 from pystem.fit.starts import regression_fit
 from pystem.parameters.layout import Block, Layout, covariance_matrix, labelled
-from pystem.solvers.statespace.observations import Observations
+from pystem.solvers.statespace.observations import SmootherData
 from pystem.spatial.basis import EOF, FittedBasis, Polynomial
 from pystem.specifications.arguments import (
     declare_state_cov,
@@ -21,15 +22,44 @@ from pystem.specifications.arguments import (
     known_initial_mean,
 )
 from pystem.specifications.dstm.by_time import during
-from pystem.specifications.dstm.cells import Cells
+from pystem.specifications.dstm.cells import CellTable
 from pystem.specifications.dstm.fine_scale import FineScale, is_separable
 from pystem.specifications.dstm.measurement import Calibrated, Readings, declare_errors
-from pystem.specifications.dstm.parameters import DSTMParameters
 from pystem.specifications.dstm.sensors import Sensors
 from pystem.specifications.parts import LaggedState, LatentState, StackedPart
 
 # How many (T, state, state) arrays an E-step and the step before it hold.
 _STATE_ARRAYS = 20
+
+
+@dataclass(frozen=True)
+class DSTMParameters:
+    """The parameters of a `DSTM`. Known matrices appear as given, with time first if they vary.
+
+    Attributes
+    ----------
+    beta : (k,)
+    transition, state_cov : (p, p)
+        M and Q.
+    obs_cov : float, (n,) or (n, n)
+        R, as one variance, the sites' variances or a matrix. With instruments it is (n,).
+    initial_mean, initial_cov : (p,) and (p, p)
+        For the state one step before the first observation. The covariance is never estimated.
+    fine_var : float or (m,)
+        The variance of what the basis leaves out at each cell.
+    offsets, gains : (instruments,)
+        In the order of the `instruments` argument; empty without it.
+    """
+
+    beta: Array
+    transition: Array
+    state_cov: Array
+    obs_cov: Any
+    initial_mean: Array
+    initial_cov: Array
+    fine_var: Any = 0.0
+    offsets: Array = field(default_factory=lambda: np.zeros(0))
+    gains: Array = field(default_factory=lambda: np.zeros(0))
 
 
 class DSTMForm:
@@ -49,7 +79,7 @@ class DSTMForm:
         self.panel, self._options, times = panel, options, len(panel.times)
         self.cells, self.sensors = _geometry(panel, options, distance)
         self.readings = Readings(options["offset"], self.sensors, panel)
-        data = Observations(self.readings.of_references(), panel.exog)
+        data = SmootherData(self.readings.of_references(), panel.exog)
         _, residuals, self.variance = regression_fit(data)
         self.basis = self._basis(np.where(data.gaps.observed, residuals, np.nan))
         if self.eofs is not None and self.variance:
@@ -87,8 +117,7 @@ class DSTMForm:
     @property
     def eofs(self) -> FittedBasis | None:
         """The fitted basis, if it is one of EOFs."""
-        rule = self.basis.rule
-        return rule if isinstance(rule, FittedBasis) and rule.site_means is not None else None
+        return self.basis.eofs
 
     @property
     def cell_means(self) -> Array:
@@ -153,12 +182,12 @@ class DSTMForm:
         latent = LatentState(design, self.state, *tied, sees_start=windows.max() > 1)
         return [latent, self.errors, Calibrated(self.readings, self._seen_means), self.fine]
 
-    def observations(self, parameters: DSTMParameters, data: Observations) -> Observations:
+    def observations(self, parameters: DSTMParameters, data: SmootherData) -> SmootherData:
         """`data`, with the covariates multiplied by the gains."""
         if (parameters.gains == 1).all() or not len(parameters.beta):
             return data
         gains = self.readings.site_gains(parameters.gains)
-        gained = Observations(self.panel.endog, data.exog * gains[:, None])
+        gained = SmootherData(self.panel.endog, data.exog * gains[:, None])
         gained.gaps = data.gaps
         return gained
 
@@ -250,20 +279,20 @@ def _declared(
     return np.array(matrices), blocks[0]
 
 
-def _geometry(panel: Panel, options: Mapping[str, Any], distance: str) -> tuple[Cells, Sensors]:
+def _geometry(panel: Panel, options: Mapping[str, Any], distance: str) -> tuple[CellTable, Sensors]:
     design, cells = during(options["design"], len(panel.times)), options["cells"]
     if options["instruments"] is not None:
         if design is not None:
             raise InputError("instruments say what each site sees, so leave design out.")
-        grid = Cells.read(cells, panel.coord_names, distance)
+        grid = CellTable.read(cells, panel.coord_names, distance)
         return grid, Sensors.of_instruments(options["instruments"], grid, panel)
     if design is None:
         if cells is not None:
             raise InputError("cells need instruments, or a design, to say what each site sees.")
-        grid = Cells.of_sites(panel, distance)
+        grid = CellTable.of_sites(panel, distance)
     else:
         if isinstance(design, str) or design.ndim not in (2, 3):
             raise InputError("design must be an array (sites, cells) or (times, sites, cells).")
         numbered = [f"y{j + 1}" for j in range(design.shape[-1])]
-        grid = Cells.read(numbered if cells is None else cells, panel.coord_names, distance)
+        grid = CellTable.read(numbered if cells is None else cells, panel.coord_names, distance)
     return grid, Sensors.of_design(design, grid, panel)

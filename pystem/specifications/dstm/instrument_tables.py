@@ -14,11 +14,9 @@ from pystem.data.ecosystem import is_geographic, locate
 from pystem.data.from_table import SAME_PLACE
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_extra
-from pystem.specifications.dstm.cells import Cells, plain_cells
-from pystem.specifications.dstm.groups import Groups
+from pystem.specifications.dstm.cells import CellTable, Groups, plain_cells
 from pystem.specifications.dstm.instruments import Instrument
-from pystem.specifications.dstm.sensors import check_instruments, footprints_of
-from pystem.specifications.dstm.tracks import split_tracks
+from pystem.specifications.dstm.sensors import check_instruments, footprints_of, split_tracks
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ def completed(
         columns = replace(columns, coords=list(located))
     require_columns(table, [columns.site], "the argument site")
     grid = plain_cells(options.get("cells"), columns.coords, crs)
-    cells = Cells.read(grid, tuple(columns.coords), "euclidean")
+    cells = CellTable.read(grid, tuple(columns.coords), "euclidean")
     instruments = dict(options["instruments"])
     footprints = footprints_of(instruments, cells)
     if columns.source is not None:
@@ -62,7 +60,7 @@ def completed(
 
 
 def new_rows(
-    data: Any, panel: Panel, instruments: Mapping[str, Instrument], cells: Cells
+    data: Any, panel: Panel, instruments: Mapping[str, Instrument], cells: CellTable
 ) -> tuple[Any, dict[str, pd.DataFrame]]:
     """The same for further rows of a long table, and the tracks that they hold."""
     if not (instruments and panel.design is not None and isinstance(data, pd.DataFrame)):
@@ -83,7 +81,7 @@ def new_rows(
     return table, {name: track for name, track in tracks.items() if len(track.dropna())}
 
 
-def _plain_terms(columns: Columns, cells: Cells) -> list[str]:
+def _plain_terms(columns: Columns, cells: CellTable) -> list[str]:
     """The cells' numeric columns in which the formula is linear, so that they can be averaged."""
     right = outermost = str(columns.formula).partition("~")[2]
     while (shorter := re.sub(r"\([^()]*\)", "", outermost)) != outermost:
@@ -101,7 +99,7 @@ def _with_cell_means(
     table: pd.DataFrame,
     columns: Columns,
     footprints: Mapping[str, Groups],
-    cells: Cells,
+    cells: CellTable,
     names: Sequence[str],
 ) -> pd.DataFrame:
     """The table in which the sites with footprints have values in the columns `names`."""
@@ -164,7 +162,7 @@ def _with_places(
     columns: Columns,
     instruments: dict[str, Instrument],
     footprints: Mapping[str, Groups],
-    cells: Cells,
+    cells: CellTable,
 ) -> tuple[pd.DataFrame, dict[str, Instrument]]:
     """The table with one place for each site, and the instruments with the tracks taken from it."""
     names = list(columns.coords)

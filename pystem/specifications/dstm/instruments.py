@@ -9,7 +9,7 @@ import pandas as pd
 
 from pystem._arrays import as_count
 from pystem.errors import InputError
-from pystem.specifications.dstm.groups import listed, read_groups
+from pystem.specifications.dstm.cells import listed, read_groups
 
 ESTIMATE = "estimate"
 

@@ -14,10 +14,9 @@ from pystem.fit.moments import Projection, match_moments, spectral_radius
 from pystem.fit.starts import regression_fit
 from pystem.linalg.stacks import is_covariance
 from pystem.solvers.statespace.noise import DiagonalNoise
-from pystem.solvers.statespace.observations import Observations
-from pystem.solvers.statespace.posterior import Posterior, condition
-from pystem.specifications.dstm.form import DSTMForm
-from pystem.specifications.dstm.parameters import DSTMParameters
+from pystem.solvers.statespace.observations import SmootherData
+from pystem.solvers.statespace.posterior import StatePosterior, condition
+from pystem.specifications.dstm.form import DSTMForm, DSTMParameters
 
 # Error variances as shares of the data's variance. Without a basis the method takes the data for
 # exact, and the filter needs a positive variance; EM must start well away from 0.
@@ -72,7 +71,7 @@ def _largest_radius(
     )
 
 
-def on_projections(posterior: Posterior, variance: float) -> Posterior:
+def on_projections(posterior: StatePosterior, variance: float) -> StatePosterior:
     """`posterior`, with the state taken to be the data's projection, as the moments take it.
 
     At a time with gaps the projection can be wild, so the errors keep their variances there.
@@ -112,7 +111,7 @@ def _matched(
     values = form.readings.calibrated(held.offsets, held.gains)
     beta = np.where(free["beta"], 0.0, held.beta)
     beta[free["beta"]] = regression_fit(
-        Observations(values - exog @ beta, exog[..., free["beta"]])
+        SmootherData(values - exog @ beta, exog[..., free["beta"]])
     )[0]
     anomalies = values - exog @ beta - sensors.seen(form.cell_means)
     projection = Projection.of(anomalies, sensors.seen(form.basis.matrix))

@@ -23,15 +23,15 @@ from pystem.solvers.statespace.draws import (
     StateSample,
 )
 from pystem.solvers.statespace.kriging import StateTargets
-from pystem.solvers.statespace.posterior import Posterior, condition
+from pystem.solvers.statespace.posterior import StatePosterior, condition
 from pystem.spatial.basis import EOF, Polynomial
 from pystem.specifications.dstm import by_time
 from pystem.specifications.dstm.cells import plain_cells
 from pystem.specifications.dstm.checks import check_identified
-from pystem.specifications.dstm.form import DSTMForm
+from pystem.specifications.dstm.form import DSTMForm, DSTMParameters
 from pystem.specifications.dstm.instrument_tables import new_rows
 from pystem.specifications.dstm.moments import moment_estimates, on_projections, starting_values
-from pystem.specifications.dstm.parameters import DSTMParameters
+from pystem.specifications.dstm.sensors import with_tracks
 from pystem.specifications.dstm.targets import (
     cell_covariates,
     cell_targets,
@@ -39,7 +39,6 @@ from pystem.specifications.dstm.targets import (
     place_targets,
     site_targets,
 )
-from pystem.specifications.dstm.tracks import with_tracks
 from pystem.specifications.parts import StackedPart
 from pystem.specifications.statespace import StateSpaceSpecification, growth_remarks, kriging_of
 
@@ -101,7 +100,7 @@ class DSTMSpecification(StateSpaceSpecification[DSTMParameters]):
     def parts(self) -> Sequence[StackedPart]:
         return self.form.parts
 
-    def condition(self, parameters: DSTMParameters, free: Masks | None = None) -> Posterior:
+    def condition(self, parameters: DSTMParameters, free: Masks | None = None) -> StatePosterior:
         data = self.form.observations(parameters, self.observations)
         return condition(self.state_space(parameters), data, self.free_means(free))
 
@@ -204,7 +203,7 @@ class DSTMSpecification(StateSpaceSpecification[DSTMParameters]):
     def filters_apart(self, fit: Fit[DSTMParameters], rows: slice, given: str) -> bool:
         return given == "predicted" and _by_moments(fit)
 
-    def filtered(self, fit: Fit[DSTMParameters]) -> Posterior:
+    def filtered(self, fit: Fit[DSTMParameters]) -> StatePosterior:
         return on_projections(fit.posterior, cast(Self, fit.source.spec).form.variance)
 
     # Following the known matrices and the tracks to other times

@@ -14,8 +14,7 @@ from pystem.linalg.stacks import covariance_root
 from pystem.solvers.statespace.draws import OwnErrors, StateSample
 from pystem.solvers.statespace.kriging import StateTargets
 from pystem.solvers.statespace.system import StateSpace
-from pystem.specifications.dstm.form import DSTMForm
-from pystem.specifications.dstm.parameters import DSTMParameters
+from pystem.specifications.dstm.form import DSTMForm, DSTMParameters
 
 _MOST_KEPT = 2**23
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 from pystem.data.files import delimited
 from pystem.data.files.formats import open_table
-from pystem.data.files.layout import Layout
+from pystem.data.files.layout import FileLayout
 from pystem.data.from_table import panel_from_table
 from pystem.errors import InputError, PystemError, PystemWarning
 from tests.data.files.samples import (
@@ -91,7 +91,9 @@ def test_the_quick_parser_agrees_with_the_careful_one(text, edits):
             warnings.simplefilter("always")
             try:
                 table = (
-                    open_table(io.StringIO(text), Layout()).cells.map(str.strip).to_dict("split")
+                    open_table(io.StringIO(text), FileLayout())
+                    .cells.map(str.strip)
+                    .to_dict("split")
                 )
             except InputError as error:
                 table = str(error)
@@ -104,7 +106,7 @@ def test_the_quick_parser_agrees_with_the_careful_one(text, edits):
 
 def test_only_odd_lines_are_left_to_the_careful_parser():
     text = csv(CLEAN[:2]) + "\n,,,,,\n" + csv(CLEAN[2:], lineterminator="\r\n") + "A note\n"
-    table, chunks, _ = delimited.text_table(iter([text.encode()]), Layout())
+    table, chunks, _ = delimited.text_table(iter([text.encode()]), FileLayout())
     with mock.patch.object(table, "cells", wraps=table.cells) as careful:
         full, rest = chunks
     assert list(full.index) == [2, 3, *range(7, 85)]

@@ -7,15 +7,21 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from pystem.fit.m_steps import ShockMoments, expected_scatter
-from pystem.parameters.means import FreeMeans
+from pystem.parameters.layout import FreeMeans
 from pystem.solvers.statespace.noise import DenseNoise, DiagonalNoise
-from pystem.solvers.statespace.observations import Observations
+from pystem.solvers.statespace.observations import SmootherData
 from pystem.solvers.statespace.posterior import condition
 from pystem.solvers.statespace.smoother import Smoother
 from pystem.solvers.statespace.system import StateSpace
 from tests.oracles import JointGaussian, random_covariance, random_transition, with_gaps
 
 EXACT = {"rtol": 1e-8, "atol": 1e-8}
+
+
+def simulated(system, exog, rng):
+    first = system.initial_mean, system.initial_cov
+    draws = system.simulate(slice(0, len(exog)), first, 1, rng, (None, None, None))
+    return system.trend(exog) + draws[..., 0]
 
 
 @st.composite
@@ -44,7 +50,7 @@ def cases(draw, varying=(False, True), noises=("dense", "diagonal")):
         offset=rng.normal(size=sites),
     )
     exog = rng.normal(size=(times, sites, slopes))
-    endog = with_gaps(rng, system.draw(exog, rng), draw(st.sampled_from([0, 0.2, 0.7])))
+    endog = with_gaps(rng, simulated(system, exog, rng), draw(st.sampled_from([0, 0.2, 0.7])))
     return system, endog, exog
 
 
@@ -68,7 +74,7 @@ def until(endog, stop):
 @settings(max_examples=80)
 def test_likelihood_and_state_moments_equal_the_joint_gaussian(case):
     system, endog, exog = case
-    posterior, oracle = condition(system, Observations(endog, exog)), joint(system, exog)
+    posterior, oracle = condition(system, SmootherData(endog, exog)), joint(system, exog)
     smoother, t = posterior.smoother, np.arange(len(endog) + 1)
     assert_allclose(posterior.llf, oracle.loglike(endog), **EXACT)
     means, covs = oracle.states(endog)
@@ -88,7 +94,7 @@ def test_likelihood_and_state_moments_equal_the_joint_gaussian(case):
 @given(cases())
 def test_gradients_equal_differences_of_the_joint_likelihood(case):
     system, endog, exog = case
-    posterior, rng = condition(system, Observations(endog, exog)), np.random.default_rng(0)
+    posterior, rng = condition(system, SmootherData(endog, exog)), np.random.default_rng(0)
 
     def slope(moved):
         high, low = (joint(moved(step), exog).loglike(endog) for step in (1e-6, -1e-6))
@@ -110,7 +116,7 @@ def test_gradients_equal_differences_of_the_joint_likelihood(case):
 @given(cases(varying=(False,), noises=("dense",)))
 def test_m_step_moments_equal_the_joint_gaussian(case):
     system, endog, exog = case
-    posterior, oracle = condition(system, Observations(endog, exog)), joint(system, exog)
+    posterior, oracle = condition(system, SmootherData(endog, exog)), joint(system, exog)
     mean, cov = oracle.given(endog)
     mean[oracle.start :] -= system.trend(exog).ravel()
     second, pick = cov + np.outer(mean, mean), np.eye(len(mean))
@@ -141,13 +147,13 @@ def small_system(rng, transition, sites=60):
         beta=np.zeros(2),
     )
     exog = rng.normal(size=(6, sites, 2))
-    return system, with_gaps(rng, system.draw(exog, rng) + exog[..., 0], 0.5), exog
+    return system, with_gaps(rng, simulated(system, exog, rng) + exog[..., 0], 0.5), exog
 
 
 def test_means_move_to_their_generalised_least_squares_values():
     system, endog, exog = small_system(np.random.default_rng(1), [[0.5, 0.3], [-0.2, 0.8]])
     free = FreeMeans(np.ones(2, bool), np.ones(2, bool))
-    posterior = condition(system, Observations(endog, exog), free)
+    posterior = condition(system, SmootherData(endog, exog), free)
     estimates, cov = joint(system, exog).gls_step(endog, exog)
     assert_allclose(np.r_[posterior.system.beta, posterior.system.initial_mean], estimates, **EXACT)
     root = np.vstack([posterior.mean_root.beta, posterior.mean_root.initial_mean])
@@ -159,7 +165,7 @@ def test_means_move_to_their_generalised_least_squares_values():
 def test_a_singular_transition_gets_the_shortest_initial_mean(transition):
     system, endog, exog = small_system(np.random.default_rng(2), transition)
     free = FreeMeans(np.ones(2, bool), np.ones(2, bool))
-    posterior = condition(system, Observations(endog, exog), free)
+    posterior = condition(system, SmootherData(endog, exog), free)
     estimate = posterior.system.initial_mean
     assert_allclose(np.linalg.pinv(transition) @ transition @ estimate, estimate, **EXACT)
     assert_allclose(posterior.state_gradients["initial_mean"], 0, atol=1e-8)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pystem.fit.subsets import Quadratic
+from pystem.specifications.neighborhood_search import Quadratic
 from tests.oracles import random_covariance
 
 
