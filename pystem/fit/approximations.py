@@ -36,7 +36,7 @@ Families = tuple[Family, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class ObservedCells:
     """The observed cells' responses, in the order of ``array[observed]``.
 
     `below` flags those whose `y` is a detection limit. `offset` is a known part of the predictor.
@@ -89,7 +89,7 @@ class _Problem:
     """All that stays the same while the pseudo-observations settle."""
 
     solver: Solver
-    cells: Cells
+    cells: ObservedCells
     families: Families
     theta: Array
     beta: Array
@@ -258,8 +258,8 @@ class Approximation(ABC):
     """A `Solver` for data of a `family`, whose linear predictor `solver` describes.
 
     `observed` flags the cells with data. `size`, `offset`, `below` and `which` broadcast to it; see
-    `Cells`. With several families, `theta` ends with the parameters of each in turn. Cells whose
-    error is among the processes have the Gaussian family and an infinite `size`.
+    `ObservedCells`. With several families, `theta` ends with the parameters of each in turn. A cell
+    whose error is among the processes has the Gaussian family and an infinite `size`.
     """
 
     words: ClassVar[str]
@@ -307,7 +307,7 @@ class Approximation(ABC):
         if noise_var is not None:
             raise ValueError("An approximation cannot stand inside another.")
         theta, own = np.split(theta, [len(theta) - sum(len(it.kinds) for it in self.families)])
-        cells = Cells(self.observed, values[self.observed], *self._known)
+        cells = ObservedCells(self.observed, values[self.observed], *self._known)
         problem = _Problem(self.solver, cells, _at(self.families, own), theta, beta, profile)
         with np.errstate(all="ignore"):
             sweep = self._settle(

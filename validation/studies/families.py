@@ -18,11 +18,14 @@ from benchmarks.timing import print_table, shared_table
 from pystem.families.additive import StudentT
 from pystem.families.amounts import Gamma, Tweedie
 from pystem.families.base import Family
+from pystem.families.catalogue import FAMILIES
 from pystem.families.counts import Binomial, NegativeBinomial, Poisson
 from pystem.parts import Common, Field, Nugget, Site
 
 KEYS = {"site": "site", "time": "time", "coords": ["x", "y"]}
 GERMAN = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}
+COD = "density ~ C(year) + I(np.log(depth) - 5) + I((np.log(depth) - 5) ** 2)"
+COD_PARTS = {"lasting": Field("permanent"), "yearly": Field()}
 VARIANCE, RANGE, PERSISTENCE, SLOPE = 0.6, 30.0, 0.7, 0.5
 
 
@@ -171,34 +174,52 @@ def glm_log_score(formula: str, train: pd.DataFrame, test: pd.DataFrame, family:
     return -family.log_density(new_y, (new_exog @ beta).to_numpy()).mean()
 
 
+def survey(table: pd.DataFrame, parts: dict | None = COD_PARTS, formula: str = COD):
+    keys = {"time": "year", "coords": ["x_km", "y_km"], "family": "tweedie"}
+    return pystem.SpaceTimeModel.from_formula(formula, table, **keys, parts=parts).fit(
+        progress=False
+    )
+
+
+def held_out(fit, test: pd.DataFrame, response: str) -> float:
+    """The log score of new rows."""
+    family = FAMILIES[fit.model.family]
+    link, family = fit.krige(test), family.at(fit.params[list(family.kinds)].to_numpy())
+    return log_score(family, link["mean"], link["mean_se"], test[response])
+
+
+def fifth(data: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Four rows in five, and the others."""
+    out = np.random.default_rng(0).permutation(len(data)) % 5 == 0
+    return data[~out], data[out]
+
+
 def cod() -> None:
-    """One tow in five is held out. The index is the biomass on the survey's cells of 4 km²."""
+    """One tow in five is held out."""
+    if (data := shared_table("pacific_cod.csv")) is not None:
+        train, test = fifth(data)
+        scores = (
+            held_out(survey(train), test, "density"),
+            glm_log_score(COD, train, test, Tweedie()),
+        )
+        print_table(["Log score", "Tweedie GLM"], [[f"{score:.3f}" for score in scores]])
+
+
+def cod_index() -> None:
+    """The biomass in tonnes on the survey's cells of 4 km², from densities in kg per km²."""
     if (data := shared_table("pacific_cod.csv")) is None:
         return
-    formula = "density ~ C(year) + I(np.log(depth) - 5) + I((np.log(depth) - 5) ** 2)"
-
-    def fit_to(table: pd.DataFrame):
-        parts = {"lasting": Field("permanent"), "yearly": Field()}
-        return pystem.SpaceTimeModel.from_formula(
-            formula, table, time="year", coords=["x_km", "y_km"], family="tweedie", parts=parts
-        ).fit(progress=False)
-
-    start, fit = time.process_time(), fit_to(data)
+    start, fit = time.process_time(), survey(data)
     print(f"The fit took {time.process_time() - start:.0f} s of processor time.\n")
-    print(fit.params.tail(6).round(3).to_string(), end="\n\n")
     grid, years = shared_table("pacific_cod_grid.csv"), sorted(data["year"].unique())
-    index = fit.aggregate(
-        grid.assign(area=4.0), times=years, regions="all", weights="area", total=True, rng=0
+    start, index = (
+        time.process_time(),
+        fit.aggregate(
+            grid.assign(area=4e-3), times=years, regions="all", weights="area", total=True, rng=0
+        ),
     )
-    print(index.round(0).to_string(), end="\n\n")
-
-    out = np.random.default_rng(0).permutation(len(data)) % 5 == 0
-    train, test = data[~out], data[out]
-    fit = fit_to(train)
-    link, family = fit.krige(test), Tweedie(*fit.params[["dispersion", "power"]])
-    ours = log_score(family, link["mean"], link["mean_se"], test["density"])
-    theirs = glm_log_score(formula, train, test, Tweedie())
-    print_table(["Log score", "Tweedie GLM"], [[f"{ours:.3f}", f"{theirs:.3f}"]])
+    print(f"The index took {time.process_time() - start:.0f} s.\n")
+    print_table(list(index), index.round().astype(int).to_numpy())
 
 
 def flu() -> None:
@@ -215,18 +236,48 @@ def flu() -> None:
     ).fit(progress=False)
     print(f"The fit took {time.process_time() - start:.0f} s of processor time.\n")
     print(fit.params.round(3).to_string(), fit.mle_retvals["reason"], sep="\n", end="\n\n")
-    # The last two years before a week stand for all of its past, since each needs a new posterior.
-    scores, family = [], NegativeBinomial(fit.params["dispersion"])
-    weeks = np.arange(366, 417, 4)
+    # Each forecast needs a new posterior, so the half year before it stands for all of its past.
+    scores, weeks = [], np.arange(366, 417, 4)
     for week in weeks:
-        past, now = data[data["week"].between(week - 104, week - 1)], data[data["week"] == week]
-        link = fit.apply(past).krige(now)
-        scores.append(log_score(family, link["mean"], link["mean_se"], now["cases"]))
+        past, now = data[data["week"].between(week - 26, week - 1)], data[data["week"] == week]
+        scores.append(held_out(fit.apply(past), now, "cases"))
     theirs = glm_log_score(formula, train, test[test["week"].isin(weeks)], NegativeBinomial())
     print_table(["Log score", "Seasonal GLM"], [[f"{np.mean(scores):.3f}", f"{theirs:.3f}"]])
 
 
-STUDIES = [against_glmmtmb, sparse, coverage, spikes, censoring, cod, flu]
+def defaults() -> None:
+    """The default parts beside simpler ones, with one row in five held out."""
+    names = ("pacific_cod.csv", "missouri_wrens.csv", "german_flu.csv.gz")
+    tows, wrens, cases = (shared_table(name) for name in names)
+    if tows is None:
+        return
+    wrens = wrens.dropna(subset="count").assign(present=lambda it: 1.0 * (it["count"] > 5))
+    pm10 = pystem.datasets.german_pm10().query("date < '2005-02-01' and pm10 > 0")
+    routes = {"site": "route", "time": "year", "coords": ["lon", "lat"], "distance": "great_circle"}
+    districts = {"site": "district", "time": "week", "coords": ["x", "y"]}
+    cases = cases[cases["week"].between(361, 380) & (cases["district"] > 9000)]
+    places = {"time": "year", "coords": ["x_km", "y_km"]}
+    rows = []
+    for name, formula, data, keys, family in [
+        ("Cod, 2003 to 2007", COD, tows.query("year <= 2007"), places, "tweedie"),
+        ("Wrens", "count ~ 1", wrens, routes, "negative_binomial"),
+        ("Wrens", "count ~ 1", wrens, routes, "poisson"),
+        ("Wrens, more than 5", "present ~ 1", wrens, routes, "binomial"),
+        ("Influenza in Bavaria, 20 weeks", "cases ~ 1", cases, districts, "negative_binomial"),
+        ("PM10, January", "pm10 ~ altitude_m", pm10, GERMAN, "gamma"),
+        ("PM10, January", "pm10 ~ altitude_m", pm10, GERMAN, "student_t"),
+    ]:
+        (train, test), scores = fifth(data), []
+        for parts in (None, [Field("ar1")], [Field("permanent"), Field()]):
+            fit = pystem.SpaceTimeModel.from_formula(
+                formula, train, **keys, family=family, parts=parts
+            ).fit(progress=False)
+            scores.append(f"{held_out(fit, test, formula.split()[0]):.3f}")
+        rows.append([name, family, *scores])
+    print_table(["Data", "Family", "Default", "A fading field", "A lasting and a new field"], rows)
+
+
+STUDIES = [against_glmmtmb, sparse, coverage, spikes, censoring, cod, cod_index, flu, defaults]
 
 if __name__ == "__main__":
     for study in STUDIES:
