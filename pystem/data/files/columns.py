@@ -38,7 +38,7 @@ class ColumnRules:
     dayfirst: bool | None = None
     date_format: str | None = None
     flagged: Collection[str] = ()
-    """The columns that get `<name>_censored` even if none of their values is below a limit."""
+    """Columns that get `<name>_censored` without a value below a limit: if used, or if none has."""
 
 
 def interpret(raw: pd.DataFrame, rules: ColumnRules, delimiter: str | None) -> pd.DataFrame:
@@ -48,11 +48,15 @@ def interpret(raw: pd.DataFrame, rules: ColumnRules, delimiter: str | None) -> p
     marks = {mark for column in numeric.values() for mark in column.marks}
     columns |= {name: column.values(marks, delimiter) for name, column in numeric.items()}
     table = pd.DataFrame(columns, index=raw.index, copy=False)
-    for name in raw.columns if rules.numbers.censored == "flag" else ():
-        below = numeric[name].below_limit if name in numeric else np.zeros(len(raw), bool)
-        if below.any() or (name in rules.flagged and table[name].dtype.kind in "iuf"):
-            flag = censored_name(name)
-            table[flag] = below | (table[flag].isin([True]).to_numpy() if flag in table else False)
+    if rules.numbers.censored != "flag":
+        return table
+    below = {name: column.below_limit for name, column in numeric.items() if column.censored.any()}
+    flagged = [
+        n for n in rules.flagged if table[n].dtype.kind in "iuf" and (n in rules.used or not below)
+    ]
+    for name, flags in (dict.fromkeys(flagged, False) | below).items():
+        flag = censored_name(name)
+        table[flag] = flags | (table[flag].isin([True]).to_numpy() if flag in table else False)
     return table
 
 

@@ -26,7 +26,8 @@ def cut_columns(header: str, lines: list[str]) -> list[list[str]] | None:
         used |= (codes.reshape(-1, width) > ord(" ")).any(axis=0)
     spans = _spans("".join(np.where(used, "x", " ")))
     numeric = {s for s in spans if all(map(looks_like_value, _words(lines[:1000], s)))}
-    columns = _by_position(header, spans, numeric) or _by_order(header.split(), spans, numeric)
+    columns = _by_position(header, spans, numeric)
+    columns = columns or _by_order(header.split(), spans, numeric, min(map(len, lines)))
     if columns is None or len(columns) < 2:
         return None
     # Numbers that blanks merely separate can by chance leave a few gaps in common.
@@ -68,13 +69,16 @@ def _by_position(
 
 
 def _by_order(
-    names: list[str], spans: list[_Span], numeric: set[_Span]
+    names: list[str], spans: list[_Span], numeric: set[_Span], width: int
 ) -> list[tuple[str, _Span]] | None:
     """A gap of one blank after text may lie between two words of a cell."""
     within_text = [b for a, b in pairwise(spans) if b[0] - a[1] == 1 and a not in numeric]
-    if len(spans) != len(names) and len(spans) - len(within_text) == len(names):
+    if len(spans) != len(names) and len(spans) - len(within_text) <= len(names):
         starts = [span[0] for span in spans if span not in within_text]
         spans = list(pairwise([*starts, spans[-1][1]]))
+    # Behind a column of text, the last one may be blank throughout, if the lines leave it room.
+    if len(spans) == len(names) - 1 and spans[-1] not in numeric and width > spans[-1][1] + 1:
+        spans = [*spans, (spans[-1][1], width)]
     return list(zip(names, spans, strict=True)) if len(spans) == len(names) else None
 
 

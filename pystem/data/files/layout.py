@@ -184,8 +184,6 @@ def header_position(sample: list[Row], layout: FileLayout) -> int:
         corner = not str(row[0]).strip() or (len(following) == len(row) + 1 and _values(following))
         if counts[at] + (bool(corner) and counts[at] > 1) < full:
             continue
-        if _is_comment(row) and not _values(following[1:]) and not _could_be_units(following):
-            continue
         # A title can be as wide as the table. The header then follows, and holds no values.
         titled = _values(row) or following_line > line + 1 or not _could_be_units(following)
         heading = counts[at + 1] >= full and not _values(following)

@@ -100,9 +100,9 @@ def _parsed(rows: list[Row], delimiter: str | None) -> pd.DataFrame | None:
     index = pd.Index([line for line, _ in rows[1:]], name="line")
     try:
         if len(filled(lines[0])) > 2:
-            cells = pd.DataFrame(lines[1:], index, dtype=object).fillna("")
             names = [str(name).strip() for name in lines[0]]
-            cells = cells.reindex(columns=range(len(names))).set_axis(names, axis=1)
+            padded = [(line + [""] * len(names))[: len(names)] for line in lines[1:]]
+            cells = pd.DataFrame(padded, index, names, object)
         else:
             text = "\n".join((delimiter or " ").join(map(str, line)) for line in lines)
             table, chunks, _ = text_table(iter([text.encode()]), FileLayout(header_line=1))

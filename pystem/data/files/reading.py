@@ -319,12 +319,9 @@ class _TableReader:
 
     def _interpreted(self, cells: pd.DataFrame, runs: list[tuple[str | None, int]]) -> pd.DataFrame:
         """Files that differ in their delimiter may differ in their decimal mark, too."""
-        options, rules = self.options, self.rules
+        rules = self.rules
         roles = cells.columns.isin([rules.site, rules.time])
-        named = options.kept if options.columns is not None else cells.columns
-        rules = replace(
-            rules, flagged=[n for n in named if n not in (*self.fixed, *cells.columns[roles])]
-        )
+        rules = replace(rules, flagged=cells.columns[~roles].difference(self.fixed, sort=False))
         if len({delimiter for delimiter, _ in runs}) == 1:
             return interpret(cells, rules, runs[0][0])
         pieces, start = [], 0

@@ -1,5 +1,6 @@
 """Files in the layouts that agencies publish. Their values and stations are invented."""
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -108,6 +109,16 @@ def test_each_layout_gives_its_twin(source):
 def test_stacked_quantities_are_refused(source, message):
     with pytest.raises(InputError, match=message):
         pystem.read_table(source, **CALLS[source] | {"where": None})
+
+
+def test_a_commented_header_is_found_unaided():
+    assert list(pystem.read_table("knmi.txt").columns[:3]) == ["STN", "YYYYMMDD", "HH"]
+
+
+def test_a_last_column_of_fixed_widths_that_is_blank_throughout():
+    text = Path("dwd_stations.txt").read_text("latin-1").replace("Frei", "    ")
+    table = pystem.read_table(io.StringIO(text))
+    assert (table.Bundesland[1], table.Abgabe.count()) == ("Bayern", 0)
 
 
 def flags(call):
