@@ -125,6 +125,10 @@ def _draw_correlogram(ax: "Axes", table: pd.DataFrame) -> None:
     ax.plot(lags, values, "o", color=MODEL_COLOR, markersize=4)
     ax.locator_params(axis="x", integer=True)
     ax.set(title="Correlogram", xlabel="Lag (time steps)", ylabel="Autocorrelation")
+    if values.isna().all():  # As in a survey, whose places change.
+        ax.text(0.5, 0.6, "No site has such pairs", ha="center", transform=ax.transAxes)
+        ax.set_ylim(-1, 1)
+        return
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.15 * (high - low))  # Room for the legend.
     add_legend(ax, [(band, "95% range if uncorrelated")], loc="upper right")

@@ -93,6 +93,11 @@ class Histories:
                 "unknown. Pass a table of them as newdata."
             )
         kept = scale.data(panel)[times] if kind == "observation" else None
+        if kept is not None and (count := panel.below_limit[times].sum()):
+            warn(
+                f"{count:,} value(s) below a detection limit count as that limit, so the figures "
+                'are too high. With kind="signal" they are estimated.'
+            )
         flags = absent if absent.any() else None
         return cls(fit.panel, times, labels, None, table, rows, sizes, None, flags, kept)
 

@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import pystem
-from pystem.errors import InputError
+from pystem.errors import InputError, PystemWarning
 from pystem.families.additive import StudentT
 from pystem.families.amounts import Gamma, Tweedie
 from pystem.families.base import Family, refuse
@@ -178,6 +178,8 @@ def test_independent_censored_values_give_the_tobit_fit():
     assert_allclose(cells["log_score"], expected)
     assert cells["crps"].isna().all()
     assert validation.scores.notna().all()
+    with pytest.warns(PystemWarning, match=f"{table['low'].sum()} value.* count as that limit"):
+        results.aggregate(None, over="all", kind="observation", draws=40)
     assert results.fill_gaps()["below_limit"].sum() == table["low"].sum()
     assert stats.kstest(np.ravel(results.quantile_residuals()), "norm").pvalue > 1e-3
     draws = results.bootstrap(20, rng=0).draws
@@ -210,6 +212,10 @@ def test_a_survey_has_no_sites_and_lacks_years():
     assert 1 < results.conf_int().loc["power"][0] < 1.5 < results.conf_int().loc["power"][1] < 2
     assert np.isfinite(results.quantile_residuals()).sum(axis=None).sum() == 90
     assert len(results.bootstrap(2, rng=0).draws) == 2
+    cells = pd.DataFrame({"x": [10, 25, 40], "y": 25, "area": [1.0, 2.0, 4.0]})
+    index = results.aggregate(cells, times=[2022], regions="all", weights="area", total=True, rng=0)
+    expected = results.krige(cells, times=[2022], scale="original")["mean"] @ cells["area"]
+    assert index["mean"].item() == pytest.approx(expected, abs=4 * index["mc_se"].item())
     default = pystem.SpaceTimeModel.from_formula("catch ~ C(year) + x", survey(), **keys)
     assert list(default.parts.values()) == [Field("ar1"), Field("permanent")]
 
