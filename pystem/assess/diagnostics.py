@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
 from pystem._arrays import Array, as_count, as_floats
 from pystem.errors import InputError
@@ -17,6 +17,8 @@ from pystem.spatial.distance import distances
 _MOST_BINS = 10_000
 # A count's distribution function is known to about this.
 _LEAST_TAIL = 1e-12
+# Lasting differences are reported if they are both large and certain.
+_LASTING_RATIO, _LASTING_LEVEL = 1.5, 1e-3
 
 
 def standardized_errors(fit: Fit[Any]) -> Array:
@@ -46,6 +48,31 @@ def quantile_residuals(fit: Fit[Any], rng: np.random.Generator) -> Array:
         ranks = forecast.values.rank(values, uniforms := rng.random(values.shape))
     ranks = np.where(below, uniforms * ranks, ranks)
     return np.where(observed, ndtri(ranks.clip(_LEAST_TAIL, 1 - _LEAST_TAIL)), np.nan)
+
+
+def lasting_differences(fit: Fit[Any]) -> list[str]:
+    """A note for the summary, if the sites' one-step errors do not average out over time.
+
+    Under the model they are uncorrelated in time, so each site's sum has a known covariance, and
+    the sums' squared length is chi-squared. It is scaled by the errors' own size.
+    """
+    ones, errors, variances, covs = _errors(fit)
+    seen = ones.sum(axis=0) > 1
+    if seen.sum() < 2 or not errors.any():
+        return []
+    sums = errors.sum(axis=0)[seen]
+    try:
+        length = sums @ np.linalg.solve(covs[np.ix_(seen, seen)], sums)
+    except np.linalg.LinAlgError:
+        return []
+    ratio = length / seen.sum() / max((errors**2).sum() / variances.sum(), 1.0)
+    if ratio < _LASTING_RATIO or chdtrc(seen.sum(), ratio * seen.sum()) > _LASTING_LEVEL:
+        return []
+    return [
+        f"The sites differ in lasting ways: their mean residuals vary {ratio:.1f} times as much as "
+        "this model allows. Intervals for site covariates and for averages over time are then too "
+        "short. pystem.SpaceTimeModel allows for such differences."
+    ]
 
 
 def variogram(fit: Fit[Any], bins: Any, max_distance: float | None) -> pd.DataFrame:
@@ -135,9 +162,18 @@ def _pearson_residuals(forecast: SiteForecast) -> Array:
 def _pair_sums(fit: Fit[Any]) -> tuple[Array, Array, Array]:
     """For each pair of sites, (n, n), sums over the times at which both are observed.
 
-    They sum 1, half the squared difference of the two one-step errors, and its expectation. With a
-    family, each error is taken over its standard deviation. The first time with data is left out:
-    its errors reflect the initial distribution, whose mean is fitted and whose variance is not.
+    They sum 1, half the squared difference of the two `_errors`, and its expectation.
+    """
+    ones, errors, variances, covs = _errors(fit)
+    empirical = _half_differences((errors**2).T @ ones, errors.T @ errors)
+    return ones.T @ ones, empirical, _half_differences(variances.T @ ones, covs)
+
+
+def _errors(fit: Fit[Any]) -> tuple[Array, Array, Array, Array]:
+    """By cell, 1 where it is used, its one-step error and variance; and the summed covariances.
+
+    With a family, each error is taken over its standard deviation. The first time with data is
+    left out: its errors reflect the initial distribution, whose variance is not fitted.
     """
     forecast, used = SiteForecast.one_step(fit), fit.spec.observed.copy()
     used[used.any(axis=1).argmax()] = False
@@ -153,8 +189,7 @@ def _pair_sums(fit: Fit[Any]) -> tuple[Array, Array, Array]:
             for rows in time_chunks(len(used), covs.size):
                 each = np.nan_to_num(forecast.covariances(rows))
                 covs += np.einsum("ti,tij,tj->ij", weights[rows], each, weights[rows])
-    empirical = _half_differences((errors**2).T @ ones, errors.T @ errors)
-    return ones.T @ ones, empirical, _half_differences((variances * weights**2).T @ ones, covs)
+    return ones, errors, variances * weights**2, covs
 
 
 def _edges(bins: Any, max_distance: Any, largest: float) -> Array:

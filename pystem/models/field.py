@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from pystem._arrays import Seed
 from pystem.algorithms.priors import FieldPrior
+from pystem.assess.diagnostics import lasting_differences
 from pystem.data.inputs import panel_of_arrays, panel_of_table
 from pystem.families.catalogue import as_family
 from pystem.models.mcmc import FieldSamples, sample_posterior
@@ -18,6 +19,9 @@ class FieldResults(StateSpaceResults[FieldParameters]):
 
     The state is the field u at the model's sites, without the regression.
     """
+
+    def _findings(self) -> list[str]:
+        return lasting_differences(self._fit)
 
 
 class FieldModel(StateSpaceModel[FieldParameters]):

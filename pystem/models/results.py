@@ -116,7 +116,7 @@ class PanelResults(MLEResults, Generic[P]):
         Intervals cover 1 - `alpha`. Variances and ranges get no z-test, because 0 is their bound.
         """
         pass_over(unused, keywords.SUMMARY, "alpha", "title")
-        return summarize(self, self._fit, alpha, title)
+        return summarize(self, self._fit, alpha, title, self._findings())
 
     # The likelihood
 
@@ -969,6 +969,10 @@ class PanelResults(MLEResults, Generic[P]):
         refuse(self, "t_test_pairwise", "give t_test the parameters' names instead.")
 
     # Helpers
+
+    def _findings(self) -> list[str]:
+        """What checks of the residuals add to the summary."""
+        return []
 
     @cached_property
     def _signal(self) -> tuple[Array, Array]:

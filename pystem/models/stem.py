@@ -3,6 +3,7 @@
 from typing import Any
 
 from pystem._arrays import Array
+from pystem.assess.diagnostics import lasting_differences
 from pystem.data.inputs import as_panel
 from pystem.models.statespace import StateSpaceModel, StateSpaceResults
 from pystem.specifications.stem import StemParameters, StemSpecification
@@ -10,6 +11,9 @@ from pystem.specifications.stem import StemParameters, StemSpecification
 
 class StemResults(StateSpaceResults[StemParameters]):
     """A `StemModel` at its estimates, or at given parameters."""
+
+    def _findings(self) -> list[str]:
+        return lasting_differences(self._fit)
 
 
 class StemModel(StateSpaceModel[StemParameters]):

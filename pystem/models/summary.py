@@ -76,7 +76,9 @@ def figure(value: float) -> str:
     return f"{value:.4f}" if 0.01 <= abs(value) < 1e5 or value == 0 else f"{value:.3e}"
 
 
-def summarize(results: Any, fit: Fit[Any], alpha: float, title: str | None) -> TextSummary:
+def summarize(
+    results: Any, fit: Fit[Any], alpha: float, title: str | None, findings: Sequence[str]
+) -> TextSummary:
     """The summary of a model's results, behind which is `fit`."""
     check_alpha(alpha)
     model, retvals = results.model, results.mle_retvals
@@ -105,7 +107,7 @@ def summarize(results: Any, fit: Fit[Any], alpha: float, title: str | None) -> T
     tables = [facts_table(title or f"{type(model).__name__} Results", left, right)]
     if len(results.params):
         tables.append(_parameter_table(results, fit, alpha))
-    return TextSummary(tables, _notes(results, fit))
+    return TextSummary(tables, [*_notes(results, fit), *findings])
 
 
 def _parameter_table(results: Any, fit: Fit[Any], alpha: float) -> Any:

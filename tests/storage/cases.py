@@ -11,6 +11,7 @@ import pandas as pd
 
 import pystem
 from pystem.errors import NotApplicableError
+from pystem.parts import Common, Cycle, Field, Group, Latent, Nugget, Site
 from tests.models.stem_cases import KEYS, long_table, network
 
 SITES, TIMES = 6, 20
@@ -138,7 +139,23 @@ def _samples():
         return build("FieldModel").sample(draws=8, warmup=8, chains=2, rng=1)
 
 
+def _parts():
+    parts = {
+        "weather": Field(Cycle("3D"), correlation=pystem.Matern(1.5), extra_axes="height"),
+        "slope": Common("ar1", by="center(height)"),
+        "drift": Site("walk"),
+        "land": Group("land"),
+        "series": Latent("0 + center(height)", transition=[[0.5]]),
+        "noise": Nugget("land"),
+    }
+    model = build("SpaceTimeModel", parts=parts)
+    return model.smooth(model.start_params)
+
+
 _RESULTS = {
+    "spacetime": lambda: quick(build("SpaceTimeModel")),
+    "spacetime_parts": _parts,
+    "spacetime_extended": lambda: made("spacetime_parts").extend(table(later=True)),
     "stem": lambda: build().fit(),
     "stem_eof": lambda: quick(build(loadings=pystem.EOF(2), transition="full", state_cov="full")),
     "stem_fixed": _fixed,
