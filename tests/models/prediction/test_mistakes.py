@@ -110,3 +110,44 @@ def test_statsmodels_options_for_new_data_are_taken():
     appended = CASE.results.append(CASE.later, None, False, None, True)
     extended = CASE.results.extend(CASE.later, None, {"disp": False})
     assert_allclose(appended.llf, CASE.results.llf + extended.llf)
+
+
+@pytest.mark.parametrize(("family", "size"), [("poisson", "exposure"), ("binomial", "trials")])
+def test_the_column_of_sizes_is_matched_like_any_other(family, size):
+    table = next(case for case in CASES if case.name == "poisson").table.head(60).assign(hours=400)
+    model = pystem.FieldModel.from_formula("z ~ 1", table, **KEYS, family=family, **{size: "hours"})
+    results, asked = model.smooth(model.start_params), {"kind": "observation"}
+    exact = results.krige(TOWNS.assign(hours=400), **asked)
+    assert_allclose(exact["mean"], 400 * results.krige(TOWNS, **asked)["mean"])
+    for spelling in ("Hours", "hours (h)"):
+        towns = TOWNS.assign(**{spelling: 400})
+        assert_frame_equal(results.krige(towns, **asked), exact)
+        assert results.simulate_conditional(towns, 20, **asked, rng=0).values.mean() > 1
+
+
+def test_places_given_to_predict_are_sent_to_krige(yearly):
+    for call in (yearly.predict, yearly.get_prediction, yearly.forecast):
+        for places in (TOWNS, TOWNS.to_dict("list")):
+            with pytest.raises(InputError, match=r"use the results' krige\(newdata\)"):
+                call(places)
+
+
+def test_random_state_is_taken_as_rng(yearly):
+    expected = yearly.simulate(5, rng=1)
+    assert_frame_equal(yearly.simulate(5, random_state=1), expected)
+    assert_frame_equal(yearly.model.simulate(yearly.params, 5, random_state=1), expected)
+    with pytest.raises(TypeError, match="Give only one"):
+        yearly.simulate(5, random_state=1, rng=2)
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_a_misspelt_keyword_is_named(case):
+    results = case.results
+    model, params = results.model, results.params
+    for name in ("smooth", "filter", "loglike", "loglikeobs", "score", "score_obs", "hessian"):
+        with pytest.raises(TypeError, match="transformd.*Did you mean 'transformed'"):
+            getattr(model, name)(params, transformd=True)
+    with pytest.raises(TypeError, match="alpah.*Did you mean 'alpha'"):
+        results.summary(alpah=0.1)
+    assert model.loglike(params, complex_step=False) == pytest.approx(results.llf)
+    assert model.smooth(params, cov_kwds={}).llf == pytest.approx(results.llf)
