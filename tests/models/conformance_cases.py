@@ -56,13 +56,6 @@ class Case:
 
 
 CASES = [
-    Case(
-        "spacetime",
-        pystem.SpaceTimeModel,
-        "field_ar1.persistence",
-        {"parts": PARTS},
-        has_states=False,
-    ),
     Case("stem", pystem.StemModel, "transition.factor"),
     Case("dstm", pystem.DSTM, "initial_mean.eof1", {"basis": pystem.EOF(2)}),
     Case(
@@ -74,4 +67,11 @@ CASES = [
     ),
     Case("field", pystem.FieldModel, "persistence"),
     Case("poisson", pystem.FieldModel, "persistence", {"family": "poisson"}, counts=True),
+    Case(
+        "spacetime",
+        pystem.SpaceTimeModel,
+        "field_ar1.persistence",
+        {"parts": PARTS},
+        has_states=False,
+    ),
 ]
