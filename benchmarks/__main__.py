@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks.timing import hardware
 
-SUPPORT = {"__init__", "__main__", "plain", "timing"}
+SUPPORT = {"__init__", "__main__", "networks", "plain", "timing"}
 
 print(hardware(), flush=True)
 for name in sorted({path.stem for path in Path(__file__).parent.glob("*.py")} - SUPPORT):

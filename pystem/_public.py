@@ -28,6 +28,7 @@ from pystem.models.spacetime import SpaceTimeModel, SpaceTimeResults
 from pystem.models.stem import StemModel, StemResults
 from pystem.plotting.maps import plot_map
 from pystem.predict.draws import ConditionalSimulation
+from pystem.solvers.blocks.partition import Blocks
 from pystem.spatial.basis import EOF, Polynomial
 from pystem.spatial.correlation import Matern
 from pystem.spatial.neighborhoods import Neighborhood
@@ -41,6 +42,7 @@ from pystem.storage import load, save
 __all__ = [
     "DSTM",
     "EOF",
+    "Blocks",
     "BootstrapResults",
     "ConditionalSimulation",
     "CovarianceRoot",

@@ -83,6 +83,7 @@ def run(options: argparse.Namespace) -> None:
     targets = [options.save, options.save_bootstrap, *_report_files(options)]
     output.prepare(targets, reading.input_files(options))
     limit = {} if options.maxiter is None else {"maxiter": options.maxiter}
+    limit |= {"n_jobs": options.jobs} if options.model == "spacetime" else {}
     read = _read(options)
     built = model.build(options, read.data, read.roles)
     print(reading.describe(read, built.__specification__.panel), end="\n\n", flush=True)

@@ -36,7 +36,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="spacetime: a part, such as 'weather=Field(ar1)', 'Group(vessel)' or 'Nugget'; "
         "repeat it for each (default: the parts that suit the data)",
     )
-    add("--solver", choices=("auto", "kalman", "dense"), help="spacetime: default: auto")
+    add("--solver", choices=("auto", "kalman", "dense", "blocks"), help="spacetime: default: auto")
     add("--family", choices=_FAMILIES, help="default: gaussian; the last four are for spacetime")
     add("--approximation", choices=("ep", "laplace"), help="spacetime, with a family: default: ep")
     add(

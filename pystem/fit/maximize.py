@@ -1,6 +1,6 @@
 """Maximum likelihood by our EM or by one of statsmodels' optimisers, with an account of the run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ _OPTIMIZERS: dict[str, Callable[[float], dict[str, Any]]] = {
     "basinhopping": lambda tol: {},
     "minimize": lambda tol: {},
 }
+_ROUGH_STEPS = 30
 _INVALID_LLF = -1e100
 _LONGEST_NEWTON_STEP = 0.2
 
@@ -50,8 +51,12 @@ def maximize(
     fixed: dict[str, float],
     options: FitOptions,
     stop: Callable[[EStep, EStep], str | None] | None = None,
+    rough: Sequence[tuple[Specification[P], float]] = (),
 ) -> Fit[P]:
-    """The estimates, with a warning if they did not converge. For `stop`, see `run_em`."""
+    """The estimates, with a warning if they did not converge. For `stop`, see `run_em`.
+
+    Starting values from the data are first improved on each `rough` likelihood, to its tolerance.
+    """
     check_method(options.method, *{spec.default_method} & {QUASI_NEWTON})
     if options.method not in _OPTIMIZERS and options.keywords:
         raise TypeError(
@@ -60,8 +65,13 @@ def maximize(
     free = spec.layout.free(fixed)
     spec.check_estimable(free)
     keep_heap()
+    params = spec.start(fixed, start)
+    for cheaper, tol in rough if isinstance(start, Mapping) and options.maxiter else ():
+        surface = ProfileLikelihood(cheaper, params, free, True, True)
+        near = run_quasi_newton(surface, _first_point(surface), maxiter=_ROUGH_STEPS, tol=tol)
+        params = near.point.params
     profile, stretched = options.method != "plain_em", options.method == QUASI_NEWTON
-    likelihood = ProfileLikelihood(spec, spec.start(fixed, start), free, profile, stretched)
+    likelihood = ProfileLikelihood(spec, params, free, profile, stretched)
     with progress_bar(options.progress, "Fitting", unit=" iterations") as bar:
 
         def report(point: EStep) -> None:

@@ -230,6 +230,11 @@ class Specification(ABC, Generic[P]):
 
     # The likelihood
 
+    @property
+    def shortcut(self) -> str | None:
+        """In words, what makes the likelihood approximate though it could be exact."""
+        return None
+
     @abstractmethod
     def condition(self, parameters: P, free: Masks | None = None) -> Any:
         """The posterior; LinAlgError if there is none.

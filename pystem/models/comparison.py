@@ -9,7 +9,7 @@ import pandas as pd
 from pystem._arrays import Seed, check_alpha
 from pystem.assess.cross_validation import scores
 from pystem.assess.folds import folds_of
-from pystem.errors import InputError
+from pystem.errors import InputError, warn
 from pystem.models.cross_validation import CrossValidationResults, validate
 from pystem.models.results import PanelResults
 from pystem.parallel.executors import Executor
@@ -60,6 +60,7 @@ def compare_models(
         for name, fit in named.items()
     }
     _require_same_data(named, scales)
+    _warn_of_shortcuts(named)
     design = folds_of(next(iter(named.values())).__fit__.panel, by, folds, horizon, rng)
     runs = {
         name: validate(fit.__fit__, design, scales[name], alpha, executor, f"For {name!r}: ")
@@ -97,6 +98,16 @@ def _require_same_data(fits: Mapping[Any, PanelResults[Any]], scales: Mapping[An
                 f"The fits {first!r} and {name!r} predict different values: {scales[first].name} "
                 f'and {scales[name].name}. For transforms of one column, pass scale="original".'
             )
+
+
+def _warn_of_shortcuts(fits: Mapping[Any, PanelResults[Any]]) -> None:
+    shortcuts = {name: fit.__fit__.spec.shortcut for name, fit in fits.items()}
+    if len(set(shortcuts.values())) > 1:
+        told = "; ".join(f"{name!r} from {how}" for name, how in shortcuts.items() if how)
+        warn(
+            f"Some likelihoods are approximate, and so too low: {told}. Their llf, aic and bic "
+            "cannot be set beside the others'. Compare by the scores, or use one solver for all."
+        )
 
 
 def _criteria(fits: Mapping[Any, PanelResults[Any]], scales: Mapping[Any, Scale]) -> pd.DataFrame:

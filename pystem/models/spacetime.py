@@ -13,6 +13,7 @@ from pystem.errors import NotApplicableError
 from pystem.models.model import PanelModel
 from pystem.models.results import PanelResults
 from pystem.models.statespace import StateSpaceResults
+from pystem.parallel.executors import Executor
 from pystem.plotting.canvas import choose
 from pystem.plotting.components import plot_components
 from pystem.plotting.series import Band
@@ -157,8 +158,9 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         cycle for sub-daily data, and a `Nugget`. What the data cannot tell apart is left out.
     distance : {"euclidean", "great_circle"}
         Great circles take longitude and latitude, and give kilometres.
-    solver : {"auto", "kalman", "dense"}
-        By default, the one that is expected to be quickest.
+    solver : {"auto", "kalman", "dense", "blocks"} or Blocks
+        By default the quicker exact solver, unless that would be slow or too large. Blocks are
+        approximate in space, and their time and memory are linear in the number of sites.
     family : str
         "gaussian", "student_t", "poisson", "negative_binomial", "binomial", "gamma" or "tweedie".
         The sum above is the mean of the first two, the logit for "binomial", and else the
@@ -270,7 +272,9 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         *,
         method: str = "quasi_newton",
         maxiter: int = 500,
-        tol: float = 1e-4,
+        tol: float | None = None,
+        n_jobs: int | None = None,
+        client: Any = None,
         **options: Any,
     ) -> Any:
         """Find the maximum-likelihood estimates.
@@ -284,12 +288,20 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
             the other methods of `StemModel.fit` reach the same maximum more slowly.
         maxiter : int
             A fit that is cut short warns, and has ``mle_retvals["converged"]`` false.
-        tol : float
-            Stop when about this much log-likelihood is left to gain.
+        tol : float, optional
+            Stop when about this much log-likelihood is left to gain. By default that is 1e-4, or
+            0.02 with the block solver.
+        n_jobs, client : optional
+            For the block solver: a number of processes (-1 for one on each core), or a
+            ``dask.distributed.Client``. They also serve the results' standard errors and
+            predictions. No number depends on them.
         **options
             `progress`, `callback` and the others of `StemModel.fit`. The default `cov_type`,
             "average", gives β the errors of generalised least squares, and the rest those of the
             average of the observed and the expected information. With another family or
             `below_limit`, the default is "oim", the observed information.
         """
+        solver = self._spec.assembly.gaussian_solver
+        solver.executor = Executor(n_jobs, client, options.get("progress"))
+        tol = solver.tolerance if tol is None else tol
         return super().fit(start_params, method=method, maxiter=maxiter, tol=tol, **options)

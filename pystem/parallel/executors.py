@@ -21,7 +21,7 @@ from pystem.errors import InputError, PystemError, PystemWarning, require_extra
 T = TypeVar("T")
 
 # Local workers are started this many times in a row without a result, as Dask tries a task.
-_MOST_STARTS = 3
+MOST_STARTS = 3
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Executor:
                             starts = 0
                             bar.update()
                 except BrokenExecutor as error:  # A worker died, and took the others with it.
-                    if starts == _MOST_STARTS or self.client is not None:
+                    if starts == MOST_STARTS or self.client is not None:
                         raise PystemError(
                             f"{description} stopped after {total - len(left):,} of {total:,} "
                             f"{unit}, because its workers keep dying, most likely for lack of "
@@ -91,12 +91,12 @@ class Executor:
             # Imported here, because it needs the extra.
             from pystem.parallel.cluster import on_cluster
 
-            return on_cluster(self.client, _pickled(Task(job)), tasks)
+            return on_cluster(self.client, pickled(Task(job)), tasks)
         # By the whole `count`, so that a last task that kills its process does not run in this one.
         workers = min(joblib.effective_n_jobs(self.n_jobs), count)
         if workers == 1:
             return (Task(job)(task) for task in tasks)
-        return _on_cores(workers, _pickled(Task(job)), tasks)
+        return _on_cores(workers, pickled(Task(job)), tasks)
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class Task:
     job: Callable[[int], Any]
 
     def __call__(self, task: int) -> tuple[int, Any]:
-        with _CALM.entered():
+        with CALM.entered():
             return task, self.job(task)
 
 
@@ -137,12 +137,13 @@ class _Calm:
                     self._settings.close()
 
 
-_CALM = _Calm()
+CALM = _Calm()
 # In a worker process: the latest job, unpickled, under its token.
 _UNPACKED: dict[str, Task] = {}
 
 
-def _pickled(task: Task) -> bytes:
+def pickled(task: Any) -> bytes:
+    """What is to be sent to workers, or an error that says why it cannot be."""
     try:
         return bytes(cloudpickle.dumps(task))
     except Exception as error:
@@ -158,7 +159,11 @@ def _on_cores(
     # joblib writes a large array to shared memory once, where it would send bytes every time.
     token, shared = secrets.token_hex(8), np.frombuffer(payload, np.uint8)
     parallel = joblib.Parallel(workers, return_as="generator_unordered", max_nbytes="64K")
-    results = parallel(joblib.delayed(_run_unpacked)(token, shared, task) for task in tasks)
+    return quietly(parallel(joblib.delayed(_run_unpacked)(token, shared, task) for task in tasks))
+
+
+def quietly(results: Generator[T, None, None]) -> Generator[T, None, None]:
+    """joblib's results, without its warning if they are left unfinished."""
     try:
         # Not `yield from`, which would close `results` before the warning is silenced.
         for result in results:  # noqa: UP028

@@ -174,7 +174,10 @@ def shares(replicates: Array | None, count: int, most: int) -> Iterator[tuple[Ar
 def numbers_per_draw(fit: Fit[Any], times: Array) -> int:
     """About how many numbers one draw of a process at the fit's own sites takes."""
     length = max(len(fit.panel.times), int(times[-1]) + 1)
-    return length * max(len(fit.panel.sites), len(fit.spec.state_names))
+    sites = len(fit.panel.sites)
+    if fit.spec.shortcut:  # Only some tiles' draws are held at a time.
+        sites = min(sites, 1500)
+    return length * max(sites, len(fit.spec.state_names))
 
 
 def _require_some(cells: int) -> None:

@@ -1,21 +1,28 @@
 """The choice of a solver, by the time and the memory that each would take."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pystem.errors import InputError, TooLargeError, require_memory
 from pystem.parts.process import size_of
+from pystem.solvers.blocks.partition import Blocks, Partition
+from pystem.solvers.blocks.solver import BlockSolver
 from pystem.solvers.dense import DenseSolver
+from pystem.solvers.exact import ExactSolver
 from pystem.solvers.kalman_filter import KEPT
-from pystem.solvers.protocols import Design, Solver
+from pystem.solvers.protocols import Design, GaussianSolver
 from pystem.solvers.stacked import StackedSolver
-from pystem.solvers.terms import Cells
 
-# What a step of the filter's Python loops, and a pass over one double, cost in multiplications.
-_STEP = 6e6
-_PASS = 60.0
+_EXACT: dict[str, type[ExactSolver]] = {
+    "kalman": StackedSolver,
+    "dense": DenseSolver,
+}
+# What a step of the filter's Python loops, and a pass over one double, cost in operations.
+_STEP, _PASS = 6e6, 60.0
+# An exact evaluation is slow from here on, at some ten seconds. Blocks must then gain this factor.
+_SLOW, _WORTHWHILE = 3e11, 3.0
 
 
 class Cost(NamedTuple):
@@ -25,58 +32,87 @@ class Cost(NamedTuple):
     doubles: float
 
 
+def choose_solver(design: Design, option: Any = "auto") -> GaussianSolver:
+    """The solver that `option` names, unless it would not fit in memory.
+
+    "auto" takes the quicker exact solver, and blocks if that would be slow or too large.
+    """
+    names = ("auto", "blocks", *_EXACT)
+    if not (option in names if isinstance(option, str) else isinstance(option, Blocks)):
+        raise InputError(
+            'solver must be "auto", "kalman", "dense", "blocks" or a pystem.Blocks; '
+            f"got {option!r:.60}."
+        )
+    if not design.observed.any():
+        return DenseSolver(design)
+    if option in _EXACT:
+        return _EXACT[_fitting(design, [option], 'Use solver="blocks".')[0]](design)
+    if option != "auto":
+        return _blocks(design, Blocks() if option == "blocks" else option)[0]
+    with suppress(TooLargeError):
+        name, operations = _fitting(design, list(_EXACT), "")
+        if operations < _SLOW or operations < _WORTHWHILE * _blocks(design, Blocks())[1]:
+            return _EXACT[name](design)
+    return _blocks(design, Blocks())[0]
+
+
 def costs(design: Design) -> dict[str, Cost]:
     """What each exact solver would take. Nothing large is allocated."""
-    cells = Cells(design, design.observed)
-    counts, total, times = np.diff(cells.bounds).astype(float), len(cells), len(design.observed)
-    readings = [reading for reading in cells.readings if not reading.white]
-    size = sum(len(r.knots) * r.weight.shape[1] for r in readings if r.process.span == "dynamic")
-    permanent = [reading for reading in readings if reading.process.span == "permanent"]
-    steady = sum(len(reading.knots) for reading in permanent if reading.steady)
-    width = min(steady, int(design.observed.any(axis=0).sum()))
-    width += sum(len(reading.knots) for reading in permanent if not reading.steady)
-    columns = width + 1 + design.exog.shape[2] + sum(map(size_of, design.processes))
-    knots = sum(
-        len(r.knots) ** 2 * (2 + size_of(r.process)) for r in readings if not r.process.diagonal
-    )
-    spread = sum(
-        len(r.knots) ** 2
-        for r in readings
-        if not r.process.diagonal and r.process.span != "permanent"
-    )
-    by_time = counts * (4 * size**2 + 4 * size * columns) + counts**2 * (4 * size + 2 * columns)
-    by_time += 2 * counts**3 + _PASS * 6 * size * (size + columns) + _STEP
-    kalman = Cost(
-        by_time.sum() + 3 * total * width**2 + 8 * width**3 + 2 * times * spread * (1 + width),
-        total * (size + 4 * columns)
-        + counts @ counts
-        + 6 * width**2
-        + knots
-        + min(times * size**2, max(KEPT, 2 * times**0.5 * size**2))
-        + 12 * size**2,
-    )
-    dense = Cost(
-        total**3 + _PASS * total**2 * (4 + 5 * len(readings)) + 2 * times * spread,
-        7.0 * total**2 + knots,
-    )
-    return {"kalman": kalman, "dense": dense}
-
-
-def choose_solver(design: Design, option: Any = "auto") -> Solver:
-    """The solver that `option` names, or for "auto" the quickest that fits in memory."""
-    solvers: dict[str, Callable[[Design], Solver]] = {"kalman": StackedSolver, "dense": DenseSolver}
-    if not isinstance(option, str) or option not in ("auto", *solvers):
-        raise InputError(f'solver must be "auto", "kalman" or "dense"; got {option!r:.60}.')
-    cost = costs(design)
-    names = sorted(cost, key=cost.__getitem__) if option == "auto" else [option]
-    times, places = design.observed.shape
-    for name in names:
-        what = f"The {name} solver, on {places:,} sites by {times:,} times,"
-        try:
-            require_memory(cost[name].doubles, what, "Fit fewer sites or times.")
-        except TooLargeError:
-            if name == names[-1]:
-                raise
+    counts, places = design.observed.sum(axis=1, dtype=float), design.observed.any(axis=0)
+    points, total, times = design.points.take(np.flatnonzero(places)), counts.sum(), len(counts)
+    size = steady = changing = matrices = spread = terms = 0
+    for process in design.processes:
+        knots, knot, weight = process.place(points)
+        terms += not (process.diagonal and process.span == "instant")
+        squares = 0 if process.diagonal else len(knots) ** 2
+        matrices += squares * (2 + size_of(process))
+        if process.span != "permanent":
+            size += len(knots) * weight.shape[-1] * (process.span == "dynamic")
+            spread += 2 * times * squares
+        elif knot.ndim == 1 and weight.ndim == 2:
+            steady += len(knots)
         else:
-            break
-    return solvers[name](design)
+            changing += len(knots)
+    width = min(steady, len(points)) + changing
+    columns = width + 1 + design.exog.shape[2] + sum(map(size_of, design.processes))
+    by_time = 4 * counts * (size + counts) * (size + columns) + 2 * counts**3
+    by_time += 6 * _PASS * size * (size + columns) + _STEP
+    kept = min(times * size**2, max(KEPT, 2 * times**0.5 * size**2))
+    return {
+        "kalman": Cost(
+            by_time.sum() + 3 * total * width**2 + 8 * width**3 + spread * (1 + width),
+            total * (size + 4 * columns)
+            + counts @ counts
+            + kept
+            + 12 * size**2
+            + 6 * width**2
+            + matrices,
+        ),
+        "dense": Cost(
+            total**3 + _PASS * total**2 * (4 + 5 * terms) + spread, 7 * total**2 + matrices
+        ),
+    }
+
+
+def _fitting(design: Design, names: list[str], remedy: str) -> tuple[str, float]:
+    """Of these exact solvers the quickest that fits in memory, and its operations."""
+    cost, (times, places) = costs(design), design.observed.shape
+    *quicker, last = sorted(names, key=cost.__getitem__)
+    for name in quicker:
+        with suppress(TooLargeError):
+            require_memory(cost[name].doubles, "", "")
+            return name, cost[name].operations
+    least = min(names, key=lambda name: cost[name].doubles)
+    what = f"The {least} solver, on {places:,} sites by {times:,} times,"
+    require_memory(cost[least].doubles, what, remedy)
+    return last, cost[last].operations
+
+
+def _blocks(design: Design, option: Blocks) -> tuple[BlockSolver, float]:
+    """The block solver, and about how many operations it takes."""
+    partition = Partition(design, option)
+    remedy = "Fit fewer times, or use smaller blocks: solver=pystem.Blocks(size=, neighbors=)."
+    name, operations = _fitting(design.take(partition.typical), list(_EXACT), remedy)
+    return BlockSolver(design, partition, _EXACT[name]), 1.2 * operations * len(
+        partition
+    ) / partition.size

@@ -8,49 +8,39 @@ from scipy.linalg.lapack import dlauum, dpotrf, dtrtri
 
 from pystem._arrays import Array
 from pystem.solvers import dynamics as in_time
-from pystem.solvers.exact import ExactPosterior, Problem, by_time
-from pystem.solvers.protocols import Design, OneStep
-from pystem.solvers.terms import CHUNK, Cells, Reading, Term, slices
+from pystem.solvers.exact import ExactPosterior, ExactSolver, Problem, positions_of
+from pystem.solvers.protocols import OneStep
+from pystem.solvers.terms import CHUNK, Reading, Term, slices
 
 # A pivot below this share of its cell's variance is a singular matrix that happened to pass.
 _SINGULAR = 1e-14
 
 
-class DenseSolver:
+class DenseSolver(ExactSolver):
     """A `Solver` for data that leave most of the table of times by sites empty, as a survey does.
 
     It keeps the last prior covariance, since other families condition often on one `theta`.
     """
 
     name = "dense"
-    exact = True
-
-    def __init__(self, design: Design) -> None:
-        self._cells = Cells(design, design.observed)
-        self._last: tuple[bytes, list[Term], Array] | None = None
+    _last: tuple[Array, list[Term], Array] | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_last": None}
 
-    def condition(
-        self,
-        values: Array,
-        theta: Array,
-        beta: Array,
-        *,
-        profile: Array | None = None,
-        noise_var: Array | None = None,
-    ) -> "DensePosterior":
-        key = np.asarray(theta, float).tobytes()
-        if (last := self._last) is None or last[0] != key:
-            self._last = last = None
-            terms, cov = self._cells.terms(theta), np.zeros((len(self._cells),) * 2)
+    def _terms(self, theta: Array) -> list[Term]:
+        if self._last is None or not np.array_equal(self._last[0], theta):
+            self._last = None
+            terms, cov = super()._terms(theta), np.zeros((len(self._cells),) * 2)
             for term in terms:
                 if not term.reading.white:
                     cov += term.covariance(term.reading, term.reading)
-            self._last = last = key, terms, cov
-        problem = Problem.of(self._cells, last[1], values, beta, profile, noise_var)
-        return DensePosterior(problem, last[2].copy())
+            self._last = np.array(theta), terms, cov
+        return self._last[1]
+
+    def _solve(self, problem: Problem) -> ExactPosterior:
+        assert self._last is not None
+        return DensePosterior(problem, self._last[2].copy())
 
 
 class DensePosterior(ExactPosterior):
@@ -137,7 +127,7 @@ class DensePosterior(ExactPosterior):
         variance = sum((term.variances(reading) for term, reading in pairs), np.zeros(len(every)))
         lasting = [(term, own) for term, own in pairs if term.process.span != "instant"]
         covs = {term: term.between(own.knots, term.knots) for term, own in lasting}
-        for time, rows in by_time(every.time).items():
+        for time, rows in positions_of(every.time).items():
             past = slice(self._cells.bounds[time])
             cross = np.zeros((len(rows), past.stop))
             for term, own in lasting:

@@ -1,8 +1,9 @@
 """What the exact solvers share: all that follows from a factor of the cells' covariance Σ."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ from scipy.linalg import cho_factor, cho_solve
 from pystem._arrays import Array
 from pystem.errors import require_memory
 from pystem.linalg.stacks import symmetrized
-from pystem.solvers.protocols import Moments, OneStep, Targets
-from pystem.solvers.sampling import KnotSample, draw_at_knots
+from pystem.parallel.executors import Executor
+from pystem.solvers.protocols import Design, GaussianSolver, Moments, OneStep, Targets
+from pystem.solvers.sampling import KnotSample, Prior, draw_at_knots, draw_prior
 from pystem.solvers.terms import CHUNK, Cells, Reading, Term, slices, wanted
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -62,12 +64,22 @@ class Problem(NamedTuple):
 class ExactPosterior(ABC):
     """A `Posterior` for which Σ⁻¹ = W' P W, with W a whitening and P a correction to it.
 
-    `whitened` is W times the problem's columns. `gram`, (1 + k, 1 + k), is those columns'
-    cross-product under Σ⁻¹, and `logdet` the logarithm of Σ's determinant.
+    `whitened` is W times the problem's columns.
+
+    Attributes
+    ----------
+    gram : (1 + k, 1 + k)
+        Those columns' cross-product under Σ⁻¹.
+    logdet, count
+        The logarithm of Σ's determinant, and the number N of cells.
+    table
+        Turns flat values (N, ...) into a table (T, n, ...).
     """
 
     def __init__(self, problem: Problem, whitened: Array, logdet: float) -> None:
         self._problem, self._cells, self._terms = problem, problem.cells, problem.terms
+        self.count, self.table = len(whitened), problem.cells.table
+        self._moved: Array | None = None
         projected = self._project(whitened)
         self.gram, self.logdet = whitened.T @ projected, logdet
         shift = invert_flagged(self.gram[1:, 1:], problem.profile) @ self.gram[1:, 0]
@@ -116,11 +128,11 @@ class ExactPosterior(ABC):
 
     @cached_property
     def weights(self) -> Array:
-        return self._cells.table(self.solved[:, 0])
+        return self.table(self.solved[:, 0])
 
     @cached_property
     def precisions(self) -> Array:
-        return self._cells.table(self._diagonal())
+        return self.table(self._diagonal())
 
     def beta_cov(self, free: Array) -> Array:
         return invert_flagged(self.gram[1:, 1:], free)
@@ -137,28 +149,59 @@ class ExactPosterior(ABC):
                 score = term.chain_cov(np.bincount(reading.knot, by_cell, len(term.knots)))
             else:
                 score = self._score(term)
-            for position, slope in term.mean_slopes().items():
-                score[position] += slope @ self.solved[:, 0]
             scores.append(score)
-        return np.concatenate([[], *scores])
+        score = np.concatenate([[], *scores])
+        for position, slope in self._mean_slopes.items():
+            score[position] += slope @ self.solved[:, 0]
+        return score
+
+    def score_form(self) -> Array:
+        """Matrices F, (len(theta), 1 + k, 1 + k): at β + δ the score is w'F w, for w = (1, -δ)."""
+        form = self._slopes(self.solved)[1] / 2
+        for position, slope in self._mean_slopes.items():
+            form[position, 0] += (half := slope @ self.solved / 2)
+            form[position, :, 0] += half
+        form[:, 0, 0] = self.score
+        return form
 
     @cached_property
     def information(self) -> Array:
-        count = sum(len(term.theta) for term in self._terms)
-        slopes, start = np.zeros((count, len(self._cells))), 0
-        means: dict[int, Array] = {}
+        gram = symmetrized(self._whitened_slopes.T @ self._project(self._whitened_slopes))
+        return average_information(gram, sum(len(term.theta) for term in self._terms))
+
+    def solved_slopes(self) -> Array:
+        """Σ⁻¹ times the columns whose cross-product `average_information` takes."""
+        return self._unwhiten(np.array(self._project(self._whitened_slopes)))
+
+    def _slopes(self, solved: Array) -> tuple[Array, Array]:
+        """Each ∂Σ times the first column of `solved`, and between all of its columns."""
+        count, start = sum(len(term.theta) for term in self._terms), 0
+        first, form = np.zeros((count, len(solved))), np.zeros((count, *solved.shape[1:] * 2))
         for term in self._terms:
-            for position, product in term.slopes_times(self.solved[:, :1]):
-                slopes[start + position] += product[:, 0]
-            means |= {start + position: slope for position, slope in term.mean_slopes().items()}
+            for position, product in term.slopes_times(solved):
+                first[start + position] += product[:, 0]
+                form[start + position] += solved.T @ product
             start += len(term.theta)
-        gram = self._gram(np.vstack([slopes, *means.values()]).T)
-        information = gram[:count, :count] / 2
-        information[np.ix_(list(means), list(means))] += gram[count:, count:]
-        return information
+        self._moved = first
+        return first, form
+
+    @cached_property
+    def _mean_slopes(self) -> dict[int, Array]:
+        starts = np.cumsum([0, *(len(term.theta) for term in self._terms)]).tolist()
+        pairs = zip(starts, self._terms, strict=False)
+        return {
+            start + i: slope for start, term in pairs for i, slope in term.mean_slopes().items()
+        }
+
+    @cached_property
+    def _whitened_slopes(self) -> Array:
+        moved = self._slopes(self.solved[:, :1])[0] if self._moved is None else self._moved
+        if means := self._mean_slopes:
+            moved = np.vstack([moved, *(means.get(i, 0 * row) for i, row in enumerate(moved))])
+        return self._whiten(moved.T.copy())
 
     def solve(self, columns: Array) -> Array:
-        return self._cells.table(self.solve_flat(columns[self._cells.flags]))
+        return self.table(self.solve_flat(columns[self._cells.flags]))
 
     def solve_flat(self, columns: Array) -> Array:
         """Σ⁻¹ times columns (N, c) over the flat list of cells."""
@@ -194,7 +237,8 @@ class ExactPosterior(ABC):
         if beta_root is not None:
             spread = (exog - cross.T @ self.solved[:, 1:]) @ beta_root
             prior += spread @ spread.T
-        return (prior - self._gram(cross)).reshape(shape * 2)
+        whitened = self._whiten(cross)
+        return symmetrized(prior - whitened.T @ self._project(whitened)).reshape(shape * 2)
 
     def sample(
         self,
@@ -204,16 +248,24 @@ class ExactPosterior(ABC):
         times: Array | None = None,
         beta_root: Array | None = None,
     ) -> KnotSample:
-        times = np.arange(len(self._cells.flags)) if times is None else np.asarray(times)
         root = np.zeros((len(self.beta), 0)) if beta_root is None else beta_root
         shifts = root @ rng.standard_normal((root.shape[1], count))
+        prior = partial(draw_prior, rng=rng)
+        return self.draw(shifts, times, prior, lambda size: rng.standard_normal((self.count, size)))
+
+    def draw(
+        self, shifts: Array, times: Array | None, prior: Prior, normals: Callable[[int], Array]
+    ) -> KnotSample:
+        """The sample for these errors (k, count) of β. `normals` drive the cells' `noise`."""
+        times = np.arange(len(self._cells.flags)) if times is None else np.asarray(times)
 
         def weights(draws: slice, simulated: Array) -> Array:
-            errors = np.sqrt(self._problem.noise)[:, None] * rng.standard_normal(simulated.shape)
-            mean = self._cells.exog @ shifts[:, draws]
-            return self.solve_flat(self._residual[:, None] - mean - simulated - errors)
+            residual = self._residual[:, None] - self._cells.exog @ shifts[:, draws] - simulated
+            if (noise := self._problem.noise).any():
+                residual -= np.sqrt(noise)[:, None] * normals(residual.shape[1])
+            return self.solve_flat(residual)
 
-        states = draw_at_knots(self._terms, weights, times, count, rng)
+        states = draw_at_knots(self._terms, weights, times, shifts.shape[1], prior)
         return KnotSample(states, self.beta + shifts.T, times)
 
     def _known_cells(self) -> Cells:
@@ -228,13 +280,8 @@ class ExactPosterior(ABC):
         variance = known.table(np.maximum(variance, 0), np.nan)
         if self._problem.noise_var is not None:
             variance += np.nan_to_num(self._problem.noise_var)
-        llf = self._cells.table(np.log(scales) - (LOG_2PI + errors**2) / 2).sum(axis=1)
-        return OneStep(known.table(mean, np.nan), variance, self._cells.table(errors, np.nan), llf)
-
-    def _gram(self, columns: Array) -> Array:
-        whitened = self._whiten(np.ascontiguousarray(columns))
-        gram = whitened.T @ self._project(whitened)
-        return symmetrized(gram)
+        llf = self.table(np.log(scales) - (LOG_2PI + errors**2) / 2).sum(axis=1)
+        return OneStep(known.table(mean, np.nan), variance, self.table(errors, np.nan), llf)
 
     def _read(self, targets: Targets) -> tuple[dict[Term, Reading], Array, Array]:
         shape = len(targets.times), len(targets.points)
@@ -243,6 +290,45 @@ class ExactPosterior(ABC):
         exog = np.broadcast_to(targets.exog, (*shape, len(self.beta)))
         times = np.broadcast_to(targets.times, shape).ravel()
         return readings, times, exog.reshape(len(times), len(self.beta))
+
+
+class ExactSolver(ABC):
+    """A `GaussianSolver` whose posteriors are exact."""
+
+    name: str
+    exact, executor, tolerance = True, Executor(), 1e-4
+
+    def __init__(self, design: Design) -> None:
+        self._cells = Cells(design, design.observed)
+
+    def condition(
+        self,
+        values: Array,
+        theta: Array,
+        beta: Array,
+        *,
+        profile: Array | None = None,
+        noise_var: Array | None = None,
+    ) -> ExactPosterior:
+        terms = self._terms(theta)
+        return self._solve(Problem.of(self._cells, terms, values, beta, profile, noise_var))
+
+    def searching(self, values: Array) -> AbstractContextManager[Sequence[GaussianSolver]]:
+        return nullcontext([self])
+
+    def _terms(self, theta: Array) -> list[Term]:
+        return self._cells.terms(theta)
+
+    @abstractmethod
+    def _solve(self, problem: Problem) -> ExactPosterior: ...
+
+
+def average_information(gram: Array, count: int) -> Array:
+    """The information on so many parameters, from a cross-product of columns under Σ⁻¹.
+
+    The columns are each parameter's ∂Σ Σ⁻¹ r, and then its ∂μ if any parameter moves the mean μ.
+    """
+    return np.asarray(gram[:count, :count] / 2 + (gram[count:, count:] if len(gram) > count else 0))
 
 
 def invert_flagged(gram: Array, flags: Array) -> Array:
@@ -255,8 +341,8 @@ def invert_flagged(gram: Array, flags: Array) -> Array:
     return inverse
 
 
-def by_time(times: Array) -> dict[int, Array]:
-    """The positions at which each distinct time stands, from the earliest time on."""
-    order = np.argsort(times, kind="stable")
-    distinct, starts = np.unique(times[order], return_index=True)
+def positions_of(numbers: Array) -> dict[int, Array]:
+    """The positions at which each distinct number stands, from the lowest number on."""
+    order = np.argsort(numbers, kind="stable")
+    distinct, starts = np.unique(numbers[order], return_index=True)
     return dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=False))

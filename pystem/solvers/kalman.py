@@ -16,7 +16,7 @@ from scipy.linalg import solve_triangular
 from pystem._arrays import Array
 from pystem._runtime import blas_threads_for, keep_heap
 from pystem.solvers import dynamics as in_time
-from pystem.solvers.exact import ExactPosterior, Problem, by_time
+from pystem.solvers.exact import ExactPosterior, ExactSolver, Problem, positions_of
 from pystem.solvers.kalman_filter import Filter, Observations, Smoothed
 from pystem.solvers.protocols import Design, OneStep
 from pystem.solvers.terms import CHUNK, Cells, Reading, Root, Term, slices
@@ -27,30 +27,17 @@ _SINGULAR = 1e-14
 _SWAMPED = 1e-8
 
 
-class KalmanSolver:
+class KalmanSolver(ExactSolver):
     """A `Solver` for data that fill much of a table of times by sites."""
 
     name = "kalman"
-    exact = True
 
     def __init__(self, design: Design) -> None:
-        self._cells = Cells(design, design.observed)
+        super().__init__(design)
         self._arrangement = Arrangement(self._cells, self._cells.readings, stacked=False)
 
-    def condition(
-        self,
-        values: Array,
-        theta: Array,
-        beta: Array,
-        *,
-        profile: Array | None = None,
-        noise_var: Array | None = None,
-    ) -> ExactPosterior:
-        keep_heap()
-        cells = self._cells
-        return self._solve(Problem.of(cells, cells.terms(theta), values, beta, profile, noise_var))
-
     def _solve(self, problem: Problem) -> ExactPosterior:
+        keep_heap()
         cells = self._cells
         with blas_threads_for(self._arrangement.observations.size):
             try:
@@ -248,7 +235,7 @@ class KalmanPosterior(ExactPosterior):
         features = Features(readings, blocks, self._permanent, self._prior)
         used, made = features.used, None
         mean, change = np.empty(len(times)), np.empty(len(times))
-        groups, last = by_time(times), len(self._cells.flags) - 1
+        groups, last = positions_of(times), len(self._cells.flags) - 1
         with blas_threads_for(max(len(self._filter.first), len(times) // max(1, len(groups)))):
             for time, cells, smoothed, states, prior in self._smoothed(list(groups), columns):
                 rows = groups[time]

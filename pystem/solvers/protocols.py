@@ -6,12 +6,14 @@ Arrays of cells are (T, n), and 0 in the gaps unless their docstring says otherw
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.parallel.executors import Executor
 from pystem.parts.process import Points, Process
 
 
@@ -20,12 +22,19 @@ class Design:
     """All of a problem that stays the same during a fit.
 
     `observed`, (T, n), flags the cells with data. `exog`, (T, n, k), may be NaN in the others.
+    `distance` says which points are near.
     """
 
     processes: Sequence[Process]
     points: Points
     observed: Array
     exog: Array
+    distance: str = "euclidean"
+
+    def take(self, points: Array) -> "Design":
+        """The problem of some of the points."""
+        tables = self.observed[:, points], self.exog[:, points]
+        return Design(self.processes, self.points.take(points), *tables, self.distance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,3 +194,21 @@ class Solver(Protocol):
         `profile` flags the entries of `beta` that are to be estimated. `noise_var`, (T, n), is a
         further independent error of each cell, as pseudo-observations have; it may be 0, or 1e10.
         """
+
+
+class GaussianSolver(Solver, Protocol):
+    """A solver that stands alone, and says how to search for its likelihood's maximum.
+
+    Attributes
+    ----------
+    executor
+        Where its work runs, if that can be shared out. No answer depends on it.
+    tolerance
+        The gain in its log-likelihood that is not worth a further step.
+    """
+
+    executor: Executor
+    tolerance: float
+
+    def searching(self, values: Array) -> AbstractContextManager[Sequence["GaussianSolver"]]:
+        """Solvers to climb on in turn. The last has this one's likelihood; the others are rough."""

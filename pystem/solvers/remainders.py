@@ -76,6 +76,14 @@ class Remainder:
             normals[members] = matrix @ normals[inputs]
         return normals
 
+    def correlate_transposed(self, values: Array) -> None:
+        """Multiply values (m, c) by the transpose of the matrix of `correlate`, in place."""
+        for members, inputs, matrix in reversed(self._blocks):
+            moved = matrix.T @ values[members]
+            values[members] = 0
+            values[inputs] += moved
+        values[self.deviations == 0] = 0
+
 
 def _conditioned(members: Array, neighbors: Array, cov: Callable[[Array], Array]) -> _Block:
     count = len(neighbors)

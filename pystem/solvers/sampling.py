@@ -21,16 +21,19 @@ from pystem.solvers.terms import CHUNK, Term, slices, times_cov, wanted
 # A remainder below this share of a variance is rounding.
 _EXPLAINED = 1e-10
 
+Prior = Callable[[Term, Array, int], Array]
+"""A source of draws like those of `draw_prior`."""
+
 
 def draw_paths(
     dynamics: Dynamics, times: Array, shape: tuple[int, ...], rng: np.random.Generator
 ) -> Array:
     """Independent paths around their mean, (len(times), s, *shape), at increasing times."""
     normals = rng.standard_normal((len(times), len(dynamics.transition), *shape))
-    return _paths_from(dynamics, times)(normals) if normals.size else normals
+    return paths_from(dynamics, times)(normals) if normals.size else normals
 
 
-def _paths_from(dynamics: Dynamics, times: Array) -> Callable[[Array], Array]:
+def paths_from(dynamics: Dynamics, times: Array) -> Callable[[Array], Array]:
     """The map that turns normals (len(times), s, ...) into paths around their mean, in place."""
     lags, position = np.unique(np.diff(times), return_inverse=True)
     moves = in_time.powers(dynamics.transition, int(lags.max(initial=0)) + 1)[lags]
@@ -59,7 +62,7 @@ def draw_at_knots(
     weights: Callable[[slice, Array], Array],
     times: Array,
     count: int,
-    rng: np.random.Generator,
+    prior: Prior,
 ) -> dict[Term, Array]:
     """Draws (count, K, s, q) of each term's states at K times, around their prior mean.
 
@@ -79,10 +82,10 @@ def draw_at_knots(
         for term in terms:
             own = kept.get(term, times[:0])
             every = np.union1d(np.arange(term.shape[2]), own)
-            prior = draw_prior(term, every, draws.stop - draws.start, rng)
-            simulated = simulated + term.scatter(prior[:, :, : term.shape[2]])
+            drawn = prior(term, every, draws.stop - draws.start)
+            simulated = simulated + term.scatter(drawn[:, :, : term.shape[2]])
             if term in kept:
-                states[term][draws] = prior[:, :, np.searchsorted(every, own)].transpose(3, 2, 0, 1)
+                states[term][draws] = drawn[:, :, np.searchsorted(every, own)].transpose(3, 2, 0, 1)
         solved = weights(draws, simulated)
         for term, own in kept.items():
             states[term][draws] += term.smooth(solved, own).transpose(3, 2, 0, 1)
@@ -122,7 +125,7 @@ class KnotSample:
         permanent, shape = term.process.span == "permanent", draws.shape
         times = np.zeros(1, int) if permanent else np.unique(targets.times)
         row = np.zeros((1, 1), int) if permanent else times.searchsorted(targets.times)
-        states, paths = self.states[term], _paths_from(term.dynamics, times)
+        states, paths = self.states[term], paths_from(term.dynamics, times)
         if len(times) < states.shape[1]:
             states = states[:, self.times.searchsorted(times)]
         if term.dynamics.first_mean.any():

@@ -15,6 +15,7 @@ from pystem.data.archive import expect_array
 from pystem.data.formula import FormulaDesign
 from pystem.data.loadings import Loadings
 from pystem.parts import Common, Cycle, Field, Group, Latent, Nugget, Site
+from pystem.solvers.blocks.partition import Blocks
 from pystem.spatial.basis import EOF, FittedBasis, Polynomial
 from pystem.spatial.correlation import Correlation, Matern
 from pystem.specifications.dstm.by_time import ByTime
@@ -60,6 +61,7 @@ _FORMS = [
     record("eof", EOF, "p"),
     record("polynomial", Polynomial, "degree"),
     record("matern", Matern, "smoothness"),
+    record("blocks", Blocks, "size", "neighbors"),
     record("cycle", Cycle, "period"),
     *(
         record(f"{part.__name__.lower()}_part", part, *(option.name for option in fields_of(part)))

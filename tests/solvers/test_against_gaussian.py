@@ -1,7 +1,7 @@
 """Every solver gives the answers of a dense Gaussian, on random and on awkward lists of parts."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from pystem.parts import Common, Cycle, Field, Group, Latent, Nugget, Site
 from pystem.solvers import kalman_filter
+from pystem.solvers.choice import choose_solver
 from pystem.solvers.dense import DenseSolver
 from pystem.solvers.kalman import KalmanSolver
 from pystem.solvers.stacked import StackedSolver
@@ -92,6 +93,7 @@ FAST = {
 }
 CASES |= {name: case for name, (case, _) in FAST.items()}
 SOLVERS = {
+    "one block": partial(choose_solver, option="blocks"),
     "stacked": StackedSolver,
     "kalman": KalmanSolver,
     "checkpoints": KalmanSolver,

@@ -1,5 +1,6 @@
 """A list of parts, set up on a panel: their processes, and the solver that conditions them."""
 
+import copy
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import Array
+from pystem._runtime import without_caches
 from pystem.data.panel import Panel
 from pystem.errors import InputError
 from pystem.parts.catalogue import Part, Setting
 from pystem.parts.process import Process
 from pystem.solvers.choice import choose_solver
-from pystem.solvers.protocols import Design, Solver
+from pystem.solvers.protocols import Design, GaussianSolver, Solver
 from pystem.specifications.spacetime.observing import Observing
 from pystem.specifications.spacetime.points import PointReader, naming
 
@@ -60,7 +62,7 @@ class Assembly:
         learned: Mapping[str, Any],
         observing: Observing,
     ) -> None:
-        self.observing = observing
+        self.observing, self._distance = observing, distance
         self.panel, self.parts, self._option = panel, parts, solver
         self.reader = reader = PointReader(panel, parts, distance, learned)
         derived = {"terms": reader.terms, "loadings": reader.loadings, "levels": reader.levels}
@@ -83,7 +85,7 @@ class Assembly:
             seen[part.key] += 1
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "solver"}
+        return without_caches(self)
 
     @property
     def values(self) -> Array:
@@ -95,19 +97,28 @@ class Assembly:
         observed = ~np.isnan(self.panel.endog)
         if stop is not None:
             observed[stop:] = False
-        return Design(self.processes, self.reader.sites, observed, self.panel.exog)
+        return Design(self.processes, self.reader.sites, observed, self.panel.exog, self._distance)
+
+    @cached_property
+    def gaussian_solver(self) -> GaussianSolver:
+        """The solver for all the data, or for their pseudo-observations."""
+        return choose_solver(self.design(), self._option)
 
     @cached_property
     def solver(self) -> Solver:
         """The solver for all the data."""
-        return self._solver_of(self.design())
+        return self.observing.around(self.gaussian_solver, self.panel, self.design().observed)
+
+    def solved_by(self, solver: GaussianSolver) -> "Assembly":
+        """A copy with another `gaussian_solver`."""
+        other = copy.copy(self)
+        other.gaussian_solver = solver
+        return other
 
     def solver_before(self, stop: int) -> Solver:
         """The solver for the data before the time at `stop`."""
         if np.isnan(self.panel.endog[stop:]).all():
             return self.solver
-        return self._solver_of(self.design(stop))
-
-    def _solver_of(self, design: Design) -> Solver:
+        design = self.design(stop)
         solver = choose_solver(design, self._option)
         return self.observing.around(solver, self.panel, design.observed)

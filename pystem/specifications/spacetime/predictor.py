@@ -40,8 +40,9 @@ class PartsPredictor(Predictor):
 
     @property
     def chunk_size(self) -> ChunkSize:
-        sites, slopes = self._assembly.panel.exog.shape[1:]
-        return ChunkSize.for_arrays(min(sites, 512), 4 + slopes)
+        # Solvers split their own work, and each call costs a pass over the data, or over tiles.
+        places = 2**15 if self._assembly.gaussian_solver.exact else 2**20
+        return ChunkSize(places, max(places, 2**24 // (4 + len(self._beta))))
 
     def moments(self, grid: Grid, kind: str) -> tuple[Array, Array]:
         targets, offset = self.targets(grid, kind)

@@ -30,7 +30,7 @@ from pystem.fit.specification import (
 )
 from pystem.parameters.layout import Block, Layout
 from pystem.parts.process import split, start_of
-from pystem.solvers.protocols import Posterior
+from pystem.solvers.protocols import GaussianSolver, Posterior
 from pystem.specifications.spacetime.assembly import Assembly, named_parts
 from pystem.specifications.spacetime.confounding import confounded
 from pystem.specifications.spacetime.defaults import default_parts
@@ -131,6 +131,11 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
 
     # The likelihood
 
+    @property
+    def shortcut(self) -> str | None:
+        solver = self.assembly.gaussian_solver
+        return None if solver.exact else solver.name
+
     def condition(self, parameters: SpaceTimeParameters, free: Masks | None = None) -> Any:
         assembly, profile = self.assembly, None if free is None else free["beta"]
         given = (assembly.values, parameters.theta)
@@ -146,13 +151,12 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
             warn(self.observing.unsettled, ConvergenceWarning)
         return posterior
 
-    def _searching(self, share: float, least: float) -> Self:
-        """A copy whose approximation starts from its last answer; see `for_search`."""
-        if self.observing.approximation is None:
-            return self
-        other, solver = copy.copy(self), cast(Approximation, self.assembly.solver)
-        other.assembly = copy.copy(self.assembly)
-        other.assembly.solver = solver.for_search(share, least)
+    def _searching(self, share: float, least: float, solver: GaussianSolver | None = None) -> Self:
+        """A copy on `solver`, whose approximation starts from its last answer; see `for_search`."""
+        other = copy.copy(self)
+        other.assembly = assembly = self.assembly.solved_by(solver or self.assembly.gaussian_solver)
+        if self.observing.approximation is not None:
+            assembly.solver = cast(Approximation, assembly.solver).for_search(share, least)
         return other
 
     def gradients(self, parameters: SpaceTimeParameters, posterior: Posterior) -> dict[str, Array]:
@@ -197,8 +201,11 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
     def maximize(
         self, start: Start, fixed: dict[str, float], options: FitOptions
     ) -> Fit[SpaceTimeParameters]:
-        search = self._searching(1e-3, options.tol / 1000)
-        fit = replace(maximize(search, start, fixed, options), spec=self)
+        with self.assembly.gaussian_solver.searching(self.assembly.values) as solvers:
+            *rough, last = (self._searching(1e-3, options.tol / 1000, each) for each in solvers)
+            # An approximation needs every cell's answer, which a sample of blocks does not give.
+            stages = zip(rough * self.exact_score, (s.tolerance for s in solvers), strict=False)
+            fit = replace(maximize(last, start, fixed, options, rough=list(stages)), spec=self)
         parameters = fit.parameters
         thetas = zip(self.processes, split(self.processes, parameters.theta), strict=True)
         theta = np.concatenate([process.canonical(theta) for process, theta in thetas])
@@ -244,8 +251,16 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
 
     def cov_type(self, given: str | None, free: Array) -> str:
         # An approximation's average information is that of its pseudo-observations alone.
-        usual = "average" if self.observing.approximation is None else "oim"
-        return super().cov_type(given or usual, free)
+        usual = "average" if self.observing.approximation is None or self.shortcut else "oim"
+        if (chosen := super().cov_type(given or usual, free)) in (
+            usual,
+            "none",
+        ) or not self.shortcut:
+            return chosen
+        raise InputError(
+            f"With {self.shortcut}, cov_type={given!r} would give errors that are too small. Leave "
+            "it out for a sandwich, which allows for the blocks."
+        )
 
     # Prediction and simulation
 
@@ -328,11 +343,17 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
     # In words
 
     def description(self) -> list[tuple[str, str]]:
-        rows = [("Distance:", self._distance), ("Solver:", self.assembly.solver.name)]
+        solver = "blocks (approximate)" if self.shortcut else self.assembly.solver.name
+        rows = [("Distance:", self._distance), ("Solver:", solver)]
         return rows + [("Family:", self.observing.family.name)] * (not self.exact_score)
 
     def remarks(self, fit: Fit[SpaceTimeParameters]) -> list[str]:
         parts = [f"{name}: {part.words}." for name, part in self.parts.items()]
+        if self.shortcut:
+            parts.append(
+                f"The likelihood, AIC and BIC are approximate: they come from {self.shortcut}. "
+                "Standard errors are from a sandwich, which allows for that."
+            )
         return parts + self.observing.remarks(fit.posterior, self.panel)
 
     def explain_singularity(self, parameters: SpaceTimeParameters) -> str:

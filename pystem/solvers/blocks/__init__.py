@@ -1,0 +1,1 @@
+"""Internal: the block solver, which is approximate in space and exact in time."""

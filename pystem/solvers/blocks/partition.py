@@ -1,0 +1,228 @@
+"""Which sites go together: blocks for the likelihood, and tiles for predictions.
+
+Points at one place, such as its responses or instruments, are one site here and stay together.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pystem._arrays import Array, as_count
+from pystem.solvers.protocols import Design
+from pystem.spatial.distance import unit_vectors
+
+_GROWTH = 8
+# By default a block has so many series, or more if it would then have fewer cells than this.
+_SERIES, _CELLS = 40, 300
+# Tiles are blended where their distances differ by less than this share, and at most so many.
+_BLEND, _MOST_BLENDED = 0.2, 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Blocks:
+    """The block solver's settings, for ``SpaceTimeModel(solver=)``.
+
+    The sites are split into blocks, and each block's data are taken given those of its nearest
+    earlier sites only. Time is exact. Larger numbers come nearer to the exact likelihood, and the
+    work for each site grows with about ``(size + neighbors)**3 / size``.
+
+    Parameters
+    ----------
+    size : int, optional
+        The most sites in a block. By default 40; fewer with several responses, and more where a
+        site has few observations, as in a survey.
+    neighbors : int, optional
+        The number of earlier sites that a block is given. It has the same default.
+    """
+
+    size: int | None = None
+    neighbors: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("size", "neighbors"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, as_count(value, f"The {name} of Blocks"))
+
+
+class SiteBlock(NamedTuple):
+    """A term of the likelihood: the points of its `members`, given those of its `neighbors`."""
+
+    neighbors: Array
+    members: Array
+    level: int
+
+    @property
+    def points(self) -> Array:
+        """The neighbours, and then the members."""
+        return np.concatenate([self.neighbors, self.members])
+
+
+class Partition:
+    """The sites that have data, numbered from a coarse cover of the region to the finest detail."""
+
+    def __init__(self, design: Design, option: Blocks) -> None:
+        self._sphere = design.distance == "great_circle"
+        self._everywhere = self.embedded(design.points.coords)
+        self._seen = seen = np.flatnonzero(design.observed.any(axis=0))
+        places, site = np.unique(self._everywhere[seen], axis=0, return_inverse=True)
+        usual = round(len(places) * max(_SERIES / len(seen), _CELLS / design.observed.sum()))
+        self.size, self.neighbors = option.size or usual, option.neighbors or usual
+        self._ends = [min(self.size + self.neighbors, len(places))]
+        while self._ends[-1] < len(places):
+            self._ends.append(min(_GROWTH * self._ends[-1], len(places)))
+        self._places, self._site = places, site.ravel()
+
+    def embedded(self, coords: Array) -> Array:
+        """Coordinates in which near places are near."""
+        return unit_vectors(coords) if self._sphere else coords
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    @cached_property
+    def _order(self) -> Array:
+        return _maximin(self._places, self._ends[max(0, len(self._ends) - 2)])
+
+    @cached_property
+    def _ordered(self) -> Array:
+        return np.asarray(self._places[self._order])
+
+    @cached_property
+    def _points(self) -> list[Array]:
+        rank = np.argsort(self._order)[self._site]
+        return np.split(self._seen[np.argsort(rank, kind="stable")], np.bincount(rank).cumsum())
+
+    @property
+    def typical(self) -> Array:
+        """The points of as many sites as a block and its neighbours have."""
+        sites = np.linspace(0, len(self) - 1, self._ends[0]).round()
+        return np.asarray(self._seen[np.isin(self._site, sites)])
+
+    def points(self, sites: Array) -> Array:
+        """The points at these sites."""
+        return np.concatenate([self._seen[:0], *(self._points[site] for site in sites)])
+
+    @cached_property
+    def blocks(self) -> list[SiteBlock]:
+        """The likelihood's terms. A point without data is a member of its nearest site's block."""
+        places, owner = self._ordered, np.zeros(len(self), int)
+        found = [(np.arange(0), np.arange(self._ends[0]), 0)]
+        earlier = np.arange(len(self)) < self._ends[0]
+        for level, (start, stop) in enumerate(zip(self._ends, self._ends[1:], strict=False), 1):
+            tree = KDTree(places[:stop])
+            for members in _compact(np.arange(start, stop), places, self.size):
+                near = _nearest(tree, places[members], earlier, self.neighbors)
+                owner[members], earlier[members] = len(found), True
+                found.append((near, members, level))
+        empty = np.setdiff1d(np.arange(len(self._everywhere)), self._seen)
+        adopted = owner[self._tree.query(self._everywhere[empty])[1]]
+        return [
+            SiteBlock(
+                self.points(near), np.union1d(self.points(members), empty[adopted == i]), level
+            )
+            for i, (near, members, level) in enumerate(found)
+        ]
+
+    def cover(self, count: int) -> Array:
+        """The points of so many sites that are spread over the region."""
+        first = _maximin(self._ordered, min(count, len(self)))[:count]
+        return self.points(np.sort(first))
+
+    def around(self, coords: Array, count: int) -> Array:
+        """The points of about `count` sites near these places, and of coarser ones around them."""
+        places = self.embedded(coords)
+        return self._with_coarse(_nearest(self._tree, places, np.ones(len(self), bool), count))
+
+    @cached_property
+    def tiles(self) -> list[Array]:
+        """For each centre, the points that predict the places nearest to it."""
+        if len(self._centres) == 1:
+            return [self.points(np.arange(len(self)))]
+        owner = KDTree(self._centres).query(self._ordered)[1]
+        tiles = []
+        for tile, centre in enumerate(self._centres):
+            members = np.flatnonzero(owner == tile)
+            places = np.vstack([centre, self._ordered[members]])
+            halo = _nearest(self._tree, places, owner != tile, self.neighbors)
+            tiles.append(self._with_coarse(np.union1d(members, halo)))
+        return tiles
+
+    def shares(self, coords: Array) -> tuple[Array, Array]:
+        """The tiles (m, j) that predict these places, nearest first, and their weights (m, j).
+
+        The weights are continuous in space, so a map has no seams.
+        """
+        count = min(_MOST_BLENDED, len(self._centres))
+        apart, tiles = KDTree(self._centres).query(self.embedded(coords), range(1, count + 1))
+        behind, reach = apart - apart[:, :1], _BLEND * apart[:, :2].mean(axis=1, keepdims=True)
+        if count < len(self._centres):  # A tile's weight is 0 before another takes its place.
+            reach = np.minimum(reach, behind[:, -1:])
+        weights = np.maximum(1 - behind / np.maximum(reach, 1e-300), 0) ** 2
+        return tiles, weights / weights.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._ordered)
+
+    @cached_property
+    def _centres(self) -> Array:
+        size = self.size if len(self._ends) > 1 else len(self)
+        groups = _compact(np.arange(len(self)), self._ordered, size)
+        return np.array([self._ordered[group].mean(axis=0) for group in groups])
+
+    @cached_property
+    def _coarse_trees(self) -> list[KDTree]:
+        return [KDTree(self._ordered[:end]) for end in self._ends[:-1]]
+
+    def _with_coarse(self, sites: Array) -> Array:
+        """The points of these sites, the first few of all, and each level's nearest; in order."""
+        wanted = np.zeros(len(self), bool)
+        wanted[sites] = wanted[: self.neighbors // 4] = True
+        for tree in self._coarse_trees:
+            wanted[_nearest(tree, self._ordered[sites], ~wanted, self.neighbors // 10)] = True
+        return self.points(np.flatnonzero(wanted))
+
+
+def _maximin(places: Array, count: int) -> Array:
+    """An order in which each of the first `count` places is the farthest from those before it."""
+    tree, gaps = KDTree(places), np.full(len(places), np.inf)
+    order = [int(tree.query(places.mean(axis=0))[1])]
+    while len(order) < count:
+        last = order[-1]
+        near = np.asarray(tree.query_ball_point(places[last], gaps[last], return_sorted=False))
+        gaps[near] = np.minimum(gaps[near], np.linalg.norm(places[near] - places[last], axis=1))
+        gaps[last] = -1
+        order.append(int(gaps.argmax()))
+    return np.append(order, np.setdiff1d(np.arange(len(places)), order))
+
+
+def _compact(sites: Array, places: Array, size: int) -> Iterator[Array]:
+    """The fewest groups of at most `size` sites, by cuts across the widest axis."""
+    if (groups := -(-len(sites) // size)) == 1:
+        yield sites
+        return
+    along = places[sites, np.ptp(places[sites], axis=0).argmax()]
+    cut = len(sites) * (groups // 2) // groups
+    for side in np.split(sites[np.argsort(along, kind="stable")], [cut]):
+        yield from _compact(side, places, size)
+
+
+def _nearest(tree: KDTree, places: Array, allowed: Array, count: int) -> Array:
+    """`count` of the tree's allowed sites: each place's nearest, then its second, and so on.
+
+    Taking turns serves a lone place as well as those in a cluster.
+    """
+    reach = count
+    while True:
+        reach = min(2 * reach + len(places), tree.n)
+        apart, sites = tree.query(places, range(1, max(1, reach) + 1))
+        usable = allowed[sites]
+        turns = np.cumsum(usable, axis=1)
+        found = sites[usable][np.lexsort((apart[usable], turns[usable]))]
+        found = found[np.sort(np.unique(found, return_index=True)[1])]
+        if reach == tree.n or (len(found) >= count and turns[:, -1].min() >= min(count, 3)):
+            return np.sort(found[:count])

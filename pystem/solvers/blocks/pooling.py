@@ -1,0 +1,68 @@
+"""Permanent effects that many sites share, such as a `Group`'s, as columns of the regression.
+
+A tile sees few of a level's sites. As coefficients, the levels are estimated once, from all sites.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pystem._arrays import Array
+from pystem.parts.process import Placement, Points, split
+from pystem.solvers.protocols import Design, Targets
+from pystem.solvers.terms import Reading, Term
+
+_MOST_LEVELS = 256
+
+
+class Pool:
+    """The columns of a design's shared permanent processes, whose coefficients have variance 1."""
+
+    def __init__(self, design: Design, theta: Array) -> None:
+        self._terms: dict[str, Term] = {}
+        for process, own in zip(design.processes, split(design.processes, theta), strict=True):
+            if process.span == "permanent" and process.diagonal:
+                time, place = np.nonzero(design.observed)
+                reading = Reading.of(process, design.points, time, place, time)
+                if 0 < len(reading.knots) <= min(_MOST_LEVELS, len(design.points) / 2):
+                    self._terms[process.name] = Term(reading.take(np.arange(0)), own, 1)
+        self.size = sum(len(term.knots) for term in self._terms.values())
+
+    def design(self, design: Design) -> Design:
+        """With the columns in `exog`. The processes stay, for the levels that have no data."""
+        processes: list[Any] = [
+            _Unseen(self._terms[process.name]) if process.name in self._terms else process
+            for process in design.processes
+        ]
+        exog = self._beside(design.exog, design.points, None)
+        return replace(design, processes=processes, exog=exog)
+
+    def targets(self, targets: Targets, slopes: int) -> Targets:
+        """With the columns in `exog`, after those of so many slopes."""
+        exog = np.broadcast_to(targets.exog, (len(targets.times), len(targets.points), slopes))
+        return replace(targets, exog=self._beside(exog, targets.points, targets.only))
+
+    def _beside(self, exog: Array, points: Points, only: tuple[str, ...] | None) -> Array:
+        columns = [exog]
+        for name, term in self._terms.items():
+            knots, knot, weight = term.process.place(points)
+            levels = np.pad(term.interpolation(knots)[0] * np.sqrt(term.cov), ((0, 1), (0, 0)))
+            own = levels[knot] * weight * (only is None or name in only)
+            columns.append(np.broadcast_to(own, (*exog.shape[:2], len(term.knots))))
+        return np.concatenate(columns, axis=2)
+
+
+class _Unseen:
+    """A term's process without the term's own knots."""
+
+    def __init__(self, term: Term) -> None:
+        self._term = term
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._term.process, name)
+
+    def place(self, points: Points) -> Placement:
+        knots, knot, weight = self._term.process.place(points)
+        unseen = np.append(~self._term.between(knots, self._term.knots).any(axis=1), False)[knot]
+        return Placement(knots, np.where(unseen, knot, -1), weight * unseen[..., None])

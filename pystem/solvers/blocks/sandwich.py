@@ -1,0 +1,62 @@
+"""The variance of the block likelihood's score, under the model's true covariance Σ.
+
+With Q the precision that the blocks imply, the score of β is X'Q r, and its variance X'Q Σ Q X.
+That of a parameter θ_i is r' W_i r / 2 less its mean, with W_i = -∂Q/∂θ_i. Two such scores have the
+covariance tr(W_i Σ W_j Σ) / 2, which (W_i r)' Σ (W_j r) / 2 estimates without bias. With one block
+that is the average information.
+"""
+
+import numpy as np
+
+from pystem._arrays import Array
+from pystem.linalg.stacks import symmetrized
+from pystem.parts.process import split
+from pystem.solvers.blocks.network import Answers
+from pystem.solvers.exact import ExactPosterior
+from pystem.solvers.protocols import Design
+from pystem.solvers.remainders import Remainder
+from pystem.solvers.terms import CHUNK, Reading, Term, slices
+
+
+def sandwich_columns(posterior: ExactPosterior) -> Answers:
+    """A run's share of Q X and of each W_i r."""
+    columns = np.hstack([posterior.solved[:, 1:], posterior.solved_slopes()])
+    return {"columns": posterior.table(columns)}
+
+
+def covariance_of_sums(
+    design: Design, theta: Array, noise_var: Array | None, columns: Array
+) -> Array:
+    """U' Σ U for columns U, (T, n, c), that are 0 in the gaps. One process is held at a time."""
+    times, places, count = columns.shape
+    flat = columns.reshape(-1, count)
+    time, place = np.indices((times, places)).reshape(2, -1)
+    total = np.zeros((count, count))
+    if noise_var is not None:
+        total += flat.T @ (flat * np.where(design.observed, noise_var, 0).reshape(-1, 1))
+    for process, own in zip(design.processes, split(design.processes, theta), strict=True):
+        term = Term(Reading.of(process, design.points, time, place, time), own, times)
+        if not len(term.knots):
+            continue
+        factors = term.gather(flat)
+        by_knot = factors.reshape(*term.shape[:2], -1)
+        if process.diagonal:
+            by_knot *= np.sqrt(term.cov)[:, None]
+        else:
+            root = _sparse_root(term, design.points.coords.shape[1])
+            for state in by_knot:
+                root.correlate_transposed(state)
+        for knots in slices(len(term.knots), CHUNK // factors[:, 0].size):
+            some = factors[:, knots]
+            total += some.reshape(-1, count).T @ term.times_kernel(some).reshape(-1, count)
+    return symmetrized(total)
+
+
+def _sparse_root(term: Term, dimensions: int) -> Remainder:
+    """A factor of the knots' covariance, by nearest neighbours if there are many."""
+
+    def cov(rows: Array) -> Array:
+        return term.between(some := term.knots.take(rows), some)
+
+    variances = term.process.variances(term.theta, term.knots)
+    return Remainder(variances, True, cov, term.knots.features[:, :dimensions])

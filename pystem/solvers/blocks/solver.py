@@ -1,0 +1,324 @@
+"""The block solver: log p(y) ≈ Σ_b [log p(block b and its neighbours) - log p(its neighbours)].
+
+Each term is a run of an exact solver, and is a true conditional density, so the score has mean 0.
+A run does not know the final β. It gives its likelihood and its score as quadratic forms in β.
+"""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pystem._arrays import Array
+from pystem.linalg.stacks import symmetrized
+from pystem.parallel.executors import Executor
+from pystem.parallel.workers import Job, Workers, holding
+from pystem.solvers.blocks.network import (
+    Answers,
+    BlockJob,
+    Given,
+    Network,
+    Question,
+)
+from pystem.solvers.blocks.partition import Partition, SiteBlock
+from pystem.solvers.blocks.sandwich import covariance_of_sums, sandwich_columns
+from pystem.solvers.blocks.tiles import Tiles, TileSample
+from pystem.solvers.exact import (
+    LOG_2PI,
+    ExactPosterior,
+    ExactSolver,
+    average_information,
+    invert_flagged,
+)
+from pystem.solvers.protocols import Design, Moments, OneStep, Targets
+
+# A search first climbs on so many blocks of each level, if that is a small share of them all.
+_SAMPLES, _SMALL_SHARE = (1, 8), 1 / 3
+_REMEMBERED = 12
+# This much log-likelihood is a fifth of a standard error, and far less than the blocks lose.
+_TOLERANCE = 0.02
+
+
+class BlockSolver:
+    """A `GaussianSolver` whose time and memory are linear in the number of sites.
+
+    `inner` is the exact solver of a block.
+    """
+
+    def __init__(self, design: Design, partition: Partition, inner: type[ExactSolver]) -> None:
+        self.design, self.partition, self._inner = design, partition, inner
+        self.name = f"blocks of {partition.size} sites given {partition.neighbors} neighbours"
+        self.exact = len(partition) <= partition.size + partition.neighbors
+        self.executor, self.tolerance = Executor(), inner.tolerance if self.exact else _TOLERANCE
+        self._held: tuple[Array, Workers] | None = None
+        self._sample: Sequence[tuple[SiteBlock, float]] | None = None
+        # A search's last sums, by theta, so that its best point need not be computed again.
+        self._recent: dict[bytes, tuple[Given, Answers]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "executor": Executor(), "_held": None, "_recent": {}}
+
+    def condition(
+        self,
+        values: Array,
+        theta: Array,
+        beta: Array,
+        *,
+        profile: Array | None = None,
+        noise_var: Array | None = None,
+    ) -> "BlockPosterior":
+        searching, key = self._held is not None, np.asarray(theta, float).tobytes()
+        if self._held is not None and _same(self._held[0], values):
+            values = self._held[0]
+        noise_var = None if noise_var is None else np.array(noise_var)
+        given = Given(np.array(theta), np.array(beta), values, noise_var)
+        origin, sums = given, {}
+        if noise_var is not None:  # Pseudo-observations need each cell given the others.
+            sums = self.run(given, summed=(_likelihood,), own=(_solved, _precisions))
+        elif key in self._recent and _same(self._recent[key][0].values, values):
+            origin, sums = self._recent[key]
+        elif searching:
+            sums = self.run(given, summed=(_likelihood, _score))
+            self._recent[key] = given, sums
+            for old in list(self._recent)[:-_REMEMBERED]:
+                del self._recent[old]
+        return BlockPosterior(self, origin, dict(sums), given.beta, profile, searching)
+
+    @contextmanager
+    def searching(self, values: Array) -> Iterator[list["BlockSolver"]]:
+        """Solvers to climb on in turn: samples of the blocks, and last all of them.
+
+        Until the context ends the workers hold `values`. These solvers compute the score with the
+        likelihood, and their `information` is the curvature, which is what a step needs.
+        """
+        with holding(self.executor, self.network(values)) as workers:
+            stages = []
+            for sample in [*self._samples(), None]:
+                stages.append(stage := copy.copy(self))
+                recent = self._recent if sample is None else {}
+                state = {"_held": (values, workers), "_sample": sample, "_recent": recent}
+                vars(stage).update(state)
+                if sample is not None:  # Its maximum is off by several times this anyway.
+                    stage.tolerance = len(self.partition.blocks) / len(sample) / 2
+            yield stages
+
+    def network(self, values: Array) -> Network:
+        """The whole problem, as workers hold it."""
+        return Network(self.design, values, self._inner)
+
+    def map(self, given: Given, jobs: Callable[[Given], Sequence[Job]]) -> Iterator[Any]:
+        """The answers, in order, of the jobs that are made from what the workers lack."""
+        assert given.values is not None
+        with ExitStack() as stack:
+            held, workers = self._held or (
+                given.values,
+                stack.enter_context(holding(self.executor, self.network(given.values))),
+            )
+            sent = given._replace(values=None) if _same(held, given.values) else given
+            yield from workers.map(jobs(sent), "Blocks")
+
+    def run(self, given: Given, **questions: tuple[Question, ...]) -> Answers:
+        """Put the questions of a `BlockJob` to each block, and join the answers in their order."""
+        weighted = self._sample or [(block, 1.0) for block in self.partition.blocks]
+
+        def jobs(sent: Given) -> list[BlockJob]:
+            return [BlockJob(block, sent.take(block.points), **questions) for block, _ in weighted]
+
+        joined: Answers = {}
+        for (block, weight), (summed, *tables) in zip(weighted, self.map(given, jobs), strict=True):
+            for name, value in summed.items():
+                joined[name] = joined.get(name, 0) + weight * value
+            for points, answers in zip((block.points, block.members), tables, strict=True):
+                for name, table in answers.items():
+                    if name not in joined:
+                        joined[name] = np.zeros(self.design.observed.shape + table.shape[2:])
+                    joined[name][:, points] += table
+        return joined
+
+    def gram(self, given: Given) -> Array:
+        """The cross-product of the residual and the covariates, under the blocks' precision."""
+        return np.asarray(self.run(given, summed=(_likelihood,))["gram"])
+
+    def _samples(self) -> Iterator[list[tuple[SiteBlock, float]]]:
+        """Blocks from all over each level, with the number of blocks that each stands for."""
+        blocks = self.partition.blocks
+        levels = [[b for b in blocks if b.level == i] for i in range(blocks[-1].level + 1)]
+        for most in _SAMPLES:
+            sample = []
+            for level in levels:
+                count = min(most, len(level))
+                chosen = (np.arange(count) + 0.5) * len(level) // count
+                sample += [(level[int(i)], len(level) / count) for i in chosen]
+            if len(sample) <= _SMALL_SHARE * len(blocks):
+                yield sample
+
+
+class BlockPosterior:
+    """The `Posterior` of the block solver, from the blocks' `sums` so far at `origin`.
+
+    `weights`, `precisions`, `solve` and `one_step` give each cell's own block's answer: that given
+    the block's data and its neighbours'. The likelihood's curvature overstates what is known of
+    anything that the blocks share, so `beta_cov` and `information` come from a sandwich.
+    """
+
+    def __init__(
+        self,
+        solver: BlockSolver,
+        origin: Given,
+        sums: Answers,
+        beta: Array,
+        profile: Array | None,
+        searching: bool,
+    ) -> None:
+        self._solver, self._origin, self._sums, self._searching = solver, origin, sums, searching
+        if profile is not None:
+            slope = self._gram[1:] @ np.append(1.0, origin.beta - beta)
+            beta = beta + invert_flagged(self._gram[1:, 1:], profile) @ slope
+        self.beta, self._given = beta, origin._replace(beta=beta)
+        self._combination = np.append(1.0, origin.beta - beta)
+
+    @property
+    def _gram(self) -> Array:
+        return np.asarray(self._known("gram", summed=(_likelihood,)))
+
+    @property
+    def llf(self) -> float:
+        square = self._combination @ self._gram @ self._combination
+        return -0.5 * float(self._sums["constant"] + square)
+
+    @property
+    def beta_score(self) -> Array:
+        return np.asarray(self._gram[1:] @ self._combination)
+
+    def _known(self, name: str, **questions: tuple[Question, ...]) -> Any:
+        if name not in self._sums:
+            self._sums |= self._solver.run(self._origin, **questions)
+        return self._sums[name]
+
+    @property
+    def score(self) -> Array:
+        form = self._known("score", summed=(_score,))
+        return np.asarray(form @ self._combination @ self._combination)
+
+    @property
+    def information(self) -> Array:
+        if self._searching:
+            return _positive(self._known("curvature", summed=(_score,)))
+        curvature, variance = self._sandwich["curvature"], self._sandwich["variance"]
+        variance = average_information(variance[len(self.beta) :, len(self.beta) :], len(curvature))
+        scaled, scale = _scaled(variance)
+        bread = _positive(curvature) * scale
+        return symmetrized(bread @ np.linalg.pinv(scaled, 1e-12, True) @ bread.T)
+
+    def beta_cov(self, free: Array) -> Array:
+        if self._searching or not np.any(free):
+            return invert_flagged(self._gram[1:, 1:], free)
+        sums, slopes = self._sandwich, slice(len(self.beta))
+        bread = invert_flagged(sums["gram"][1:, 1:], free)
+        return symmetrized(bread @ sums["variance"][slopes, slopes] @ bread)
+
+    @cached_property
+    def _sandwich(self) -> Answers:
+        """The curvatures, and as "variance" the cross-product under Σ of `sandwich_columns`."""
+        questions = {"summed": (_likelihood, _curvature), "spread": (sandwich_columns,)}
+        sums = self._solver.run(self._given, **questions)
+        design, given = self._solver.design, self._given
+        variance = covariance_of_sums(design, given.theta, given.noise_var, sums.pop("columns"))
+        return sums | {"variance": variance}
+
+    @cached_property
+    def weights(self) -> Array:
+        return np.asarray(self._known("solved", own=(_solved,)) @ self._combination)
+
+    @property
+    def precisions(self) -> Array:
+        return np.asarray(self._known("precisions", own=(_solved, _precisions)))
+
+    def solve(self, columns: Array) -> Array:
+        def jobs(sent: Given) -> list[BlockJob]:
+            return [
+                BlockJob(b, sent.take(b.points), own=(partial(_solve, columns[:, b.points]),))
+                for b in blocks
+            ]
+
+        blocks, solved = self._solver.partition.blocks, np.zeros(columns.shape)
+        for block, answers in zip(blocks, self._solver.map(self._given, jobs), strict=True):
+            solved[:, block.members] = answers[2]["solved"]
+        return solved
+
+    def one_step(self) -> OneStep:
+        found = self._solver.run(self._given, summed=(_llf_by_time,), own=(_one_step,))
+        return OneStep(**found)
+
+    @cached_property
+    def _tiles(self) -> Tiles:
+        return Tiles(self._solver, self._given)
+
+    def moments(self, targets: Targets, beta_root: Array | None = None) -> Moments:
+        return self._tiles.moments(targets, beta_root)
+
+    def covariance(self, targets: Targets, beta_root: Array | None = None) -> Array:
+        return self._tiles.covariance(targets, beta_root)
+
+    def sample(
+        self,
+        count: int,
+        rng: np.random.Generator,
+        *,
+        times: Array | None = None,
+        beta_root: Array | None = None,
+    ) -> TileSample:
+        return self._tiles.sample(count, rng, times, beta_root)
+
+
+def _likelihood(posterior: ExactPosterior) -> Answers:
+    return {"constant": posterior.count * LOG_2PI + posterior.logdet, "gram": posterior.gram}
+
+
+def _score(posterior: ExactPosterior) -> Answers:
+    return {"score": posterior.score_form(), "curvature": posterior.information}
+
+
+def _curvature(posterior: ExactPosterior) -> Answers:
+    return {"curvature": posterior.information}
+
+
+def _solved(posterior: ExactPosterior) -> Answers:
+    return {"solved": posterior.table(posterior.solved)}
+
+
+def _precisions(posterior: ExactPosterior) -> Answers:
+    return {"precisions": posterior.precisions}
+
+
+def _solve(columns: Array, posterior: ExactPosterior) -> Answers:
+    return {"solved": posterior.solve(columns)}
+
+
+def _llf_by_time(posterior: ExactPosterior) -> Answers:
+    return {"llf": posterior.one_step().llf}
+
+
+def _one_step(posterior: ExactPosterior) -> Answers:
+    return dict(zip(OneStep._fields[:3], posterior.one_step(), strict=False))
+
+
+def _same(ours: Any, theirs: Array) -> bool:
+    return ours is theirs or np.array_equal(ours, theirs, equal_nan=True)
+
+
+def _scaled(matrix: Array) -> tuple[Array, Array]:
+    """The matrix with a unit diagonal, and the factors that gave it."""
+    size = np.sqrt(np.abs(matrix.diagonal()))
+    scale = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
+    return matrix * np.outer(scale, scale), scale
+
+
+def _positive(matrix: Array) -> Array:
+    """A sum of differences may bend the wrong way a little. Such directions are turned over."""
+    values, vectors = np.linalg.eigh(_scaled(matrix)[0])
+    root = vectors * np.sqrt(np.abs(values)) * np.sqrt(np.abs(matrix.diagonal()))[:, None]
+    return np.asarray(root @ root.T)

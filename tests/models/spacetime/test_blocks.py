@@ -1,0 +1,132 @@
+"""SpaceTimeModel on the block solver: its fit beside the exact one, its words and its workers."""
+
+import os
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pystem
+from benchmarks.networks import FORMULA, KEYS, PERSISTENT_FIELD, Network
+from pystem.cli import main
+from pystem.errors import InputError, PystemWarning
+from pystem.parts import Field, Nugget
+
+BLOCKS = pystem.Blocks(size=10, neighbors=15)
+
+
+@cache
+def tables():
+    return Network(170).table(PERSISTENT_FIELD, 6, held_out=20)
+
+
+def model(solver=BLOCKS, data=None, parts=None, **options):
+    data, parts = tables()[0] if data is None else data, parts or [Field("ar1"), Nugget()]
+    return pystem.SpaceTimeModel.from_formula(
+        FORMULA, data, **KEYS, parts=parts, solver=solver, **options
+    )
+
+
+@cache
+def fitted(solver=BLOCKS):
+    return model(solver).fit()
+
+
+def test_the_fit_is_near_the_exact_one():
+    ours, exact = fitted(), fitted("kalman")
+    assert ours.mle_retvals["converged"]
+    assert (np.abs(ours.params - exact.params) < exact.bse / 2).all()
+    assert_allclose(ours.bse, exact.bse, rtol=0.15)
+    for ask in (
+        lambda results: results.krige(tables()[1]),
+        lambda results: results.fill_gaps(kind="signal"),
+        lambda results: results.krige(tables()[1].query("day == 0").assign(day=8)),
+    ):
+        near, truth = ask(ours), ask(exact)
+        assert np.mean(((near["mean"] - truth["mean"]) / truth["mean_se"]) ** 2) < 0.02
+        assert_allclose(near["mean_se"], truth["mean_se"], rtol=0.06)
+    near, truth = (
+        r.aggregate(tables()[1], over="all", regions="all", rng=0) for r in (ours, exact)
+    )
+    assert_allclose(near["mean"], truth["mean"], atol=truth["mean_se"].iloc[0] / 2)
+    assert_allclose(near["mean_se"], truth["mean_se"], rtol=0.2)
+
+
+def test_counts_are_fitted_near_the_exact_solver():
+    data = tables()[0].query("station < 45")
+    data = data.assign(value=np.random.default_rng(0).poisson(np.exp(data["value"] - 1)))
+    options = {"data": data, "parts": [Field("ar1")], "family": "poisson"}
+    ours, exact = model(**options).fit(), model("kalman", **options).fit()
+    assert (np.abs(ours.params - exact.params) < exact.bse / 2).all()
+    assert_allclose(ours.bse, exact.bse, rtol=0.3)
+
+
+def test_the_approximation_is_named():
+    assert "are approximate: they come from blocks of 10" in " ".join(
+        str(fitted().summary()).split()
+    )
+    assert "approximate" not in str(fitted("kalman").summary())
+    with pytest.raises(InputError, match="errors that are too small"):
+        model().fit(cov_type="oim")
+    fits = {"blocks": fitted(), "exact": fitted("kalman")}
+    with pytest.warns(PystemWarning, match="'blocks' from blocks of 10 sites"):
+        table = pystem.compare_models(fits, folds=2, rng=0)
+    assert_allclose(*table["rmse"], rtol=0.02)
+
+
+def test_a_saved_fit_keeps_its_blocks(tmp_path):
+    pystem.save(fitted(), tmp_path / "fit.pystem")
+    loaded = pystem.load(tmp_path / "fit.pystem")
+    assert_allclose(loaded.llf, fitted().llf, rtol=1e-12)
+    pd.testing.assert_frame_equal(loaded.krige(tables()[1]), fitted().krige(tables()[1]))
+
+
+def mortal_correlation(flag, parent):
+    """The exponential function, which kills the first worker that calls it once `flag` exists."""
+
+    def correlation(distance):
+        if os.getpid() != parent:
+            try:
+                flag.unlink()
+            except FileNotFoundError:
+                pass
+            else:
+                os._exit(1)
+        return np.exp(-distance)
+
+    return correlation
+
+
+@pytest.mark.parametrize("where", ["cores", "dask"])
+def test_the_answer_outlives_a_worker_and_does_not_depend_on_it(where, tmp_path):
+    flag, iterations = tmp_path / "die", []
+    parts = [Field("ar1", correlation=mortal_correlation(flag, os.getpid())), Nugget()]
+    data = tables()[0].query("station < 60")
+
+    def doom(params):
+        iterations.append(params)
+        if len(iterations) == 1:
+            flag.touch()
+
+    if where == "cores":
+        results = model(data=data, parts=parts).fit(n_jobs=2, callback=doom)
+    else:
+        options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+        with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+            results = model(data=data, parts=parts).fit(client=client, callback=doom)
+    assert iterations
+    assert not flag.exists()
+    alone = model(data=data, parts=parts).fit()
+    assert_array_equal(results.params, alone.params)
+    assert_array_equal(results.bse, alone.bse)
+
+
+def test_the_command_fits_by_blocks(tmp_path, capsys):
+    tables()[0].to_csv(path := tmp_path / "data.csv", index=False)
+    roles = ["--site", "station", "--time", "day", "--coords", "x", "y", "--formula", FORMULA]
+    parts = ["--part", "Field(ar1)", "--part", "Nugget"]
+    assert not main(["fit", str(path), *roles, *parts, "--solver", "blocks", "--jobs", "2"])
+    assert "blocks (approximate)" in capsys.readouterr().out
