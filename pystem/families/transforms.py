@@ -119,7 +119,7 @@ class Exponential(Transform):
     rate: float = 1.0
 
     def original(self, fitted: Array) -> Array:
-        return self._shifted_exp(self.rate * fitted)
+        return self._shifted_exp(fitted if self.rate == 1 else self.rate * fitted)
 
     def fitted(self, original: Array) -> Array:
         return np.asarray(np.log(np.maximum(original + self.shift, 0.0)) / self.rate)
@@ -139,7 +139,12 @@ class Exponential(Transform):
         return np.asarray((actual + self.shift) * (2 * ndtr(score) - 1) - 2 * mean * partial)
 
     def _shifted_exp(self, values: Array) -> Array:
-        return np.asarray(np.expm1(values) if self.shift == 1 else np.exp(values) - self.shift)
+        result = np.asarray(np.exp(values))
+        result -= self.shift
+        # expm1 takes three times as long, and is more exact only near 0.
+        if self.shift == 1 and (small := (result < 0.1) & (result > -0.1)).any():
+            np.expm1(values, out=result, where=small)
+        return result
 
 
 @dataclass(frozen=True)

@@ -326,7 +326,6 @@ class PanelResults(MLEResults, Generic[P]):
         scale: str = "original",
         exceed: float | None = None,
         alpha: float = 0.05,
-        response: str | None = None,
         draws: int = 400,
         bootstrap: BootstrapResults | None = None,
         rng: Seed = None,
@@ -365,9 +364,8 @@ class PanelResults(MLEResults, Generic[P]):
             Give a region's weighted sum, not its weighted mean.
         exceed : float, optional
             Adds the column `exceedance`, the probability that the figure lies above this.
-        response : str, optional
-            Which response, for a model that has several.
         draws : int
+            The Monte Carlo error is the standard error over the root of this.
         bootstrap : BootstrapResults, optional
             Share the draws among its replicates' parameters, to include their uncertainty.
         rng : int or Generator, optional
@@ -381,8 +379,6 @@ class PanelResults(MLEResults, Generic[P]):
             The place or region, the start of the period, the columns of `krige`, and `mc_se`: the
             Monte Carlo error of `mean`. Rows run through the places or regions for each period.
         """
-        if response is not None:
-            raise InputError("This model has one response, so leave out response=.")
         question = Question(
             over, regions, times, statistic, above, weights, total, kind, scale, exceed, alpha
         )

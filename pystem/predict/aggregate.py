@@ -25,7 +25,9 @@ from pystem.predict.kriging import krige, scale_of, warn_of_geometric_means
 from pystem.predict.scales import Scale
 from pystem.predict.tables import described
 
-_BATCH = 50
+# Each batch pays for setting up every piece. So there are only enough of them to keep some workers
+# busy, and each draws at least so many values of a place.
+_TASKS, _WORTHWHILE = 8, 2**14
 # The most numbers: in a temporary array; among the figures that await their summary; and in the
 # draws at the sites that a worker holds.
 _CHUNK, _WAITING, _HELD = 2**19, 2**23, 2**24
@@ -119,12 +121,14 @@ def aggregate(
             f"{draws} draws are too few for an interval with alpha={alpha:g}, so it is too narrow. "
             f"Ask for draws={int(np.ceil(20 / alpha))}."
         )
-    most = int(np.clip(_HELD // 2 // numbers_per_draw(fit, histories.times), 1, _BATCH))
+    most = max(_WORTHWHILE // len(histories.times), -(-draws // _TASKS))
+    most = int(np.clip(_HELD // numbers_per_draw(fit, histories.times), 1, most))
     batches = list(shares(replicates, draws, most))
     pieces = (
         _pieces(histories, len(periods) * draws) if combination is None else combination.pieces()
     )
-    sections = list(_sections(pieces, _WAITING // (len(periods) * draws)))
+    rows = min(_WAITING // (len(periods) * draws), len(labels) * len(batches) // _TASKS)
+    sections = list(_sections(pieces, rows))
     job = _Job(
         fit, question, histories, periods, statistic, combination, batches, sections, entropy
     )

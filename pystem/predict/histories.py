@@ -1,7 +1,7 @@
 """The places and times at which a fit is to be drawn, and its draws there on a reported scale."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,8 @@ class Histories:
         Flags the cells without a row in a long table, or without covariates; None if all have them.
     kept : (K, m)
         Observations that stand in place of draws, and NaN elsewhere.
+    limits : (K, m)
+        The detection limits at which draws are capped, and NaN elsewhere.
     """
 
     panel: Panel
@@ -49,6 +51,7 @@ class Histories:
     exog: Array | None = None
     absent: Array | None = None
     kept: Array | None = None
+    limits: Array | None = None
 
     @classmethod
     def read(
@@ -92,14 +95,12 @@ class Histories:
                 f"{absent.sum():,} cell(s) stay NaN, because their covariates or sizes are "
                 "unknown. Pass a table of them as newdata."
             )
-        kept = scale.data(panel)[times] if kind == "observation" else None
-        if kept is not None and (count := panel.below_limit[times].sum()):
-            warn(
-                f"{count:,} value(s) below a detection limit count as that limit, so the figures "
-                'are too high. With kind="signal" they are estimated.'
-            )
-        flags = absent if absent.any() else None
-        return cls(fit.panel, times, labels, None, table, rows, sizes, None, flags, kept)
+        found = cls(fit.panel, times, labels, None, table, rows, sizes)
+        if kind == "observation":
+            data, below = scale.data(panel)[times], panel.below_limit[times]
+            kept, limits = np.where(below, np.nan, data), np.where(below, data, np.nan)
+            found = replace(found, kept=kept, limits=limits)
+        return replace(found, absent=absent) if absent.any() else found
 
     @classmethod
     def _of_rows(cls, request: Request, column: Array, panel: Panel, scale: Scale) -> "Histories":
@@ -145,7 +146,8 @@ class Histories:
                 for place in range(len(columns)):
                     own = np.random.default_rng(seed)
                     values[..., place] = scale.draw(values[..., place], sizes[:, place], own)
-            if self.kept is not None:
+            if self.kept is not None and self.limits is not None:
+                np.copyto(values, self.limits[:, columns], where=values > self.limits[:, columns])
                 np.copyto(values, self.kept[:, columns], where=~np.isnan(self.kept[:, columns]))
             return values
 

@@ -18,7 +18,10 @@ EXACT = 1024
 
 _FIRST, _GROWTH, _BLOCK = 256, 4, 64
 # Each place asks for so many neighbours in the coarser levels, and in its own.
-_COARSER, _BESIDE = 12, 20
+_COARSER, _BESIDE = 30, 20
+# This share of a variance is added as noise. Without it a smooth field's errors grow from level to
+# level, to many times its variance.
+_NUGGET = 1e-4
 
 
 class _Block(NamedTuple):
@@ -48,10 +51,11 @@ class Remainder:
         self.deviations, self._joint = np.sqrt(np.maximum(variances, 0)), joint
         self._blocks: list[_Block] = []
         if joint and cov is not None:
-            self._blocks = [
-                _conditioned(members, neighbors, cov)
-                for members, neighbors in _ordered(np.flatnonzero(self.deviations), coords)
-            ]
+            places = np.flatnonzero(self.deviations)
+            if len(places) > EXACT and coords is not None:
+                self._blocks = [_conditioned(*b, cov, _NUGGET) for b in _ordered(places, coords)]
+            elif len(places):
+                self._blocks = [_conditioned(places, places[:0], cov, 0.0)]
 
     def draw(
         self,
@@ -85,9 +89,12 @@ class Remainder:
         values[self.deviations == 0] = 0
 
 
-def _conditioned(members: Array, neighbors: Array, cov: Callable[[Array], Array]) -> _Block:
+def _conditioned(
+    members: Array, neighbors: Array, cov: Callable[[Array], Array], nugget: float
+) -> _Block:
     count = len(neighbors)
     whole = cov(np.concatenate([neighbors, members]))
+    whole = whole + np.diag(nugget * whole.diagonal())
     variances = np.maximum(whole.diagonal(), 0)
     known = Root(whole[:count, :count], variances[:count])
     loadings = known.whiten(whole[count:, :count])
@@ -96,12 +103,8 @@ def _conditioned(members: Array, neighbors: Array, cov: Callable[[Array], Array]
     return _Block(members, inputs, np.hstack([known.weights(loadings), own]))
 
 
-def _ordered(places: Array, coords: Array | None) -> Iterator[tuple[Array, Array]]:
+def _ordered(places: Array, coords: Array) -> Iterator[tuple[Array, Array]]:
     """Blocks of the places, each with its neighbours in earlier blocks."""
-    if len(places) <= EXACT or coords is None:
-        if len(places):
-            yield places, places[:0]
-        return
     # A random order covers a region about as well as one by maximum-minimum distance.
     places = np.random.default_rng(0).permutation(places)
     points, drawn, start = coords[places], np.arange(len(places)) < _FIRST, _FIRST

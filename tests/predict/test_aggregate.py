@@ -13,7 +13,19 @@ from pandas.testing import assert_frame_equal
 import pystem
 from pystem.errors import InputError, PystemWarning
 from pystem.predict import aggregate
-from tests.models.prediction.dense_cases import MODELS, NEW, PLACES, SITES, TIMES, dense, fitted
+from tests.models.dstm import cases as dstm
+from tests.models.prediction.dense_cases import (
+    DATA,
+    MODELS,
+    NEW,
+    PARTS,
+    PLACES,
+    SITES,
+    TIMES,
+    dense,
+    fitted,
+)
+from tests.models.spacetime import cases
 from tests.models.stem_cases import KEYS
 
 DRAWS, BRUTE = 1500, 40_000
@@ -166,6 +178,57 @@ def test_the_sites_keep_their_observations():
     assert list(table["station"]) == list(data["station"].unique())
 
 
+def test_a_censored_value_is_drawn_below_its_limit():
+    data = DATA.assign(below=lambda x: x["z"] < 2, z=lambda x: x["z"].clip(lower=2))
+    parts = fitted("parts").model.parts
+    model = pystem.SpaceTimeModel.from_formula(
+        "z ~ wind", data, **KEYS, parts=parts, below_limit="below"
+    )
+    table = data.merge(
+        model.smooth(PARTS).aggregate(None, kind="observation", rng=1), on=["station", "date"]
+    )
+    below, above = table[table["below"]], table[~table["below"]].dropna()
+    assert len(below) > 3
+    assert ((below["mean"] < 2) & (below["mean_ci_upper"] <= 2)).all()
+    assert_allclose(above["mean"], above["z"])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_any_parts_have_the_dense_error_of_a_sum(seed):
+    model, params, oracle = cases.random_case(seed)
+    rows, results = cases.new_rows(oracle.data), model.smooth(params)
+    mean, cov = oracle.predict(params, rows)
+    cov = cov + oracle.cov(params, rows, rows, ["noise"])
+    draws = np.random.default_rng(0).multivariate_normal(mean, cov, BRUTE).reshape(BRUTE, 3, 3)
+    options = {"over": "all", "statistic": "sum", "kind": "observation", "draws": DRAWS, "rng": 1}
+    assert_agrees(results.aggregate(rows, **options), draws.sum(axis=1))
+    table = results.aggregate(rows, regions="all", total=True, **options)
+    assert_agrees(table, draws.sum(axis=(1, 2))[:, None])
+
+
+@pytest.mark.parametrize("name", ["eof", "fine", "fusion", "moving", "weekly, fine"])
+def test_a_dstm_has_the_errors_of_its_joint_draws(name):
+    setup = dstm.make_case(name, 5)
+    coords = dstm.SITE_COORDS if setup.owners is None else dstm.GRID.to_numpy()
+    points = pd.DataFrame(coords[[0, 4, 5, 0]], columns=["x", "y"]).assign(x1=0.7)
+    draws = setup.results.simulate_conditional(points, BRUTE, rng=1).values
+    table = setup.results.aggregate(points, over="all", statistic="max", draws=DRAWS, rng=2)
+    assert_agrees(table, draws.max(axis=1))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_large_region_has_the_error_of_its_area(name):
+    east, north = 1.0 + 2 * np.indices((36, 36)).reshape(2, -1)
+    points = pd.DataFrame({"east": east, "north": north, "wind": 0.0})
+    area = pd.DataFrame({"east_min": [0], "east_max": 72, "north_min": 0, "north_max": 72})
+    results, time = fitted(name), DATA["date"].iloc[0]
+    exact = results.krige(area.assign(wind=0.0), times=time)
+    table = results.aggregate(points, regions="all", times=time, draws=200, rng=1)
+    values = results.simulate_conditional(points, 4000, times=time, rng=1).values
+    assert_means(table, exact["mean"])
+    assert_allclose(values.mean(axis=2).std(), exact["mean_se"], rtol=4.5 / np.sqrt(8000))
+
+
 def test_a_long_table_may_change_its_weights_and_lack_periods():
     results, grid, _ = quarter()
     days = pd.DataFrame({"date": pd.date_range("2021-01-01", "2021-02-28")})
@@ -194,7 +257,7 @@ def test_a_place_has_one_answer_whatever_the_other_places(name, monkeypatch):
 def test_workers_change_nothing_and_progress_shows(capsys):
     results, grid, _ = quarter()
     for regions in (None, "x"):
-        options = {"over": "month", "regions": regions, "draws": 110, "rng": 5}
+        options = {"over": "month", "regions": regions, "draws": 400, "rng": 5}
         table = results.aggregate(grid, n_jobs=2, progress=True, **options)
         assert_frame_equal(table, results.aggregate(grid, **options), check_exact=True)
     assert "3/3" in capsys.readouterr().err
@@ -262,7 +325,6 @@ def test_dates_in_a_zone_periods_and_years():
         ),
         ({"regions": "all", "total": "yes"}, "True or False"),
         ({"draws": 1}, "draws must be"),
-        ({"response": "z"}, "one response"),
     ],
 )
 def test_bad_input_is_named(options, message):
