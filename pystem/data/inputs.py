@@ -17,6 +17,7 @@ from pystem._arrays import Array
 from pystem.data import area_columns
 from pystem.data.checks import check_full_rank
 from pystem.data.columns import as_table
+from pystem.data.ecosystem import is_geographic
 from pystem.data.from_arrays import as_extra, panel_from_arrays
 from pystem.data.from_table import panel_from_table
 from pystem.data.panel import Panel
@@ -137,6 +138,8 @@ def panel_of_table(
     panel = panel_from_table(
         formula, table, coords=coords, context=caller_names(), extras=columns, **layout
     )
+    if is_geographic(table):  # Its points became the coordinates; any polygons are text by now.
+        table = pd.DataFrame(table.drop(columns=table.active_geometry_name))
     for name in (*area_columns.bound_names(panel.coord_names), area_columns.GEOMETRY):
         lost = name in table and name not in panel.site_table and table[name].notna().any()
         if lost and area_columns.has_areas(table, panel.coord_names):

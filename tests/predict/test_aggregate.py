@@ -169,6 +169,18 @@ def test_cells_on_a_border_count_by_their_share():
     assert list(table) == ["name", "mean_region", *FIGURES, "mc_se", "geometry"]
 
 
+def test_polygons_in_degrees_suit_a_fit_to_projected_points():
+    results, grid, data = quarter()
+    crs, keys = "+proj=utm +zone=32 +units=km", KEYS | {"coords": ["x", "y"]}
+    data, grid = (table.assign(x=table["x"] + 500, y=table["y"] + 5500) for table in (data, grid))
+    data = pystem.to_geodataframe(data, coords=["x", "y"], crs=crs)
+    model = pystem.SpaceTimeModel.from_formula("z ~ 1", data, **keys)
+    results, options = model.smooth(model.start_params), {"over": "all", "draws": 40, "rng": 1}
+    west = geopandas.GeoSeries(shapely.box(500, 5500, 520, 5540), crs=crs).to_crs(4326)
+    expected = results.aggregate(grid[grid["x"] < 520], regions="all", draws=100, over="all", rng=1)
+    assert_means(results.aggregate(grid, regions=west, **options), expected["mean"])
+
+
 def test_the_sites_keep_their_observations():
     results, _, data = quarter()
     filled = results.fill_gaps(scale="original")
