@@ -15,7 +15,7 @@ from benchmarks.timing import print_table
 from pystem._arrays import Array
 from validation.studies.spacetime import FOLDS, GERMAN, PLANE
 
-STATIONS, SIDE, DAYS, DATA_SETS, TRUTHS, LIMIT = 30, 5, 60, 100, 2000, 25
+STATIONS, SIDE, DAYS, DATA_SETS, TRUTHS, LIMIT = 30, 5, 60, 30, 2000, 25
 BETA = np.array([3.0, -0.3])
 # Near the estimates for Germany. The slope of the height varies by day, as that of altitude does.
 TRUTH = {
@@ -129,11 +129,12 @@ def held_out() -> None:
         "Days above 50": {"statistic": "count", "above": 50},
     }
     actual = data.groupby("station").agg({"pm10": "mean", "above": "sum"})
-    actual.columns, tables = list(questions), []
+    actual.columns, tables, start = list(questions), [], None
     for number, fold in enumerate(np.array_split(stations, FOLDS)):
         hidden = data["station"].isin(fold)
         model = pystem.SpaceTimeModel.from_formula(GERMAN, data[~hidden], **PLANE)
-        results = model.fit(progress=False)
+        results = model.fit(start, progress=False)
+        start = results.params
         for name, options in questions.items():
             table = results.aggregate(
                 data[hidden], over="all", kind="observation", rng=number, progress=False, **options
