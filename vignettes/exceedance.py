@@ -67,4 +67,5 @@ years.summarize(np.mean).round(2)
 # These intervals take the covariance parameters as known. To include their uncertainty, pass
 # ``bootstrap=results.bootstrap(200, n_jobs=-1)`` to ``krige`` or ``simulate_conditional``. They
 # also assume that a place's own error is new each day. If some places stay high for weeks, the
-# intervals for a year are too narrow, and ``FieldModel`` is the better choice.
+# intervals for a year are too narrow, and ``SpaceTimeModel`` is the better choice.
+# :doc:`annual_report` uses it, with ``aggregate``, on a finer grid.

@@ -16,6 +16,9 @@ from pystem.fit.specification import Draws, Fit
 from pystem.predict.scales import Scale
 from pystem.predict.tables import cell_labels
 
+# A censored value that is still above its limit after so many draws is put at the limit.
+_TRIES = 30
+
 
 @dataclass(frozen=True, eq=False)
 class Histories:
@@ -38,7 +41,7 @@ class Histories:
     kept : (K, m)
         Observations that stand in place of draws, and NaN elsewhere.
     limits : (K, m)
-        The detection limits at which draws are capped, and NaN elsewhere.
+        The detection limits below which values are known to lie, and NaN elsewhere.
     """
 
     panel: Panel
@@ -146,12 +149,22 @@ class Histories:
                 for place in range(len(columns)):
                     own = np.random.default_rng(seed)
                     values[..., place] = scale.draw(values[..., place], sizes[:, place], own)
-            if self.kept is not None and self.limits is not None:
-                np.copyto(values, self.limits[:, columns], where=values > self.limits[:, columns])
-                np.copyto(values, self.kept[:, columns], where=~np.isnan(self.kept[:, columns]))
             return values
 
-        return draw
+        if self.kept is None or self.limits is None:
+            return draw
+        kept, limits = self.kept[:, columns], self.limits[:, columns]
+
+        def as_observed(some: slice) -> Array:
+            values = draw(some)
+            # A further call has the same signal, and new measurement errors.
+            for _ in range(_TRIES):
+                if not (above := values > limits).any():
+                    break
+                values[above] = draw(some)[above]
+            return np.where(np.isnan(kept), np.where(values > limits, limits, values), kept)
+
+        return as_observed
 
     def _grid(self, columns: Array) -> Grid:
         if self.places is None:

@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import pystem
-from pystem.errors import InputError, PystemWarning
+from pystem.errors import InputError
 from pystem.families.additive import StudentT
 from pystem.families.amounts import Gamma, Tweedie
 from pystem.families.base import Family, refuse
@@ -178,8 +178,10 @@ def test_independent_censored_values_give_the_tobit_fit():
     assert_allclose(cells["log_score"], expected)
     assert cells["crps"].isna().all()
     assert validation.scores.notna().all()
-    with pytest.warns(PystemWarning, match=f"{table['low'].sum()} value.* count as that limit"):
-        results.aggregate(None, over="all", kind="observation", draws=40)
+    drawn = results.aggregate(None, kind="observation", scale="fitted", rng=0)
+    drawn = drawn["mean"][results.fill_gaps()["below_limit"]]
+    below = stats.truncnorm(-np.inf, (np.log(3.0) - mean) / deviation, mean, deviation)
+    assert_allclose(drawn.mean(), below.mean(), atol=4 * below.std() / (400 * len(drawn)) ** 0.5)
     assert results.fill_gaps()["below_limit"].sum() == table["low"].sum()
     assert stats.kstest(np.ravel(results.quantile_residuals()), "norm").pvalue > 1e-3
     draws = results.bootstrap(20, rng=0).draws
