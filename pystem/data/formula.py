@@ -11,6 +11,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
+from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS
 
 from pystem._arrays import Array
@@ -161,6 +162,26 @@ class FormulaDesign:
     def is_rowwise(self) -> bool:
         """Whether a row's design depends on that row alone, which `x - x.mean()` does not."""
         return self._gives_alone(self._spec, self._probes)
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """The design columns of each term, by its name."""
+        if self._plain is not None:
+            return {name: [i] for i, name in enumerate(self.names)}
+        spans = self._spec.term_indices.items()
+        return {str(term) if term.degree else "Intercept": list(own) for term, own in spans}
+
+    @property
+    def codings(self) -> dict[str, tuple[list[Any], Array]]:
+        """For each term that is one factor: its levels, and their rows in the term's columns."""
+        codings = {}
+        for factor, state in (
+            {} if self._plain is not None else self._spec.factor_contrasts
+        ).items():
+            if columns := self.terms.get(str(Term([factor]))):
+                coding = state.get_coding_matrix(reduced_rank=len(columns) < len(state.levels))
+                codings[str(Term([factor]))] = list(state.levels), np.asarray(coding, float)
+        return codings
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Functions go by value, since a new process cannot import a lambda or a script's function.

@@ -217,6 +217,11 @@ class Specification(ABC, Generic[P]):
         """Whether `gradients` are the slopes of the posteriors' `llf`, and not just close."""
         return True
 
+    @property
+    def approximation(self) -> str | None:
+        """In words, what stands in for a family's likelihood; None for plain Gaussian data."""
+        return None
+
     def family(self, parameters: P) -> Family | None:
         """How the linear predictor is observed; None for Gaussian data."""
         return None

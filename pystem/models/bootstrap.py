@@ -52,6 +52,9 @@ class BootstrapResults:
             f"<BootstrapResults: {len(self._attempts)} replicates, {len(self._vectors)} converged>"
         )
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     @property
     def bse(self) -> pd.Series:
         """The standard errors: the draws' standard deviations."""

@@ -46,6 +46,9 @@ class CrossValidationResults:
             f"RMSE {self.scores['rmse']:.4g}>"
         )
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     @cached_property
     def scores(self) -> pd.Series:
         """The scores over all predictions."""

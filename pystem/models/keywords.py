@@ -31,6 +31,30 @@ SUMMARY = (
     "start",
     "truncate_endog_names",
 )
+_LEAST_SQUARES = {
+    (
+        "rsquared rsquared_adj centered_tss uncentered_tss ess mse_model mse_resid mse_total"
+    ): "correlated errors leave no sum of squares to split. See the scores of cross_validate().",
+    "ssr": "sse is the sum of the squared one-step errors.",
+    "wresid": "standardized_forecasts_error holds the whitened residuals.",
+    (
+        "HC0_se HC1_se HC2_se HC3_se cov_HC0 cov_HC1 cov_HC2 cov_HC3 get_robustcov_results"
+    ): 'it needs independent rows. See cov_params_robust, or fit with cov_type="robust".',
+    "compare_f_test compare_lm_test": "use compare_lr_test, or f_test on the larger model.",
+    "condition_number eigenvals": "cov_params() shows how the estimates depend on each other.",
+    "summary2": "use summary(), or statsmodels' summary_col for a table of several fits.",
+}
+
+
+class NoAttributeError(NotApplicableError, AttributeError):
+    """An attribute that other results have, with the reason why these do not."""
+
+
+def refuse_least_squares(owner: Any, name: str) -> None:
+    """If only statsmodels' regression results have this attribute, say what serves here."""
+    for names, reason in _LEAST_SQUARES.items():
+        if name in names.split():
+            raise NoAttributeError(f"{name} does not apply to {type(owner).__name__}: {reason}")
 
 
 def pass_over(given: Iterable[str], idle: Iterable[str], *own: str) -> None:

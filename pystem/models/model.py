@@ -21,6 +21,7 @@ from pystem.models import keywords
 from pystem.models.keywords import pass_over, refuse
 from pystem.models.results import PanelResults
 from pystem.models.stored import StoredFit
+from pystem.models.summary import EndogNames
 from pystem.parameters.coordinates import Coordinates
 from pystem.parameters.layout import MeanRoot, P
 
@@ -42,7 +43,7 @@ class PanelModel(MLEModel, Generic[P]):
         # statsmodels refuses covariates with three dimensions or with gaps.
         self.exog = panel.exog if panel.exog_names else None
         self.data.param_names, self.data.xnames = spec.layout.names, list(panel.exog_names)
-        self.data.ynames = [str(site) for site in panel.sites]
+        self.data.ynames = EndogNames(panel.sites, panel.response_name)
 
     @property
     def __specification__(self) -> Specification[P]:

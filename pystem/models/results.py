@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.diagnostic import acorr_ljungbox
+from statsmodels.tools import eval_measures
 from statsmodels.tsa.statespace.mlemodel import MLEResults
 
 from pystem._arrays import Array, Seed, as_count, as_generator, check_alpha
@@ -24,7 +24,7 @@ from pystem.families.base import IDENTITY
 from pystem.fit import updating
 from pystem.fit.information import confidence_limits
 from pystem.fit.specification import Fit, Shocks, Specification
-from pystem.models import keywords
+from pystem.models import hypotheses, keywords
 from pystem.models.bootstrap import BootstrapResults, bootstrap
 from pystem.models.cross_validation import CrossValidationResults, validate
 from pystem.models.keywords import pass_over, refuse
@@ -51,8 +51,9 @@ _DEFAULT_SITES = 3
 
 
 class PanelResults(MLEResults, Generic[P]):
-    """A model at given parameters. Inherited names keep statsmodels' meaning, except BIC.
+    """A model at given parameters. Inherited names keep statsmodels' meaning.
 
+    But `nobs` counts times, so `df_resid` and the information criteria count observed cells.
     Results are pandas objects if the data were, and arrays otherwise.
 
     Attributes
@@ -81,7 +82,7 @@ class PanelResults(MLEResults, Generic[P]):
         self.fixed_params = list(fit.fixed)
         self.param_names = [f"{n} (fixed)" if n in fit.fixed else n for n in model.param_names]
         self.df_model = int(fit.free.sum())
-        self.df_resid = self.nobs - self.df_model
+        self.df_resid = fit.spec.count - self.df_model
         model.update(fit.params, includes_fixed=True)
 
     @property
@@ -134,6 +135,16 @@ class PanelResults(MLEResults, Generic[P]):
     def bic(self) -> float:
         """The Bayesian information criterion. Its sample size is the number of observed cells."""
         return -2 * self.llf + self.df_model * float(np.log(max(self._fit.spec.count, 1)))
+
+    @property
+    def aicc(self) -> float:
+        """AIC with the correction for a small number of observed cells."""
+        return float(eval_measures.aicc(self.llf, self._fit.spec.count, self.df_model))
+
+    @property
+    def hqic(self) -> float:
+        """The Hannan-Quinn criterion, for the number of observed cells."""
+        return float(eval_measures.hqic(self.llf, self._fit.spec.count, self.df_model))
 
     # The estimates' uncertainty
 
@@ -192,13 +203,77 @@ class PanelResults(MLEResults, Generic[P]):
         limits = confidence_limits(self._fit, alpha)
         return pd.DataFrame(limits, self.params.index) if self._fit.panel.labelled else limits
 
-    def t_test(self, *args: Any, **kwargs: Any) -> Any:
-        """statsmodels' test of linear hypotheses, one by one."""
-        return MLEResults.t_test(self._unlabelled(), *args, **kwargs)
+    # Tests
 
-    def wald_test(self, *args: Any, **kwargs: Any) -> Any:
-        """statsmodels' joint test of linear hypotheses."""
-        return MLEResults.wald_test(self._unlabelled(), *args, **kwargs)
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """statsmodels' test of linear hypotheses, one by one, such as ``"weather.range = 300"``."""
+        hypothesis = hypotheses.restrictions(self._fit, r_matrix)
+        return MLEResults.t_test(self._unlabelled(), hypothesis, cov_p, use_t)
+
+    def wald_test(self, r_matrix: Any, cov_p: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """statsmodels' joint test of linear hypotheses, which are written as for `t_test`."""
+        hypothesis = hypotheses.restrictions(self._fit, r_matrix)
+        if (args[0] if args else kwargs.get("invcov")) is None:
+            hypothesis = hypotheses.standardized(self._fit, hypothesis, cov_p)
+        return MLEResults.wald_test(self._unlabelled(), hypothesis, cov_p, *args, **kwargs)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """A Wald test of each term of the formula, such as all levels of a factor at once.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one coefficient.
+        extra_constraints : list of (name, hypothesis), optional
+        combine_terms : list of str, optional
+            For each word, one more test of all the terms whose names contain it.
+        scalar : bool
+            statsmodels' option, without effect: the `table` of the result holds numbers.
+        """
+        more = extra_constraints or [], combine_terms or []
+        return hypotheses.wald_test_terms(self, self._fit, skip_single, *more)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: Any = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[Any] | None = None,
+    ) -> Any:
+        """Test the difference of each two levels of a factor. See the result's `result_frame`.
+
+        `method` names one or several of statsmodels' corrections for multiple tests.
+        """
+        return hypotheses.t_test_pairwise(self, self._fit, term_name, method, alpha, factor_labels)
+
+    def compare_lr_test(self, restricted: Any) -> tuple[float, float, int]:
+        """The likelihood-ratio test of a special case of this model, fitted to the same data.
+
+        Returns the statistic, its chi-squared p-value and its degrees of freedom. It warns where
+        that distribution does not hold, as when `restricted` has a variance at 0.
+        """
+        if not isinstance(restricted, PanelResults):
+            raise InputError(
+                "restricted must be the results of a pystem model's fit(); got "
+                f"{type(restricted).__name__}."
+            )
+        return hypotheses.likelihood_ratio(self._fit, restricted.__fit__)
+
+    @property
+    def fvalue(self) -> float:
+        """The F statistic for the hypothesis that the regression is a constant."""
+        return hypotheses.regression_test(self, self._fit)[0]
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`."""
+        return hypotheses.regression_test(self, self._fit)[1]
 
     # Prediction
 
@@ -506,6 +581,11 @@ class PanelResults(MLEResults, Generic[P]):
         return self._fit.panel.endog - self.fittedvalues
 
     @property
+    def resid_pearson(self) -> Any:
+        """`resid` over its standard deviation, (T, n)."""
+        return self.resid / self.get_prediction().se_mean
+
+    @property
     def smoothed_signal(self) -> Any:
         """The process without measurement error at each site, given all the data, (T, n)."""
         return wide(self._fit.panel, self._signal[0])
@@ -557,16 +637,22 @@ class PanelResults(MLEResults, Generic[P]):
         lags: int | None = None,
     ) -> Array:
         """Ljung-Box or Box-Pierce statistics and p-values, (n, 2, lags), with the gaps closed."""
-        if method not in (None, "ljungbox", "boxpierce"):
-            raise InputError(f'method must be "ljungbox" or "boxpierce"; got {method!r}.')
-        lags = min(10, self.nobs // 5) if lags is None else lags
-        columns = ["bp_stat", "bp_pvalue"] if method == "boxpierce" else ["lb_stat", "lb_pvalue"]
-        output = np.full((self.model.k_endog, 2, lags), np.nan)
-        for site, errors in enumerate(self.standardized_forecasts_error):
-            if len(known := errors[~np.isnan(errors)]) > lags:
-                model_df = self.df_model - 1 if df_adjust else 0
-                output[site] = acorr_ljungbox(known, lags, True, model_df)[columns].T
-        return output
+        errors, model_df = self.standardized_forecasts_error, self.df_model - 1 if df_adjust else 0
+        return hypotheses.serial_correlation(errors, method, model_df, lags)
+
+    def test_normality(self, method: str | None) -> Array:
+        """Each site's Jarque-Bera statistic, p-value, skewness and kurtosis, (n, 4).
+
+        They are those of `standardized_forecasts_error`; for counts, of `quantile_residuals`.
+        """
+        return hypotheses.normality(self._standardized(None, 0).T, method)
+
+    def test_heteroskedasticity(
+        self, method: str | None, alternative: str = "two-sided", use_f: bool = True
+    ) -> Array:
+        """Each site's variance in the last third of the times over the first's, and p, (n, 2)."""
+        errors = self._standardized(None, 0).T
+        return hypotheses.heteroskedasticity(errors, method, alternative, use_f)
 
     def quantile_residuals(self, *, rng: Seed = 0) -> Any:
         """Each value's rank in its one-step prediction, as a normal score: (T, n), NaN in gaps.
@@ -956,13 +1042,9 @@ class PanelResults(MLEResults, Generic[P]):
         """Does not apply: kriging and forecasts need the data; pickles stay small."""
         refuse(self, "remove_data", "kriging and forecasts need the data; pickles stay small.")
 
-    def wald_test_terms(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Does not apply: give wald_test the parameters' names instead."""
-        refuse(self, "wald_test_terms", "give wald_test the parameters' names instead.")
-
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Does not apply: give t_test the parameters' names instead."""
-        refuse(self, "t_test_pairwise", "give t_test the parameters' names instead.")
+    def __getattr__(self, name: str) -> Any:
+        keywords.refuse_least_squares(self, name)
+        return super().__getattribute__(name)
 
     # Helpers
 

@@ -9,7 +9,7 @@ from pystem._arrays import as_count, check_alpha
 from pystem.assess.outliers import outliers
 from pystem.data.columns import as_table
 from pystem.data.inputs import panel_of_arrays, panel_of_table, with_site_columns
-from pystem.errors import NotApplicableError
+from pystem.models.keywords import NoAttributeError
 from pystem.models.model import PanelModel
 from pystem.models.results import PanelResults
 from pystem.models.statespace import StateSpaceResults
@@ -31,20 +31,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class NoStateError(NotApplicableError, AttributeError):
-    """An attribute that only a model with one state vector has."""
-
-
 class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
     """A `SpaceTimeModel` at its estimates, or at given parameters."""
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in vars(StateSpaceResults):
-            raise NoStateError(
+            raise NoAttributeError(
                 f"{name} does not apply to a SpaceTimeModel, whose parts are never stacked into "
                 "one state. components() gives each part, and plot_components() draws them."
             )
-        return super().__getattribute__(name)
+        return super().__getattr__(name)
 
     @property
     def variance_shares(self) -> pd.Series:

@@ -168,7 +168,7 @@ class StateSpaceResults(PanelResults[P]):
         """The output of statsmodels' own smoother, which runs on first use."""
         with self._fit.spec.threads():
             output = _dense_filter(self._fit.spec, self._fit.params).smooth()
-        # Its gaps hold zeros, which the inherited residual tests would count as data.
+        # Its gaps hold zeros, which would pass for data.
         output.standardized_forecasts_error[:] = self.standardized_forecasts_error
         return output
 

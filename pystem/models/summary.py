@@ -5,7 +5,7 @@ import csv
 import html
 import io
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -19,11 +19,35 @@ from pystem._arrays import check_alpha
 from pystem.fit.specification import Fit
 
 _WIDTH = 78
+_LATEX = str.maketrans(
+    {mark: f"\\{mark}" for mark in "#$%&_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "^": r"\textasciicircum{}",
+        "~": r"\textasciitilde{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+    }
+)
+
+
+class EndogNames(list[str]):
+    """The sites' names. As text it is the response's name, for statsmodels' `summary_col`."""
+
+    def __init__(self, sites: Iterable[Any], response: str) -> None:
+        super().__init__(map(str, sites))
+        self._response = response
+
+    def __str__(self) -> str:
+        return self._response
+
+
 Facts = Sequence[tuple[str, str]]
 
 
 class TextSummary(Summary):
-    """statsmodels' summary, in whose HTML and CSV the user's names stay plain text."""
+    """statsmodels' summary, in whose HTML, LaTeX and CSV the user's names stay plain text."""
 
     def __init__(self, tables: Sequence[Any], notes: Sequence[str] = ()) -> None:
         super().__init__()
@@ -34,14 +58,24 @@ class TextSummary(Summary):
             self.add_extra_txt(["Notes:", *lines])
 
     def as_html(self) -> str:
+        return str(self._escaped(html.escape).as_html())
+
+    def as_latex(self) -> str:
+        escaped = self._escaped(lambda text: text.translate(_LATEX))
+        for table in escaped.tables:
+            table.title = " ".join(table.title.split())  # It goes into a comment of one line.
+            table.output_formats["latex"]["replacements"] = {}
+        return str(escaped.as_latex())
+
+    def _escaped(self, escape: Callable[[str], str]) -> Any:
         escaped = Summary()
         escaped.tables = copy.deepcopy(self.tables)
         for table in escaped.tables:
-            table.title = html.escape(table.title or "")
+            table.title = escape(table.title or "")
             for cell in (cell for row in table for cell in row):
-                cell.data = html.escape(str(cell.data))
-        escaped.extra_txt = self.extra_txt and html.escape(self.extra_txt)
-        return str(escaped.as_html())
+                cell.data = escape(str(cell.data))
+        escaped.extra_txt = self.extra_txt and escape(self.extra_txt)
+        return escaped
 
     def as_csv(self) -> str:
         rows = [[cell.data for cell in row] for table in self.tables for row in table]

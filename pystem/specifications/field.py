@@ -291,6 +291,10 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
         observed = self.observations.gaps.observed
         return SmootherData(np.where(observed, self.counts.guess(), np.nan), self.panel.exog)
 
+    @property
+    def approximation(self) -> str | None:
+        return None if self.counts is None else "Laplace"
+
     def family(self, parameters: FieldParameters) -> Family | None:
         return None if self.counts is None else self.distribution
 

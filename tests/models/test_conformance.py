@@ -207,8 +207,8 @@ ARGUMENTS = {
 }
 
 
-REFUSED = {"news", "remove_data", "t_test_pairwise", "wald_test_terms"}
-REFUSED_FOR_COUNTS = {"get_smoothed_decomposition", "test_heteroskedasticity", "test_normality"}
+REFUSED = {"news", "remove_data", "t_test_pairwise"}
+REFUSED_FOR_COUNTS = {"get_smoothed_decomposition"}
 REFUSED_WITHOUT_STATES = REFUSED_FOR_COUNTS | {"impulse_responses", "states"}
 
 

@@ -60,7 +60,9 @@ def describe(value):
         return {f"item {i}": describe(item) for i, item in enumerate(value)}
     if isinstance(value, float | np.floating):
         return _array(value)
-    if isinstance(value, list | str | int | np.generic | None):
+    if isinstance(value, list):
+        return repr(value)
+    if isinstance(value, str | int | np.generic | None):
         return str(value)
     return "a figure" if isinstance(value, plt.Figure) else f"summary: {hasattr(value, 'as_text')}"
 

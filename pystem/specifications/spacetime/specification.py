@@ -38,6 +38,7 @@ from pystem.specifications.spacetime.observing import CELL_OPTIONS, Observing, c
 from pystem.specifications.spacetime.predictor import PartsPredictor
 
 _AVERAGE = "Covariance matrix calculated using the average of observed and expected information."
+_APPROXIMATIONS = {"ep": "expectation propagation", "laplace": "Laplace"}
 # A parameter whose information, scaled to a unit diagonal, is below this is not determined.
 _FLAT = 1e-9
 
@@ -128,6 +129,10 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
     @property
     def exact_score(self) -> bool:
         return self.observing.approximation is None
+
+    @property
+    def approximation(self) -> str | None:
+        return None if self.exact_score else _APPROXIMATIONS[self.options["approximation"]]
 
     # The likelihood
 
