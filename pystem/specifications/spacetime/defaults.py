@@ -44,7 +44,8 @@ def _candidates(panel: Panel, noise: Nugget | None) -> list[Part]:
         return [*parts, Field()]
     if sites == 1:
         return [*parts, Common("ar1"), *(Common(cycle) for cycle in _cycles(panel))]
-    parts += [Field("ar1"), Common("ar1"), *(Field(cycle) for cycle in _cycles(panel))]
+    parts += [Field("ar1"), Common("ar1")]
+    parts += [pattern(cycle) for cycle in _cycles(panel) for pattern in (Common, Field)]
     if observed.sum() < _SURVEY_VISITS * sites:
         return [*parts, Field("permanent")]
     parts += [Common("ar1", by=f"center({term})") for term in _site_terms(panel)[:_MOST_SLOPES]]
