@@ -24,7 +24,7 @@ GLMMTMB = """
 if (!requireNamespace("glmmTMB", quietly = TRUE)) quit()
 suppressMessages(library(glmmTMB))
 data <- read.csv("data.csv")
-data <- transform(data, place = numFactor(x, y), all = factor(1))
+data <- transform(data, place = numFactor(x, y), all = factor(1), year = factor(time))
 seconds <- system.time(fit <- glmmTMB({formula}, data[!is.na(data$z), ], family = {family}))[1]
 say <- function(name, values) cat(name, sprintf("%.12g", values), "\\n")
 say("seconds", seconds); say("llf", logLik(fit)); say("beta", fixef(fit)$cond)
@@ -70,7 +70,7 @@ def by_pystem(train: pd.DataFrame, test: pd.DataFrame, parts: list) -> tuple[flo
 
 
 def by_glmmtmb(train: pd.DataFrame, test: pd.DataFrame) -> tuple[float, float] | None:
-    formula = "z ~ time + exp(place + 0 | all) + exp(place + 0 | factor(time))"
+    formula = "z ~ time + exp(place + 0 | all) + exp(place + 0 | year)"
     if (fit := glmmtmb(pd.concat([train, test.assign(z=np.nan)]), formula, "nbinom2")) is None:
         return None
     family = NegativeBinomial(1 / fit["sigma"])

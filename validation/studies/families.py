@@ -61,7 +61,7 @@ def against_glmmtmb() -> None:
         table = simulated(family, 1.0, 15, 20, 0)
         parts = {"field": Field(), "site": Site("permanent")}
         ours = fitted(table, family, parts, approximation="laplace")
-        terms = "z ~ wind + exp(place + 0 | factor(time)) + (1 | site)"
+        terms = "z ~ wind + exp(place + 0 | year) + (1 | site)"
         if (theirs := glmmtmb(table, terms, name)) is None:
             return
         sigma, (sd, scale, site_sd) = theirs["sigma"], np.exp(theirs["theta"])
