@@ -81,3 +81,10 @@ class Network:
         rows["value"] = self.draw(truth, days, 1, rng).ravel()
         hidden = rows["station"] >= len(self.stations) - held_out
         return rows[~hidden & (rng.random(len(rows)) >= 0.1)], rows[hidden]
+
+
+def scores(results: Any, hidden: pd.DataFrame) -> list[str]:
+    """The RMSE of the held-out values, and the share that their 95% intervals cover."""
+    table, values = results.krige(hidden, kind="observation"), hidden["value"].to_numpy()
+    covered = (table["mean_ci_lower"] <= values) & (values <= table["mean_ci_upper"])
+    return [f"{np.sqrt(np.mean((table['mean'] - values) ** 2)):.4f}", f"{covered.mean():.1%}"]

@@ -286,7 +286,7 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
             A fit that is cut short warns, and has ``mle_retvals["converged"]`` false.
         tol : float, optional
             Stop when about this much log-likelihood is left to gain. By default that is 1e-4, or
-            0.02 with the block solver.
+            0.1 with the block solver.
         n_jobs, client : optional
             For the block solver: a number of processes (-1 for one on each core), or a
             ``dask.distributed.Client``. They also serve the results' standard errors and

@@ -8,6 +8,8 @@ BLAS works in place on the transposes of C-ordered arrays, which are in Fortran'
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
+from functools import lru_cache
 from math import isqrt
 from typing import Any, NamedTuple
 
@@ -59,13 +61,17 @@ class Observations:
             start, stop = self.bounds[time], self.bounds[time + 1]
             entries = slice(start * width, stop * width)
             if (matrix := made.get(count := stop - start)) is None:
-                starts = np.arange(count + 1, dtype=np.int32) * width
-                matrix = sparse.csr_array(
-                    (weight[entries], index[entries], starts), (count, self.size)
-                )
-                matrix = made[count] = matrix.T if backward else matrix
+                matrix = made[count] = copy(_blank(count, width, self.size, backward))
             matrix.data, matrix.indices = weight[entries], index[entries]
             yield time, slice(start, stop), matrix
+
+
+@lru_cache(1024)
+def _blank(count: int, width: int, size: int, transposed: bool) -> Any:
+    """A sparse matrix (count, size) with room for `width` entries in each row."""
+    starts, index = np.arange(count + 1, dtype=np.int32) * width, np.zeros(count * width, np.int32)
+    matrix = sparse.csr_array((np.zeros(len(index)), index, starts), (count, size))
+    return matrix.T if transposed else matrix
 
 
 class Transition:

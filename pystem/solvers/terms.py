@@ -215,6 +215,10 @@ class Term:
         index = (np.arange(states) * knots + reading.knot[:, None]) * times + reading.time[:, None]
         return sparse_rows(index, reading.weight, states * knots * times)
 
+    @cached_property
+    def _gathering(self) -> sparse.csc_array:
+        return self.loading.T
+
     def between(self, ours: Knots, theirs: Knots) -> Array:
         """The covariances of two sets of knots."""
         if ours is theirs is self.knots:
@@ -282,7 +286,7 @@ class Term:
 
     def gather(self, columns: Array) -> Array:
         """Weighted sums of columns (N, c) over the cells of each state."""
-        return np.asarray(self.loading.T @ columns).reshape(*self.shape, columns.shape[1])
+        return np.asarray(self._gathering @ columns).reshape(*self.shape, columns.shape[1])
 
     def scatter(self, states: Array) -> Array:
         """What the cells read of these states, (N, c)."""

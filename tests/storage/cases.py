@@ -155,6 +155,9 @@ def _parts():
 _RESULTS = {
     "spacetime": lambda: quick(build("SpaceTimeModel")),
     "spacetime_parts": _parts,
+    "spacetime_blocks": lambda: quick(
+        build("SpaceTimeModel", solver=pystem.Blocks(size=2, neighbors=3))
+    ),
     "spacetime_extended": lambda: made("spacetime_parts").extend(table(later=True)),
     "stem": lambda: build().fit(),
     "stem_eof": lambda: quick(build(loadings=pystem.EOF(2), transition="full", state_cov="full")),

@@ -38,8 +38,8 @@ from pystem.solvers.protocols import Design, Moments, OneStep, Targets
 # A search first climbs on so many blocks of each level, if that is a small share of them all.
 _SAMPLES, _SMALL_SHARE = (1, 8), 1 / 3
 _REMEMBERED = 12
-# This much log-likelihood is a fifth of a standard error, and far less than the blocks lose.
-_TOLERANCE = 0.02
+# A step that gains less moves no estimate by half a standard error, and costs a pass over all data.
+_TOLERANCE = 0.1
 
 
 class BlockSolver:
