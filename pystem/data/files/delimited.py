@@ -6,7 +6,7 @@ which it cannot be trusted, go through the `csv` module line by line.
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, islice
@@ -15,9 +15,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pystem._arrays import Array
+from pystem.data.columns import match_columns
 from pystem.data.files.cells import Row, looks_like_value
 from pystem.data.files.fixed_widths import cut_columns
-from pystem.data.files.layout import FileLayout, Table, first_rows, header_position, is_rule
+from pystem.data.files.layout import (
+    FileLayout,
+    Table,
+    first_rows,
+    header_position,
+    is_rule,
+    literal,
+)
 from pystem.data.files.opening import count_byte
 from pystem.errors import InputError
 
@@ -45,8 +54,10 @@ def text_table(
         blocks = (fixed.cut(block.decode()).encode() for block in blocks)
         layout = replace(layout, header_line=fixed.line)
     table = Table(first_rows(_rows(first, splitter), layout), layout, ragged=False)
+    named = match_columns(pd.DataFrame(columns=table.names), layout.wanted).columns
+    words = next((words for name, words in layout.words.items() if name in named), ())
     body = first[sum(map(len, islice(_lines(first), table.line))) :]
-    return table, _chunks(chain([body.encode()], blocks), splitter, table), delimiter
+    return table, _chunks(chain([body.encode()], blocks), splitter, table, words), delimiter
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -117,21 +128,49 @@ def _check_quotes(cells: list[str], delimiter: str, line: int) -> None:
                 )
 
 
-def _chunks(blocks: Iterator[bytes], delimiter: str, table: Table) -> Iterator[pd.DataFrame]:
+def _chunks(
+    blocks: Iterator[bytes], delimiter: str, table: Table, words: Sequence[str]
+) -> Iterator[pd.DataFrame]:
     start = table.line + 1
-    for block in filter(None, blocks):
+    for number, block in enumerate(filter(None, blocks)):
         count = count_byte(block, b"\n") + (not block.endswith((b"\n", b"\r")))
         if b"\r" in block:
             count += count_byte(block, b"\r") - block.count(b"\r\n")
-        if (quick := full_rows(block, count, delimiter, table)) is None:
-            yield table.cells(_rows(block.decode(), delimiter, start))
-        else:
-            yield quick.set_axis(quick.index + start)
-            if len(quick) < count:
-                lines, odd = block.splitlines(), np.delete(np.arange(count), quick.index).tolist()
-                rows = (_rows(lines[k].decode(), delimiter, start + k) for k in odd)
-                yield table.cells(chain.from_iterable(rows))
-        start += count
+        lines, start = np.arange(start, start + count), start + count
+        # The first block is split whole, so that a message can show what else the column holds.
+        if number and words and (found := _lines_with(words, block, count)):
+            block, lines = found[0], lines[found[1]]
+            table.passed_over += count - len(lines)
+        quick = full_rows(block, len(lines), delimiter, table) if block else None
+        if quick is None and len(lines) == count:
+            yield table.cells(_rows(block.decode(), delimiter, lines[0]))
+            continue
+        odd = np.arange(len(lines))
+        if quick is not None:
+            yield quick.set_axis(lines[quick.index])
+            odd = np.delete(odd, quick.index)
+        texts = block.splitlines() if len(odd) else []
+        rows = (_rows(texts[k].decode(), delimiter, lines[k]) for k in odd.tolist())
+        yield table.cells(chain.from_iterable(rows))
+
+
+def _lines_with(words: Sequence[str], block: bytes, count: int) -> tuple[bytes, Array] | None:
+    """The lines that hold one of the words, and their flags. To search is quicker than to split."""
+    if b'"' in block:  # A row might span lines.
+        return None
+    with suppress(ImportError):
+        import pyarrow as pa
+        from pyarrow import compute as pc
+
+        ends = np.flatnonzero(np.frombuffer(block, np.uint8)[:-1] == ord("\n")) + 1
+        if len(ends) + 1 == count:
+            edges = np.r_[0, ends, len(block)]
+            buffers = [None, pa.py_buffer(edges), pa.py_buffer(block)]
+            lines = pa.Array.from_buffers(pa.large_string(), count, buffers)
+            flags = np.asarray(pc.match_substring_regex(lines, "|".join(map(literal, words))))
+            found = lines.filter(flags).buffers()[2]
+            return found[: np.diff(edges)[flags].sum()].to_pybytes(), flags
+    return None
 
 
 def full_rows(content: bytes, count: int, delimiter: str, table: Table) -> pd.DataFrame | None:

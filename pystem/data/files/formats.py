@@ -38,6 +38,7 @@ class RawTable(NamedTuple):
     crs: str | None = None
     above: Sequence[Row] = ()
     day_zero: datetime.date = DAY_ZERO
+    passed_over: int = 0
 
 
 def open_table(
@@ -70,7 +71,8 @@ def open_table(
 def _from_file(file: DataFile, layout: FileLayout, sift: Sieve, progress: bool | None) -> RawTable:
     if file.kind == "text":
         table, chunks, delimiter = text_table(file.blocks(layout.encoding, progress), layout)
-        return RawTable(_gathered(table, chunks, sift), delimiter, above=table.above)
+        cells = _gathered(table, chunks, sift)
+        return RawTable(cells, delimiter, above=table.above, passed_over=table.passed_over)
     if file.kind == "parquet":
         return _typed(_parquet(file.stream), sift)
     if file.kind in ("geopackage", "netcdf"):

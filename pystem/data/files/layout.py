@@ -1,8 +1,8 @@
 """Finding the table in a file's rows: its header, and the titles and notes around it."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Any
 
@@ -30,6 +30,7 @@ class FileLayout:
     """The user's word on how a file is laid out (see `read_table`), and on its columns.
 
     The names in `wanted` help to recognise the header, and most of all those of the `time`.
+    `words` has, for some columns, the texts of which a wanted row holds one.
     """
 
     encoding: str | None = None
@@ -38,6 +39,7 @@ class FileLayout:
     sheet: str | int | None = None
     wanted: Collection[str] = ()
     time: Collection[str] = ()
+    words: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
 
 class Table:
@@ -53,6 +55,8 @@ class Table:
         The cells in a row, of which a last one is blank if lines end in a delimiter.
     above : list of Row
         What stands above the header.
+    passed_over : int
+        The lines that were not split, since they lack the layout's `words`.
     """
 
     def __init__(self, sample: list[Row], layout: FileLayout, ragged: bool) -> None:
@@ -62,7 +66,7 @@ class Table:
         body = [row for row in sample[at + 1 :] if not _is_comment(row[1])]
         self._headings = [heading]  # Files that were joined repeat them.
         self._ragged, self._commented = ragged, any(_is_comment(r) for _, r in sample[: at + 1])
-        self._notes, self._short = _Tally(), _Tally()
+        self._notes, self._short, self.passed_over = _Tally(), _Tally(), 0
         if len(body) > 1 and _is_units(body[0][1], body[1][1]):
             warn(f"Line {body[0][0]} holds no values and was skipped as a row of units.")
             self._headings.append(body.pop(0)[1])
@@ -77,7 +81,7 @@ class Table:
     @property
     def doubtful_start(self) -> str:
         """An RE2 pattern for the first cell of every row that needs the look of `cells`."""
-        headings = ("".join(f"\\x{{{ord(c):x}}}" for c in row[0].strip()) for row in self._headings)
+        headings = (literal(row[0].strip()) for row in self._headings)
         return rf"^\s*(#.*|{_RULE.pattern}|{'|'.join(headings)})\s*$"
 
     def cells(self, rows: Iterable[Row]) -> pd.DataFrame:
@@ -203,6 +207,11 @@ def is_rule(row: list[Any]) -> bool:
     if not _RULE.fullmatch(str(row[0]).strip()):
         return False
     return all(_RULE.fullmatch(str(cell).strip()) for cell in filled(row))
+
+
+def literal(text: str) -> str:
+    """The pattern that matches just this text in RE2, the engine of Arrow's searches."""
+    return "".join(f"\\x{{{ord(letter):x}}}" for letter in text)
 
 
 def _keys(row: list[Any]) -> set[str]:

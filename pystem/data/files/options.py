@@ -9,7 +9,6 @@ import pandas as pd
 
 from pystem._arrays import as_count
 from pystem.data.files.columns import ColumnRules, censored_name
-from pystem.data.files.layout import FileLayout
 from pystem.data.files.numbers import CENSORED, NumberRules
 from pystem.data.files.stations import MOVED
 from pystem.errors import InputError
@@ -101,10 +100,6 @@ class ReadOptions:
     @property
     def kept(self) -> list[str]:
         return [*self.required, *self.optional]
-
-    def layout(self) -> FileLayout:
-        given = self.encoding, self.delimiter, self.header_line, self.sheet
-        return FileLayout(*given, self.wanted, self.time)
 
     def column_rules(self) -> ColumnRules:
         site = "site" if len(self.site) > 1 else next(iter(self.site), None)

@@ -208,7 +208,10 @@ class _TableReader:
     def long_cells(self, source: Any) -> RawTable:
         """The wanted cells of one file, with a row for each site and time."""
         options = self.options
-        raw = self._opened(open_table(source, options.layout(), self._sift, options.progress))
+        given = options.encoding, options.delimiter, options.header_line, options.sheet
+        layout = FileLayout(*given, options.wanted, options.time, self.selection.words)
+        raw = self._opened(open_table(source, layout, self._sift, options.progress))
+        self.selection.dropped += raw.passed_over
         if not len(raw.cells):
             return raw
         labels = preamble.labels(raw, options.wanted)

@@ -34,6 +34,20 @@ class Selection:
         self._seen: dict[str, dict[str, None]] = {}
         self._unknown: dict[str, None] = {}
 
+    @property
+    def words(self) -> dict[str, list[str]]:
+        """The entries that only their own spelling meets, unlike a number or a truth value."""
+
+        def is_word(value: Any) -> bool:
+            text = value.strip().casefold() if isinstance(value, str) else ""
+            return text not in ("", "true", "false") and self._number(text) is None
+
+        return {
+            name: [value.strip() for value in values]
+            for name, values in self.where.items()
+            if all(map(is_word, values))
+        }
+
     def rows(self, cells: pd.DataFrame, site: str | None, last: bool = False) -> pd.DataFrame:
         """The rows that meet the entries. Until the `last` time, a column may be yet to come."""
         if not self.where:

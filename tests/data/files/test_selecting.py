@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 
 from pystem import read_table
 from pystem.data.files import formats, opening
+from pystem.data.files.options import ReadOptions
+from pystem.data.files.reading import read_files
 from pystem.errors import InputError, PystemWarning
 from tests.data.files.samples import CLEAN, ROLES, STATIONS, WIDE, assert_like_clean, csv, read
 
@@ -105,6 +107,19 @@ def test_rows_are_selected_piece_by_piece(form, monkeypatch):
         monkeypatch.delattr("pyarrow.csv", raising=False)
     found = read(content, **ROLES, columns=["reading", "altitude"], where={"kind": "PM10"})
     assert_like_clean(found.rename(columns={"reading": "pm10"}), refit=False)
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_lines_without_the_word_are_passed_over_and_counted(end, monkeypatch):
+    monkeypatch.setattr(opening, "BLOCK", 200)
+    kinds = ["PM10 (µ)"] * 3 + ["NO2"] * 60 + ["PM10 (µ)", "old PM10 (µ)", "NO2"] * 20
+    content = end.join(["s,t,kind,v", *(f"A,{k},{kind},1" for k, kind in enumerate(kinds))])
+    options = ReadOptions(**KEYS, where={"Kind": "PM10 (µ)"})
+    found = read_files(io.BytesIO(content.encode()), options)
+    assert found.table.t.tolist() == [k for k, kind in enumerate(kinds) if kind == "PM10 (µ)"]
+    assert found.dropped == {"not selected": 100}
+    with pytest.raises(InputError, match="Line 125 has 5 cells"):
+        read_files(io.BytesIO(f"{content}{end}A,200,PM10 (µ),1,2".encode()), options)
 
 
 def test_a_late_block_keeps_its_line_numbers(monkeypatch):
