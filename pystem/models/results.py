@@ -426,7 +426,7 @@ class PanelResults(MLEResults, Generic[P]):
             Polygons come from GeoPandas, Shapely or a GIS file, and a cell of a grid counts by the
             share of it that they cover.
         times, kind, scale, alpha
-            As in `krige`.
+            As in `krige`, but a time such as "2005" stands for all the times within it.
         statistic : {"mean", "sum", "max", "count"}, float or callable
             A float is a quantile, as in `numpy.quantile`. A function gets one place's values in one
             period, and returns a number.

@@ -5,7 +5,6 @@ each of which is reduced at once. Batches and pieces follow from the question al
 its own random stream, so the answer does not depend on who computes it.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,7 +18,7 @@ from pystem.fit.specification import Draws, Fit
 from pystem.parallel.executors import Executor
 from pystem.parallel.streams import entropy_of, stream
 from pystem.predict.aggregate_places import Combination, Piece
-from pystem.predict.aggregate_times import Periods, Statistic
+from pystem.predict.aggregate_times import Periods, Statistic, spanned
 from pystem.predict.histories import Histories, numbers_per_draw, shares
 from pystem.predict.kriging import krige, scale_of, warn_of_geometric_means
 from pystem.predict.scales import Scale
@@ -84,20 +83,16 @@ def aggregate(
     """The table of the results' `aggregate`. `replicates` are parameter vectors."""
     panel, regions, entropy = fit.panel, question.regions, entropy_of(rng)
     draws, statistic = as_count(draws, "draws", 2), Statistic.of(question.statistic, question.above)
-    report, alpha, exceed = (
-        scale_of(fit, question.scale, question.kind),
-        question.alpha,
-        question.exceed,
-    )
+    report, alpha = scale_of(fit, question.scale, question.kind), question.alpha
+    times = spanned(panel.times, question.times)
     if question.over is None and regions is None and statistic.plain and newdata is not None:
-        return krige(fit, newdata, question.times, report, alpha, exceed, replicates).assign(
-            mc_se=0.0
-        )
+        exact = krige(fit, newdata, times, report, alpha, question.exceed, replicates)
+        return exact.assign(mc_se=0.0)
     report.check_reach(question.above, panel)
     apart = (regions,) if isinstance(regions, str) else ()
-    histories = Histories.read(fit, newdata, question.times, report, question.kind, apart)
+    histories = Histories.read(fit, newdata, times, report, question.kind, apart)
     warn_of_geometric_means(histories.places, report)
-    chosen = question.times is not None or panel.time_name in histories.table
+    chosen = times is not None or panel.time_name in histories.table
     periods = Periods.of(question.over, panel.times, histories.times, chosen)
     if regions is None:
         combination, labels = None, histories.labels
@@ -121,21 +116,11 @@ def aggregate(
             f"{draws} draws are too few for an interval with alpha={alpha:g}, so it is too narrow. "
             f"Ask for draws={int(np.ceil(20 / alpha))}."
         )
-    most = max(_WORTHWHILE // len(histories.times), -(-draws // _TASKS))
-    most = int(np.clip(_HELD // numbers_per_draw(fit, histories.times), 1, most))
-    batches = list(shares(replicates, draws, most))
-    pieces = (
-        _pieces(histories, len(periods) * draws) if combination is None else combination.pieces()
-    )
-    rows = min(_WAITING // (len(periods) * draws), len(labels) * len(batches) // _TASKS)
-    sections = list(_sections(pieces, rows))
-    job = _Job(
-        fit, question, histories, periods, statistic, combination, batches, sections, entropy
-    )
+    plan = _plan(fit, histories, len(periods), combination, draws, replicates)
+    job = _Job(fit, question, histories, periods, statistic, combination, *plan, entropy)
     summary = _Summary(job, draws, present.shape)
-    executor.run(
-        job, range(len(sections) * len(batches)), summary.receive, "Aggregate", unit="batches"
-    )
+    tasks = range(len(job.sections) * len(job.batches))
+    executor.run(job, tasks, summary.receive, "Aggregate", unit="batches")
     table = _labelled(labels, periods, summary.columns)[present.ravel()]
     if labels.index.name is None and labels.index.equals(pd.RangeIndex(len(labels))):
         table = table.reset_index(drop=True)
@@ -234,24 +219,32 @@ class _Summary:
             self.columns.setdefault(name, np.empty(self._shape))[:, rows] = values
 
 
-def _pieces(histories: Histories, figures: int) -> Iterator[Piece]:
-    """Runs of places that stand alone, each of which has so many `figures`."""
-    count = len(histories)
-    width = int(np.clip(min(_CHUNK // len(histories.times), _WAITING // figures), 16, _WIDEST))
-    for start in range(0, count, width):
-        stop = min(start + width, count)
-        yield Piece(slice(start, stop), np.arange(start, stop))
-
-
-def _sections(pieces: Iterator[Piece], most: int) -> Iterator[list[Piece]]:
-    """Runs of pieces with at most `most` rows, or else of one piece."""
-    section: list[Piece] = []
-    for piece in pieces:
-        if section and piece.rows.stop - section[0].rows.start > most:
-            yield section
-            section = []
-        section.append(piece)
-    yield section
+def _plan(
+    fit: Fit[Any],
+    histories: Histories,
+    periods: int,
+    combination: Combination | None,
+    draws: int,
+    replicates: Array | None,
+) -> tuple[list[tuple[Array | None, range]], list[list[Piece]]]:
+    """The batches of draws; and the pieces, in sections whose figures can wait for all batches."""
+    times, waiting = len(histories.times), _WAITING // (periods * draws)
+    most = max(_WORTHWHILE // times, -(-draws // _TASKS))
+    most = max(1, min(most, _HELD // numbers_per_draw(fit, histories.times)))
+    batches = list(shares(replicates, draws, most))
+    if combination is None:
+        width = int(np.clip(min(_CHUNK // times, waiting), 16, _WIDEST))
+        runs = np.split(np.arange(len(histories)), range(width, len(histories), width))
+        pieces = [Piece(slice(run[0], run[-1] + 1), run) for run in runs]
+    else:
+        pieces = list(combination.pieces())
+    rows = min(waiting, pieces[-1].rows.stop * len(batches) // _TASKS)
+    sections = [pieces[:1]]
+    for piece in pieces[1:]:
+        if piece.rows.stop - sections[-1][0].rows.start > rows:
+            sections.append([])
+        sections[-1].append(piece)
+    return batches, sections
 
 
 def _labelled(labels: pd.DataFrame, periods: Periods, columns: dict[str, Array]) -> pd.DataFrame:

@@ -69,6 +69,14 @@ class Periods:
         return np.add.reduceat(~absent, self.bounds[:-1], axis=0, dtype=int)
 
 
+def spanned(axis: TimeAxis, times: Any) -> Any:
+    """The argument `times`, in which a label such as "2005" stands for all the times within it."""
+    labels = times if isinstance(times, list | tuple) else [times]
+    if not labels or not all(isinstance(label, str | pd.Period) for label in labels):
+        return times
+    return axis.labels(np.concatenate([axis.select(slice(label, label)) for label in labels]))
+
+
 def _name_partial(axis: TimeAxis, times: Array, over: str, period: Any, chosen: bool) -> None:
     span = (
         f"run from {axis.describe(times[0])} to {axis.describe(times[-1])}, and so cover the "

@@ -140,6 +140,13 @@ def test_means_and_counts_have_their_closed_forms():
     assert_frame_equal(results.aggregate(grid, exceed=10), daily.assign(mc_se=0.0))
 
 
+def test_a_label_stands_for_all_its_times():
+    results, grid, _ = quarter()
+    options = {"over": "all", "statistic": "count", "above": 0, "draws": 40}
+    for times, days in (("2021-02", 28), (["2021-01", "2021-03-02"], 32), ("2021-03-02", 1)):
+        assert results.aggregate(grid[:1], times=times, **options)["mean"].item() == days
+
+
 def test_the_monte_carlo_error_is_the_spread_between_seeds():
     results, grid, _ = quarter()
     options = {"over": "all", "times": slice("2021-01-01", "2021-01-05"), "draws": 40}
