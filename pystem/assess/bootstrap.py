@@ -33,7 +33,7 @@ class Replicates:
 
     def refit(self, replicate: int) -> tuple[Fit[Any], Array]:
         """The replicate's fit, and its estimates."""
-        fit, endog = self.fit, self.fit.panel.endog
+        fit, endog = self.fit, np.hstack([panel.endog for panel in self.fit.spec.panels])
         drawn = simulate(fit, slice(0, len(endog)), 1, stream(self.entropy, replicate))[..., 0]
         spec = fit.spec.with_endog(np.where(np.isnan(endog), np.nan, drawn))
         refit = fit.refit(spec, fit.params, fit.fixed)
@@ -71,10 +71,16 @@ def loglike(fit: Fit[Any], params: Array) -> float:
 
 def identity_of(fit: Fit[Any], model: str) -> Identity:
     """What ties a checkpoint or a bootstrap to this fit, of the class named `model`."""
-    panel = fit.panel
-    digest = hashlib.sha256(repr(panel.exog.shape).encode())
-    extras = [panel.extras[name] for name in sorted(panel.extras)]
-    for values in (panel.endog, panel.exog, panel.coords, *extras):
+    panels, arrays = fit.spec.panels, []
+    digest = hashlib.sha256(repr(panels[0].exog.shape).encode())
+    for panel in panels:
+        arrays += [
+            panel.endog,
+            panel.exog,
+            panel.coords,
+            *map(panel.extras.get, sorted(panel.extras)),
+        ]
+    for values in arrays:
         if values is not None:
             # In single precision, since the last digit of a logarithm depends on the processor.
             with np.errstate(over="ignore"):

@@ -32,15 +32,18 @@ class _HeldOut:
     folds: Folds
 
     def __call__(self, fold: int) -> Attempt:
-        return attempt(lambda: self._predict(self.folds.hidden(fold), self.folds.scored(fold)))
+        return attempt(lambda: self._predict(fold))
 
     @cached_property
     def _rows(self) -> Array:
         return recoding.training_rows(self.fit.panel)
 
-    def _predict(self, hidden: Array, wanted: Array) -> tuple[Fit[Any], Array]:
+    def _predict(self, fold: int) -> tuple[Fit[Any], Array]:
+        hidden, wanted, spec = self.folds.hidden(fold), self.folds.scored(fold), self.fit.spec
+        if self.folds.origins is not None:
+            spec = spec.until(self.folds.origins[fold])
         training = recoding.without(self.fit.panel, self._rows, hidden, wanted)
-        spec = self.fit.spec.from_scratch(training.panel)
+        spec = spec.from_scratch(training.panel)
         spec.layout.check_names(self.fit.fixed)
         fit = self.fit.refit(spec, {}, spec.held_in_folds() | self.fit.fixed)
         # With a family these are the moments of the linear predictor.

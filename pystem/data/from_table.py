@@ -300,8 +300,6 @@ def with_covariates(panel: Panel, table: pd.DataFrame, matrix: Array, t: Array, 
     if not len(panel.kept.columns):
         return panel
     kept = table.reindex(columns=panel.kept.columns).set_axis(t * len(panel.sites) + i)
-    for name, column in kept.items():
-        _refuse_missing(panel, name, observed & column.isna().to_numpy(), t, i)
     return replace(panel, kept=kept.sort_index())
 
 

@@ -48,7 +48,8 @@ def confidence_limits(fit: Fit[Any], alpha: float) -> Array:
     kinds, values = fit.spec.layout.kinds(), fit.params[:, None]
     margins = np.outer(np.sqrt(fit.cov_params.diagonal()), ndtri([alpha / 2, 1 - alpha / 2]))
     limits = values + margins
-    positive, bounded = np.isin(kinds, ("variance", "positive")), kinds == "correlation"
+    positive = np.isin(kinds, ("variance", "positive"))
+    bounded = np.isin(kinds, ("correlation", "correlations"))
     with np.errstate(all="ignore"):
         limits[positive] = (values * np.exp(margins / values))[positive]
         limits[bounded] = np.tanh(np.arctanh(values) + margins / (1 - values**2))[bounded]

@@ -192,6 +192,11 @@ class Specification(ABC, Generic[P]):
 
     # The data
 
+    @property
+    def panels(self) -> tuple[Panel, ...]:
+        """Those of all responses, which have the same sites and times. `panel` is one of them."""
+        return (self.panel,)
+
     @cached_property
     def observed(self) -> Array:
         """Flags the cells that enter the likelihood, (T, n)."""
@@ -199,8 +204,8 @@ class Specification(ABC, Generic[P]):
 
     @cached_property
     def count(self) -> int:
-        """The number of those cells."""
-        return int(self.observed.sum())
+        """The number of those cells, over all responses."""
+        return sum(int((~np.isnan(panel.endog)).sum()) for panel in self.panels)
 
     @property
     def distance(self) -> str:
@@ -405,8 +410,12 @@ class Specification(ABC, Generic[P]):
         return other
 
     def with_endog(self, endog: Array) -> Self:
-        """This model on simulated responses, for the bootstrap."""
+        """This model on simulated responses, with the `panels` side by side, for the bootstrap."""
         return self.on(self.panel.with_endog(endog))
+
+    def until(self, stop: int) -> Self:
+        """A model from which those on other data inherit no other response from time `stop` on."""
+        return self
 
     def from_scratch(self, panel: Panel) -> Self:
         """The model that the user would have built from this panel alone, for a fold."""

@@ -1,6 +1,7 @@
 """statsmodels' `MLEResults`, served by a `Fit`. Each method calls down, and labels the answer."""
 
 import copy
+import dataclasses
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self
@@ -561,6 +562,7 @@ class PanelResults(MLEResults, Generic[P]):
             fit = fit.moved_to(fit.spec.lengthened(panel, **future))
         shocks = Shocks(measurement_shocks, state_shocks, initial_state)
         draws = simulate(fit, rows, count, as_generator(rng), shocks)
+        panel = dataclasses.replace(panel, sites=self._simulated_columns)
         if repetitions is None:
             return wide(panel, draws[..., 0], panel.times.index[rows])
         if not panel.labelled:
@@ -1051,6 +1053,10 @@ class PanelResults(MLEResults, Generic[P]):
     def _findings(self) -> list[str]:
         """What checks of the residuals add to the summary."""
         return []
+
+    @property
+    def _simulated_columns(self) -> pd.Index:
+        return self._fit.panel.sites
 
     @cached_property
     def _signal(self) -> tuple[Array, Array]:

@@ -1,14 +1,22 @@
 """The model that is put together from parts."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self, cast
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, wraps
+from itertools import compress
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
+import numpy as np
 import pandas as pd
 
-from pystem._arrays import as_count, check_alpha
+from pystem._arrays import Seed, as_count, as_generator, check_alpha
 from pystem.assess.outliers import outliers
-from pystem.data.columns import as_table
+from pystem.data.columns import as_table, listing
 from pystem.data.inputs import panel_of_arrays, panel_of_table, with_site_columns
+from pystem.errors import InputError, NotApplicableError, warn
+from pystem.families.base import IDENTITY
+from pystem.models.bootstrap import BootstrapResults
 from pystem.models.keywords import NoAttributeError
 from pystem.models.model import PanelModel
 from pystem.models.results import PanelResults
@@ -17,22 +25,64 @@ from pystem.parallel.executors import Executor
 from pystem.plotting.canvas import choose
 from pystem.plotting.components import plot_components
 from pystem.plotting.series import Band
-from pystem.predict import components
+from pystem.predict import components, responses
+from pystem.predict.draws import ConditionalSimulation
 from pystem.predict.kriging import scale_of
 from pystem.specifications.spacetime.assembly import named_parts
 from pystem.specifications.spacetime.observing import CELL_OPTIONS, cell_options
-from pystem.specifications.spacetime.points import names_needed
+from pystem.specifications.spacetime.points import names_needed, naming
 from pystem.specifications.spacetime.specification import (
     SpaceTimeParameters,
     SpaceTimeSpecification,
 )
+from pystem.specifications.spacetime.stack import by_response, response_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_T = TypeVar("_T")
+
+
+def _by_response(method: Callable[..., _T], doc: str = "") -> Callable[..., _T]:
+    """A method of the results with the further keyword `response`, which `for_response` takes."""
+
+    @wraps(method)
+    def chosen(self: "SpaceTimeResults", *args: Any, response: Any = None, **options: Any) -> _T:
+        return method(self.for_response(response), *args, **options)
+
+    signature = inspect.signature(method)
+    own = dict(signature.parameters)
+    kind = inspect.Parameter.KEYWORD_ONLY
+    own["response"] = inspect.Parameter("response", kind, default=None, annotation=str | None)
+    parameters = sorted(own.values(), key=lambda each: each.kind)
+    vars(chosen)["__signature__"] = signature.replace(parameters=parameters)
+    first, _, rest = inspect.cleandoc(method.__doc__ or "").partition("\n")
+    chosen.__doc__ = f"{first}\n\nOf several responses, `response` names one.{doc}\n{rest}"
+    return chosen
+
 
 class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
-    """A `SpaceTimeModel` at its estimates, or at given parameters."""
+    """A `SpaceTimeModel` at its estimates, or at given parameters.
+
+    With several responses, a method that predicts or plots needs `response`, and attributes such
+    as `resid` come from `for_response`.
+    """
+
+    krige = _by_response(PanelResults.krige)
+    fill_gaps = _by_response(PanelResults.fill_gaps)
+    aggregate = _by_response(PanelResults.aggregate)
+    get_prediction = _by_response(PanelResults.get_prediction)
+    get_forecast = _by_response(PanelResults.get_forecast)
+    quantile_residuals = _by_response(PanelResults.quantile_residuals)
+    variogram = _by_response(PanelResults.variogram)
+    correlogram = _by_response(PanelResults.correlogram)
+    plot_series = _by_response(PanelResults.plot_series)
+    plot_variogram = _by_response(PanelResults.plot_variogram)
+    plot_diagnostics = _by_response(PanelResults.plot_diagnostics)
+    cross_validate = _by_response(
+        PanelResults.cross_validate,
+        ' Only its values are held out, except that\nby="future" hides the future of all.',
+    )
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in vars(StateSpaceResults):
@@ -42,12 +92,131 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
             )
         return super().__getattr__(name)
 
+    def for_response(self, response: str | None) -> Self:
+        """These results, with all predictions, residuals and plots turned to one of the responses.
+
+        They share the parameters and the likelihood, and still use the data of all responses.
+        """
+        if response is None:
+            self._spec.stack.chosen(self._spec.response)
+            return self
+        fit, spec = self._fit, self._spec.viewing(response)
+        if spec.response == self._spec.response:
+            return self
+        if response not in self._views:
+            self._views[response] = self._of(replace(fit, spec=spec).knowing(fit.posterior))
+        return self._views[response]
+
+    def simulate_conditional(
+        self,
+        newdata: Any = None,
+        draws: int = 200,
+        *,
+        times: Any = None,
+        kind: str = "signal",
+        scale: str = "fitted",
+        bootstrap: BootstrapResults | None = None,
+        rng: Seed = None,
+        response: str | Sequence[str] | None = None,
+    ) -> ConditionalSimulation:
+        """Draw whole histories at once, jointly over places, times and responses, given the data.
+
+        `response` is one name or a list; by default all. With several, the result has each place
+        once for each response in turn, and its `places` have the column `response`. The other
+        arguments are those of `StemResults.simulate_conditional`.
+        """
+        if isinstance(response, str) or (response is None and self._spec.response is not None):
+            view = self.for_response(response)
+            return PanelResults.simulate_conditional(
+                view,
+                newdata,
+                draws,
+                times=times,
+                kind=kind,
+                scale=scale,
+                bootstrap=bootstrap,
+                rng=rng,
+            )
+        known = self._spec.stack.names
+        names = list(dict.fromkeys(known if response is None else response))
+        if not names:
+            raise InputError(f"response must name at least one of {list(known)}.")
+        fits = [self.for_response(name).__fit__ for name in names]
+        views = dict(zip(map(known.index, names), fits, strict=True))
+        wanted = newdata, times, as_count(draws, "draws", 1), kind, scale, as_generator(rng)
+        return responses.simulate_jointly(views, names, *wanted, self._replicates(bootstrap))
+
+    def simulate(
+        self, nsimulations: int, *args: Any, response: str | None = None, **options: Any
+    ) -> Any:
+        """Draw new data from the model, without gaps. See `StemResults.simulate`.
+
+        Without `response` all are drawn jointly, and the columns are pairs of response and site.
+        """
+        if response is not None:
+            return self.for_response(response).simulate(nsimulations, *args, **options)
+        if self._spec.response is None and options.get("exog") is not None:
+            options["exog_of_all"] = options["exog"]
+        return super().simulate(nsimulations, *args, **options)
+
+    @wraps(PanelResults.plot_map)
+    def plot_map(self, *args: Any, response: str | None = None, **options: Any) -> "Figure":
+        # The table of predictions already is for one response, and the stations are those of all.
+        return PanelResults.plot_map(
+            self.for_response(response) if response else self, *args, **options
+        )
+
+    @wraps(PanelResults.bootstrap)
+    def bootstrap(self, *args: Any, **options: Any) -> BootstrapResults:
+        whole = self._fit.source
+        whole = replace(whole, spec=cast(SpaceTimeSpecification, whole.spec).viewing(None))
+        return PanelResults.bootstrap(self._of(whole), *args, **options)
+
+    @_by_response
+    def calibrated(self, *, alpha: float = 0.05, scale: str = "fitted") -> pd.DataFrame:
+        """Each observation as the reference would have read it, as a long table.
+
+        The source's offset and gain are undone, and the parts that belong to the source are taken
+        out, such as a sensor's own bias and drift. The reading keeps its measurement error; for
+        the signal without it, and in the gaps too, use ``fill_gaps(kind="signal")``.
+
+        Parameters
+        ----------
+        alpha, scale
+            As in `krige`.
+
+        Returns
+        -------
+        DataFrame
+            The site, its coordinates, the time and the source; the `reading`; and the columns of
+            `krige`. The errors are those of the correction, and include the gain's.
+        """
+        check_alpha(alpha)
+        fit, sources = self._fit, self._spec.stack.sources
+        if sources.column is None:
+            raise NotApplicableError("There is nothing to calibrate. Build the model with source=.")
+        if fit.family is not None and fit.family.link != IDENTITY:
+            raise NotApplicableError(
+                f"{fit.family.name} data cannot be corrected one by one. For the reference's "
+                'scale, use fill_gaps(kind="signal", scale="original").'
+            )
+        labels = pd.Series(sources.names[sources.of_site], name=sources.column)
+        moments, report = self._spec.calibrated(fit), scale_of(fit, scale, "signal")
+        return responses.calibrated(fit, moments, labels, report, alpha)
+
     @property
-    def variance_shares(self) -> pd.Series:
-        """Each part's share of the variance that the regression leaves, over the observed cells."""
+    def variance_shares(self) -> Any:
+        """Each part's share of the variance that the regression leaves, over the observed cells.
+
+        It is a Series, or with several responses a table that has a column for each.
+        """
+        if self._spec.response is None:
+            names = self._spec.stack.names
+            return pd.DataFrame({name: self.for_response(name).variance_shares for name in names})
         variances = pd.Series(self._fit.predictor.part_variances(), name="share")
         return (variances / variances.sum()).rename_axis("part")
 
+    @_by_response
     def components(
         self, newdata: Any = None, *, times: Any = None, alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -72,6 +241,7 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
         check_alpha(alpha)
         return components.components(self._fit, newdata, times, alpha)
 
+    @_by_response
     def outliers(self, count: int = 20, *, scale: str = "fitted") -> pd.DataFrame:
         """The observations that are least probable given all the others, the worst first.
 
@@ -91,9 +261,9 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
             the median of its prediction; and the two-sided `p_value` of the difference.
         """
         report, count = scale_of(self._fit, scale, "observation"), as_count(count, "count")
-        spec = cast(SpaceTimeSpecification, self._fit.spec)
-        return outliers(self._fit, spec.left_out(self._fit), report, count)
+        return outliers(self._fit, self._spec.left_out(self._fit), report, count)
 
+    @_by_response
     def plot_components(
         self,
         site: Any = None,
@@ -126,6 +296,21 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
         ]
         title = f"The components of {panel.response_name} at {panel.site_name} {name}"
         return plot_components(times, bands, self.variance_shares, title, ax)
+
+    @property
+    def _spec(self) -> SpaceTimeSpecification:
+        return cast(SpaceTimeSpecification, self._fit.spec)
+
+    @cached_property
+    def _views(self) -> dict[str | None, Self]:
+        return {}
+
+    @property
+    def _simulated_columns(self) -> pd.Index:
+        names, sites = self._spec.stack.names, self._fit.panel.sites
+        if self._spec.response is not None:
+            return sites
+        return pd.MultiIndex.from_product([names, sites], names=["response", sites.name])
 
 
 class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
@@ -168,6 +353,15 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
     below_limit : broadcasts to (T, n), optional
         True where the response holds a detection limit that the value lay below. It is for the
         Gaussian, Student and gamma families.
+    source : (n,), optional
+        The kind of instrument at each site. Each but the `reference` has an ``offset.<source>``.
+        The default parts give each source its own noise variance, and each but the reference a
+        fading `Common` error and two `Site` parts: a sensor's own drift and bias.
+    reference : optional
+        The source whose scale the signal has. By default the one with the most point sites.
+    gain : {None, "estimate"}
+        Whether each other source also has a ``gain.<source>``, and so reads its offset plus its
+        gain times the whole sum above. All variances are then on the reference's scale.
     areas : optional
         For sites that are averages over areas, as in `FieldModel`.
     """
@@ -189,10 +383,14 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         exposure: Any = None,
         trials: Any = None,
         below_limit: Any = None,
+        source: Any = None,
+        reference: Any = None,
+        gain: str | None = None,
         areas: Any = None,
     ) -> None:
         cells = cell_options(family, below_limit, exposure=exposure, trials=trials)
-        panel = with_site_columns(panel_of_arrays(endog, exog, coords, cells), areas, None)[0]
+        panel = panel_of_arrays(endog, exog, coords, cells)
+        panel, column = with_site_columns(panel, areas, source)
         super().__init__(
             SpaceTimeSpecification(
                 panel,
@@ -201,13 +399,16 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
                 solver=solver,
                 family=family,
                 approximation=approximation,
+                source=column,
+                reference=reference,
+                gain=gain,
             )
         )
 
     @classmethod
     def from_formula(
         cls,
-        formula: str,
+        formula: str | Sequence[str],
         data: Any,
         *,
         site: str | None = None,
@@ -220,9 +421,11 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
 
         Parameters
         ----------
-        formula : str
+        formula : str or list of str
             Such as ``"np.log1p(pm10) ~ altitude_m"``. It may use `np` and the caller's names, and
-            have ``offset(...)`` terms, whose coefficient is 1.
+            have ``offset(...)`` terms, whose coefficient is 1. A list gives several responses,
+            each named by its column. Every part then has a variance for each and correlations
+            between them, unless its `responses` confine it.
         data : DataFrame
             Rows may come in any order. Absent rows and NaN responses are gaps.
         site : str, optional
@@ -234,28 +437,53 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         time_step : optional
             The spacing of the times, such as ``"1h"`` or 5. By default it is inferred.
         **options
-            The keywords of the class. `exposure`, `trials` and `below_limit` name columns.
+            The keywords of the class. `source`, `exposure`, `trials` and `below_limit` name
+            columns. The last three, and `family`, may be dicts with an entry for each response.
         """
         table, parts = as_table(data, "data"), options.get("parts")
         needed = [] if parts is None else names_needed(named_parts(parts))
         keep = [name for name in needed if name in table.columns]
         layout = {"site": site, "time": time, "time_step": time_step, "keep": keep, "offsets": True}
-        given = {name: options.pop(name, None) for name in CELL_OPTIONS}
-        cells = cell_options(options.get("family", "gaussian"), **given)
-        return cls._from_panel(panel_of_table(formula, table, coords, cells, **layout), options)
+        formulas: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
+        names = response_names(formulas, table.columns)
+        families = by_response(options.get("family", "gaussian"), names, "family", "gaussian")
+        given = {key: by_response(options.pop(key, None), names, key) for key in CELL_OPTIONS}
+        panels: Any = []
+        for j, (name, own) in enumerate(zip(names, formulas, strict=True)):
+            with naming(name, "For the response"):
+                cells = cell_options(families[j], **{key: each[j] for key, each in given.items()})
+                panels.append(panel_of_table(own, table, coords, cells, **layout))
+        if len(panels) > 1:
+            columns = options.pop("areas", None), options.get("source")
+            panels, sources = zip(*(with_site_columns(p, *columns) for p in panels), strict=True)
+            others = dict(zip(names, [None, *panels[1:]], strict=True))
+            options |= {"source": sources[0], "responses": others}
+        return cls._from_panel(panels[0], options)
 
     @classmethod
     def _from_panel(cls, panel: Any, options: Mapping[str, Any]) -> Self:
-        if "learned" not in options:
+        if not options.keys() & {"learned", "responses"}:
             return super()._from_panel(panel, options)
-        model = cls.__new__(cls)  # A stored fit has options that the constructor does not offer.
+        model = cls.__new__(cls)  # The constructor does not offer those options.
         PanelModel.__init__(model, SpaceTimeSpecification(panel, **options))
         return model
 
     @property
-    def family(self) -> str:
-        """The name of the observations' distribution."""
-        return self._spec.observing.family.name
+    def responses(self) -> list[str]:
+        """The names of the responses, if there are several; otherwise empty."""
+        return [name for name in self._spec.stack.names if name]
+
+    @property
+    def sources(self) -> list[Any]:
+        """The kinds of instrument, with the reference first; empty without `source`."""
+        sources = self._spec.stack.sources
+        return [] if sources.column is None else list(sources.names)
+
+    @property
+    def family(self) -> str | dict[str, str]:
+        """The name of the observations' distribution; by response, if theirs differ."""
+        names = [each.family.name for each in self._spec.stack.observings]
+        return names[0] if len(set(names)) == 1 else dict(zip(self.responses, names, strict=True))
 
     @property
     def parts(self) -> dict[str, Any]:
@@ -300,4 +528,15 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         solver = self._spec.assembly.gaussian_solver
         solver.executor = Executor(n_jobs, client, options.get("progress"))
         tol = solver.tolerance if tol is None else tol
-        return super().fit(start_params, method=method, maxiter=maxiter, tol=tol, **options)
+        results = super().fit(start_params, method=method, maxiter=maxiter, tol=tol, **options)
+        gains = self._spec.stack.gain_names
+        if gains and not options.get("return_params") and results.cov_type != "none":
+            fit, names = results.__fit__, self.param_names
+            unknown = compress(names, fit.free & np.isnan(fit.cov_params.diagonal()))
+            if open_ := [name for name in (*unknown, *self._spec.vague(fit)) if name in gains]:
+                warn(
+                    f"The data do not determine {listing(open_)}. A gain needs a signal that "
+                    "varies, and that its source shares with the reference. Add sensors near "
+                    "reference sites, hold the gain with fix_params, or leave gain out."
+                )
+        return results

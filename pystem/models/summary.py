@@ -116,9 +116,10 @@ def summarize(
     """The summary of a model's results, behind which is `fit`."""
     check_alpha(alpha)
     model, retvals = results.model, results.mle_retvals
-    panel = fit.panel
+    panel, *others = fit.spec.panels
     left = [
         ("Dep. Variable:", panel.response_name),
+        *(("", other.response_name) for other in others),
         ("Model:", type(model).__name__),
         *fit.spec.description(),
         ("Sample:", panel.times.describe(0)),
@@ -129,13 +130,13 @@ def summarize(
         ("No. Sites:", f"{len(panel.sites):,}"),
         ("No. Times:", f"{len(panel.times):,}"),
         ("No. Observations:", f"{fit.spec.count:,}"),
-        ("Missing:", f"{1 - fit.spec.count / panel.endog.size:.1%}"),
+        ("Missing:", f"{1 - fit.spec.count / panel.endog.size / (1 + len(others)):.1%}"),
         ("Log Likelihood:", f"{results.llf:.3f}"),
         ("AIC:", f"{results.aic:.3f}"),
         ("BIC:", f"{results.bic:.3f}"),
     ]
     if retvals:
-        left.insert(2, ("Method:", results.mle_settings["optimizer"]))
+        left.insert(2 + len(others), ("Method:", results.mle_settings["optimizer"]))
         verdict = "yes" if retvals["converged"] else "NO"
         right += [("Converged:", verdict), ("Iterations:", str(retvals["iterations"]))]
     tables = [facts_table(title or f"{type(model).__name__} Results", left, right)]
@@ -145,7 +146,7 @@ def summarize(
 
 
 def _parameter_table(results: Any, fit: Fit[Any], alpha: float) -> Any:
-    testable = np.isin(fit.spec.layout.kinds(), ("real", "correlation"))
+    testable = np.isin(fit.spec.layout.kinds(), ("real", "correlation", "correlations"))
     columns = (results.params, results.bse, results.zvalues, results.pvalues)
     values = np.column_stack([*columns, results.conf_int(alpha)])
     rows = []

@@ -46,6 +46,8 @@ class Setting:
         Their names, in the order of the points' numbers. A single response is called "".
     labels
         The levels of each factor column, and the series of each latent part, by name.
+    correlations : (r, r)
+        Those between the responses, to start from. One that no data determine must be 0.
     squares
         The mean squares of each latent part's loadings, where they must outlast a new site.
     """
@@ -61,6 +63,7 @@ class Setting:
     sources: tuple[str, ...] = ()
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     squares: Mapping[str, Array] = field(default_factory=dict)
+    correlations: Array | None = None
 
 
 class Needs(NamedTuple):
@@ -108,6 +111,14 @@ class Part(Protocol):
     @property
     def words(self) -> str:
         """What it is, for the summary."""
+
+    @property
+    def responses(self) -> Sequence[str] | None:
+        """The responses that have it; None for all."""
+
+    @property
+    def source(self) -> Any:
+        """The kind of instrument whose error it is; None if it is none's."""
 
     def process(self, name: str, setting: Setting) -> Process:
         """Its process on these data, with parameters named after `name`."""
@@ -205,7 +216,7 @@ class SeparablePart(_Confined):
             start = start / (np.nanmean(setting.points.columns[self.by] ** 2) or 1.0)
         if self.memory == "walk":
             start = start / setting.times
-        variances = Variances(start, responses=[setting.responses[i] for i in reach.responses])
+        variances = _variances(start, reach, setting)
         return Separable(name, variances, self.pattern(setting), self._memory(setting), reach)
 
     @property
@@ -384,7 +395,7 @@ class Nugget(_Confined):
         reach = self._reach(setting, per=None if self.per is None else level_key(self.per))
         levels = ("",) if self.per is None else setting.labels[level_key(self.per)]
         start = np.tile(setting.share * setting.variances[list(reach.responses)], len(levels))
-        variances = Variances(start, levels, [setting.responses[i] for i in reach.responses])
+        variances = _variances(start, reach, setting, levels)
         return Separable(name, variances, Levels(_sites), INSTANT, reach, measurement=True)
 
 
@@ -430,6 +441,14 @@ class Latent(_Confined):
         )
         labels = setting.labels[name]
         return LatentSeries(name, labels, variances, self.transition, self.state_cov, reach)
+
+
+def _variances(
+    start: Array, reach: Reach, setting: Setting, levels: Sequence[str] = ("",)
+) -> Variances:
+    own, links = list(reach.responses), setting.correlations
+    links = None if links is None else links[np.ix_(own, own)][np.tril_indices(len(own), -1)]
+    return Variances(start, levels, [setting.responses[i] for i in own], links)
 
 
 def _names(given: Any, what: str, least: int = 1) -> tuple[str, ...]:

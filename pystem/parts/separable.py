@@ -17,11 +17,13 @@ class Variances:
 
     The kind of a knot is ``level * len(responses) + response``. `start` has one value for each
     kind. A part with one level, or a model with one response, has the one label "".
+    `correlations`, a lower triangle by rows, start at 0 by default.
     """
 
     start: Array
     levels: Sequence[str] = ("",)
     responses: Sequence[str] = ("",)
+    correlations: Array | None = None
 
     @property
     def parameters(self) -> tuple[Parameters, ...]:
@@ -30,9 +32,10 @@ class Variances:
         names = tuple(".".join(filter(None, label)) for label in labels)
         pairs = [(i, j) for i in range(len(self.responses)) for j in range(i)]
         links = tuple(f"corr.{self.responses[j]}.{self.responses[i]}" for i, j in pairs)
+        start = np.zeros(len(links)) if self.correlations is None else self.correlations
         return (
             Parameters(names, "variance", self.start, self.start),
-            Parameters(links, "correlations", np.full(len(links), 0.3)),
+            Parameters(links, "correlations", start),
         )
 
     def matrix(self, theta: Array) -> Array:

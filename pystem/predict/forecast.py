@@ -133,7 +133,7 @@ def forecast_sites(
     report = _observed_scale(fit, scale, signal_only)
     if information_set not in _INFORMATION_SETS:
         raise InputError(f"information_set must be one of {_INFORMATION_SETS}.")
-    panel = fit.panel
+    panel, spec = fit.panel, fit.spec
     first = 0 if start is None else position(panel, start, "start")
     last = max(len(panel.times) - 1, first) if end is None else position(panel, end, "end", True)
     if last < first:
@@ -150,11 +150,12 @@ def forecast_sites(
         offset = 0 if dynamic is True else dynamic
         counted = isinstance(offset, int | np.integer)
         cut = first + offset if counted else position(panel, offset, "dynamic")
+        spec = spec.until(cut)
         longer = longer.with_endog(
             np.where(np.arange(len(longer.times))[:, None] < cut, longer.endog, np.nan)
         )
     if longer is not panel or future:
-        fit = fit.moved_to(fit.spec.lengthened(longer, **future))
+        fit = fit.moved_to(spec.lengthened(longer, **future))
     forecast = SiteForecast(fit, slice(first, last + 1), information_set, signal_only, report)
     if beyond and report.family is not None and np.isnan(forecast.sizes[-beyond:]).all():
         name = report.family.size_name

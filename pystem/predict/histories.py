@@ -137,7 +137,7 @@ class Histories:
 
         For `joint`, see `Draws.at`. What it gives in absent cells has no meaning.
         """
-        linear = sample.at(self._grid(columns), scale.kind, rng, joint=joint)
+        linear = sample.at(self.grid(columns), scale.kind, rng, joint=joint)
         sizes = self.sizes[:, columns]
 
         def draw(some: slice) -> Array:
@@ -166,7 +166,8 @@ class Histories:
 
         return as_observed
 
-    def _grid(self, columns: Array) -> Grid:
+    def grid(self, columns: Array) -> Grid:
+        """The times by some of the places; by all, if they are the model's own sites."""
         if self.places is None:
             return Grid(self.times)
         places, rows = self.places.take(columns), self.rows[:, columns]

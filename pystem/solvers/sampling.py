@@ -67,12 +67,12 @@ def draw_at_knots(
     """Draws (count, K, s, q) of each term's states at K times, around their prior mean.
 
     `weights` takes some of the draws' numbers and the prior's draws (N, c) of the cells, and
-    returns Σ⁻¹ times the data's residual from them. Measurement error is not kept.
+    returns Σ⁻¹ times the data's residual from them. Independent measurement error is not kept.
     """
     kept = {
         term: np.zeros(1, int) if term.process.span == "permanent" else times
         for term in terms
-        if not term.process.measurement
+        if not (term.process.measurement and term.process.diagonal)
     }
     size = sum(len(own) * term.shape[0] * term.shape[1] for term, own in kept.items())
     require_memory(count * size, f"Holding {count:,} draws", "Ask for fewer draws or times.")

@@ -9,16 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from pystem._arrays import Array
 from pystem._runtime import without_caches
-from pystem.data.panel import Panel
 from pystem.errors import InputError
 from pystem.parts.catalogue import Part, Setting
 from pystem.parts.process import Process
 from pystem.solvers.choice import choose_solver
 from pystem.solvers.protocols import Design, GaussianSolver, Solver
-from pystem.specifications.spacetime.observing import Observing
 from pystem.specifications.spacetime.points import PointReader, naming
+from pystem.specifications.spacetime.stack import Stack
 
 
 def named_parts(parts: Any) -> dict[str, Part]:
@@ -47,35 +45,43 @@ def named_parts(parts: Any) -> dict[str, Part]:
 
 
 class Assembly:
-    """The processes of `parts` on a panel.
+    """The processes of `parts` on a `stack` of panels.
 
-    `learned` holds the typical `variances` of the responses. It may pin what a
+    `learned` may pin the typical `variances` of the responses, their `correlations`, and what a
     `PointReader` derives.
     """
 
     def __init__(
         self,
-        panel: Panel,
+        stack: Stack,
         parts: Mapping[str, Part],
         distance: str,
         solver: Any,
         learned: Mapping[str, Any],
-        observing: Observing,
     ) -> None:
-        self.observing, self._distance = observing, distance
-        self.panel, self.parts, self._option = panel, parts, solver
-        self.reader = reader = PointReader(panel, parts, distance, learned)
+        self.stack, self.parts, self._option, self._distance = stack, parts, solver, distance
+        self.reader = reader = PointReader(stack, parts, distance, learned)
         derived = {"terms": reader.terms, "loadings": reader.loadings, "levels": reader.levels}
-        self.learned = {**learned, **derived}
+        self.learned = {
+            "variances": np.array([each.variance or 1.0 for each in stack.observings]),
+            "correlations": stack.correlations(),
+            "without_offset": stack.without_offset,
+            **learned,
+            **derived,
+        }
+        times = stack.panels[0].times
         setting = Setting(
-            self.reader.sites,
+            reader.sites,
             distance,
-            learned["variances"],
+            self.learned["variances"],
             share=1 / len(parts),
-            times=len(panel.times),
-            step=panel.times.step_length,
-            labels=self.reader.labels,
+            times=len(times),
+            step=times.step_length,
+            responses=stack.names,
+            sources=stack.source_names,
+            labels=reader.labels,
             squares=learned.get("squares", {}),
+            correlations=self.learned["correlations"],
         )
         self.processes: list[Process] = []
         seen: Counter[str] = Counter()
@@ -87,17 +93,12 @@ class Assembly:
     def __getstate__(self) -> dict[str, Any]:
         return without_caches(self)
 
-    @property
-    def values(self) -> Array:
-        """What the solvers condition on, (T, n)."""
-        return self.observing.values(self.panel)
-
     def design(self, stop: int | None = None) -> Design:
         """What a solver needs, for all the data or for those before the time at `stop`."""
-        observed = ~np.isnan(self.panel.endog)
+        observed = ~np.isnan(self.stack.endog)
         if stop is not None:
             observed[stop:] = False
-        return Design(self.processes, self.reader.sites, observed, self.panel.exog, self._distance)
+        return Design(self.processes, self.reader.sites, observed, self.stack.exog, self._distance)
 
     @cached_property
     def gaussian_solver(self) -> GaussianSolver:
@@ -107,7 +108,7 @@ class Assembly:
     @cached_property
     def solver(self) -> Solver:
         """The solver for all the data."""
-        return self.observing.around(self.gaussian_solver, self.panel, self.design().observed)
+        return self.stack.around(self.gaussian_solver, self.design())
 
     def solved_by(self, solver: GaussianSolver) -> "Assembly":
         """A copy with another `gaussian_solver`."""
@@ -117,8 +118,7 @@ class Assembly:
 
     def solver_before(self, stop: int) -> Solver:
         """The solver for the data before the time at `stop`."""
-        if np.isnan(self.panel.endog[stop:]).all():
+        if np.isnan(self.stack.endog[stop:]).all():
             return self.solver
         design = self.design(stop)
-        solver = choose_solver(design, self._option)
-        return self.observing.around(solver, self.panel, design.observed)
+        return self.stack.around(choose_solver(design, self._option), design)

@@ -1,17 +1,19 @@
 """The parts that a user gets who names none. They are released, so they must not change."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pystem._arrays import Array
 from pystem.data.panel import Panel
 from pystem.parts import Common, Cycle, Field, Nugget, Site
 from pystem.parts.catalogue import Part
 from pystem.specifications.spacetime.assembly import Assembly, named_parts
 from pystem.specifications.spacetime.confounding import confounded
-from pystem.specifications.spacetime.observing import Observing
+from pystem.specifications.spacetime.stack import Stack
 
 # Each slope that varies costs a state and two parameters.
 _MOST_SLOPES = 5
@@ -20,36 +22,63 @@ _SURVEY_VISITS = 1.5
 _DAY = pd.Timedelta("24h")
 
 
-def default_parts(
-    panel: Panel, distance: str, learned: Mapping[str, Any], observing: Observing
-) -> dict[str, Part]:
+def default_parts(stack: Stack, distance: str, learned: Mapping[str, Any]) -> dict[str, Part]:
     """The parts that these data can tell apart, by key, with a Gaussian `Nugget` last."""
-    noise = Nugget() if observing.family.quadratic else None
-    parts = named_parts(_candidates(panel, noise))
-    assembly = Assembly(panel, parts, distance, "auto", learned, observing)
+    observed = stack.observed_by(None)
+    observed |= not observed.any()
+    noise = _noise(stack)
+    parts = named_parts([*noise, *_network(stack, observed), *_instruments(stack, observed)])
+    assembly = Assembly(stack, parts, distance, "auto", learned)
     if (design := assembly.design()).observed.any():
         for name, _ in confounded(design, assembly.processes):
             del parts[name]
-    return dict(sorted(parts.items(), key=lambda item: item[1] is noise))
+    return dict(sorted(parts.items(), key=lambda item: item[1] in noise))
 
 
-def _candidates(panel: Panel, noise: Nugget | None) -> list[Part]:
-    """The parts that the layout of the data allows, most needed first."""
-    observed = ~np.isnan(panel.endog)
-    if not observed.any():
-        observed = ~observed
+def _noise(stack: Stack) -> list[Part]:
+    """The error of the Gaussian responses, with a variance for each source."""
+    gaussian = [o.family.quadratic for o in stack.observings]
+    per = stack.sources.column if len(stack.sources) > 1 else None
+    return [Nugget(per, responses=_some(stack, gaussian))] if any(gaussian) else []
+
+
+def _network(stack: Stack, observed: Array) -> list[Part]:
+    """The parts of the signal that the layout of the data allows, most needed first."""
     times, sites = observed.any(axis=1).sum(), observed.any(axis=0).sum()
-    parts: list[Part] = [] if noise is None else [noise]
+    cycles = _cycles(stack.panels[0])
     if times == 1:
-        return [*parts, Field()]
+        return [Field()]
     if sites == 1:
-        return [*parts, Common("ar1"), *(Common(cycle) for cycle in _cycles(panel))]
-    parts += [Field("ar1"), Common("ar1")]
-    parts += [pattern(cycle) for cycle in _cycles(panel) for pattern in (Common, Field)]
+        return [Common("ar1"), *map(Common, cycles)]
+    parts: list[Part] = [Field("ar1"), Common("ar1")]
+    parts += [pattern(cycle) for cycle in cycles for pattern in (Common, Field)]
     if observed.sum() < _SURVEY_VISITS * sites:
         return [*parts, Field("permanent")]
-    parts += [Common("ar1", by=f"center({term})") for term in _site_terms(panel)[:_MOST_SLOPES]]
+    terms = [_site_terms(panel)[:_MOST_SLOPES] for panel in stack.panels]
+    for term in dict.fromkeys(term for own in terms for term in own):
+        responses = _some(stack, [term in own for own in terms])
+        parts.append(Common("ar1", by=f"center({term})", responses=responses))
     return [*parts, Site("ar1"), Field("permanent"), Site("permanent")]
+
+
+def _instruments(stack: Stack, observed: Array) -> list[Part]:
+    """For each source with an offset: the error that its sensors share, and their own."""
+    parts: list[Part] = []
+    for source, name in enumerate(stack.source_names):
+        own = observed[:, stack.sources.of_site == source]
+        times, sites = own.any(axis=1).sum(), own.any(axis=0).sum()
+        if times < 2 or not stack.biased[:, source].any():
+            continue
+        confined = {"responses": _some(stack, stack.biased[:, source]), "source": name}
+        parts.append(Common("ar1", **confined))
+        if sites > 1 and own.sum() >= _SURVEY_VISITS * sites:
+            parts += [Site("ar1", **confined), Site("permanent", **confined)]
+    return parts
+
+
+def _some(stack: Stack, flags: Any) -> Any:
+    """The flagged responses, as a part's `responses`."""
+    return None if all(flags) else list(compress(stack.names, flags))
 
 
 def _cycles(panel: Panel) -> list[Cycle]:

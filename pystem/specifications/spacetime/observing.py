@@ -14,7 +14,6 @@ from pystem.families.catalogue import FAMILIES, as_family
 from pystem.fit.approximations import APPROXIMATIONS, Approximation
 from pystem.fit.glm import glm
 from pystem.parameters.layout import Block
-from pystem.solvers.protocols import Moments, Solver
 from pystem.specifications.arguments import checked_sizes, given_sizes
 
 CELL_OPTIONS = ("exposure", "trials", "below_limit")
@@ -76,19 +75,11 @@ class Observing:
             return None
         return self.family.at(theta[len(theta) - len(self.family.kinds) :])
 
-    def values(self, panel: Panel) -> Array:
-        """What the solver of `around` conditions on, (T, n)."""
-        return panel.endog if self.approximation else np.asarray(panel.endog - panel.offset)
-
-    def around(self, solver: Solver, panel: Panel, observed: Array) -> Solver:
-        """The solver for these data, from that for Gaussian ones."""
-        if self.approximation is None:
-            return solver
+    def sizes(self, panel: Panel) -> Array:
+        """The exposure or trials of each cell, (T, n)."""
         # The error of Gaussian data is a part, so the family adds none.
         size = np.inf if self.family.quadratic else panel.extras.get(self.family.size_name, 1.0)
-        return self.approximation(
-            solver, self.family, observed, size, panel.offset, panel.below_limit
-        )
+        return np.broadcast_to(size, panel.endog.shape)
 
     @property
     def unsettled(self) -> str:
@@ -107,14 +98,6 @@ class Observing:
         if count := panel.below_limit.sum():
             notes.append(f"{count:,} values lay below a detection limit.")
         return notes + [self.unsettled] * (not posterior.settled)
-
-    def left_out(self, posterior: Any, panel: Panel) -> Moments:
-        """Each observed cell's linear predictor, with its `Nugget`, given all the other cells."""
-        if self.approximation is not None:
-            return Moments(*posterior.cavity)
-        seen = ~np.isnan(panel.endog)
-        variance = 1 / posterior.precisions[seen]
-        return Moments(panel.endog[seen] - posterior.weights[seen] * variance, variance)
 
     def with_cells(self, panel: Panel, given: dict[str, Any], first: int = 0) -> Panel:
         """The panel with the `given` exposure, trials or flags, from the time at `first` on."""

@@ -4,15 +4,19 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import compress
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from pystem._arrays import Array
-from pystem.data.checks import check_full_rank
+from pystem.data import new_data
+from pystem.data.columns import as_pandas, match_columns
 from pystem.data.inputs import distance_of, require_variation
 from pystem.data.panel import Panel
+from pystem.data.requests import Grid
 from pystem.errors import InputError, NotApplicableError, warn
 from pystem.families.base import Family
 from pystem.fit.approximations import Approximation
@@ -36,11 +40,14 @@ from pystem.specifications.spacetime.confounding import confounded
 from pystem.specifications.spacetime.defaults import default_parts
 from pystem.specifications.spacetime.observing import CELL_OPTIONS, Observing, censored_like
 from pystem.specifications.spacetime.predictor import PartsPredictor
+from pystem.specifications.spacetime.stack import Stack, aligned
 
 _AVERAGE = "Covariance matrix calculated using the average of observed and expected information."
 _APPROXIMATIONS = {"ep": "expectation propagation", "laplace": "Laplace"}
 # A parameter whose information, scaled to a unit diagonal, is below this is not determined.
 _FLAT = 1e-9
+# With this error, a correlation's interval spans most of (-1, 1), and a gain's a factor of 7.
+_VAGUE = 0.5
 
 
 @dataclass(frozen=True)
@@ -52,7 +59,7 @@ class SpaceTimeParameters:
     beta : (k,)
         The regression's coefficients.
     theta
-        The parts' parameters and then the family's, in the order of `params`.
+        The parts' parameters and then the families' or the gains, in the order of `params`.
     """
 
     beta: Array
@@ -64,6 +71,10 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
 
     After `extend`, `history` holds the earlier data. The parts have no small state to carry over,
     so the solver sees those data too, and the likelihood is the one given them.
+
+    `responses` holds the panels of several by name, with None in the place of `panel`. The others
+    may span more times, and follow `panel` to its sites and times. Predictions are for `panel`'s
+    response if that is `viewed`; otherwise one must be chosen first, by `viewing`.
     """
 
     default_method = "quasi_newton"
@@ -78,38 +89,87 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
         solver: Any = "auto",
         family: Any = "gaussian",
         approximation: str = "ep",
+        source: str | None = None,
+        reference: Any = None,
+        gain: str | None = None,
         learned: Mapping[str, Any] | None = None,
         history: Panel | None = None,
+        responses: Mapping[str, Panel | None] | None = None,
+        viewed: bool = False,
     ) -> None:
         if panel.coords is None:
             raise InputError("coords is required: one row of coordinates for each site.")
-        options = {"distance": distance, "solver": solver}
-        options |= {"family": family, "approximation": approximation}
-        self.observing = Observing.read(panel, family, approximation)
-        self.panel, self._history = panel, history
-        self._distance = distance_of(panel, distance, check=learned is None)
-        learned = {"variances": np.array([self.observing.variance or 1.0]), **(learned or {})}
-        if parts is None:
-            parts = default_parts(panel, self._distance, learned, self.observing)
-        self.parts = named_parts(parts)
+        self.panel, self._history, self._responses = panel, history, responses
+        self._distance, learned = distance_of(panel, distance, check=learned is None), learned or {}
         whole = panel if history is None else history.concat(panel)
         self._hidden = len(whole.times) - len(panel.times)
-        self.assembly = Assembly(whole, self.parts, self._distance, solver, learned, self.observing)
+        given = responses or {"": None}
+        self._own, self._viewed = list(given.values()).index(None), viewed or len(given) == 1
+        panels = {name: whole if p is None else aligned(p, whole) for name, p in given.items()}
+        instruments = source, reference, gain, learned.get("without_offset")
+        self.stack = stack = Stack(panels, family, approximation, *instruments, self._own)
+        if parts is None:
+            parts = default_parts(stack, self._distance, learned)
+        self.parts = named_parts(parts)
+        self.assembly = Assembly(stack, self.parts, self._distance, solver, learned)
         self.processes = self.assembly.processes
-        super().__init__(panel, self._lay_out(), {"parts": self.parts, **options})
+        options = {"parts": self.parts, "distance": distance, "solver": solver}
+        options |= {"family": family, "approximation": approximation}
+        if source is not None:
+            reference = stack.sources.names.tolist()[0]
+            options |= {"source": source, "reference": reference, "gain": gain}
+        super().__init__(panel, self._lay_out(), options)
         _ = self.assembly.solver  # It refuses a bad option, or a problem that is too large.
 
     def _lay_out(self) -> Layout[SpaceTimeParameters]:
-        blocks, first = [Block("beta", "real", self.panel.exog_names)], 0
+        blocks, first = [Block("beta", "real", self.stack.exog_names)], 0
         for process in self.processes:
             for names, kind, _, scale in process.parameters:
                 blocks.append(Block("theta", kind, names, (first + np.arange(len(names)),), scale))
                 first += len(names)
-        beta = np.zeros(len(self.panel.exog_names))
-        theta = np.concatenate([start_of(self.processes), self.observing.family.values])
-        return Layout(SpaceTimeParameters(beta, theta), [*blocks, *self.observing.blocks(first)])
+        beta, (last, start) = np.zeros(len(self.stack.exog_names)), self.stack.blocks(first)
+        theta = np.concatenate([start_of(self.processes), start])
+        return Layout(SpaceTimeParameters(beta, theta), [*blocks, *last])
+
+    def viewing(self, response: str | None) -> Self:
+        """This model with a response's panel as its own; with None, that of none in particular."""
+        names = self.stack.names
+        if (response is not None and not (names[0] and isinstance(response, str))) or (
+            response not in (None, *names)
+        ):
+            have = f"The responses are {list(names)}." if names[0] else "Leave response out."
+            raise InputError(f"This model has no response {response!r:.60} to choose. {have}")
+        if len(names) == 1:
+            return self
+        other = copy.copy(self)
+        own = 0 if response is None else names.index(response)
+        history = self.stack.panels[own].window(0, self._hidden) if self._hidden else None
+        changed = {"_own": own, "_viewed": response is not None, "_history": history}
+        vars(other).update(changed, panel=self.panels[own])
+        vars(other).update(_responses=other.others(self.stack.panels))
+        return other
+
+    def others(self, panels: Sequence[Panel]) -> dict[str, Panel | None] | None:
+        """The argument `responses` that has these panels, but for that of our own response."""
+        pairs = enumerate(zip(self.stack.names, panels, strict=True))
+        return {name: None if j == self._own else p for j, (name, p) in pairs if name} or None
 
     # The data
+
+    @property
+    def panels(self) -> tuple[Panel, ...]:
+        stop = self._hidden + len(self.panel.times)
+        return tuple(p.window(self._hidden, stop) if self._hidden else p for p in self.stack.panels)
+
+    @property
+    def response(self) -> int | None:
+        """The number of the response that predictions are for."""
+        return self._own if self._viewed else None
+
+    @property
+    def observing(self) -> Observing:
+        """How the response of `panel` is observed."""
+        return self.stack.observings[self._own]
 
     @property
     def distance(self) -> str:
@@ -124,11 +184,11 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
         ]
 
     def family(self, parameters: SpaceTimeParameters) -> Family | None:
-        return self.observing.at(parameters.theta)
+        return self.stack.family(parameters.theta, self._own) if self._viewed else None
 
     @property
     def exact_score(self) -> bool:
-        return self.observing.approximation is None
+        return self.stack.approximation is None
 
     @property
     def approximation(self) -> str | None:
@@ -143,7 +203,7 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
 
     def condition(self, parameters: SpaceTimeParameters, free: Masks | None = None) -> Any:
         assembly, profile = self.assembly, None if free is None else free["beta"]
-        given = (assembly.values, parameters.theta)
+        given = (self.stack.values, parameters.theta)
         posterior = assembly.solver.condition(*given, parameters.beta, profile=profile)
         if not self._hidden:
             return posterior
@@ -152,7 +212,7 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
 
     def posterior(self, params: Array) -> Any:
         posterior = super().posterior(params)
-        if self.observing.approximation is not None and not posterior.settled:
+        if not self.exact_score and not posterior.settled:
             warn(self.observing.unsettled, ConvergenceWarning)
         return posterior
 
@@ -160,7 +220,7 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
         """A copy on `solver`, whose approximation starts from its last answer; see `for_search`."""
         other = copy.copy(self)
         other.assembly = assembly = self.assembly.solved_by(solver or self.assembly.gaussian_solver)
-        if self.observing.approximation is not None:
+        if not self.exact_score:
             assembly.solver = cast(Approximation, assembly.solver).for_search(share, least)
         return other
 
@@ -180,8 +240,9 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
 
     def start_parameters(self, free: Masks) -> SpaceTimeParameters:
         if free["theta"].any():
-            require_variation(self.observing.variance, self.panel)
-        return replace(self.layout.template, beta=self.observing.beta)
+            for observing, panel in zip(self.stack.observings, self.stack.panels, strict=True):
+                require_variation(observing.variance, panel)
+        return replace(self.layout.template, beta=self.stack.beta)
 
     def check_estimable(self, free: Array) -> None:
         if self._hidden:
@@ -191,11 +252,10 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
             )
         super().check_estimable(free)
         masks = self.layout.masks(free)
-        if masks["beta"].all():
-            check_full_rank(self.panel)
+        self.stack.check_full_rank(masks["beta"])
         flags = split(self.processes, masks["theta"])
         estimated = [p for p, own in zip(self.processes, flags, strict=True) if own[0]]
-        design = replace(self.assembly.design(), exog=self.panel.exog[:, :, masks["beta"]])
+        design = replace(self.assembly.design(), exog=self.stack.exog[:, :, masks["beta"]])
         for name, other in confounded(design, estimated):
             rival = "the regression" if other is None else f"the part {other!r}"
             raise InputError(
@@ -206,7 +266,7 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
     def maximize(
         self, start: Start, fixed: dict[str, float], options: FitOptions
     ) -> Fit[SpaceTimeParameters]:
-        with self.assembly.gaussian_solver.searching(self.assembly.values) as solvers:
+        with self.assembly.gaussian_solver.searching(self.stack.values) as solvers:
             *rough, last = (self._searching(1e-3, options.tol / 1000, each) for each in solvers)
             # An approximation needs every cell's answer, which a sample of blocks does not give.
             stages = zip(rough * self.exact_score, (s.tolerance for s in solvers), strict=False)
@@ -231,7 +291,7 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
             step = np.zeros(len(theta))
             step[flags] = _inverse(information[np.ix_(flags, flags)])[0] @ score[flags]
             updated.append((theta, step))
-        if own := len(self.observing.family.kinds):
+        if own := len(parameters.theta) - len(start_of(self.processes)):
             flags = free["theta"][-own:]
             inverse = _inverse(posterior.information[-own:, -own:] * np.outer(flags, flags))[0]
             updated.append((parameters.theta[-own:], inverse @ posterior.score[-own:]))
@@ -250,13 +310,21 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
         moving, known = free.copy(), free.copy()
         moving[beta] = False
         if moving.any():
-            cells = np.ix_(moving, moving)
-            cov[cells], known[moving] = _inverse(self.average_information(fit.posterior)[cells])
+            own, slopes = moving[len(beta) :], np.zeros((len(beta), len(free) - len(beta)))
+            if gains := len(self.stack.gain_names):
+                information, slopes = fit.posterior.profiled(fit.masks["beta"])
+            else:
+                information = fit.posterior.information
+            inverse, known[moving] = _inverse(information[np.ix_(own, own)])
+            path = np.vstack([slopes, np.eye(len(own))])[:, own]
+            cov += path @ inverse @ path.T
+            if gains:  # An offset is known no better than its gain.
+                known[beta[-gains:]] &= (known | ~fit.free)[-gains:]
         return np.where(np.outer(known, known), cov, np.nan)
 
     def cov_type(self, given: str | None, free: Array) -> str:
         # An approximation's average information is that of its pseudo-observations alone.
-        usual = "average" if self.observing.approximation is None or self.shortcut else "oim"
+        usual = "average" if self.exact_score or self.shortcut else "oim"
         if (chosen := super().cov_type(given or usual, free)) in (
             usual,
             "none",
@@ -272,13 +340,33 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
     def predictor(self, fit: Fit[SpaceTimeParameters]) -> PartsPredictor:
         theta, beta = fit.parameters.theta, fit.parameters.beta
         answers = (lambda: fit.posterior, lambda: fit.mean_root.beta)
-        return PartsPredictor(self.assembly, theta, beta, *answers, self._hidden)
+        return PartsPredictor(self.assembly, theta, beta, *answers, self._hidden, self.response)
 
     def left_out(self, fit: Fit[SpaceTimeParameters]) -> tuple[Array, Array]:
         """The mean and variance of each observed cell's linear predictor, given all the others."""
         with fit.computing():
-            mean, variance = self.observing.left_out(fit.posterior, self.assembly.panel)
-        return mean[len(mean) - self.count :], variance[len(mean) - self.count :]
+            mean, variance = self.stack.left_out(fit.posterior, fit.parameters.theta, self._own)
+        first = len(mean) - self.observed.sum()
+        return mean[first:], variance[first:]
+
+    def calibrated(self, fit: Fit[SpaceTimeParameters]) -> tuple[Array, Array]:
+        """Each reading less its instrument's systematic errors, and that correction's variance."""
+        stack, estimated = self.stack, fit.source
+        with fit.computing():
+            grid = Grid(np.arange(len(self.panel.times)))
+            error, variance = self.predictor(fit).instrument_errors(grid)
+            cells = self._own, stack.sources.of_site
+            gain, pair = stack.gains(fit.parameters.theta)[cells], stack.pairs[cells]
+            mean, count = self.panel.endog / gain - error, len(stack.gain_names)
+            if count and fit.cov_type != "none":
+                # A larger gain goes with a smaller offset, so the line turns about its middle.
+                slopes = estimated.posterior.profiled(fit.masks["beta"])[1].diagonal(
+                    len(fit.parameters.theta) - len(fit.parameters.beta)
+                )
+                spread = np.where(fit.free, fit.cov_params.diagonal(), 0)[-count:]
+                turned = (mean + slopes[-count:][pair]) / gain
+                variance = variance + turned**2 * np.append(spread, 0)[pair]
+        return mean, variance
 
     def simulate(
         self,
@@ -293,18 +381,28 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
                 "A SpaceTimeModel has no single state vector, so simulate takes no shocks and no "
                 "initial_state. Pass rng to make its draws repeatable."
             )
-        return self.predictor(fit).simulate(rows, count, rng)
+        draws = self.predictor(fit).simulate(rows, count, rng)
+        for j, panel in enumerate(() if self._viewed else self.panels):
+            if (family := self.stack.family(fit.parameters.theta, j)) is not None:
+                own, sizes = self.stack.columns(j), self.stack.observings[j].sizes(panel)
+                draws[:, own] = family.draw(draws[:, own], sizes[rows, :, None], rng)
+        return draws
 
     # The same model on other data
 
     def learned_options(self) -> dict[str, Any]:
-        return {"learned": self.assembly.learned, "history": self._history}
+        return {"learned": self.assembly.learned, "history": self._history, **self._several}
+
+    @property
+    def _several(self) -> dict[str, Any]:
+        return {"responses": self._responses, "viewed": self._viewed} if self._responses else {}
 
     def on(self, panel: Panel, *, relearn: bool = False, **changes: Any) -> Self:
         if self._hidden and panel.times.labels(0) != self.panel.times.labels(0):
             changes.setdefault("history", None)
         if relearn:  # A term may call the user's functions, and learns nothing of the response.
-            changes.setdefault("learned", {"terms": self.assembly.reader.terms})
+            kept = {name: self.assembly.learned[name] for name in ("terms", "without_offset")}
+            changes = {"learned": kept, **self._several, **changes}
         cells = {name: changes.pop(name, None) for name in CELL_OPTIONS}
         panel = self.observing.with_cells(panel, cells)
         other = super().on(panel, relearn=relearn, **changes)
@@ -312,15 +410,55 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
         return other
 
     def with_endog(self, endog: Array) -> Self:
-        return self.on(censored_like(self.panel, endog))
+        panels = list(map(censored_like, self.panels, np.hsplit(endog, len(self.panels))))
+        return self.on(panels[self._own], responses=self.others(panels))
+
+    def until(self, stop: int) -> Self:
+        if len(self.stack.panels) == 1:
+            return self
+        later = np.arange(len(self.stack.endog))[:, None] >= self._hidden + stop
+        earlier = [p.with_endog(np.where(later, np.nan, p.endog)) for p in self.stack.panels]
+        other = copy.copy(self)
+        vars(other).update(_responses=self.others(earlier))
+        return other
 
     def lengthened(self, panel: Panel, **future: Any) -> Self:
-        return self.on(self.observing.with_cells(panel, future, len(self.panel.times)))
+        responses = future.pop("responses", self._responses)
+        if (exog := future.pop("exog_of_all", None)) is not None:
+            steps = len(panel.times) - len(self.panel.times)
+            responses = self.others(
+                [new_data.with_future(p, steps, exog) for p in self.stack.panels]
+            )
+        panel = self.observing.with_cells(panel, future, len(self.panel.times))
+        return self.on(panel, responses=responses)
+
+    def held_in_folds(self) -> dict[str, float]:
+        return self.stack.held_without_data()
 
     def like(self, endog: Any, exog: Any, options: dict[str, Any], **when: Any) -> Panel:
         if not when["follows"]:
             options["history"] = None
-        return super().like(endog, exog, options, **when)
+        if not self._responses:
+            return super().like(endog, exog, options, **when)
+        table = self._with_all_responses(endog)
+        new = [new_data.like(panel, table, exog, **when) for panel in self.panels]
+        whole = new
+        if when["follows"]:
+            pairs = zip(self.stack.panels, new, strict=True)
+            whole = [old.concat(later, overlap=when.get("overlap", False)) for old, later in pairs]
+        options["responses"] = self.others(whole)
+        return new[self._own]
+
+    def _with_all_responses(self, data: Any) -> Any:
+        """A long table of new data, with gaps for the responses that it lacks."""
+        names = [name for p in self.panels if p.design for name in p.design.response_variables]
+        table = as_pandas(data)
+        if not isinstance(table, pd.DataFrame):
+            return table
+        table = match_columns(table, names)
+        if not table.columns.isin(names).any():
+            raise InputError(f"The new data must be a long table with any of the columns {names}.")
+        return table.assign(**{name: np.nan for name in names if name not in table})
 
     def widened(self, fit: Fit[SpaceTimeParameters], panel: Panel) -> Fit[SpaceTimeParameters]:
         added = panel.site_table[~panel.sites.isin(self.panel.sites)]
@@ -336,8 +474,9 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
     def extend(
         self, fit: Fit[SpaceTimeParameters], panel: Panel, **future: Any
     ) -> Fit[SpaceTimeParameters]:
+        responses, history = future.pop("responses", self._responses), self.stack.panels[self._own]
         panel = self.observing.with_cells(panel, future)
-        return fit.moved_to(self.on(panel, history=self.assembly.panel))
+        return fit.moved_to(self.on(panel, history=history, responses=responses))
 
     def site_parameter(self, free: Array) -> str | None:
         for process, part in zip(self.processes, self.parts.values(), strict=True):
@@ -350,7 +489,9 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
     def description(self) -> list[tuple[str, str]]:
         solver = "blocks (approximate)" if self.shortcut else self.assembly.solver.name
         rows = [("Distance:", self._distance), ("Solver:", solver)]
-        return rows + [("Family:", self.observing.family.name)] * (not self.exact_score)
+        families = ", ".join(each.family.name for each in self.stack.observings)
+        rows += [("Family:", families)] * (not self.exact_score)
+        return rows + [("Reference:", name) for name in self.stack.source_names[:1]]
 
     def remarks(self, fit: Fit[SpaceTimeParameters]) -> list[str]:
         parts = [f"{name}: {part.words}." for name, part in self.parts.items()]
@@ -359,10 +500,22 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
                 f"The likelihood, AIC and BIC are approximate: they come from {self.shortcut}. "
                 "Standard errors are from a sandwich, which allows for that."
             )
-        return parts + self.observing.remarks(fit.posterior, self.panel)
+        pairs = zip(self.stack.observings, self.panels, strict=True)
+        notes = [note for each, panel in pairs for note in each.remarks(fit.posterior, panel)]
+        if vague := self.vague(fit):
+            notes.append(f"The data say too little to determine: {', '.join(vague)}.")
+        return parts + list(dict.fromkeys(notes))
+
+    def vague(self, fit: Fit[SpaceTimeParameters]) -> list[str]:
+        """The gains, and the correlations between responses, whose errors leave them open."""
+        layout, errors = self.layout, np.sqrt(fit.cov_params.diagonal())
+        sizes = np.where(np.isin(layout.names, self.stack.gain_names), fit.params, np.inf)
+        for block, part in zip(layout.blocks, layout.slices, strict=True):
+            sizes[part] = 1.0 if block.kind == "correlations" else sizes[part]
+        return list(compress(layout.names, errors > _VAGUE * sizes))
 
     def explain_singularity(self, parameters: SpaceTimeParameters) -> str:
-        if not self.observing.family.quadratic:
+        if not all(each.family.quadratic for each in self.stack.observings):
             return self.observing.unsettled
         return (
             "The parts leave some observations without any variance of their own. Add a Nugget() "
