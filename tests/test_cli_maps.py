@@ -213,3 +213,10 @@ def test_regions_and_weights_from_the_columns_of_a_file(capsys):
     places.assign(zone="a", w=[1, -3, 2]).to_csv("zones.csv", index=False)
     assert run(command) == 1
     assert "negative" in capsys.readouterr().err
+
+
+def test_a_year_that_the_data_cover_in_part_is_named(capsys):
+    assert run("krige km.fit --grid 2 --set height=0 --over year --out p.csv") == 1
+    assert "2005 only in part. Choose the times, such as whole years, with --start" in (
+        capsys.readouterr().err
+    )

@@ -18,6 +18,7 @@ _PHRASES = {
     "Continue it with fit(results.params)": "Raise --maxiter",
     "Give the trials of each observation": "Name their column with --trials",
     "the options columns and where": "--where",
+    "times=slice(first, last)": "--start and --end",
     "newdata": "the places",
 }
 

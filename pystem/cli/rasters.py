@@ -41,14 +41,11 @@ def located(data: Any, rasters: Mapping[str, str], crs: Any, coords: Any, time: 
     if not rasters and crs is None:
         return data
     from pystem.data import ecosystem
-    from pystem.data.geo_objects import with_points
+    from pystem.data.geo_objects import located_table, with_points
     from pystem.data.rasters import sample_rasters, station_points
-    from pystem.data.reference_systems import check_system, own_system
+    from pystem.data.reference_systems import check_system
 
-    if ecosystem.is_xarray(data):
-        table = ecosystem.dataset_table(data)
-        data, coords, _, own = ecosystem.locate_dataset(data, table, tuple(coords or ()))
-        crs = own_system(own, crs)
+    data, coords = located_table(data, coords)
     if not ecosystem.is_geographic(data) and set(coords or ()) - set(data.columns):
         return data  # New values at a fit's own stations.
     data, points, system = station_points(data, coords or None, crs)

@@ -9,6 +9,7 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.data.cf import with_grid_mapping
 from pystem.data.columns import as_table, finite_columns, require_columns
+from pystem.data.ecosystem import is_xarray, locate_dataset
 from pystem.data.lattice import node_positions
 from pystem.data.reference_systems import (
     check_system,
@@ -120,6 +121,17 @@ def with_points(table: pd.DataFrame, points: Array, crs: Any) -> Any:
     located = geopandas.GeoDataFrame(pd.DataFrame(table).copy(), geometry=geometry)
     located.attrs = dict(table.attrs)
     return located
+
+
+def located_table(data: Any, coords: Any) -> tuple[pd.DataFrame, Any]:
+    """A model's data as a table, and its `coords`. A Dataset's points keep their system."""
+    table = as_table(data, "data")
+    if is_xarray(data):
+        given = (coords,) if isinstance(coords, str) else () if coords is None else tuple(coords)
+        table, names, _, crs = locate_dataset(data, table, given)
+        if crs is not None:
+            return with_points(table, table[list(names)].to_numpy(float), crs), list(names)
+    return table, coords
 
 
 def described(

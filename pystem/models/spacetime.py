@@ -12,7 +12,8 @@ import pandas as pd
 
 from pystem._arrays import Seed, as_count, as_generator, check_alpha
 from pystem.assess.outliers import outliers
-from pystem.data.columns import as_table, listing
+from pystem.data.columns import listing
+from pystem.data.geo_objects import located_table
 from pystem.data.inputs import panel_of_arrays, panel_of_table, with_site_columns
 from pystem.errors import InputError, NotApplicableError, warn
 from pystem.families.base import IDENTITY
@@ -440,7 +441,7 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
             The keywords of the class. `source`, `exposure`, `trials` and `below_limit` name
             columns. The last three, and `family`, may be dicts with an entry for each response.
         """
-        table, parts = as_table(data, "data"), options.get("parts")
+        (table, coords), parts = located_table(data, coords), options.get("parts")
         needed = [] if parts is None else names_needed(named_parts(parts))
         keep = [name for name in needed if name in table.columns]
         layout = {"site": site, "time": time, "time_step": time_step, "keep": keep, "offsets": True}

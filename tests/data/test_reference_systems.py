@@ -11,6 +11,7 @@ import pystem
 from pystem.data.from_arrays import panel_from_arrays
 from pystem.data.from_table import panel_from_table
 from pystem.errors import InputError, PystemWarning
+from pystem.parts import Field, Nugget
 
 geopandas = pytest.importorskip("geopandas")
 xarray = pytest.importorskip("xarray")
@@ -99,6 +100,24 @@ def test_a_fit_to_a_dataset_knows_its_system_and_unit(scale, units, grid_mapping
     found = panel(stations(scale * J.x_km, scale * J.y_km, [units] * 2, grid_mapping))
     berlin = geopandas.GeoSeries.from_xy([798e3], [5828e3], crs=32632)
     assert_allclose(found.new_coords(berlin), [[798 * scale, 5828 * scale]])
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (pystem.FieldModel, {}),
+        (pystem.SpaceTimeModel, {"parts": [Field(), Nugget()]}),
+        (pystem.DSTM, {"basis": pystem.EOF(2)}),
+    ],
+)
+@pytest.mark.parametrize("kind", ["dataset", "points"])
+def test_every_model_keeps_the_system_of_its_data(model, options, kind):
+    data = stations(J.x_km, J.y_km, ["km"] * 2, mapping(32632)).isel(date=slice(8))
+    data = data if kind == "dataset" else G[G.date < "2005-01-09"].to_crs(KM)
+    built = model.from_formula("pm10 ~ 1", data, **ROLES, **options)
+    berlin = cell(*berlin_in(32633), mapping(32633))
+    found = built.smooth(built.start_params).krige(berlin, times="2005-01-02")
+    assert_allclose(found[["x", "y"]], [[798, 5828]])
 
 
 @pytest.mark.parametrize("form", ["degrees_{}", "degree_{}", "degrees_{0[0]}", "degree{0[0]}"])

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pystem.data.columns import as_table, listing, match_columns, numbers, require_columns
+from pystem.data.columns import listing, match_columns, numbers, require_columns
 from pystem.data.ecosystem import is_geographic, locate
 from pystem.data.from_table import SAME_PLACE
+from pystem.data.geo_objects import located_table
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_extra
 from pystem.specifications.dstm.cells import CellTable, Groups, plain_cells
@@ -36,9 +37,10 @@ def completed(
     """The table with one place for each site, its coordinates' names, and the instruments."""
     check_instruments(options.get("instruments"))
     names = [columns.site, columns.time, *columns.coords, *filter(None, [columns.source])]
-    table, crs = match_columns(as_table(data, "data"), names), None
+    table, coords = located_table(data, columns.coords)
+    table, crs = match_columns(table, names), None
     if is_geographic(table):
-        table, located, _, crs = locate(table, tuple(columns.coords))
+        table, located, _, crs = locate(table, tuple(coords))
         columns = replace(columns, coords=list(located))
     require_columns(table, [columns.site], "the argument site")
     grid = plain_cells(options.get("cells"), columns.coords, crs)
