@@ -1,6 +1,8 @@
 """StemModel beside a plain statsmodels subclass, and at large sizes."""
 
+from contextlib import nullcontext
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -40,24 +42,24 @@ def beside_plain(name: str, formula: str, data: pd.DataFrame, time: str, **peer:
     ]
 
 
-def simulated_network(sites: int, days: int) -> Any:
-    """A model of simulated data with one covariate, and a tenth of the cells missing."""
+def simulated_network(sites: int, days: int, gaps: float = 0.1) -> Any:
+    """A model of simulated data with one covariate, and this share of the cells missing."""
     rng = np.random.default_rng(1)
     coords = rng.uniform(0, 1000, (sites, 2))
     exog = np.stack([np.ones((days, sites)), rng.normal(size=(days, sites))], axis=-1)
     blank = pystem.StemModel(np.full((days, sites), np.nan), exog, coords=coords)
     endog = blank.simulate([3.0, 0.5, 0.2, 0.05, 150.0, 0.8, 0.05, 0.0], days, rng=rng)
-    endog[rng.random(endog.shape) < 0.1] = np.nan
+    endog[rng.random(endog.shape) < gaps] = np.nan
     return pystem.StemModel(endog, exog, coords=coords)
 
 
-def large_fit(sites: int, days: int) -> list[str]:
-    model = simulated_network(sites, days)
+def large_fit(sites: int, days: int, gaps: float = 0.1) -> list[str]:
+    model = simulated_network(sites, days, gaps)
     fitting, results = best_time(lambda: model.fit(progress=False))
     summarizing, _ = best_time(results.summary)
     assert results.mle_retvals["converged"]
     return [
-        f"{sites:,} × {days:,}",
+        f"{sites:,} × {days:,}" + f", {gaps:.0%} missing" * (gaps != 0.1),
         f"{fitting:.1f} s",
         f"{summarizing:.1f} s",
         f"{peak_megabytes():,.0f} MB",
@@ -72,6 +74,15 @@ def large_map(sites: int, side: int) -> list[str]:
     return [f"{sites:,}", f"{len(grid):,}", f"{seconds:.1f} s", f"{peak_megabytes():,.0f} MB"]
 
 
+def german_seconds(tuned: bool) -> float:
+    """The German fit, with or without `keep_heap`'s tuning of the allocator."""
+    keys = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}
+    data = pystem.datasets.german_pm10()
+    model = pystem.StemModel.from_formula("np.log1p(pm10) ~ altitude_m", data, **keys)
+    with nullcontext() if tuned else patch("pystem.fit.maximize.keep_heap"):
+        return best_time(model.fit, 15)[0]
+
+
 def main() -> None:
     rows = []
     if (piemonte := shared_table("piemonte_pm10.csv")) is not None:
@@ -83,7 +94,9 @@ def main() -> None:
     formula = "np.log1p(pm10) ~ I(altitude_m / 1000)"
     rows.append(beside_plain("German", formula, pystem.datasets.german_pm10(), "date"))
     print_table(["Data", "pystem", "Plain", "Ratio", "llf, pystem", "llf, plain"], rows)
-    sizes = [(1000, 365), (200, 365), (200, 3650), (1000, 3650)]
+    tuned, plain = (in_fresh_process(german_seconds, flag) for flag in (True, False))
+    print(f"Without keep_heap, the German fit takes {plain / tuned:.2f} times as long.\n")
+    sizes = [(1000, 365), (200, 365), (200, 3650), (1000, 3650), (700, 100, 0.35)]
     print_table(
         ["Sites × days", "fit", "summary", "Peak memory"],
         [in_fresh_process(large_fit, *size) for size in sizes],

@@ -26,7 +26,7 @@ def keep_heap() -> None:
     """Stop glibc from returning each E-step's temporaries to the system, only to fault them in.
 
     It keeps twice the largest block, up to 32 MB, that was ever freed (see mallopt(3)). This one
-    is never touched, so it costs no memory.
+    is never touched, so it costs no memory. `benchmarks.stem` measures what it gains.
     """
     np.empty(2**24, np.uint8)
 

@@ -142,7 +142,8 @@ class StateSpaceSpecification(Specification[P]):
     def checked(self, fit: Fit[P]) -> Fit[P]:
         """A new fit, after a warning if its data need an intercept. A formula's lack is meant."""
         if not self.panel.exog_names and self.panel.design is None and fit.free.any():
-            values = (fit.posterior.data.endog - fit.posterior.system.offset)[self.observed]
+            data = self.observations if fit.family is None else fit.posterior.data
+            values = (data.endog - self.system(fit.parameters).offset)[self.observed]
             if abs(values.mean()) > 2 * values.std():
                 warn(
                     "The data lie far from 0, and without exog the model has no intercept, so its "

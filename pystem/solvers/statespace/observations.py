@@ -10,6 +10,7 @@ from pystem._arrays import Array
 
 # Entries of the small matrices inverted in one batch; bounds the temporary arrays.
 _BATCH_ENTRIES = 2**19
+_LARGE_BLOCK = 150
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,20 @@ class GapGroup:
         cells: Array = self.times[:, None] * self.width + self.sites[self.pattern]
         return cells
 
-    @cached_property
+    @property
     def entries(self) -> Array:
-        """Where each pattern's block lies in a flattened n x n matrix."""
-        entries: Array = self.sites[:, :, None] * self.width + self.sites[:, None, :]
-        return entries
+        """Where each pattern's block lies in a flattened n x n matrix.
+
+        For large blocks they are not kept, as they would take as much memory as the blocks.
+        """
+        return self._kept_entries if self.sites.shape[1] < _LARGE_BLOCK else self._entries()
+
+    @cached_property
+    def _kept_entries(self) -> Array:
+        return self._entries()
+
+    def _entries(self) -> Array:
+        return np.asarray(self.sites[:, :, None] * self.width + self.sites[:, None, :])
 
 
 class Gaps:
