@@ -22,6 +22,7 @@ from pystem.parts import Common, Field, Nugget, Site
 from tests.models.conformance_cases import CASES
 from tests.models.stem_cases import KEYS
 
+NAMED = {case.name: case for case in CASES}
 FORMULA = "z ~ wind + C(kind) + wind:C(kind)"
 ODD = r"m^2 {a}\b <i>&~_, (x)"
 every_model = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
@@ -34,7 +35,7 @@ def with_kinds(table, levels=("a", "b", "c")):
 @cache
 def independent(formula):
     """A regression with independent errors, by us and by least squares."""
-    table = with_kinds(CASES[0].table).dropna()
+    table = with_kinds(NAMED["spacetime"].table).dropna()
     ours = pystem.SpaceTimeModel.from_formula(formula, table, **KEYS, parts=[Nugget()])
     theirs = smf.ols(formula, table).fit()
     # Maximum likelihood divides the sum of squares by n.
@@ -84,7 +85,7 @@ def test_terms_and_pairs_are_those_of_least_squares(formula):
 
 
 def test_a_time_series_agrees_with_sarimax():
-    table = CASES[0].table.query("station == 's00'")
+    table = NAMED["spacetime"].table.query("station == 's00'")
     model = pystem.SpaceTimeModel.from_formula("z ~ wind", table, **KEYS, parts=[Common("ar1")])
     ours = model.fit(tol=1e-10, cov_type="oim")
     small = model.fit_constrained({"common_ar1.persistence": 0}, tol=1e-10)
@@ -133,8 +134,8 @@ def test_what_regression_results_have_works_or_says_why_not(case):
 
 
 def test_any_name_can_be_tested_and_a_wrong_one_is_named():
-    table = with_kinds(CASES[1].table, ["a", ODD]).assign(wind2=lambda t: t.wind**2)
-    results = CASES[1].build(table, "z ~ wind + wind2 + C(kind, Treatment('a'))").fit()
+    table = with_kinds(NAMED["stem"].table, ["a", ODD]).assign(wind2=lambda t: t.wind**2)
+    results = NAMED["stem"].build(table, "z ~ wind + wind2 + C(kind, Treatment('a'))").fit()
     for name in results.params.index[:4]:
         for text in (f"{name}=0", f"`{name}` = 0"):
             assert_allclose(results.t_test(text).tvalue, results.zvalues[name])
@@ -170,11 +171,11 @@ def test_with_one_initial_cov_a_constrained_fit_is_the_smaller_model(german):
 
 
 def test_a_variance_at_0_gets_a_caution():
-    case = CASES[0]
+    case = NAMED["spacetime"]
     without = case.build(parts=[Field("ar1"), Nugget()]).fit()
     with pytest.warns(PystemWarning, match="site_ar1.var at its bound"):
         assert case.results.compare_lr_test(without)[2] == 2
-    field = CASES[4].results
+    field = NAMED["field"].results
     with pytest.warns(PystemWarning, match="nugget_var at its bound"):
         field.compare_lr_test(field.model.fit_constrained({"nugget_var": 0}))
     with pytest.warns(PystemWarning, match="a variance at its bound"):
@@ -188,7 +189,7 @@ def test_a_variance_at_0_gets_a_caution():
 
 
 def test_likelihoods_that_do_not_compare_are_refused():
-    case, counts = CASES[4], CASES[5]
+    case, counts = NAMED["field"], NAMED["poisson"]
     held = {"wind": 0}
     for other, message in [
         (case.build(case.table[6:]).fit_constrained(held), "different data"),
@@ -207,9 +208,9 @@ def test_likelihoods_that_do_not_compare_are_refused():
 
 
 def test_users_text_stays_text_in_latex_and_html():
-    table = with_kinds(CASES[1].table, ["a", ODD])
+    table = with_kinds(NAMED["stem"].table, ["a", ODD])
     table = table.assign(station=table.station + ODD)
-    results = CASES[1].build(table, "z ~ C(kind)").fit()
+    results = NAMED["stem"].build(table, "z ~ C(kind)").fit()
     bootstrap, validation = results.bootstrap(3, rng=1), results.cross_validate(folds=2, rng=1)
     escaped = r"m\textasciicircum{}2 \{a\}\textbackslash{}b \textless{}i\textgreater{}\&"
     for summary in (results.summary(title=f"{ODD}\n%"), bootstrap.summary(), validation.summary()):
