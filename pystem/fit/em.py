@@ -7,7 +7,7 @@ score, preconditioned by the EM step (QN2 of Jamshidian and Jennrich, "Accelerat
 algorithm by using quasi-Newton methods").
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
@@ -56,9 +56,6 @@ class LikelihoodSurface(Protocol[P_co]):
     def evaluate(self, x: Array) -> P_co | None:
         """Run the E-step; None where `x` is not a valid model."""
 
-    def escapes(self, x: Array) -> Iterable[Array]:
-        """Points to try before stopping at `x`, where a flat edge could hide a better fit."""
-
 
 @dataclass(frozen=True)
 class Outcome(Generic[P]):
@@ -88,7 +85,7 @@ def run_em(
     point, path = start, [start.llf]
     if not len(start.x):
         return Outcome(point, path, True, "no parameter needs iterating")
-    steps = (_accelerated if accelerate else _plain)(problem, start, tol)
+    steps = (_accelerated if accelerate else _plain)(problem, start)
     del start  # Each point holds a smoother's output.
     for _ in range(maxiter):
         previous = point
@@ -110,7 +107,7 @@ def run_em(
 # Each scheme yields its next point (the same one if stuck) and the gain that it thinks remains.
 
 
-def _plain(problem: LikelihoodSurface[P], point: P, tol: float) -> Iterator[tuple[P, float]]:
+def _plain(problem: LikelihoodSurface[P], point: P) -> Iterator[tuple[P, float]]:
     last_gain = np.nan
     while True:
         reached = _em_update(problem, point)
@@ -123,33 +120,18 @@ def _plain(problem: LikelihoodSurface[P], point: P, tol: float) -> Iterator[tupl
         yield point, remaining
 
 
-def _accelerated(problem: LikelihoodSurface[P], point: P, tol: float) -> Iterator[tuple[P, float]]:
-    while True:
-        longest = 4.0
-        for _ in range(_MOST_SQUAREM_CYCLES):
-            llf = point.llf
-            point, longest = _squarem_cycle(problem, point, longest)
-            if point.llf > llf:
-                yield point, np.inf
-            if point.llf - llf < _HANDOVER_GAIN:
-                break
-        finish = _quasi_newton(problem, point)
-        while True:
-            llf = point.llf
-            point, remaining = next(finish)
-            if (remaining < tol or point.llf == llf) and (better := _escape(problem, point, tol)):
-                point = better
-                yield point, np.inf
-                break
-            yield point, remaining
-
-
-def _escape(problem: LikelihoodSurface[P], point: P, tol: float) -> P | None:
-    for x in problem.escapes(point.x):
-        candidate = problem.evaluate(x)
-        if candidate is not None and candidate.llf > point.llf + max(10 * tol, 1e-8):
-            return candidate
-    return None
+def _accelerated(problem: LikelihoodSurface[P], point: P) -> Iterator[tuple[P, float]]:
+    longest = 4.0
+    for _ in range(_MOST_SQUAREM_CYCLES):
+        llf = point.llf
+        point, longest = _squarem_cycle(problem, point, longest)
+        if point.llf > llf:
+            yield point, np.inf
+        if point.llf - llf < _HANDOVER_GAIN:
+            break
+    finish = _quasi_newton(problem, point)
+    del point  # It holds a smoother's output.
+    yield from finish
 
 
 def _em_update(problem: LikelihoodSurface[P], point: P) -> P:

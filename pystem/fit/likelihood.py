@@ -1,7 +1,5 @@
 """A model's likelihood as a problem for the EM loop."""
 
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -87,7 +85,6 @@ class ProfileLikelihood:
             spec.count,
             layout.masks(free),
         )
-        self._fixed = {layout.names[i]: params[i] for i in np.flatnonzero(~free)}
         self.iterated = free.copy()
         if profile:
             self.iterated[layout.positions(*spec.profiled)] = False
@@ -129,36 +126,26 @@ class ProfileLikelihood:
             self.spec.layout, point.params, self.iterated, self._stretched
         )
 
-    def escapes(self, x: Array) -> Iterator[Array]:
-        """Points further inside, for each coordinate that is near an edge."""
-        edges, small = self._near_edge(x), self.coordinates.small_root
-        for i in edges:
-            inside = (small, small / 10) if self.coordinates.roots[i] else (x[i] / 2, 0)
-            for value in inside:
-                yield _moved(x, i, value)
-        if len(edges):
-            # Beside a nil variance, its range or transition may have drifted anywhere.
-            with suppress(InputError):
-                yield self.coordinates.to_x(self.spec.start(self._fixed))
-
     def at_boundary(self, point: EStep) -> Array:
         """Flags the parameters for which moving on towards their bound loses no likelihood."""
         flags = np.zeros(len(point.x), bool)
-        for i in self._near_edge(point.x):
+        for i in self.near_edge(point.x):
             value = point.x[i]
             outside = value / 10 if self.coordinates.roots[i] else value + 2 * np.sign(value)
-            further = self.evaluate(_moved(point.x, i, outside))
+            further = self.evaluate(moved(point.x, i, outside))
             flags[i] = further is None or further.llf > point.llf - _FLAT_LLF
         everywhere = np.zeros(len(point.params), bool)
         everywhere[self.iterated] = flags
         return everywhere
 
-    def _near_edge(self, x: Array) -> Array:
+    def near_edge(self, x: Array) -> Array:
+        """The positions of the small variances, and of the logarithms that are far out."""
         small = self.coordinates.roots & (np.abs(x) < self.coordinates.small_root)
         return np.flatnonzero(small | (self.coordinates.logs & (np.abs(x) > _FAR_LOG)))
 
 
-def _moved(x: Array, position: int, value: float) -> Array:
-    moved = x.copy()
-    moved[position] = value
-    return moved
+def moved(x: Array, position: int, value: float) -> Array:
+    """A copy of x with one coordinate changed."""
+    other = x.copy()
+    other[position] = value
+    return other

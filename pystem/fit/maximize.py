@@ -1,6 +1,7 @@
 """Maximum likelihood by our EM or by one of statsmodels' optimisers, with an account of the run."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pystem.fit.em import Outcome, run_em
 from pystem.fit.information import differentiate
 from pystem.fit.likelihood import EStep, ProfileLikelihood
 from pystem.fit.quasi_newton import promised_gain, run_quasi_newton
+from pystem.fit.search import Search
 from pystem.fit.specification import Fit, FitOptions, Specification, Start
 from pystem.parameters.layout import P
 
@@ -34,6 +36,7 @@ _OPTIMIZERS: dict[str, Callable[[float], dict[str, Any]]] = {
     "minimize": lambda tol: {},
 }
 _ROUGH_STEPS = 30
+_RIVAL_STEPS, _RIVAL_TOL = 60, 1e-3
 _INVALID_LLF = -1e100
 _LONGEST_NEWTON_STEP = 0.2
 
@@ -80,22 +83,7 @@ def maximize(
             if options.callback is not None:
                 options.callback(point.params)
 
-        limits: dict[str, Any] = {"maxiter": options.maxiter, "tol": options.tol}
-        if options.method == QUASI_NEWTON:
-            outcome = run_quasi_newton(
-                likelihood, _first_point(likelihood), **limits, report=report
-            )
-        elif options.method in EM_METHODS or not len(likelihood.start):
-            outcome = run_em(
-                likelihood,
-                _first_point(likelihood),
-                **limits,
-                accelerate=likelihood.profile,
-                stop=stop,
-                report=report,
-            )
-        else:
-            outcome = _run_optimizer(likelihood, options, report)
+        outcome = _climb_to_the_top(likelihood, fixed, start, options, stop, report)
 
     boundary = np.array(spec.layout.names, dtype=object)[likelihood.at_boundary(outcome.point)]
     reason = outcome.reason
@@ -116,6 +104,47 @@ def maximize(
     }
     # Not the last E-step's posterior: smoothing afresh gives the bits that a loaded copy will.
     return Fit(spec, outcome.point.params, fixed, report=account, settings=options.settings)
+
+
+def _climb_to_the_top(
+    likelihood: ProfileLikelihood,
+    fixed: dict[str, float],
+    given: Start,
+    options: FitOptions,
+    stop: Callable[[EStep, EStep], str | None] | None,
+    report: Callable[[EStep], None],
+) -> Outcome[EStep]:
+    """Climb, and go on from any better point that a `Search` finds. Each leap is an iteration."""
+    outcome = _climb(likelihood, _first_point(likelihood), options, stop, report)
+    rough = FitOptions(likelihood.spec.default_method, _RIVAL_STEPS, _RIVAL_TOL)
+    search = Search(likelihood, fixed, lambda point: _climb(likelihood, point, rough).point, given)
+    start, margin = likelihood.start, max(10 * options.tol, 1e-8)
+    while stop is None and (outcome.converged or len(outcome.llf_path) <= options.maxiter):
+        if (better := search.better(start, outcome.point, margin)) is None:
+            break
+        if (left := options.maxiter - len(outcome.llf_path)) < 0:
+            reason = f"the limit of {options.maxiter} iterations (maxiter) was reached"
+            return replace(outcome, converged=False, reason=reason)
+        report(better)
+        start, path = better.x, outcome.llf_path
+        outcome = _climb(likelihood, better, replace(options, maxiter=left), stop, report)
+        outcome = replace(outcome, llf_path=path + outcome.llf_path)
+    return outcome
+
+
+def _climb(
+    likelihood: ProfileLikelihood,
+    point: EStep,
+    options: FitOptions,
+    stop: Callable[[EStep, EStep], str | None] | None = None,
+    report: Callable[[EStep], None] | None = None,
+) -> Outcome[EStep]:
+    limits: dict[str, Any] = {"maxiter": options.maxiter, "tol": options.tol, "report": report}
+    if options.method == QUASI_NEWTON:
+        return run_quasi_newton(likelihood, point, **limits)
+    if options.method in EM_METHODS or not len(point.x):
+        return run_em(likelihood, point, **limits, accelerate=likelihood.profile, stop=stop)
+    return _run_optimizer(likelihood, point, options, report)
 
 
 def _first_point(likelihood: ProfileLikelihood) -> EStep:
@@ -165,19 +194,23 @@ class _Objective(LikelihoodModel):  # type: ignore[misc]
 
 
 def _run_optimizer(
-    likelihood: ProfileLikelihood, options: FitOptions, report: Callable[[EStep], None]
+    likelihood: ProfileLikelihood,
+    best: EStep,
+    options: FitOptions,
+    report: Callable[[EStep], None] | None,
 ) -> Outcome[EStep]:
-    objective, best = _Objective(likelihood), _first_point(likelihood)
+    objective = _Objective(likelihood)
     path = [best.llf]
 
     def record(x: Array, *_: Any) -> None:
         if (point := objective.point(x)) is not None:
             path.append(point.llf)
-            report(point)
+            if report is not None:
+                report(point)
 
     keywords = _OPTIMIZERS[options.method](options.tol / likelihood.size) | dict(options.keywords)
     found = objective.fit(
-        likelihood.start,
+        best.x,
         method=options.method,
         maxiter=options.maxiter,
         disp=False,

@@ -59,15 +59,13 @@ def run_quasi_newton(
         reached = None
         if remaining >= tol:
             reached, radius = _advance(problem, point, curvature, radius, tol)
-        if reached is None and (reached := _escape(problem, point, tol)) is not None:
-            steps, radius = [], _FIRST_RADIUS
-        elif reached is None and remaining < tol:
+        if reached is None and remaining < tol:
             return Outcome(point, path, True, f"the maximum was reached, to an estimated {tol:g}")
-        elif reached is None:
+        if reached is None:
             converged = _best_step(point.score, curvature, 0.1)[1] < _BLOCKED_GAIN
             verdict = "within rounding of the maximum" if converged else "short of a maximum"
             return Outcome(point, path, converged, f"no step raises the likelihood, {verdict}")
-        elif reached.llf - point.llf < _LOCAL_GAIN:
+        if reached.llf - point.llf < _LOCAL_GAIN:
             steps.append((reached.x - point.x, point.score - reached.score))
         point = reached
         path.append(point.llf)
@@ -98,14 +96,6 @@ def _advance(
         if promised < tol / 10:
             break
     return None, radius
-
-
-def _escape(problem: LikelihoodSurface[P], point: P, tol: float) -> P | None:
-    """A better point further inside, where a flat edge hides one."""
-    for x in problem.escapes(point.x):
-        if (other := problem.evaluate(x)) is not None and other.llf > point.llf + 10 * tol:
-            return other
-    return None
 
 
 def _corrected(information: Array, steps: list[tuple[Array, Array]]) -> Array:

@@ -207,6 +207,12 @@ class Specification(ABC, Generic[P]):
         """The number of those cells, over all responses."""
         return sum(int((~np.isnan(panel.endog)).sum()) for panel in self.panels)
 
+    @cached_property
+    def spacing(self) -> int:
+        """The usual number of steps from one time with data to the next: the lower quartile."""
+        gaps = np.sort(np.diff(np.flatnonzero(self.observed.any(axis=1))))
+        return int(gaps[len(gaps) // 4]) if len(gaps) else 1
+
     @property
     def distance(self) -> str:
         """How distances are measured: "euclidean" or "great_circle"."""
@@ -317,6 +323,11 @@ class Specification(ABC, Generic[P]):
 
     # Fitting
 
+    @property
+    def persistences(self) -> Array:
+        """Flags the parameters that are the share of a series which lasts from step to step."""
+        return np.asarray(self.layout.kinds() == "correlation")
+
     @abstractmethod
     def start_parameters(self, free: Masks) -> P:
         """Starting values from the data."""
@@ -340,6 +351,8 @@ class Specification(ABC, Generic[P]):
             free = layout.free(fixed)
             with self.computing(layout.template):
                 found = layout.flatten(self.start_parameters(layout.masks(free)))
+            if self.spacing > 1:  # Few times follow each other, and at 0 the score would vanish.
+                found[self.persistences] = 0.5 ** (1 / self.spacing)
             given = layout.named(layout.repaired(layout.named(found, fixed), free), given or {})
         return layout.valid(layout.named(given, fixed))
 

@@ -190,6 +190,7 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
 
     rooted: ClassVar[tuple[str, ...]] = ("beta", "offsets")
     site_fields = ("nugget_var",)
+    memory_fields = ("persistence",)
     system_class = FieldSystem
 
     def __init__(

@@ -51,11 +51,14 @@ class StateSpaceSpecification(Specification[P]):
     ----------
     site_fields
         The fields of the parameters that can have an entry for each site.
+    memory_fields
+        Those that carry the state forward in time.
     """
 
     profiled: ClassVar[tuple[str, ...]] = ("beta", "initial_mean")
     rooted: ClassVar[tuple[str, ...]] = profiled
     site_fields: tuple[str, ...] = ()
+    memory_fields: ClassVar[tuple[str, ...]] = ("transition",)
     system_class: ClassVar[type[StateSpace]] = StateSpace
 
     @cached_property
@@ -126,6 +129,15 @@ class StateSpaceSpecification(Specification[P]):
         return posterior.llf_by_time
 
     # Fitting
+
+    @property
+    def persistences(self) -> Array:
+        flags = super().persistences
+        for block, part in zip(self.layout.blocks, self.layout.slices, strict=True):
+            if block.field in self.memory_fields:
+                own = True if block.index is None else np.equal(*block.index)[: len(block.names)]
+                flags[part] = own
+        return flags
 
     def maximize(self, start: Start, fixed: dict[str, float], options: FitOptions) -> Fit[P]:
         return self.checked(maximize(self, start, fixed, options))
