@@ -35,7 +35,7 @@ class StackedSolver(KalmanSolver):
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        self._stack = Stack(self._cells)
+        self._stack = StackedState(self._cells)
 
     def _solve(self, problem: Problem) -> ExactPosterior:
         stack, general = self._stack, partial(super()._solve, problem)
@@ -46,7 +46,7 @@ class StackedSolver(KalmanSolver):
         return general()
 
 
-class Stack:
+class StackedState:
     """The processes of a design as one state, and errors, at the n places that have data.
 
     Attributes
@@ -134,7 +134,7 @@ class StackedPosterior(ExactPosterior):
     def __init__(
         self,
         problem: Problem,
-        stack: Stack,
+        stack: StackedState,
         precision: Precision,
         smoother: Smoother,
         first_gain: Array,
