@@ -266,7 +266,7 @@ def require_distinct_cells(panel: Panel, t: Array, i: Array) -> None:
     counts = np.bincount(t * len(panel.sites) + i)
     if len(repeated := np.flatnonzero(counts > 1)):
         cells = "; ".join(panel.describe_cell(*divmod(c, len(panel.sites))) for c in repeated[:3])
-        advice = "Drop or average the duplicates."
+        advice = "Drop or average the duplicates, as reading with duplicates='mean' does."
         if "hour" in panel.times.step_text or "minute" in panel.times.step_text:
             advice += " If the clocks went back then, give the times their time zone."
         raise InputError(

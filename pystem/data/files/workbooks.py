@@ -64,7 +64,8 @@ def _reporting_damage() -> Iterator[None]:
         raise
     except BaseException as error:  # Whatever the parsers raise, even a panic in Rust.
         raise InputError(
-            f"The workbook is damaged or has a password ({error}). Save it again as xlsx or CSV."
+            f"The workbook is too large, damaged or has a password ({error}). Save its table "
+            "again as xlsx or CSV."
         ) from error
 
 

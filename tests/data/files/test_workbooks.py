@@ -217,3 +217,10 @@ SINCE_1904 = {
 def test_day_numbers_follow_the_workbooks_own_calendar(kind):
     dates = read(SINCE_1904[kind], date_format="excel").date
     assert dates.tolist() == [pd.Timestamp("2005-01-01"), pd.Timestamp("2005-01-02 12:00")]
+
+
+def test_a_stray_cell_in_the_far_corner_of_ods_does_not_exhaust_memory():
+    gap = '<table:table-cell table:number-columns-repeated="16000"/>'
+    rows = row(cell("t"), cell("v")), row(gap, repeated=10**6), row(gap, number(1))
+    with pytest.raises(InputError, match="too large"):
+        read(ods(sheet(*rows)))
