@@ -23,7 +23,7 @@ from pystem.families.base import IDENTITY, Family, Likelihood
 from pystem.solvers.protocols import Moments, OneStep, Posterior, Sample, Solver, Targets
 
 # A sweep's discrepancy is the squared change that it asks for, in standard errors, over all cells.
-_SETTLED, _GOOD_ENOUGH = 1e-11, 1e-4
+_SETTLED, _ROUNDING, _GOOD_ENOUGH = 1e-11, 1e-6, 1e-3
 _MOST_IN_SEARCH = 0.1
 _MOST_SWEEPS, _REMEMBERED_SWEEPS, _LEAST_DAMPING = 150, 6, 0.1
 # A pseudo-observation of no precision would lie infinitely far away.
@@ -320,8 +320,12 @@ class Approximation(ABC):
         return sweep.posterior
 
     def _settle(self, problem: _Problem, state: Array) -> _Sweep:
-        """Damped sweeps, sped up by Anderson's mix of the latest ones whose changes cancel best."""
-        tolerance, damping, before, least = _SETTLED, 1.0, np.inf, np.inf
+        """Damped sweeps, sped up by Anderson's mix of the latest ones whose changes cancel best.
+
+        The mix can stick where the changes are small but not 0, as when a cell is about to become
+        an outlier. Plain sweeps pass such a place, so they take over until there is progress again.
+        """
+        tolerance, damping, least, mark = _SETTLED, 1.0, np.inf, np.inf
         history: list[tuple[Array, Array, Array]] = []
         best, stalled = None, 0
         for count in range(_MOST_SWEEPS):
@@ -332,19 +336,20 @@ class Approximation(ABC):
                 tolerance = max(min(share * discrepancy, _MOST_IN_SEARCH), floor)
             if discrepancy <= tolerance:
                 return sweep
-            stalled += 1
             if discrepancy < least:
-                best, least, stalled = sweep, discrepancy, 0
-            if not np.isfinite(discrepancy) or (stalled >= 5 and least < _GOOD_ENOUGH):
+                best, least = sweep, discrepancy
+            mark, stalled = (discrepancy, 0) if discrepancy < mark / 2 else (mark, stalled + 1)
+            if not np.isfinite(discrepancy) or (stalled >= 8 and least < _ROUNDING):
                 break
-            if discrepancy > 2 * before or stalled % 6 == 5:
-                damping, history = max(0.6 * damping, _LEAST_DAMPING), []
-            plain = state + damping * (sweep.target - state)
+            if len(history) == 1:  # After a plain sweep, a change that turns back was too long.
+                ratio = np.vdot(sweep.change, history[0][2]) / np.vdot(history[0][2], history[0][2])
+                damping = float(np.clip(damping / max(1 - ratio, 0.7), _LEAST_DAMPING, 1))
+            # The mix also needs each cell's change to be small enough to be linear.
+            if stalled >= 3 or discrepancy > 0.01 * len(problem.cells.y):
+                history = []
             history = [*history, (state, sweep.target, sweep.change)][-_REMEMBERED_SWEEPS:]
-            # The mix holds only where each cell's change is small enough to be linear.
-            if discrepancy > 0.01 * len(problem.cells.y):
-                history = history[-1:]
-            state, before = self._guarded(_mixed(history, damping), plain), discrepancy
+            plain = state + damping * (sweep.target - state)
+            state = self._guarded(_mixed(history, damping), plain)
         if best is None:
             raise np.linalg.LinAlgError(f"{self.words} has no finite answer")
         settled = least < max(tolerance, _GOOD_ENOUGH)

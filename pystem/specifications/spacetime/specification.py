@@ -266,11 +266,15 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
     def maximize(
         self, start: Start, fixed: dict[str, float], options: FitOptions
     ) -> Fit[SpaceTimeParameters]:
+        settings = options.settings
+        if not all(each.family.log_concave for each in self.stack.observings):
+            options = replace(options, tol=100 * options.tol)  # Its score is not known any better.
         with self.assembly.gaussian_solver.searching(self.stack.values) as solvers:
             *rough, last = (self._searching(1e-3, options.tol / 1000, each) for each in solvers)
             # An approximation needs every cell's answer, which a sample of blocks does not give.
             stages = zip(rough * self.exact_score, (s.tolerance for s in solvers), strict=False)
-            fit = replace(maximize(last, start, fixed, options, rough=list(stages)), spec=self)
+            fit = maximize(last, start, fixed, options, rough=list(stages))
+        fit = replace(fit, spec=self, settings=settings)
         parameters = fit.parameters
         thetas = zip(self.processes, split(self.processes, parameters.theta), strict=True)
         theta = np.concatenate([process.canonical(theta) for process, theta in thetas])

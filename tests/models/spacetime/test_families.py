@@ -61,7 +61,9 @@ def test_a_fit_is_a_maximum_that_predicts_and_is_stored(family, tmp_path):
     assert results.mle_retvals["converged"]
     assert list(results.params.index) == list(truth(family))
     assert results.llf > results.model.loglike(truth(family))
-    assert np.nanmax(np.abs(results.model.score(results.params) * results.bse)) < 0.05
+    score = results.model.score(results.params)
+    left = score @ results.cov_params().fillna(0) @ score / 2
+    assert left < 10 * (1e-4 if family.log_concave else 1e-2)  # Ten times what the fit aims at.
     assert abs(results.params["wind"] - 0.5) < 3 * results.bse["wind"]
     assert "expectation propagation" in str(results.summary())
 
@@ -145,6 +147,28 @@ def test_students_t_lists_a_spike_first_and_ignores_it():
     # A value at a distance r pulls as (df + 1) / r does, and a normal one as r / its variance.
     pull = results.krige(table[40:41])["mean"].item() - there["mean"].item()
     assert 0 < pull < 1.2 * 5 / np.log(1000) * there["mean_se"].item() ** 2
+
+
+def test_students_t_settles_where_a_cell_is_about_to_become_an_outlier():
+    data = pystem.datasets.german_pm10().query("date < '2005-02-01' and pm10 > 0")
+    data = data[np.random.default_rng(0).permutation(len(data)) % 5 > 0]
+    keys = {"site": "station", "time": "date", "coords": ["x_km", "y_km"], "family": "student_t"}
+    model = pystem.SpaceTimeModel.from_formula("pm10 ~ altitude_m", data, **keys)
+    parts = [45.107, 594.94, 0.5405, 0, 0.5, 2.2068e-5, 0.6579, 1.52, 0.9977, 12.49, 478.1, 0.9313]
+    results = model.smooth([20.3345, -0.014187, *parts, 0.75099, 1.26143])
+    assert results.__fit__.posterior.settled
+
+
+@pytest.mark.parametrize("family", [NegativeBinomial(0.4), StudentT(0.4, 4.0)], ids=repr)
+def test_blocks_with_all_their_neighbours_are_exact(family):
+    table = simulated(family, 9, 5)
+    exact, blocks = (
+        build(table, family, solver=solver).smooth(truth(family))
+        for solver in ("dense", pystem.Blocks(size=3, neighbors=9))
+    )
+    assert blocks.llf == pytest.approx(exact.llf, abs=1e-5)
+    assert_allclose(blocks.model.score(exact.params), exact.model.score(exact.params), atol=1e-3)
+    assert_allclose(*(fit.krige(table.tail(2))["mean"] for fit in (exact, blocks)), atol=1e-4)
 
 
 def test_gaussian_outliers_are_predictions_without_the_cell():
