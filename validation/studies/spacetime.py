@@ -21,7 +21,7 @@ HOURLY = SPHERE | {"time": "time"}
 GERMAN = "np.log1p(pm10) ~ altitude_m"
 MODELS = (pystem.SpaceTimeModel, pystem.StemModel, pystem.FieldModel)
 FOLDS, DRAWS, TRIES = 10, 1000, 40
-# The list that docs/parts.md shows.
+# The list that docs/parts.md shows for the German data.
 TUNED = {
     "weather": Field("ar1", extra_axes="altitude_m"),
     "episodes": Field("ar1", extra_axes="altitude_m"),
@@ -75,6 +75,7 @@ def stations() -> None:
             runs.insert(1, ("SpaceTimeModel, two fields", MODELS[0], keys | {"parts": TUNED}))
         for label, cls, options in runs:
             rows.append([name, label, *held_out_stations(cls, formula, data, column, **options)])
+            print(*rows[-1], file=sys.stderr)
     print_table(["Data", "Model", "RMSE", "Daily coverage", "Stations' means covered"], rows)
 
 
@@ -116,7 +117,29 @@ def beijing() -> None:
     print_table(["Model", "Ozone RMSE", "PM2.5 RMSE"], rows)
 
 
-TASKS = (stations, false_effects, beijing)
+def aqi36() -> None:
+    """Fill the benchmark's gaps with medians. The parts were chosen on masked cells of no test."""
+    if (data := shared_table("aqi36.csv.gz")) is None:
+        return
+    parts = {
+        "city": Common("ar1"),
+        "plumes": Field("ar1", correlation=pystem.Matern(1.5), anisotropic=True),
+        "streets": Field("ar1"),
+        "local": Site("ar1"),
+        "station": Site("permanent"),
+        "noise": Nugget(),
+    }
+    data["time"] = pd.to_datetime(data["time"])
+    train = data[data["masked"] == 0]
+    model = pystem.SpaceTimeModel.from_formula("np.sqrt(pm25) ~ 1", train, **HOURLY, parts=parts)
+    filled = data[data["test"] == 1].merge(
+        model.fit(tol=0.1, progress=False).fill_gaps(), on=["station", "time"]
+    )
+    error = (filled["mean"].clip(lower=0) ** 2 - filled["pm25"]).abs().mean()
+    print_table(["Test cells", "MAE"], [[len(filled), f"{error:.2f}"]])
+
+
+TASKS = (stations, false_effects, beijing, aqi36)
 
 if __name__ == "__main__":
     for task in TASKS:

@@ -1,4 +1,4 @@
-"""StemModel beside FieldModel on the German PM10 data: gaps, new sites and next-day forecasts.
+"""Three models on the German PM10 data: gaps and next-day forecasts.
 
 Names of tasks on the command line run only those.
 """
@@ -17,17 +17,17 @@ from pystem.predict.tables import prediction_columns
 
 KEYS = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}
 MODELS = {
-    "`StemModel`": (pystem.StemModel, "altitude_m"),
-    "`FieldModel`": (pystem.FieldModel, "altitude_m"),
-    "`StemModel`, station effects": (pystem.StemModel, "C(station)"),
-    "`FieldModel`, station effects": (pystem.FieldModel, "C(station)"),
+    "`SpaceTimeModel`": pystem.SpaceTimeModel,
+    "`StemModel`": pystem.StemModel,
+    "`FieldModel`": pystem.FieldModel,
 }
 FOLDS, OUTAGE_DAYS = 10, 14
 
 
 def fit(name: str, data: pd.DataFrame) -> Any:
-    cls, terms = MODELS[name]
-    return cls.from_formula(f"np.log1p(pm10) ~ {terms}", data, **KEYS).fit(progress=False)
+    return (
+        MODELS[name].from_formula("np.log1p(pm10) ~ altitude_m", data, **KEYS).fit(progress=False)
+    )
 
 
 def held_out(results: Any, by: str, folds: Any) -> pd.DataFrame:
@@ -45,11 +45,6 @@ def outages(name: str, data: pd.DataFrame) -> pd.DataFrame:
     times, sites = results.model.endog.shape
     blocks = np.random.default_rng(1).integers(FOLDS, size=(times // OUTAGE_DAYS + 1, sites))
     return held_out(results, "cell", blocks.repeat(OUTAGE_DAYS, axis=0)[:times])
-
-
-def stations(name: str, data: pd.DataFrame) -> pd.DataFrame | None:
-    """A station's own effect is unknown at a new place."""
-    return None if "station" in MODELS[name][1] else held_out(fit(name, data), "site", FOLDS)
 
 
 def tomorrow(name: str, data: pd.DataFrame) -> pd.DataFrame:
@@ -75,7 +70,6 @@ def tomorrow(name: str, data: pd.DataFrame) -> pd.DataFrame:
 TASKS = {
     days: "Gaps of a day",
     outages: f"Gaps of {OUTAGE_DAYS} days",
-    stations: "New stations",
     tomorrow: "Next day",
 }
 
@@ -85,15 +79,13 @@ def main(chosen: list[str]) -> None:
     for task, label in TASKS.items():
         if chosen and task.__name__ not in chosen:
             continue
-        runs = {name: table for name in MODELS if (table := task(name, data)) is not None}
-        by_station = {name: scores(run, run["station"])["crps"] for name, run in runs.items()}
+        runs = {name: task(name, data) for name in MODELS}
         for i, (name, run) in enumerate(runs.items()):
             total = scores(run, pd.Series(0, run.index)).iloc[0]
-            wins = by_station[name] < by_station["`StemModel`"]
             figures = [f"{total[score]:.2f}" for score in ("rmse", "mae", "crps")]
-            won = f"{wins.sum()} of {len(wins)}" if i else ""
-            rows.append(["" if i else label, name, *figures, f"{total['coverage']:.1%}", won])
-    print_table(["Task", "Model", "RMSE", "MAE", "CRPS", "Coverage", "Stations won"], rows)
+            rows.append(["" if i else label, name, *figures, f"{total['coverage']:.1%}"])
+            print(*rows[-1], file=sys.stderr)
+    print_table(["Task", "Model", "RMSE", "MAE", "CRPS", "Coverage"], rows)
 
 
 if __name__ == "__main__":
