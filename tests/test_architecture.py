@@ -40,7 +40,8 @@ def test_no_method_is_attached_from_another_module():
     for cls in classes():
         for name, member in vars(cls).items():
             function = getattr(member, "fget", getattr(member, "func", member))
-            module = function.__module__ or "" if inspect.isfunction(function) else ""
+            # Not __module__, which a wrapper copies from the method that it wraps.
+            module = getattr(function, "__globals__", {}).get("__name__", "")
             if module.startswith("pystem") and module != cls.__module__:
                 attached.append(f"{cls.__name__}.{name}")
     assert attached == []
