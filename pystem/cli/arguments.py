@@ -72,6 +72,18 @@ def refuse_for_netcdf(given: dict[str, Any]) -> None:
             raise InputError(f"{flag(name)} is for tables, not for NetCDF. Leave it out.")
 
 
+def turned_to(results: Any, response: str | None) -> Any:
+    """The results for the response that --response names, which one with several needs."""
+    from pystem.errors import InputError
+
+    known = getattr(results.model, "responses", [])
+    if response in (known or [None]):
+        return results.for_response(response) if known else results
+    if known:
+        raise InputError(f"The model has several responses. Give --response, as one of {known}.")
+    raise InputError("The model has one response, so leave --response out.")
+
+
 def flag(name: str) -> str:
     """The option that stands for a keyword."""
     return "--" + name.replace("_", "-")

@@ -2,12 +2,13 @@
 
 import argparse
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pystem
 from pystem.cli import model, output, reading
-from pystem.cli.arguments import SCALES, add_reading_options, flag, number
+from pystem.cli.arguments import SCALES, add_reading_options, flag, number, turned_to
 from pystem.errors import InputError, PystemError, warn
 
 _EXAMPLES = """\
@@ -24,6 +25,10 @@ examples:
     pystem fit "2024/*.csv" --where parameter=pm25 --average day --min-valid 0.75 \\
         --formula "value ~ 1" --site location_id --time datetime --coords lon lat \\
         --distance great_circle
+
+  Two pollutants, from reference stations and cheap sensors:
+    pystem fit pm.csv --formula "np.log(pm10) ~ 1" --formula "np.log(pm25) ~ 1" \\
+        --source kind --reference official --gain --site code --time date --coords x y
 
   Counts, with a bootstrap on every core:
     pystem fit birds.csv --formula "count ~ 1" --site route --time year --coords lon lat \\
@@ -53,6 +58,7 @@ def add_parser(commands: Any) -> Any:
     add("--save", type=Path, metavar="FIT", help="keep the fit, for pystem krige and update")
     add("--save-bootstrap", type=Path, metavar="FILE", help="keep the bootstrap, for pystem krige")
     add("--out", type=Path, metavar="DIR", help="write the summary, parameters and plots there")
+    add("--response", metavar="NAME", help="of several, the one to plot and to cross-validate")
     add_reading_options(parser)
     return parser
 
@@ -86,15 +92,21 @@ def run(options: argparse.Namespace) -> None:
     limit |= {"n_jobs": options.jobs} if options.model == "spacetime" else {}
     read = _read(options)
     built = model.build(options, read.data, read.roles)
-    print(reading.describe(read, built.__specification__.panel), end="\n\n", flush=True)
+    responses = getattr(built, "responses", [])
+    if options.response not in (None, *responses):
+        raise InputError(f"--response must name that of a repeated --formula: {responses}.")
+    print(reading.describe(read, built.__specification__.panels), end="\n\n", flush=True)
     results = built.fit(**limit)
     print(results.summary(), flush=True)
     if options.save:
         reading.save_fit(results, read.settings, options.save)
+    chosen = turned_to(results, options.response or next(iter(responses), None))
     if options.out:
-        _report(results, options.out)
+        _report(chosen, options.out)
+    if options.out and options.source:
+        _write_calibrated(chosen, options)
     if options.cross_validate:
-        _cross_validate(results, options)
+        _cross_validate(chosen, options)
     if options.bootstrap:
         _bootstrap(results, options)
 
@@ -110,6 +122,8 @@ def _check_combinations(options: argparse.Namespace) -> None:
 def _report_files(options: argparse.Namespace) -> list[Path]:
     """What --out will write, so that none of it replaces an input."""
     names = ["summary.txt", "parameters.csv", *(f"{name}.png" for name in _PLOTS)]
+    if options.source:
+        names += ["calibrated.csv"]
     if options.cross_validate:
         names += ["cross_validation.txt", "cross_validation.csv"]
     if options.bootstrap:
@@ -135,6 +149,17 @@ def _report(results: Any, folder: Path) -> None:
     output.write_frame(table, folder / "parameters.csv")
     for name in _PLOTS:
         _draw(getattr(results, f"plot_{name}"), folder / f"{name}.png")
+
+
+def _write_calibrated(results: Any, options: argparse.Namespace) -> None:
+    """On the original scale, if the formula's transform can be undone. Counts have no such table."""
+    for scale in ("original", "fitted"):
+        with suppress(PystemError):
+            table = results.calibrated(scale=scale)
+            break
+    else:
+        return
+    output.write_frame(table.set_index(table.columns[0]), options.out / "calibrated.csv")
 
 
 def _draw(plot: Callable[[], Any], path: Path) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pystem
 from pystem.cli import output, rasters
-from pystem.cli.arguments import SCALES, add_reading_options, flag, number
+from pystem.cli.arguments import SCALES, add_reading_options, flag, number, turned_to
 from pystem.errors import InputError
 
 _EXAMPLES = """\
@@ -136,6 +136,7 @@ def _add_output_options(add: Callable[..., Any]) -> None:
         metavar="FILE",
         help=".csv, .tsv, .parquet, .tif, .nc, .gpkg, .geojson or .shp",
     )
+    add("--response", metavar="NAME", help="the one to predict, if the fit has several")
     add("--keep", nargs="+", default=[], metavar="COL", help="copy these labels from FILE")
     add("--plot", type=Path, metavar="FILE", help="also draw the map of one time: .png, .pdf, .svg")
     add(
@@ -180,6 +181,7 @@ def run(options: argparse.Namespace) -> None:
     inputs = [options.fit, options.bootstrap, *rasters.files(layers)]
     output.prepare([options.out, options.plot], inputs)
     results = _load(options.fit, options, "krige", "a fit that can be kriged")
+    results = turned_to(results, options.response)
     bootstrap = options.bootstrap and _load(options.bootstrap, options, "draws", "a bootstrap")
     where = PlaceOptions.of(results.model, options)
     places, times = where.times(where.places(polygons))

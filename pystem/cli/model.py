@@ -10,10 +10,11 @@ from pystem.cli.arguments import flag, number
 from pystem.cli.parts import read_parts
 from pystem.errors import InputError
 
+_SOURCES = ("source", "reference", "gain")
 _OPTIONS_OF = {
     "stem": ("loadings", "eof", "transition", "state_cov", "initial_cov"),
     "field": ("exposure", "trials", "nugget"),
-    "spacetime": ("part", "solver", "approximation", "exposure", "trials"),
+    "spacetime": ("part", "solver", "approximation", "exposure", "trials", *_SOURCES),
 }
 # The help is printed without importing the engine, so it lists the families itself.
 _FIELD_FAMILIES = ("gaussian", "poisson", "binomial")
@@ -22,7 +23,13 @@ _FAMILIES = (*_FIELD_FAMILIES, "negative_binomial", "gamma", "tweedie", "student
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
-    add("--formula", required=True, metavar="F", help='such as "np.log1p(pm10) ~ altitude_m"')
+    add(
+        "--formula",
+        required=True,
+        action="append",
+        metavar="F",
+        help='such as "np.log1p(pm10) ~ altitude_m"; repeat it for several responses',
+    )
     add(
         "--model",
         choices=("spacetime", "stem", "field"),
@@ -37,7 +44,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "repeat it for each (default: the parts that suit the data)",
     )
     add("--solver", choices=("auto", "kalman", "dense", "blocks"), help="spacetime: default: auto")
-    add("--family", choices=_FAMILIES, help="default: gaussian; the last four are for spacetime")
+    add(
+        "--family",
+        choices=_FAMILIES,
+        action="append",
+        help="default: gaussian; the last four are for spacetime; give one, or one for each formula",
+    )
     add("--approximation", choices=("ep", "laplace"), help="spacetime, with a family: default: ep")
     add(
         "--correlation",
@@ -70,16 +82,30 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="field: an independent term (default: for gaussian data only)",
     )
+    add("--source", metavar="COL", help="spacetime: the column of each site's kind of instrument")
+    add("--reference", metavar="KIND", help="the kind without an offset (default: the commonest)")
+    add(
+        "--gain",
+        nargs="?",
+        const="estimate",
+        choices=("estimate",),
+        help="give each other kind a gain as well as an offset",
+    )
     add("--maxiter", type=number(int, 0), metavar="N", help="the most iterations to allow")
 
 
 def check_options(options: argparse.Namespace) -> None:
     """Settle `options.model`, and refuse options that do not go together."""
+    if len(options.formula) > 1 and len(options.family or [0]) not in (1, len(options.formula)):
+        raise InputError("Give --family once for all responses, or once for each --formula.")
+    options.families = (options.family or [])[-len(options.formula) :]
+    options.family = options.families[0] if options.families else None
     counts = options.family not in (None, "gaussian")
     given = [name for names in _OPTIONS_OF.values() for name in names]
     given = [name for name in given if getattr(options, name) is not None]
     needs = ["--censored flag"] * (options.censored == "flag")
     needs += [f"--family {options.family}"] * (counts and options.family not in _FIELD_FAMILIES)
+    needs += ["A repeated --formula"] * (len(options.formula) > 1)
     if needs or set(given) - {*_OPTIONS_OF["stem"], *_OPTIONS_OF["field"]}:
         options.model = options.model or "spacetime"
     if needs and options.model != "spacetime":
@@ -95,6 +121,9 @@ def check_options(options: argparse.Namespace) -> None:
         models = [model for model, names in _OPTIONS_OF.items() if name in names]
         if options.model not in models:
             raise InputError(f"{flag(name)} is an option of --model {' or '.join(models)}.")
+    for name in _SOURCES[1:]:
+        if getattr(options, name) is not None and options.source is None:
+            raise InputError(f"{flag(name)} needs --source.")
     if options.smoothness is not None and options.correlation != "matern":
         raise InputError("--smoothness needs --correlation matern.")
     if options.eof is not None and options.loadings is not None:
@@ -109,26 +138,37 @@ def columns_needed(options: argparse.Namespace) -> list[str]:
     parts = read_parts(options.part or ())
     loadings = [option for part in parts.values() for option in part.needs.loadings]
     formulas = [
-        text for text in (options.formula, options.loadings, *loadings) if isinstance(text, str)
+        text for text in (*options.formula, options.loadings, *loadings) if isinstance(text, str)
     ]
     columns = [name for text in formulas for name in columns_read(text)] + names_needed(parts)
-    return columns + [name for name in (options.exposure, options.trials) if name is not None]
+    named = options.exposure, options.trials, options.source
+    return columns + [name for name in named if name is not None]
 
 
 def build(options: argparse.Namespace, data: Any, roles: dict[str, Any]) -> Any:
     """The model of `data`. `roles` name its columns `site`, `time` and `coords`."""
+    from pystem.specifications.spacetime.stack import response_names
+
     names = [*_OPTIONS_OF[options.model], "correlation", "distance"]
     names += ["family"] * (options.model != "stem")
     keywords = {name: value for name in names if (value := getattr(options, name)) is not None}
+    formulas = dict(zip(response_names(options.formula, data), options.formula, strict=True))
+    if len(options.families) > 1:
+        keywords["family"] = dict(zip(formulas, options.families, strict=True))
     if options.censored == "flag":
-        keywords["below_limit"] = _flag_column(options.formula, data)
+        flags = {name: _flag_column(formula, data) for name, formula in formulas.items()}
+        keywords["below_limit"] = flags.get("", flags)
+    if options.reference is not None and options.source in getattr(data, "columns", ()):
+        # The kinds may be numbers.
+        kinds = {str(kind).removesuffix(".0"): kind for kind in data[options.source].unique()}
+        keywords["reference"] = kinds.get(options.reference, options.reference)
     if "eof" in keywords:
         keywords["loadings"] = pystem.EOF(keywords.pop("eof"))
     if options.correlation == "matern":
         keywords["correlation"] = pystem.Matern(options.smoothness or 1.5)
     classes = {"spacetime": "SpaceTimeModel", "stem": "StemModel", "field": "FieldModel"}
     make = getattr(pystem, classes[options.model]).from_formula
-    make = partial(make, options.formula, data, **roles, time_step=options.time_step)
+    make = partial(make, formulas.get("", options.formula), data, **roles, time_step=options.time_step)
     if "part" in keywords:
         keywords["parts"] = read_parts(keywords.pop("part"))
     elif options.model == "spacetime" and (correlation := keywords.pop("correlation", None)):

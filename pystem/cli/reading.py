@@ -171,16 +171,16 @@ def save_fit(results: Any, settings: dict[str, Any], path: Path) -> None:
     output.announce(path)
 
 
-def describe(read: Measurements, panel: Any) -> str:
+def describe(read: Measurements, panels: Any) -> str:
     """A few lines on the data of a model, and on the rows that did not reach it."""
-    times, cells = panel.times, panel.endog
-    gaps = int((cells != cells).sum())
+    panel, size = panels[0], sum(each.endog.size for each in panels)
+    times, gaps = panel.times, sum(int((each.endog != each.endog).sum()) for each in panels)
     return "\n".join(
         [
-            f"Read {counted(cells.size - gaps, 'value')} at {counted(len(panel.sites), 'station')} "
+            f"Read {counted(size - gaps, 'value')} at {counted(len(panel.sites), 'station')} "
             f"from {counted(read.files, 'file')}.",
             f"Times: {len(times):,} from {times.describe(0)} to {times.describe(len(times) - 1)}, "
-            f"in steps of {times.step_text}. Gaps: {gaps / cells.size:.1%}.",
+            f"in steps of {times.step_text}. Gaps: {gaps / size:.1%}.",
             describe_dropped(read.dropped),
         ]
     )

@@ -67,12 +67,12 @@ def _update(options: argparse.Namespace, target: Path) -> None:
         raise InputError(f"{options.fit} holds {type(old).__name__}, and a fit is needed there.")
     panel = old.__fit__.panel
     settings = _settings(notes.get("reading"), reading.given_settings(options), panel)
-    needed = revisions.columns_needed(panel, settings.get("coords", []))
+    needed = revisions.columns_needed(old.__fit__.spec.panels, settings.get("coords", []))
     read = reading.read(options.files, settings, *needed)
     table, early = revisions.in_panel_terms(panel, read.data, read.roles, settings.get("moved"))
     data = revisions.as_arguments(panel, table)
     new = old.append(*data, replace=True)
-    changes = revisions.Changes.between(panel, new.__fit__.panel)
+    changes = revisions.Changes.between(old.__fit__.spec.panels, new.__fit__.spec.panels)
     print(_describe(changes, new.__fit__.panel))
     print(reading.describe_dropped(read.dropped | {"before the fit's start": early}), flush=True)
     if options.refit and (changes or not old.mle_retvals.get("converged")):

@@ -1,6 +1,7 @@
 """A network's newest files beside the panel of a fit: what they must hold, and what they change."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,14 +27,24 @@ def own_names(panel: Panel) -> dict[str, Any]:
     return names | ({"coords": list(panel.coord_names)} if panel.coord_names else {})
 
 
-def columns_needed(panel: Panel, coords: list[str]) -> tuple[list[str], list[str]]:
-    """The columns that new data must have, and those that only a new site needs."""
-    response = (panel.response_name,) if panel.design is None else panel.design.response_variables
-    varying = panel.unknowable() if panel.design is None else [*panel.variables, *panel.kept]
-    fixed = [name for name in panel.site_table if name not in (*response, *panel.coord_names)]
-    others = [*varying, *panel.extra_columns.values()]
+def columns_needed(panels: Sequence[Panel], coords: list[str]) -> tuple[list[str], list[str]]:
+    """The columns that new data must have, and those that they may: a new site's, for one.
+
+    `panels` are those of all responses. Of several, the data may lack some.
+    """
+    responses: list[str] = []
+    others: list[str] = []
+    for panel in panels:
+        design = panel.design
+        responses += [panel.response_name] if design is None else design.response_variables
+        others += panel.unknowable() if design is None else [*panel.variables, *panel.kept]
+        others += panel.extra_columns.values()
+    fixed = [name for name in panel.site_table if name not in (*responses, *panel.coord_names)]
     known = (*fixed, *panel.coord_names, panel.site_name, panel.time_name)
-    return [*response, *(name for name in others if name not in known)], [*fixed, *coords]
+    others = [name for name in dict.fromkeys(others) if name not in known]
+    if len(panels) > 1:
+        return others, [*responses, *fixed, *coords]
+    return [*responses, *others], [*fixed, *coords]
 
 
 def in_panel_terms(
@@ -82,7 +93,15 @@ class Changes:
     example: str
 
     @classmethod
-    def between(cls, old: Panel, new: Panel) -> "Changes":
+    def between(cls, old: Sequence[Panel], new: Sequence[Panel]) -> "Changes":
+        """Over the panels of all responses."""
+        each = list(map(cls._of_response, old, new))
+        counts = np.sum([(one.added, one.replaced, one.revised) for one in each], axis=0).tolist()
+        example = next((one.example for one in each if one.example), "")
+        return cls(each[0].times, each[0].sites, counts[0], counts[1], counts[2], example)
+
+    @classmethod
+    def _of_response(cls, old: Panel, new: Panel) -> "Changes":
         common = np.ix_(np.arange(len(old.times)), new.sites.get_indexer(old.sites))
         had = ~np.isnan(old.endog)
         replaced = had & (old.endog != new.endog[common])

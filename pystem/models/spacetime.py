@@ -17,6 +17,7 @@ from pystem.data.geo_objects import located_table
 from pystem.data.inputs import panel_of_arrays, panel_of_table, with_site_columns
 from pystem.errors import InputError, NotApplicableError, warn
 from pystem.families.base import IDENTITY
+from pystem.families.catalogue import FAMILIES, as_family
 from pystem.models.bootstrap import BootstrapResults
 from pystem.models.keywords import NoAttributeError
 from pystem.models.model import PanelModel
@@ -448,7 +449,12 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         formulas: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
         names = response_names(formulas, table.columns)
         families = by_response(options.get("family", "gaussian"), names, "family", "gaussian")
-        given = {key: by_response(options.pop(key, None), names, key) for key in CELL_OPTIONS}
+        options_given = {key: options.pop(key, None) for key in CELL_OPTIONS}
+        given = {key: by_response(value, names, key) for key, value in options_given.items()}
+        sizes = [as_family(each, FAMILIES).size_name for each in families]
+        for key in set(sizes) & given.keys():  # One column serves the families that take it.
+            if not isinstance(options_given[key], Mapping):
+                given[key] = [options_given[key] if size == key else None for size in sizes]
         panels: Any = []
         for j, (name, own) in enumerate(zip(names, formulas, strict=True)):
             with naming(name, "For the response"):
