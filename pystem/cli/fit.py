@@ -152,14 +152,14 @@ def _report(results: Any, folder: Path) -> None:
 
 
 def _write_calibrated(results: Any, options: argparse.Namespace) -> None:
-    """On the original scale, if the formula's transform can be undone. Counts have no such table."""
+    """On the original scale, if the formula's transform can be undone. Counts have none."""
     for scale in ("original", "fitted"):
         with suppress(PystemError):
             table = results.calibrated(scale=scale)
             break
     else:
         return
-    output.write_frame(table.set_index(table.columns[0]), options.out / "calibrated.csv")
+    output.write_frame(table, options.out / "calibrated.csv")
 
 
 def _draw(plot: Callable[[], Any], path: Path) -> None:

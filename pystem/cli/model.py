@@ -168,7 +168,9 @@ def build(options: argparse.Namespace, data: Any, roles: dict[str, Any]) -> Any:
         keywords["correlation"] = pystem.Matern(options.smoothness or 1.5)
     classes = {"spacetime": "SpaceTimeModel", "stem": "StemModel", "field": "FieldModel"}
     make = getattr(pystem, classes[options.model]).from_formula
-    make = partial(make, formulas.get("", options.formula), data, **roles, time_step=options.time_step)
+    make = partial(
+        make, formulas.get("", options.formula), data, **roles, time_step=options.time_step
+    )
     if "part" in keywords:
         keywords["parts"] = read_parts(keywords.pop("part"))
     elif options.model == "spacetime" and (correlation := keywords.pop("correlation", None)):

@@ -32,10 +32,11 @@ class Cost(NamedTuple):
     doubles: float
 
 
-def choose_solver(design: Design, option: Any = "auto") -> GaussianSolver:
+def choose_solver(design: Design, option: Any = "auto", exact: bool = False) -> GaussianSolver:
     """The solver that `option` names, unless it would not fit in memory.
 
-    "auto" takes the quicker exact solver, and blocks if that would be slow or too large.
+    "auto" takes the quicker exact solver, and blocks if that would be slow or too large, unless
+    the solver must be `exact`.
     """
     names = ("auto", "blocks", *_EXACT)
     if not (option in names if isinstance(option, str) else isinstance(option, Blocks)):
@@ -45,8 +46,10 @@ def choose_solver(design: Design, option: Any = "auto") -> GaussianSolver:
         )
     if not design.observed.any():
         return DenseSolver(design)
-    if option in _EXACT:
-        return _EXACT[_fitting(design, [option], 'Use solver="blocks".')[0]](design)
+    if option in _EXACT or (exact and option == "auto"):
+        remedy = "Fit fewer sites or times." if exact else 'Use solver="blocks".'
+        choices = [option] if option in _EXACT else list(_EXACT)
+        return _EXACT[_fitting(design, choices, remedy)[0]](design)
     if option != "auto":
         return _blocks(design, Blocks() if option == "blocks" else option)[0]
     with suppress(TooLargeError):

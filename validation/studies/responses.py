@@ -1,4 +1,4 @@
-"""Several responses and sources: what cokriging gains on real data, and whether a gain's interval holds.
+"""Several responses and sources: what cokriging gains, and whether a gain's interval holds.
 
 Names of tasks on the command line run only those.
 """
@@ -40,7 +40,7 @@ def cokriging() -> None:
 
 
 def sensor_network(rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Made-up readings of 10 references and 200 cheap sensors, and the truth at 100 other places."""
+    """Made-up readings of 10 references and 200 cheap sensors; and the truth at 100 places."""
     places = pd.DataFrame(rng.uniform(0, 50, (310, 2)), columns=PLANE["coords"])
     kind = np.repeat(["reference", "cheap", "map"], [10, 200, 100])
     root = np.linalg.cholesky(np.exp(-cdist(places, places) / 15))

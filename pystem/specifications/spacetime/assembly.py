@@ -103,7 +103,7 @@ class Assembly:
     @cached_property
     def gaussian_solver(self) -> GaussianSolver:
         """The solver for all the data, or for their pseudo-observations."""
-        return choose_solver(self.design(), self._option)
+        return self._chosen(self.design())
 
     @cached_property
     def solver(self) -> Solver:
@@ -121,4 +121,7 @@ class Assembly:
         if np.isnan(self.stack.endog[stop:]).all():
             return self.solver
         design = self.design(stop)
-        return self.stack.around(choose_solver(design, self._option), design)
+        return self.stack.around(self._chosen(design), design)
+
+    def _chosen(self, design: Design) -> GaussianSolver:
+        return choose_solver(design, self._option, exact=bool(self.stack.gain_names))

@@ -201,7 +201,10 @@ class Stack:
         """The solver for these data, from that for Gaussian ones without gains."""
         if count := len(self.gain_names):
             if not solver.exact:
-                raise InputError('A gain needs an exact solver. Pass solver="kalman".')
+                raise InputError(
+                    "A gain needs an exact solver. Leave solver out; or estimate the gain on a part "
+                    "of the network, divide that source's readings by it, and leave gain out."
+                )
             groups = self.pairs[:, self.sources.of_site].ravel()
             return GainSolver(solver, design, groups, count, self.offset)
         if self.approximation is None:

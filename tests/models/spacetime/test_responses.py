@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import pystem
+from pystem.cli import main
 from pystem.errors import InputError, NotApplicableError, PystemWarning
 from pystem.parts import Common, Field, Nugget, Site
 from tests.models.spacetime.cases import COLUMNS, Dense, new_rows, random_parts, table
@@ -384,3 +385,39 @@ def test_a_response_must_be_chosen():
     single = simple("z ~ 1", data)
     with pytest.raises(NotApplicableError, match="source="):
         single.smooth(single.start_params).calibrated()
+
+
+def test_blocks_take_responses_and_offsets():
+    data, options = network(times=10), {"source": "kind"}
+    exact = simple(["read ~ 1", "w ~ 1"], data, **options)
+    blocks = simple(["read ~ 1", "w ~ 1"], data, **options, solver=pystem.Blocks(2, 9))
+    ours, theirs = (model.smooth(exact.start_params) for model in (blocks, exact))
+    assert "approximate" in str(ours.summary())
+    assert_allclose(ours.llf, theirs.llf, atol=0.1)
+    gaps = data.assign(w=data["w"].where(data["station"] != "s2"))
+    ours, theirs = (r.apply(gaps).fill_gaps(response="w")["mean"] for r in (ours, theirs))
+    assert_allclose(ours, theirs, atol=0.02)
+    with pytest.raises(InputError, match="A gain needs an exact solver"):
+        simple("read ~ 1", data, **SOURCES, solver=pystem.Blocks(2, 9))
+
+
+def test_the_commands(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    data = network(times=10)
+    early, late = data[data["day"] < 8], data[data["day"] >= 8].drop(columns="read")
+    for name, rows in {"early": early, "late": late, "places": data[["x", "y"]][:2]}.items():
+        rows.to_csv(f"{name}.csv", index=False)
+    fit = "fit early.csv --formula read~1 --formula w~wind --site station --time day --coords x y"
+    fit += " --source kind --reference rural --gain --part f=Field --part e=Nugget --save fit"
+    assert main([*fit.split(), "--out", "report"]) == 0
+    expected = simple(["read ~ 1", "w ~ wind"], early, **SOURCES).fit()
+    calibrated = expected.calibrated(response="read")["mean"]
+    assert_allclose(pd.read_csv("report/calibrated.csv")["mean"], calibrated, atol=1e-6)
+    assert main(["update", "fit", "late.csv"]) == 0
+    assert "Added 24 values" in capsys.readouterr().out
+    krige = ["krige", "fit", "places.csv", "--times", "9", "--out", "map.csv"]
+    assert main(krige) != 0
+    assert "Give --response, as one of ['read', 'w']" in capsys.readouterr().err
+    assert main([*krige, "--response", "read"]) == 0
+    expected = expected.append(late).krige(data[["x", "y"]][:2], times=9, response="read")
+    assert_allclose(pd.read_csv("map.csv")["mean"], expected["mean"], atol=1e-6)
