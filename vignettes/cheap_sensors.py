@@ -60,14 +60,13 @@ print(results.summary())
 # ``calibrated`` undoes the offset and the gain, and takes out each sensor's bias and drift.
 
 sensor = results.calibrated().query("site == 5")
-_, ax = plt.subplots(figsize=(9, 3.5), layout="constrained")
+figure, ax = plt.subplots(figsize=(9, 3.5), layout="constrained")
 ax.plot(sensor["date"], sensor["reading"], color="0.6", label="Reading")
 ax.plot(sensor["date"], sensor["mean"], label="Calibrated")
 ax.fill_between(sensor["date"], sensor["mean_ci_lower"], sensor["mean_ci_upper"], alpha=0.25)
 ax.plot(sensor["date"], truth[:, 5], "k.", label="Truth")
 ax.set(ylabel="PM2.5, µg/m³", title="One cheap sensor")
-ax.legend(ncols=3, frameon=False)
-plt.show()
+legend = ax.legend(ncols=3, frameon=False)
 
 # %%
 # The map beats both simple choices: to ignore the sensors, and to take them at face value.

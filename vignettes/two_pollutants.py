@@ -75,7 +75,6 @@ figure = both.plot_map(both.krige(grid, times="2005-02-08", response="pm25", sca
 place = pd.DataFrame({"x_km": [700.0], "y_km": [5650.0]})
 draws = both.simulate_conditional(place, draws=1000, scale="original", rng=1)
 pm10, pm25 = draws.values.mean(axis=1).T
-_, ax = plt.subplots(figsize=(6, 3), layout="constrained")
+figure, ax = plt.subplots(figsize=(6, 3), layout="constrained")
 ax.hist(pm25 / pm10, bins=30)
-ax.set(xlabel="PM2.5 over PM10", ylabel="Draws")
-plt.show()
+_ = ax.set(xlabel="PM2.5 over PM10", ylabel="Draws")

@@ -34,7 +34,7 @@ examples:
     pystem fit birds.csv --formula "count ~ 1" --site route --time year --coords lon lat \\
         --distance great_circle --family poisson --bootstrap 200 --seed 1 --jobs -1
 """
-_PLOTS = ("series", "states", "variogram", "diagnostics", "trace")
+_PLOTS = ("series", "variogram", "diagnostics", "trace")
 _NEEDS = {
     "folds": "cross_validate",
     "scale": "cross_validate",
@@ -102,7 +102,7 @@ def run(options: argparse.Namespace) -> None:
         reading.save_fit(results, read.settings, options.save)
     chosen = turned_to(results, options.response or next(iter(responses), None))
     if options.out:
-        _report(chosen, options.out)
+        _report(chosen, options)
     if options.out and options.source:
         _write_calibrated(chosen, options)
     if options.cross_validate:
@@ -121,7 +121,7 @@ def _check_combinations(options: argparse.Namespace) -> None:
 
 def _report_files(options: argparse.Namespace) -> list[Path]:
     """What --out will write, so that none of it replaces an input."""
-    names = ["summary.txt", "parameters.csv", *(f"{name}.png" for name in _PLOTS)]
+    names = ["summary.txt", "parameters.csv", *(f"{name}.png" for name in _plots(options))]
     if options.source:
         names += ["calibrated.csv"]
     if options.cross_validate:
@@ -141,13 +141,18 @@ def _read(options: argparse.Namespace) -> reading.Measurements:
     return read
 
 
-def _report(results: Any, folder: Path) -> None:
+def _plots(options: argparse.Namespace) -> tuple[str, ...]:
+    return (*_PLOTS, "components" if options.model == "spacetime" else "states")
+
+
+def _report(results: Any, options: argparse.Namespace) -> None:
+    folder = options.out
     limits = results.conf_int()
     table = results.params.rename("estimate").rename_axis("parameter").to_frame()
     table = table.assign(se=results.bse, ci_lower=limits.iloc[:, 0], ci_upper=limits.iloc[:, 1])
     output.write_text(results.summary(), folder / "summary.txt")
     output.write_frame(table, folder / "parameters.csv")
-    for name in _PLOTS:
+    for name in _plots(options):
         _draw(getattr(results, f"plot_{name}"), folder / f"{name}.png")
 
 

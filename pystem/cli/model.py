@@ -48,7 +48,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--family",
         choices=_FAMILIES,
         action="append",
-        help="default: gaussian; the last four are for spacetime; give one, or one for each formula",
+        help="default: gaussian; the last four are for spacetime; give one, or one per formula",
     )
     add("--approximation", choices=("ep", "laplace"), help="spacetime, with a family: default: ep")
     add(

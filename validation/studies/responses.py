@@ -17,7 +17,7 @@ from pystem.parts import Field, Nugget, Site
 
 PLANE = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}
 SPHERE = {"site": "station", "time": "date", "coords": ["lon", "lat"], "distance": "great_circle"}
-GAIN, RUNS, MAPS, DAYS = 1.4, 40, 5, 10
+GAIN, RUNS, MAPS, DAYS = 1.4, 30, 5, 10
 build = pystem.SpaceTimeModel.from_formula
 
 
@@ -28,14 +28,11 @@ def cokriging() -> None:
     days = hours.assign(date=pd.to_datetime(hours["time"]).dt.floor("D"))
     data = days.groupby(["station", "date"], as_index=False)[["lon", "lat", "pm25", "pm10"]].mean()
     folds, rows = np.arange(data["station"].nunique()) % 3, []
-    for form in ("np.log({})", "np.sqrt({})", "{}"):
-        for names in (["pm25"], ["pm25", "pm10"]):
-            results = build([f"{form.format(name)} ~ 1" for name in names], data, **SPHERE).fit()
-            which = {"response": "pm25"} if len(names) > 1 else {}
-            scores = results.cross_validate("site", folds, scale="original", **which).scores
-            labels = " and ".join(form.format(name) for name in names)
-            rows.append([labels, f"{scores['rmse']:.2f}", f"{scores['coverage']:.1%}"])
-            print(*rows[-1], file=sys.stderr)
+    for names in (["pm25"], ["pm25", "pm10"]):
+        results = build([f"np.log({name}) ~ 1" for name in names], data, **SPHERE).fit()
+        which = {"response": "pm25"} if len(names) > 1 else {}
+        scores = results.cross_validate("site", folds, scale="original", **which).scores
+        rows.append([" and ".join(names), f"{scores['rmse']:.2f}", f"{scores['coverage']:.1%}"])
     print_table(["Responses", "RMSE of PM2.5", "Coverage"], rows)
 
 

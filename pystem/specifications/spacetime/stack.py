@@ -202,8 +202,8 @@ class Stack:
         if count := len(self.gain_names):
             if not solver.exact:
                 raise InputError(
-                    "A gain needs an exact solver. Leave solver out; or estimate the gain on a part "
-                    "of the network, divide that source's readings by it, and leave gain out."
+                    "A gain needs an exact solver. Leave solver out; or estimate the gain on a "
+                    "part of the network, divide that source's readings by it, and leave gain out."
                 )
             groups = self.pairs[:, self.sources.of_site].ravel()
             return GainSolver(solver, design, groups, count, self.offset)

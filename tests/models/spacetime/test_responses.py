@@ -390,7 +390,9 @@ def test_a_response_must_be_chosen():
 def test_blocks_take_responses_and_offsets():
     data, options = network(times=10), {"source": "kind"}
     exact = simple(["read ~ 1", "w ~ 1"], data, **options)
-    blocks = simple(["read ~ 1", "w ~ 1"], data, **options, solver=pystem.Blocks(2, 9))
+    blocks = simple(
+        ["read ~ 1", "w ~ 1"], data, **options, solver=pystem.Blocks(size=2, neighbors=9)
+    )
     ours, theirs = (model.smooth(exact.start_params) for model in (blocks, exact))
     assert "approximate" in str(ours.summary())
     assert_allclose(ours.llf, theirs.llf, atol=0.1)
@@ -398,7 +400,7 @@ def test_blocks_take_responses_and_offsets():
     ours, theirs = (r.apply(gaps).fill_gaps(response="w")["mean"] for r in (ours, theirs))
     assert_allclose(ours, theirs, atol=0.02)
     with pytest.raises(InputError, match="A gain needs an exact solver"):
-        simple("read ~ 1", data, **SOURCES, solver=pystem.Blocks(2, 9))
+        simple("read ~ 1", data, **SOURCES, solver=pystem.Blocks(size=2, neighbors=9))
 
 
 def test_the_commands(tmp_path, monkeypatch, capsys):
