@@ -30,10 +30,10 @@ def fading(persistence):
 
 
 truth = 25 + 6 * fading(0.6) @ in_space.T
-own = 2 * rng.normal(size=len(sites)) + 2 * fading(0.95)
+own = 2 * rng.normal(size=len(sites)) + 2 * fading(0.8)
 sites = sites.assign(site=sites.index, kind=np.repeat(["reference", "cheap", "none"], [5, 30, 50]))
 cheap = 3 + 1.4 * (truth + own + fading(0))
-readings = np.where(sites["kind"] == "cheap", cheap, truth + 0.5 * fading(0))
+readings = np.where(sites["kind"] == "cheap", cheap, truth + fading(0))
 table = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=days)}).merge(sites, how="cross")
 table = table.assign(pm25=readings.ravel(), truth=truth.ravel())
 data, elsewhere = table[table["kind"] != "none"], table[table["kind"] == "none"]

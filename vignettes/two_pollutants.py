@@ -8,19 +8,21 @@ PM10 stations sharpen the map of PM2.5. This is cokriging.
 
 # %%
 # The PM10 values are three weeks of the German data. The PM2.5 values are made up: a share of PM10
-# that changes from west to east and from day to day. Only a third of the stations keep theirs.
+# that differs by station, and has waves that change daily. A third of the stations keep theirs.
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
 import pystem
-from pystem.parts import Common, Field, Nugget, Site
+from pystem.parts import Field, Nugget, Site
 
 data = pystem.datasets.german_pm10().query("'2005-02-01' <= date <= '2005-02-21' and pm10 > 0")
 rng = np.random.default_rng(1)
-by_day = rng.normal(0, 0.1, 32)[data["date"].dt.day]
-share = 0.7 * np.exp((data["x_km"] - 600) / 3000 + by_day + rng.normal(0, 0.08, len(data)))
+phases = rng.uniform(0, 2 * np.pi, (2, 32))[:, data["date"].dt.day]
+waves = np.sin(data["x_km"] / 200 + phases[0]) + np.sin(data["y_km"] / 200 + phases[1])
+by_station = rng.normal(size=69)[pd.factorize(data["station"])[0]]
+share = 0.6 * np.exp(0.1 * (waves + by_station + rng.normal(size=len(data))))
 truth = data.assign(pm25=share * data["pm10"])
 measured = truth["station"].isin(truth["station"].unique()[::3])
 data = truth.assign(pm25=truth["pm25"].where(measured))
@@ -31,12 +33,7 @@ data = truth.assign(pm25=truth["pm25"].where(measured))
 # default ones, to keep the example quick.
 
 options = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}
-options["parts"] = {
-    "weather": Field("ar1"),
-    "national": Common(),
-    "station": Site("permanent"),
-    "noise": Nugget(),
-}
+options["parts"] = {"weather": Field("ar1"), "station": Site("permanent"), "noise": Nugget()}
 formulas = ["np.log(pm10) ~ x_km", "np.log(pm25) ~ x_km"]
 both = pystem.SpaceTimeModel.from_formula(formulas, data, **options).fit()
 print(both.summary())

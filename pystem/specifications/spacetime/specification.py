@@ -48,6 +48,8 @@ _APPROXIMATIONS = {"ep": "expectation propagation", "laplace": "Laplace"}
 _FLAT = 1e-9
 # With this error, a correlation's interval spans most of (-1, 1), and a gain's a factor of 7.
 _VAGUE = 0.5
+# A correlation beyond this is at its bound, to within the tolerance of the search.
+_PERFECT = 0.9999
 
 
 @dataclass(frozen=True)
@@ -275,6 +277,8 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
             stages = zip(rough * self.exact_score, (s.tolerance for s in solvers), strict=False)
             fit = maximize(last, start, fixed, options, rough=list(stages))
         fit = replace(fit, spec=self, settings=settings)
+        perfect = fit.free & (self.layout.kinds() == "correlations") & (abs(fit.params) > _PERFECT)
+        fit.report["boundary"] += compress(self.layout.names, perfect)
         parameters = fit.parameters
         thetas = zip(self.processes, split(self.processes, parameters.theta), strict=True)
         theta = np.concatenate([process.canonical(theta) for process, theta in thetas])
@@ -513,9 +517,8 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
     def vague(self, fit: Fit[SpaceTimeParameters]) -> list[str]:
         """The gains, and the correlations between responses, whose errors leave them open."""
         layout, errors = self.layout, np.sqrt(fit.cov_params.diagonal())
-        sizes = np.where(np.isin(layout.names, self.stack.gain_names), fit.params, np.inf)
-        for block, part in zip(layout.blocks, layout.slices, strict=True):
-            sizes[part] = 1.0 if block.kind == "correlations" else sizes[part]
+        sizes = np.where(layout.kinds() == "correlations", 1.0, np.inf)
+        sizes = np.where(np.isin(layout.names, self.stack.gain_names), fit.params, sizes)
         return list(compress(layout.names, errors > _VAGUE * sizes))
 
     def explain_singularity(self, parameters: SpaceTimeParameters) -> str:

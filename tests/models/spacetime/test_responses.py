@@ -324,6 +324,17 @@ def test_what_the_data_cannot_determine_is_named():
     assert results.bse[["gain.urban", "offset.urban"]].isna().all()
 
 
+def test_a_perfect_correlation_is_at_its_boundary():
+    data = network(times=10)
+    parts = {"f": Field(), "e": Nugget(responses="w")}
+    # The noise that is held leaves nothing for a field of the second response's own.
+    model = simple(["z ~ 1", "w ~ 1"], data.eval("w = 2 * z + wind / 10"), parts=parts)
+    with model.fix_params({"e.var.w": 1.0}):
+        results = model.fit()
+    assert results.mle_retvals["boundary"] == ["f.corr.z.w"]
+    assert np.isnan(results.bse["f.corr.z.w"])
+
+
 def test_the_default_parts():
     model = build(["read ~ height", "w ~ 1"], network(), **COLUMNS, **SOURCES)
     assert list(model.parts) == [
