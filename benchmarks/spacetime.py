@@ -55,7 +55,11 @@ def gpboost(train: pd.DataFrame, test: pd.DataFrame) -> tuple[float, np.ndarray]
 
     def fit():
         coords, exog = arrays(train)
-        options = {"cov_function": "matern_space_time", "cov_fct_shape": 0.5, "gp_approx": "vecchia"}
+        options = {
+            "cov_function": "matern_space_time",
+            "cov_fct_shape": 0.5,
+            "gp_approx": "vecchia",
+        }
         return GPModel(gp_coords=coords, **options).fit(np.log1p(train["pm10"].to_numpy()), exog)
 
     seconds, model = best_time(fit)
@@ -101,7 +105,9 @@ def longer() -> None:
     values = np.expm1(results.simulate(3650, rng=1))
     values = values.mask(np.tile(np.isnan(year.endog), (10, 1))).stack().rename("pm10")
     stations = data.drop(columns=["date", "pm10"]).drop_duplicates()
-    decade = pystem.SpaceTimeModel.from_formula(FORMULA, values.reset_index().merge(stations), **KEYS)
+    decade = pystem.SpaceTimeModel.from_formula(
+        FORMULA, values.reset_index().merge(stations), **KEYS
+    )
     seconds, results = best_time(lambda: decade.fit(progress=False))
     rows.append([3650, f"{seconds:.1f} s", results.mle_retvals["iterations"]])
     print_table(["Days", "Fit", "Iterations"], rows)
