@@ -1,4 +1,4 @@
-"""Large networks that are drawn from a known model, without pystem's own code."""
+"""Large networks, drawn from a known model by code that shares nothing with the solvers."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from scipy.linalg import cholesky
 from scipy.spatial.distance import cdist
 
 from pystem._arrays import Array
+from pystem.parts import Field, Nugget
 
 KEYS: dict[str, Any] = {"site": "station", "time": "day", "coords": ["x", "y"]}
 FORMULA = "value ~ altitude"
@@ -29,6 +30,7 @@ DEFAULT = {
     "site_permanent.var": 0.007,
     "nugget.var": 0.017,
 }
+FIELD_PARTS = [Field("ar1"), Nugget()]
 PERSISTENT_FIELD = {
     "Intercept": 3.0,
     "altitude": -0.85,

@@ -171,6 +171,8 @@ def _add_output_options(add: Callable[..., Any]) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    import joblib
+
     from pystem.cli.places import PlaceOptions
     from pystem.data.export import format_of
 
@@ -192,7 +194,8 @@ def run(options: argparse.Namespace) -> None:
         asked |= {"rng": options.seed, "n_jobs": options.jobs, "scale": options.scale or "original"}
         predictions = results.aggregate(places, **asked)
     else:
-        predictions = results.krige(places, scale=options.scale or "fitted", **asked)
+        with joblib.parallel_config(n_jobs=options.jobs):  # For the block solver's tiles.
+            predictions = results.krige(places, scale=options.scale or "fitted", **asked)
     predictions = where.labelled(predictions, places)
     as_text = polygons and options.out.suffix.lower() in _TABLES[:-1]
     output.write_frame(predictions.drop(columns=["geometry"] * bool(as_text)), options.out)

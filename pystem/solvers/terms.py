@@ -376,7 +376,7 @@ class Term:
         return np.asarray(rows @ rows.T).reshape(count, knots, count, knots).swapaxes(1, 2)
 
     def _chunks(self, columns: Array) -> list[slice]:
-        return slices(columns.shape[1], CHUNK // max(1, self.loading.shape[1]))
+        return slices(columns.shape[1], 4 * CHUNK // max(1, self.loading.shape[1]))
 
 
 def times_cov(cov: Array, states: Array) -> Array:

@@ -209,7 +209,10 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
         _check_choices(nugget, start)
         self.distribution, self._start = as_family(family), start
         self.panel, source = with_site_columns(panel, areas, source)
-        self._require_memory()
+        equivalent = _equivalent_call(
+            self.panel, self.distribution.name, nugget, correlation, distance
+        )
+        self._require_memory(f"This is the same model, with a solver for many sites:\n{equivalent}")
         self.geometry = field_geometry(self.panel, correlation, distance)
         self.sources = Sources.read(self.panel, source, reference, self.sites.is_point)
         # Each E-step of a fit starts from the mode of the one before.
@@ -229,17 +232,16 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_latest_mode": None}
 
-    def _require_memory(self) -> None:
+    def _require_memory(self, remedy: str) -> None:
         times, sites, slopes = self.panel.exog.shape
         require_memory(
             64 * sites**2 + 40 * times * sites * (1 + slopes),
             f"A FieldModel with {sites:,} sites and {times:,} times",
-            'Use pystem.SpaceTimeModel with parts=[Field("ar1"), Nugget()], which is this model '
-            "with a solver for many sites.",
+            remedy,
         )
         seen = self.observations.gaps.counts
         if seen.any() and (self.counts is not None or (seen % sites).any()):
-            require_stepped_memory(times, sites)
+            require_stepped_memory(times, sites, remedy)
 
     def _lay_out(self, nugget: bool) -> Layout[FieldParameters]:
         sources, exog_names = self.sources.names, self.panel.exog_names
@@ -596,3 +598,23 @@ def count_observations(panel: Panel, family: Family) -> tuple[SmootherData, Arra
     size = checked_sizes(panel, family)
     data = SmootherData(np.where(size > 0, panel.endog, np.nan), panel.exog)
     return data, np.where(data.gaps.observed, size, 0.0)
+
+
+def _equivalent_call(
+    panel: Panel, family: str, nugget: bool | None, correlation: Any, distance: str
+) -> str:
+    """The code that builds a field model as a `SpaceTimeModel`."""
+    given = "" if correlation == "exponential" else f", correlation={correlation!r}"
+    parts = [f'pystem.parts.Field("ar1"{given})']
+    if family == "gaussian" if nugget is None else nugget:
+        parts.append("pystem.parts.Nugget()" if family == "gaussian" else "pystem.parts.Site()")
+    options = {"family": family} if family != "gaussian" else {}
+    options |= {"distance": distance} if distance != "euclidean" else {}
+    if panel.design is None:
+        start = "(endog, exog, coords=coords" + "".join(f", {name}={name}" for name in panel.extras)
+    else:
+        start = f".from_formula({panel.design.formula!r}, data, coords={list(panel.coord_names)}"
+        options = {"site": panel.site_name, "time": panel.time_name, **options}
+        options |= panel.extra_columns
+    rest = "".join(f", {name}={value!r}" for name, value in options.items())
+    return f"pystem.SpaceTimeModel{start}{rest}, parts=[{', '.join(parts)}])"

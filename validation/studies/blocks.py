@@ -4,14 +4,28 @@ Names of tasks on the command line run only those.
 """
 
 import sys
+import time
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import toeplitz
+from scipy.sparse.linalg import LinearOperator, cg
+from scipy.spatial.distance import cdist
 
 import pystem
-from benchmarks.networks import DEFAULT, FORMULA, KEYS, Network, scores
+from benchmarks.networks import (
+    DEFAULT,
+    FIELD_PARTS,
+    FORMULA,
+    KEYS,
+    PERSISTENT_FIELD,
+    Network,
+    scores,
+)
 from benchmarks.timing import print_table, shared_table
-from pystem.parts import Group
+from pystem.parts import Field, Group, Nugget
 from pystem.solvers.blocks.network import Given
 from pystem.solvers.blocks.sandwich import sandwich_columns
 
@@ -40,7 +54,7 @@ def accuracy() -> None:
     print_table(["Solver", "llf", "Held-out RMSE", "Daily coverage"], rows)
 
 
-def coverage(sites: int = 1000, days: int = 60, tries: int = 2000) -> None:
+def coverage(sites: int = 1000, days: int = 30, tries: int = 2000) -> None:
     """Intervals for slopes, with the covariance parameters held at their true values.
 
     The estimate of β is then one linear map of the data, which is applied to each data set.
@@ -76,10 +90,82 @@ def sea_surface() -> None:
     """A tenth of the cells of the tropical Pacific are held out."""
     if (table := shared_table("pacific_sst.csv.gz")) is None:
         return
-    print(table.head())
+    coords, values = table[["lon", "lat"]].to_numpy(float), table.iloc[:, 2:].to_numpy().T
+    hidden = np.random.default_rng(0).permutation(len(coords)) < len(coords) // 10
+    given = values[:, ~hidden], np.ones((len(values), (~hidden).sum(), 1))
+    models = {
+        "StemModel": pystem.StemModel,
+        "Field and nugget": partial(pystem.SpaceTimeModel, parts=FIELD_PARTS),
+        "Anisotropic": partial(
+            pystem.SpaceTimeModel, parts=[Field("ar1", anisotropic=True), Nugget()]
+        ),
+    }
+    rows = []
+    for name, make in models.items():
+        start = time.process_time()
+        results = make(*given, coords=coords[~hidden]).fit(progress=False)
+        seconds = time.process_time() - start
+        places = dict(zip(results.__fit__.panel.coord_names, coords[hidden].T, strict=True))
+        places |= dict.fromkeys(results.__fit__.panel.exog_names, 1.0)
+        found = results.krige(pd.DataFrame(places), kind="observation")
+        errors = found["mean"] - values[:, hidden].ravel()
+        covered = (errors.abs() < 1.96 * found["mean_se"]).mean()
+        rows.append(
+            [name, f"{seconds:.0f} s", f"{np.sqrt(np.mean(errors**2)):.4f}", f"{covered:.1%}"]
+        )
+        print(rows[-1], results.params, flush=True)
+    print_table(["Model", "Fit, CPU time", "Held-out RMSE", "Coverage"], rows)
 
 
-TASKS: dict[str, Any] = {task.__name__: task for task in (accuracy, coverage, sea_surface)}
+def persistent_field() -> None:
+    """2,000 sites by 100 days, and 400 more that are held out."""
+    data, hidden = Network(2400).table(PERSISTENT_FIELD, 100, held_out=400)
+    results = pystem.SpaceTimeModel.from_formula(FORMULA, data, **KEYS, parts=FIELD_PARTS).fit()
+    means = results.aggregate(hidden, over="all", regions="station", kind="observation", rng=0)
+    actual = hidden.groupby("station")["value"].mean().to_numpy()
+    covered = (means["mean_ci_lower"] <= actual) & (actual <= means["mean_ci_upper"])
+    row = [*scores(results, hidden), f"{covered.mean():.1%}", f"{_best_rmse(data, hidden):.4f}"]
+    print_table(["RMSE", "Daily coverage", "Of a station's mean", "RMSE of the true model"], [row])
+
+
+def _best_rmse(data: pd.DataFrame, hidden: pd.DataFrame) -> float:
+    """That of exact kriging at the true parameters, by conjugate gradients on Σ."""
+    truth = PERSISTENT_FIELD
+    tables = [
+        rows.assign(rest=rows["value"] - truth["Intercept"] - truth["altitude"] * rows["altitude"])
+        .pivot(index="day", columns="station", values="rest")
+        .to_numpy()
+        for rows in (data, hidden)
+    ]
+    ours, theirs = (rows.groupby("station")[["x", "y"]].first() for rows in (data, hidden))
+    within, across = (
+        truth["field_ar1.var"] * np.exp(-cdist(sites, ours) / truth["field_ar1.range"])
+        for sites in (ours, theirs)
+    )
+    seen = np.isfinite(tables[0])
+    in_time = toeplitz(truth["field_ar1.persistence"] ** np.arange(len(seen)))
+    (a, left), (b, right) = np.linalg.eigh(in_time), np.linalg.eigh(within)
+    spectrum = np.outer(a, b) + truth["nugget.var"]
+
+    def power(exponent: int) -> LinearOperator:
+        """The complete table's covariance, or its inverse, between the observed cells."""
+
+        def times(flat: np.ndarray) -> np.ndarray:
+            table = np.zeros(seen.shape)
+            table[seen] = flat
+            return (left @ (left.T @ table @ right * spectrum**exponent) @ right.T)[seen]
+
+        return LinearOperator((seen.sum(),) * 2, times, dtype=float)
+
+    weights = np.zeros(seen.shape)
+    weights[seen], failed = cg(power(1), tables[0][seen], M=power(-1), rtol=1e-6)
+    assert not failed
+    return float(np.sqrt(np.mean((in_time @ weights @ across.T - tables[1]) ** 2)))
+
+
+TASKS: dict[str, Any] = {
+    task.__name__: task for task in (accuracy, coverage, persistent_field, sea_surface)
+}
 
 
 def main() -> None:

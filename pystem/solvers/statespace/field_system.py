@@ -78,19 +78,19 @@ class FieldSystem(StateSpace):
         alike = np.allclose(self.initial_cov, ratio * self.state_cov, rtol=1e-12, atol=1e-300)
         if alike and seen.all() and (seen == seen[:1]).all():
             return ModalSmoother(self.transition, self.state_cov, ratio, inverse, self.design)
-        require_stepped_memory(times, sites)
+        remedy = 'For many sites use pystem.SpaceTimeModel with parts=[Field("ar1"), Nugget()].'
+        require_stepped_memory(times, sites, remedy)
         if sites > LARGEST_MERGED_ORDER:
             return SteppedSmoother(self, inverse)
         return Smoother(self.transition, self.state_cov, self.initial_cov, precision.information)
 
 
-def require_stepped_memory(times: int, sites: int) -> None:
+def require_stepped_memory(times: int, sites: int, remedy: str) -> None:
     """Refuse a field that does not split by eigenvectors, if its covariances would not fit."""
     require_memory(
         _DENSE_ARRAYS * times * sites**2,
         f"A field with gaps or counts at {sites:,} sites and {times:,} times",
-        'Use pystem.SpaceTimeModel with parts=[Field("ar1"), Nugget()], which is this model with a '
-        "solver for many sites.",
+        remedy,
     )
 
 

@@ -130,3 +130,22 @@ def test_the_command_fits_by_blocks(tmp_path, capsys):
     parts = ["--part", "Field(ar1)", "--part", "Nugget"]
     assert not main(["fit", str(path), *roles, *parts, "--solver", "blocks", "--jobs", "2"])
     assert "blocks (approximate)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "options", [{"correlation": "gaussian"}, {"family": "poisson", "exposure": "x"}]
+)
+def test_a_field_model_that_is_too_large_shows_a_call_that_works(options, monkeypatch):
+    data = tables()[0].assign(value=lambda rows: rows["value"].abs().round())
+    with monkeypatch.context() as patch:
+        patch.setattr("pystem._memory.available_memory", lambda: 1e6)
+        with pytest.raises(MemoryError) as refusal:
+            pystem.FieldModel.from_formula(FORMULA, data, **KEYS, **options)
+    other = eval(str(refusal.value).splitlines()[-1], {"pystem": pystem, "data": data})
+    field = pystem.FieldModel.from_formula(FORMULA, data, **KEYS, **options)
+    # A field model's variance is that of its shocks.
+    ours = [0.5, 0.1, 0.64, 50.0, 0.6, 0.1][: len(other.param_names)]
+    theirs = [0.5, 0.1, 0.6, 0.64**2, 50.0, 0.1][: len(field.param_names)]
+    assert_allclose(
+        other.loglike(ours), field.loglike(theirs), rtol=0.01 if "family" in options else 1e-9
+    )
