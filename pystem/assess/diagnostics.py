@@ -77,6 +77,7 @@ def lasting_differences(fit: Fit[Any]) -> list[str]:
 
 def variogram(fit: Fit[Any], bins: Any, max_distance: float | None) -> pd.DataFrame:
     """The table of the results' `variogram`."""
+    fit = fit.spec.thinned(fit)
     coords = fit.panel.coords
     if coords is None or len(coords) < 2:
         raise InputError("A variogram needs two sites or more, in a model built with coords.")

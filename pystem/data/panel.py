@@ -226,6 +226,21 @@ class Panel:
         panel.fill_known()
         return panel
 
+    def at_sites(self, positions: Array) -> "Panel":
+        """The panel of the sites at these increasing positions."""
+        t, i = np.divmod(self.kept.index.to_numpy(dtype=np.int64), len(self.sites))
+        chosen, cells = np.isin(i, positions), t * len(positions) + positions.searchsorted(i)
+        return replace(
+            self,
+            endog=self.endog[:, positions],
+            exog=self.exog[:, positions],
+            coords=None if self.coords is None else self.coords[positions],
+            sites=self.sites[positions],
+            site_table=self.site_table.reindex(self.sites[positions]),
+            extras={name: values[:, positions] for name, values in self.extras.items()},
+            kept=self.kept[chosen].set_axis(cells[chosen]),
+        )
+
     # What is known of cells that have no row
 
     def unknowable(self, names: Iterable[str] | None = None) -> list[str]:

@@ -10,7 +10,7 @@ linear predictor given all the other cells.
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -194,6 +194,9 @@ class ApproximatePosterior(ABC):
         step, filled = self.gaussian.one_step(), self.problem.cells.filled
         variance = np.maximum(step.variance - filled(self.noise), 0.0)
         return step._replace(variance=variance, llf=step.llf + filled(self._corrections).sum(1))
+
+    def one_step_covariances(self, times: Array) -> Iterator[Array]:
+        return self.gaussian.one_step_covariances(times)
 
     @property
     def beta(self) -> Array:

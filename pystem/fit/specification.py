@@ -446,6 +446,10 @@ class Specification(ABC, Generic[P]):
         """`fit` on the later times of `panel`. By default it keeps the earlier ones too."""
         return fit.moved_to(self.lengthened(self.panel.concat(panel), **future))
 
+    def thinned(self, fit: "Fit[P]") -> "Fit[P]":
+        """`fit` on some of its sites, if it has too many for a matrix of all their pairs."""
+        return fit
+
     def held_in_folds(self) -> dict[str, float]:
         """Values for the parameters that these data, a fold's, cannot determine."""
         return {}

@@ -1,5 +1,6 @@
 """The dense solver: a Cholesky factor of the covariance of the observed cells."""
 
+from collections.abc import Iterator
 from functools import cached_property, partial
 
 import numpy as np
@@ -8,9 +9,9 @@ from scipy.linalg.lapack import dlauum, dpotrf, dtrtri
 
 from pystem._arrays import Array
 from pystem.solvers import dynamics as in_time
-from pystem.solvers.exact import ExactPosterior, ExactSolver, Problem, positions_of
+from pystem.solvers.exact import ExactPosterior, ExactSolver, Problem
 from pystem.solvers.protocols import OneStep
-from pystem.solvers.terms import CHUNK, Reading, Term, slices
+from pystem.solvers.terms import CHUNK, Cells, Reading, Term, slices
 
 # A pivot below this share of its cell's variance is a singular matrix that happened to pass.
 _SINGULAR = 1e-14
@@ -121,19 +122,34 @@ class DensePosterior(ExactPosterior):
         return mean, change
 
     def one_step(self) -> OneStep:
-        every, errors = self._known_cells(), self._projected[:, 0]
-        pairs = list(zip(self._terms, every.readings, strict=True))
-        mean = sum((term.mean(reading) for term, reading in pairs), every.exog @ self.beta)
-        variance = sum((term.variances(reading) for term, reading in pairs), np.zeros(len(every)))
-        lasting = [(term, own) for term, own in pairs if term.process.span != "instant"]
-        covs = {term: term.between(own.knots, term.knots) for term, own in lasting}
-        for time, rows in positions_of(every.time).items():
-            past = slice(self._cells.bounds[time])
-            cross = np.zeros((len(rows), past.stop))
-            for term, own in lasting:
-                cross += term.covariance(own.take(rows), term.reading.take(past), covs[term])
+        known, errors = self._known_cells(), self._projected[:, 0]
+        pairs = list(zip(self._terms, known.readings, strict=True))
+        mean = sum((term.mean(reading) for term, reading in pairs), known.exog @ self.beta)
+        variance = sum((term.variances(reading) for term, reading in pairs), np.zeros(len(known)))
+        for cells, whitened in self._with_past(known, np.arange(len(known.flags))):
+            mean[cells] += whitened @ errors[: whitened.shape[1]]
+            variance[cells] -= np.vecdot(whitened, whitened)
+        return self._one_step(known, mean, variance, errors, 1 / self._lower.diagonal())
+
+    def lasting_covariances(self, known: Cells, times: Array) -> Iterator[Array]:
+        for cells, whitened in self._with_past(known, times):
+            now = {term: own.take(cells) for term, own in self._lasting(known).items()}
+            yield sum(
+                (term.covariance(own, own) for term, own in now.items()), -whitened @ whitened.T
+            )
+
+    def _lasting(self, known: Cells) -> dict[Term, Reading]:
+        pairs = zip(self._terms, known.readings, strict=True)
+        return {term: own for term, own in pairs if term.process.span != "instant"}
+
+    def _with_past(self, known: Cells, times: Array) -> Iterator[tuple[slice, Array]]:
+        """Each time's known cells, and their covariances with the earlier standardized errors."""
+        lasting = self._lasting(known)
+        covs = {term: term.between(own.knots, term.knots) for term, own in lasting.items()}
+        for time in times:
+            cells, past = slice(*known.bounds[time : time + 2]), slice(self._cells.bounds[time])
+            cross = np.zeros((cells.stop - cells.start, past.stop))
+            for term, own in lasting.items():
+                cross += term.covariance(own.take(cells), term.reading.take(past), covs[term])
             # The cells are in the order of time, so the past's factor is the leading block.
-            whitened = cross @ self._whitener[past, past].T
-            mean[rows] += whitened @ errors[past]
-            variance[rows] -= np.vecdot(whitened, whitened)
-        return self._one_step(every, mean, variance, errors, 1 / self._lower.diagonal())
+            yield cells, cross @ self._whitener[past, past].T

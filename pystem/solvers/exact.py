@@ -1,7 +1,7 @@
 """What the exact solvers share: all that follows from a factor of the cells' covariance Σ."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -120,6 +120,22 @@ class ExactPosterior(ABC):
     @abstractmethod
     def one_step(self) -> OneStep:
         """The predictions of each time from those before it."""
+
+    @abstractmethod
+    def lasting_covariances(self, known: Cells, times: Array) -> Iterator[Array]:
+        """What the terms with a memory add to `one_step_covariances`, for the known cells."""
+
+    def one_step_covariances(self, times: Array) -> Iterator[Array]:
+        known = self._known_cells()
+        pairs = zip(self._terms, known.readings, strict=True)
+        instant = [(term, own) for term, own in pairs if term.process.span == "instant"]
+        for time, cov in zip(times, self.lasting_covariances(known, times), strict=True):
+            cells = slice(*known.bounds[time : time + 2])
+            for term, own in instant:
+                cov += term.covariance(own.take(cells), own.take(cells))
+            matrix = np.full(known.flags.shape[1:] * 2, np.nan)
+            matrix[np.ix_(known.flags[time], known.flags[time])] = cov
+            yield matrix
 
     @cached_property
     def solved(self) -> Array:

@@ -289,30 +289,36 @@ class KalmanPosterior(ExactPosterior):
                     yield pending.pop()[0], cells, smoothed, states[row], prior
 
     def one_step(self) -> OneStep:
-        # With the permanent terms in the state, the filter sees only the past of them too.
-        seen, problem = self._cells, self._problem
-        every = self._known_cells()
-        observed = np.flatnonzero(seen.flags[every.flags])
-        readings = [reading.take(observed) for reading in every.readings]
-        pairs = zip(readings, self._terms, strict=True)
-        terms = [Term(reading, term.theta, len(seen.flags)) for reading, term in pairs]
-        arrangement = Arrangement(seen, readings, stacked=True)
-        mean, variance = every.exog @ self.beta, np.zeros(len(every))
-        for term, reading in zip(terms, every.readings, strict=True):
+        known = self._known_cells()
+        mean, variance = known.exog @ self.beta, np.zeros(len(known))
+        for term, reading in zip(self._terms, known.readings, strict=True):
             mean += term.mean(reading)
             if term.process.span == "instant":
                 variance += term.variances(reading)
-        reads = Observations([every.readings[i] for i in arrangement.moving], every.bounds)
-        with blas_threads_for(reads.size):
-            run = arrangement.filter(terms, problem._replace(terms=terms).white_noise())
+        with blas_threads_for(len(self._filter.first)):
+            run, reads = self._forward(known)
             errors = run.whiten(self._residual[:, None].copy())
-            for (_, cells, z), (states, cov) in zip(
-                reads.each(), run.predictions(errors), strict=True
-            ):
+            steps = zip(reads.each(), run.predictions(errors), strict=True)
+            for (_, cells, z), (states, cov) in steps:
                 mean[cells] += (z @ states)[:, 0]
                 own = np.take_along_axis(z @ cov, reads.index[cells], axis=1)
                 variance[cells] += np.vecdot(own, reads.weight[cells])
-        return self._one_step(every, mean, variance, errors[:, 0], run.scales)
+        return self._one_step(known, mean, variance, errors[:, 0], run.scales)
+
+    def lasting_covariances(self, known: Cells, times: Array) -> Iterator[Array]:
+        (run, reads), asked = self._forward(known), set(times.tolist())
+        steps = zip(reads.each(), run.predictions(np.zeros((self.count, 0))), strict=True)
+        return (z @ (z @ cov).T for (time, _, z), (_, cov) in steps if time in asked)
+
+    def _forward(self, known: Cells) -> tuple[Filter, Observations]:
+        """A filter with the permanent terms in its state too, and how the known cells read it."""
+        observed = np.flatnonzero(self._cells.flags[known.flags])
+        readings = [reading.take(observed) for reading in known.readings]
+        pairs = zip(readings, self._terms, strict=True)
+        terms = [Term(reading, term.theta, len(known.flags)) for reading, term in pairs]
+        arrangement = Arrangement(self._cells, readings, stacked=True)
+        run = arrangement.filter(terms, self._problem._replace(terms=terms).white_noise())
+        return run, Observations([known.readings[i] for i in arrangement.moving], known.bounds)
 
 
 class Features:

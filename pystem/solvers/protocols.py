@@ -5,7 +5,7 @@ the covariance of the observed cells, and r their residual from exog β and the 
 Arrays of cells are (T, n), and 0 in the gaps unless their docstring says otherwise.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -148,6 +148,12 @@ class Posterior(Protocol):
 
     def one_step(self) -> OneStep:
         """The predictions of each time from those before it."""
+
+    def one_step_covariances(self, times: Array) -> Iterator[Array]:
+        """The matrices (n, n) behind `one_step`'s variances at increasing times, in one pass.
+
+        They lack `noise_var`, and are NaN for cells whose covariates are unknown.
+        """
 
     def moments(self, targets: Targets, beta_root: Array | None = None) -> Moments:
         """The targets' means and variances."""

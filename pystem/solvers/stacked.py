@@ -5,7 +5,7 @@ its size, and the times are merged. One field that is seen whole splits by its e
 scalar series. Either gives the likelihood and its derivatives, on which a fit spends its time.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import cast
 
@@ -215,6 +215,9 @@ class StackedPosterior(ExactPosterior):
 
     def one_step(self) -> OneStep:
         return self._general.one_step()
+
+    def lasting_covariances(self, known: Cells, times: Array) -> Iterator[Array]:
+        return self._general.lasting_covariances(known, times)
 
 
 def _stacked(term: Term) -> tuple[Array, Array, Array, Array]:

@@ -178,13 +178,16 @@ def test_one_step(case, solver):
     mean, cov = case.table_prior()
     mean = mean + case.design.exog.reshape(-1, 2) @ posterior.beta
     residual = case.values.ravel() - mean
-    for time in range(0, times, 1 + times // 10):
+    some = np.arange(0, times, 1 + times // 10)
+    for time, matrix in zip(some, posterior.one_step_covariances(some), strict=True):
         now = np.arange(places) + time * places
         past = np.flatnonzero(case.seen[: now[0]])
         weights = np.linalg.solve(cov[np.ix_(past, past)], cov[np.ix_(past, now)]).T
         left = cov[np.ix_(now, now)] - weights @ cov[np.ix_(past, now)]
         close(steps.mean[time], mean[now] + weights @ residual[past])
         close(steps.variance[time], left.diagonal() + 0 * mean[now])
+        noise = 0 if case.noise_var is None else np.diag(case.noise_var[time])
+        close(matrix + noise, left + 0 * np.outer(mean[now], mean[now]))
         seen = case.seen[now]
         errors = (case.values[time] - steps.mean[time])[seen]
         lower = np.linalg.cholesky(left[np.ix_(seen, seen)])

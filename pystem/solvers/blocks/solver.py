@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.errors import NotApplicableError
 from pystem.linalg.stacks import symmetrized
 from pystem.parallel.executors import Executor
 from pystem.parallel.workers import Job, Workers, holding
@@ -252,6 +253,17 @@ class BlockPosterior:
     def one_step(self) -> OneStep:
         found = self._solver.run(self._given, summed=(_llf_by_time,), own=(_one_step,))
         return OneStep(**found)
+
+    def one_step_covariances(self, times: Array) -> Iterator[Array]:
+        solver, given = self._solver, self._given
+        if not solver.exact:
+            raise NotApplicableError(
+                "The block solver does not give the covariances between all the sites. Use the "
+                "standard errors, simulate_conditional, or results.apply on fewer sites."
+            )
+        assert given.values is not None
+        everywhere = np.arange(len(solver.design.points))
+        return solver.network(given.values).posterior(everywhere, given).one_step_covariances(times)
 
     @cached_property
     def _tiles(self) -> Tiles:

@@ -99,6 +99,8 @@ class PartsPredictor(Predictor):
         return mean, variance
 
     def site_covariances(self, rows: slice, given: str, signal_only: bool) -> Array:
+        if given == "predicted" and not signal_only and not self._is_forecast(rows):
+            return np.array(list(self._one_step_covariances(np.arange(rows.start, rows.stop))))
         matrices = []
         for posterior, asked in self._site_questions(rows, given, signal_only):
             targets = asked.targets
@@ -116,6 +118,15 @@ class PartsPredictor(Predictor):
                         matrix = matrix + cov * np.outer(weight, weight)
                 matrices.append(matrix * np.outer(asked.gain, asked.gain))
         return np.array(matrices)
+
+    def summed_covariances(self, used: Array) -> Array:
+        pairs = zip(self._one_step_covariances(np.arange(len(used))), used, strict=True)
+        return np.asarray(sum(np.nan_to_num(cov) * np.outer(own, own) for cov, own in pairs))
+
+    def _one_step_covariances(self, times: Array) -> Iterator[Array]:
+        gain = self._stack.gains(self._theta)[self._response, self._stack.sources.of_site]
+        for cov in self._posterior().one_step_covariances(times + self._hidden):
+            yield cov[self._columns][:, self._columns] * np.outer(gain, gain)
 
     def standardized_errors(self) -> Array:
         return self.one_step.standardized[self._hidden :, self._columns]

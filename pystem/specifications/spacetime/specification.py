@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from pystem._arrays import Array
@@ -46,6 +47,7 @@ _AVERAGE = "Covariance matrix calculated using the average of observed and expec
 _APPROXIMATIONS = {"ep": "expectation propagation", "laplace": "Laplace"}
 # A parameter whose information, scaled to a unit diagonal, is below this is not determined.
 _FLAT = 1e-9
+_THINNED = 75
 # With this error, a correlation's interval spans most of (-1, 1), and a gain's a factor of 7.
 _VAGUE = 0.5
 # A correlation beyond this is at its bound, to within the tolerance of the search.
@@ -485,6 +487,15 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
         responses, history = future.pop("responses", self._responses), self.stack.panels[self._own]
         panel = self.observing.with_cells(panel, future)
         return fit.moved_to(self.on(panel, history=history, responses=responses))
+
+    def thinned(self, fit: Fit[SpaceTimeParameters]) -> Fit[SpaceTimeParameters]:
+        coords, tied = self.panel.coords, self._hidden or self.assembly.reader.loadings
+        if not self.shortcut or tied or len(self.panels) > 1 or coords is None:
+            return fit
+        # Sites from all over, each with its nearest, so that short distances are there too.
+        some = np.random.default_rng(0).permutation(len(coords))[:_THINNED]
+        sites = np.unique(KDTree(coords).query(coords[some], 2)[1])
+        return fit.moved_to(self.on(self.panel.at_sites(sites), solver="kalman"))
 
     def site_parameter(self, free: Array) -> str | None:
         for process, part in zip(self.processes, self.parts.values(), strict=True):

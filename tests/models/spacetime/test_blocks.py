@@ -149,3 +149,10 @@ def test_a_field_model_that_is_too_large_shows_a_call_that_works(options, monkey
     assert_allclose(
         other.loglike(ours), field.loglike(theirs), rtol=0.01 if "family" in options else 1e-9
     )
+
+
+def test_the_variogram_is_the_exact_one_of_some_sites():
+    thinned = fitted().__fit__.spec.thinned(fitted().__fit__).panel.sites
+    assert 75 <= len(thinned) < 150
+    some = model("kalman", tables()[0][tables()[0]["station"].isin(thinned)])
+    pd.testing.assert_frame_equal(fitted().variogram(), some.smooth(fitted().params).variogram())
