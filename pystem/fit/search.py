@@ -26,9 +26,9 @@ _FORGOTTEN = 0.02
 _FEW_CELLS = 25
 # A sparse panel has fewer than this share of its cells observed one step after another.
 _SPARSE_PAIRS = 0.75
-# The most cells times parameters for which a spread of starts is cheap: on thin data, and where
-# the only doubt is a parameter at its bound, which is common.
-_CHEAP_IF_THIN, _CHEAP_AT_BOUND = 5_000, 2_000
+# The most cells times parameters for which a spread of starts is worth its cost, by whether the
+# data are thin and whether a parameter is at its bound. The latter alone is common.
+_CHEAP = {(False, False): 0, (False, True): 2_000, (True, False): 5_000, (True, True): 15_000}
 # Each further round of starts is tried only if the last one found a second peak.
 _ROUNDS = (5, 8)
 _SAME_PEAK = 0.02
@@ -124,9 +124,9 @@ class Search:
             return False
         cost = max(spec.count, observed.size / 40) * size
         pairs = np.count_nonzero(observed[1:] & observed[:-1])
-        if pairs < _SPARSE_PAIRS * np.count_nonzero(observed[1:]) or spec.count < _FEW_CELLS * size:
-            return cost <= _CHEAP_IF_THIN
-        return cost <= _CHEAP_AT_BOUND and len(self._likelihood.near_edge(peak.x)) > 0
+        sparse = pairs < _SPARSE_PAIRS * np.count_nonzero(observed[1:])
+        thin = bool(sparse or spec.count < _FEW_CELLS * size)
+        return cost <= _CHEAP[thin, len(self._likelihood.near_edge(peak.x)) > 0]
 
     def _spread(self, count: int) -> Iterator[Array]:
         """Starts all around the automatic one: a Latin hypercube, which is always the same."""

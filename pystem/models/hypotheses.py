@@ -1,7 +1,7 @@
 """Tests of a fit's parameters and residuals, with statsmodels' arguments and answers."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -15,6 +15,7 @@ from statsmodels.stats.stattools import jarque_bera
 from statsmodels.tsa.stattools import breakvar_heteroskedasticity_test
 
 from pystem._arrays import Array, check_alpha
+from pystem.data.panel import Panel
 from pystem.errors import InputError, NotApplicableError, warn
 from pystem.fit.specification import Fit
 
@@ -87,29 +88,43 @@ def standardized(fit: Fit[Any], hypothesis: Restrictions, cov: Any) -> Restricti
 
 def term_restrictions(fit: Fit[Any]) -> dict[str, Array]:
     """For each term of the regression, the rows of R that pick its estimated coefficients."""
-    panel, picks = fit.panel, np.eye(len(fit.params))[fit.spec.layout.positions("beta")]
-    terms = {name: [i] for i, name in enumerate(panel.exog_names)}
-    if panel.design is not None:
-        terms = panel.design.terms
-    rows = {name: picks[columns] for name, columns in terms.items()}
+    rows = {}
+    for prefix, panel, picks in _regressions(fit):
+        columns = {name: [i] for i, name in enumerate(panel.exog_names)}
+        terms = columns if panel.design is None else panel.design.terms
+        rows |= {prefix + name: picks[own] for name, own in terms.items()}
     return {name: own[own @ fit.free > 0] for name, own in rows.items() if (own @ fit.free).any()}
 
 
 def regression_test(results: Any, fit: Fit[Any]) -> tuple[float, float]:
-    """F and its p-value, for a regression that is a constant; NaN if it has no slope."""
-    picks = np.eye(len(fit.params))[fit.spec.layout.positions("beta")]
-    exog = fit.panel.exog[~np.isnan(fit.panel.endog)]
-    # Where a factor's levels stand in for the intercept, they are tested for being equal.
-    scale = np.maximum(np.linalg.norm(exog, axis=0), 1e-300)
-    level = np.linalg.lstsq(exog / scale, np.ones(len(exog)))[0]
-    if len(level) and np.allclose(exog / scale @ level, 1):
-        level = np.where(np.abs(level) > 1e-8 * np.abs(level).max(), level, 0) / scale
-        first = np.flatnonzero(level)[0]
-        picks = np.delete(picks - np.outer(level / level[first], picks[first]), first, axis=0)
-    if not len(picks := picks[~((picks != 0) @ ~fit.free)]):
+    """F and its p-value, for regressions that are constants; NaN if they have no slope."""
+    slopes = []
+    for _, panel, picks in _regressions(fit):
+        exog = panel.exog[~np.isnan(panel.endog)]
+        # Where a factor's levels stand in for the intercept, they are tested for being equal.
+        scale = np.maximum(np.linalg.norm(exog, axis=0), 1e-300)
+        level = np.linalg.lstsq(exog / scale, np.ones(len(exog)))[0]
+        if len(level) and np.allclose(exog / scale @ level, 1):
+            level = np.where(np.abs(level) > 1e-8 * np.abs(level).max(), level, 0) / scale
+            first = np.flatnonzero(level)[0]
+            rows = np.delete(picks - np.outer(level / level[first], picks[first]), first, axis=0)
+        else:
+            rows = picks
+        slopes += [row for row in rows if fit.free[row != 0].all()]
+    if not slopes:
         return np.nan, np.nan
-    test = results.f_test(picks)
+    test = results.f_test(np.array(slopes))
     return float(test.fvalue), float(test.pvalue)
+
+
+def _regressions(fit: Fit[Any]) -> Iterator[tuple[str, Panel, Array]]:
+    """For each response: what precedes its terms' names, its data, and the rows that pick its β."""
+    layout, panels = fit.spec.layout, fit.spec.panels
+    ends = np.cumsum([len(panel.exog_names) for panel in panels])
+    for panel, own in zip(panels, np.split(layout.positions("beta"), ends), strict=False):
+        several = len(panels) > 1 and len(own)
+        prefix = layout.names[own[0]].removesuffix(panel.exog_names[0]) if several else ""
+        yield prefix, panel, (own[:, None] == np.arange(len(layout.names))).astype(float)
 
 
 def wald_test_terms(
@@ -141,17 +156,20 @@ def t_test_pairwise(
 ) -> Any:
     """The differences between a factor's levels, as statsmodels' `MultiCompResult`."""
     check_alpha(alpha)
-    design = fit.panel.design
-    codings = {} if design is None else design.codings
-    if design is None or term not in codings:
+    factors = {
+        prefix + name: (*coded, picks[panel.design.terms[name]])
+        for prefix, panel, picks in _regressions(fit)
+        if panel.design is not None
+        for name, coded in panel.design.codings.items()
+    }
+    if term not in factors:
         raise NotApplicableError(
             f"t_test_pairwise needs a term of the formula that is one factor, and {term!r} is "
-            f"none. This model has {list(codings) or 'no such term'}."
+            f"none. This model has {list(factors) or 'no such term'}."
         )
-    levels, coding = codings[term]
+    levels, coding, picks = factors[term]
     if len(labels := levels if labels is None else labels) != len(levels):
         raise InputError(f"factor_labels must name the {len(levels)} levels {levels}.")
-    picks = np.eye(len(fit.params))[fit.spec.layout.positions("beta")[design.terms[term]]]
     pairs = list(combinations(range(len(levels)), 2))
     contrasts = np.array([coding[j] - coding[i] for i, j in pairs]) @ picks
     names = [f"{labels[j]}-{labels[i]}" for i, j in pairs]
@@ -196,8 +214,8 @@ def likelihood_ratio(full: Fit[Any], restricted: Fit[Any]) -> tuple[float, float
 
 
 def _require_comparable(full: Fit[Any], restricted: Fit[Any]) -> None:
-    ours, theirs = (fit.panel.endog[fit.spec.observed] for fit in (full, restricted))
-    if ours.shape != theirs.shape or not np.allclose(np.sort(ours), np.sort(theirs), 1e-9, 0):
+    ours, theirs = _values(full), _values(restricted)
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs, 1e-9, 0):
         raise InputError(
             f"The two fits have different data: {len(ours):,} values of "
             f"{full.panel.response_name}, and {len(theirs):,} of {restricted.panel.response_name}. "
@@ -220,6 +238,11 @@ def _require_comparable(full: Fit[Any], restricted: Fit[Any]) -> None:
         )
     if any(fit.source.settings.get("optimizer") == "moments" for fit in (full, restricted)):
         raise InputError('Moment estimates maximise no likelihood. Fit both by method="em".')
+
+
+def _values(fit: Fit[Any]) -> Array:
+    """All that was observed, in an order that does not depend on that of the sites."""
+    return np.sort(np.concatenate([each.endog[~np.isnan(each.endog)] for each in fit.spec.panels]))
 
 
 def _tested_at_bound(full: Fit[Any], restricted: Fit[Any]) -> str | None:

@@ -11,7 +11,9 @@ from pystem._arrays import Array
 from pystem.spatial.distance import distances
 
 _CHUNK_CELLS = 2**18
-_SAME_PLACE = 1e-10
+# As a share of the sites' usual spacing. A difference between closer sites is one of instruments
+# or surroundings. Taken for a slope of the surface, it would swell the sill without limit.
+_SAME_PLACE = 0.02
 
 
 class Interpolator:
@@ -19,13 +21,15 @@ class Interpolator:
 
     The range is the mean distance between the sites, so units and origin do not matter. The surface
     is continuous, passes through the values, and levels off at their weighted mean far from the
-    network. Where sites share a point it passes through their average.
+    network. Where sites share a point, or nearly so, it passes through their average.
     """
 
     def __init__(self, coords: Array, values: Array, distance: str) -> None:
         apart = distances(coords, coords, distance)
         self._range = float(apart.mean()) or 1.0
-        first_here = np.argmax(apart <= _SAME_PLACE * self._range, axis=1)
+        first_here = np.argmax(apart <= _SAME_PLACE * self._range / len(coords) ** 0.5, axis=1)
+        while (first_here != first_here[first_here]).any():
+            first_here = first_here[first_here]
         nodes, node_of, counts = np.unique(first_here, return_inverse=True, return_counts=True)
         averages = np.zeros((len(nodes), values.shape[1]))
         np.add.at(averages, node_of, values / counts[node_of, None])

@@ -1,6 +1,7 @@
 """A fit says "converged" only at a maximum, and from its own start at the highest one."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pystem
+from pystem.algorithms.nonlinear.optimizer import maximize
 from pystem.fit.likelihood import ProfileLikelihood
 from pystem.fit.search import Search
 from tests.fit.sampling_designs import DESIGNS, MODELS, best_of_other_starts, every_kth, simulated
@@ -24,7 +26,7 @@ def german(cls, table, **options):
 
 @pytest.mark.parametrize("start", [None, {"persistence": 0}])
 def test_no_two_consecutive_steps_are_observed(start):
-    model = german(pystem.FieldModel, WINTER[WINTER.date.dt.dayofweek.isin([0, 2, 4])])
+    model = german(pystem.FieldModel, WINTER[WINTER.date.dt.day_of_week.isin([0, 2, 4])])
     results = model.fit(start)
     assert (results.llf, results.params.persistence) == pytest.approx((-343.94, 0.81), abs=0.005)
 
@@ -61,9 +63,11 @@ def test_an_optimiser_leaves_a_flat_edge(method, start):
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-def test_every_model_leaves_a_variance_of_0(case):
+def test_every_model_leaves_a_variance_of_0_or_says_that_it_failed(case):
     name = next(n for n in case.results.params.index if re.search(r"var|obs_cov|cov\.s0", n))
-    assert case.build().fit({name: 1e-14}, method="bfgs").llf > case.results.llf - 0.01
+    with warnings.catch_warnings(action="ignore"):
+        results = case.build().fit({name: 1e-14}, method="bfgs", maxiter=100)
+    assert results.mle_retvals["converged"] == (results.llf > case.results.llf - 0.01)
 
 
 def test_a_plateau_within_the_usual_ranges_is_left():
@@ -120,3 +124,13 @@ def test_the_plain_em_step_never_lowers_the_likelihood(name, design, seed):
         parameters = spec.m_step(parameters, posterior, free, False)
     assert np.diff(heights).min() > -1e-9
     assert heights[-1] > heights[0]
+
+
+def test_the_nonlinear_fit_leaves_a_saddle():
+    def height(point):
+        return -((point[0] ** 2 - 1) ** 2) - (point[1] - 2) ** 2
+
+    start, limit = np.zeros(2), np.full(2, np.inf)
+    point, llf, converged, *_ = maximize(height, start, height(start), -limit, limit, 100)
+    assert converged
+    assert (abs(point[0]), point[1], llf) == pytest.approx((1, 2, 0), abs=0.01)

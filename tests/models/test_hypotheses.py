@@ -221,3 +221,20 @@ def test_users_text_stays_text_in_latex_and_html():
     for shown in (results.summary(), bootstrap, validation):
         assert "&lt;i&gt;&amp;" in shown._repr_html_()
         assert "<i>" not in shown._repr_html_()
+
+
+def test_several_responses_are_tested_term_by_term():
+    table = with_kinds(NAMED["spacetime"].table).assign(w=lambda t: np.sin(t.z) + t.wind)
+    full, small, other = (
+        pystem.SpaceTimeModel.from_formula(formulas, table, **KEYS, parts=[Nugget()]).fit()
+        for formulas in (["z ~ 1", "w ~ C(kind)"], ["z ~ 1", "w ~ 1"], ["z ~ 1", "wind ~ 1"])
+    )
+    joint = full.wald_test("w.C(kind)[T.b] = w.C(kind)[T.c] = 0").statistic
+    assert_allclose(full.wald_test_terms().table.statistic["w.C(kind)"], joint)
+    assert_allclose(full.fvalue, joint / 2)
+    pairs = full.t_test_pairwise("w.C(kind)").result_frame
+    assert_allclose(pairs.coef["b-a"], full.params["w.C(kind)[T.b]"])
+    assert full.df_resid == table[["z", "w"]].count().sum() - len(full.params)
+    assert full.compare_lr_test(small)[::2] == (2 * (full.llf - small.llf), 2)
+    with pytest.raises(InputError, match="different data"):
+        full.compare_lr_test(other)

@@ -15,6 +15,7 @@ _GRADIENT_STEP = 1e-4
 _HESSIAN_STEP = 0.02
 _FLAT_SLOPE = 1e-3
 _FLAT_CURVATURE = 1e-5
+_SADDLE_CURVATURE = 1e-3
 _MOST_RESCALINGS = 6
 _FIRST_SHRINKAGE = 10
 
@@ -45,11 +46,26 @@ def maximize(
         iterations += found.nit
         room = np.where(found.jac > 0, point - lower, upper - point) / widths
         converged = bool(-found.fun < 1e-4 and np.minimum(np.abs(found.jac), room).max() < 0.02)
+        inside = np.minimum(point - lower, upper - point) > 2 * _HESSIAN_STEP * widths
+        information = _information(height, point, widths, inside) if converged else None
+        if information is not None:
+            # The slope is level at a saddle too, as where a parameter's sign has no effect.
+            values, vectors = np.linalg.eigh(information)
+            move = vectors[:, 0] * np.sign(vectors[:, 0].sum() or 1) * widths
+            for side in (0.5, -0.5) if values[0] < -_SADDLE_CURVATURE else ():
+                other = np.clip(point + side * move, lower, upper)
+                if (reached := height(other)) > llf + 1e-4:
+                    point, llf, converged, information = other, reached, False, None
+                    break
         if converged or iterations >= maxiter:
             break
 
-    inside = np.minimum(point - lower, upper - point) > 2 * _HESSIAN_STEP * widths
-    return point, llf, converged, iterations, inside, _covariance(height, point, widths, inside)
+    if information is None:
+        information = _information(height, point, widths, inside)
+    curved = information.diagonal() > _FLAT_CURVATURE
+    known, inverse = determined_inverse(information, curved, _FLAT_CURVATURE)
+    cov = np.where(np.outer(known, known), inverse * np.outer(widths, widths), np.nan)
+    return point, llf, converged, iterations, inside, cov
 
 
 def _widths(
@@ -90,9 +106,10 @@ def _climb(
     )
 
 
-def _covariance(
+def _information(
     height: Callable[[Array], float], point: Array, widths: Array, inside: Array
 ) -> Array:
+    """Minus the Hessian, in units of the `widths`; 0 for the parameters that are not `inside`."""
     moves, information = np.diag(widths)[inside], np.zeros((len(point), len(point)))
     if inside.any():
         with np.errstate(invalid="ignore"):
@@ -100,6 +117,4 @@ def _covariance(
                 np.zeros(len(moves)), lambda x: height(point + x @ moves), _HESSIAN_STEP
             )
         information[np.ix_(inside, inside)] = -np.where(np.isfinite(hessian), hessian, 0)
-    curved = information.diagonal() > _FLAT_CURVATURE
-    known, inverse = determined_inverse(information, curved, _FLAT_CURVATURE)
-    return np.where(np.outer(known, known), inverse * np.outer(widths, widths), np.nan)
+    return information
