@@ -88,7 +88,7 @@ def standardized(fit: Fit[Any], hypothesis: Restrictions, cov: Any) -> Restricti
 
 def term_restrictions(fit: Fit[Any]) -> dict[str, Array]:
     """For each term of the regression, the rows of R that pick its estimated coefficients."""
-    rows = {}
+    rows: dict[str, Array] = {}
     for prefix, panel, picks in _regressions(fit):
         columns = {name: [i] for i, name in enumerate(panel.exog_names)}
         terms = columns if panel.design is None else panel.design.terms
