@@ -46,7 +46,7 @@ def glmmtmb(table: pd.DataFrame, formula: str, family: str) -> dict | None:
             done = subprocess.run(
                 ["Rscript", "fit.R"], cwd=folder, stdout=subprocess.PIPE, text=True, check=True
             )
-        lines = [line.split() for line in done.stdout.splitlines()]
+        lines = [line.split() for line in done.stdout.replace("NA", "nan").splitlines()]
     if not lines:
         print("Skipping glmmTMB: it is not installed.\n")
         return None
@@ -113,9 +113,13 @@ def main() -> None:
     if (data := shared_table("missouri_wrens.csv")) is None:
         return
     data = data.dropna(subset="count")
-    data = data.assign(z=data["count"], time=data["year"] - 2004, x=87 * data.lon, y=111 * data.lat)
+    # In units of 100 km, since glmmTMB starts from a range of 1.
+    data = data.assign(
+        z=data["count"], time=data["year"] - 2004, x=0.87 * data.lon, y=1.11 * data.lat
+    )
     out = np.random.default_rng(0).permutation(len(data)) % 5 == 0
     train, test, rows = data[~out], data[out], []
+    by_pystem(train.head(60), test.head(2), [Field()])  # The first call imports the package.
     for name, peer, parts in [
         ("glmmTMB", by_glmmtmb, [Field("permanent"), Field()]),
         ("GPBoost", by_gpboost, [Field("ar1"), Site("permanent")]),

@@ -72,20 +72,21 @@ def against_glmmtmb() -> None:
     print_table(["Family", "pystem", "glmmTMB", "Largest difference, in standard errors"], rows)
 
 
-def sparse(replicates: int = 20) -> None:
+def sparse(replicates: int = 20, approximations: tuple[str, ...] = ("ep", "laplace")) -> None:
     """The mean estimate over the truth, at 30 sites and 60 times."""
     rows, low = [], np.log(0.1) - (VARIANCE + SLOPE**2) / 2
     for name, family, level in [("0 or 1", Binomial(), 0.0), ("Poisson, mean 0.1", Poisson(), low)]:
-        for approximation in ("ep", "laplace"):
+        for approximation in approximations:
+            count = replicates if approximation == "ep" else 3  # Its bias is plain, and it is slow.
             fits = [
                 fitted(simulated(family, level, 30, 60, seed), family, approximation=approximation)
-                for seed in range(replicates)
+                for seed in range(count)
             ]
             names = ["field.var", "field.persistence"]
             ratios = pd.DataFrame([fit.params[names] for fit in fits]) / [VARIANCE, PERSISTENCE]
             cells = [f"{ratios[n].mean():.2f} ± {ratios[n].sem():.2f}" for n in names]
-            rows.append([name, approximation, *cells])
-    print_table(["Data", "Approximation", "Variance", "Persistence"], rows)
+            rows.append([name, approximation, count, *cells])
+    print_table(["Data", "Approximation", "Replicates", "Variance", "Persistence"], rows)
 
 
 def coverage(replicates: int = 200) -> None:
