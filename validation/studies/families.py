@@ -72,21 +72,20 @@ def against_glmmtmb() -> None:
     print_table(["Family", "pystem", "glmmTMB", "Largest difference, in standard errors"], rows)
 
 
-def sparse(replicates: int = 20, approximations: tuple[str, ...] = ("ep", "laplace")) -> None:
-    """The mean estimate over the truth, at 30 sites and 60 times."""
+def sparse(designs: tuple = ((30, 60, 15), (40, 250, 12))) -> None:
+    """The mean estimate over the truth. A design is the numbers of sites, times and replicates."""
     rows, low = [], np.log(0.1) - (VARIANCE + SLOPE**2) / 2
-    for name, family, level in [("0 or 1", Binomial(), 0.0), ("Poisson, mean 0.1", Poisson(), low)]:
-        for approximation in approximations:
-            count = replicates if approximation == "ep" else 3  # Its bias is plain, and it is slow.
-            fits = [
-                fitted(simulated(family, level, 30, 60, seed), family, approximation=approximation)
-                for seed in range(count)
-            ]
-            names = ["field.var", "field.persistence"]
-            ratios = pd.DataFrame([fit.params[names] for fit in fits]) / [VARIANCE, PERSISTENCE]
-            cells = [f"{ratios[n].mean():.2f} ± {ratios[n].sem():.2f}" for n in names]
-            rows.append([name, approximation, count, *cells])
-    print_table(["Data", "Approximation", "Replicates", "Variance", "Persistence"], rows)
+    for sites, times, replicates in designs:
+        cases = [("0 or 1", Binomial(), 0.0), ("Poisson, mean 0.1", Poisson(), low)]
+        for name, family, level in cases[: 1 if times > 100 else 2]:
+            # Laplace's method is slow on its false peak, so it gets few replicates.
+            for approximation, count in (("ep", replicates), ("laplace", 3)):
+                tables = (simulated(family, level, sites, times, seed) for seed in range(count))
+                fits = [fitted(table, family, approximation=approximation) for table in tables]
+                ratios = pd.Series([fit.params["field.var"] for fit in fits]) / VARIANCE
+                ratio = f"{ratios.mean():.2f} ± {ratios.sem():.2f}"
+                rows.append([name, f"{sites} by {times}", approximation, count, ratio])
+    print_table(["Data", "Sites by times", "Approximation", "Replicates", "Variance"], rows)
 
 
 def coverage(replicates: int = 200) -> None:
@@ -231,10 +230,12 @@ def flu() -> None:
     data = data.assign(sine=np.sin(angle), cosine=np.cos(angle), size=np.log(data["pop_frac"]))
     train, test = data[data["week"] <= 364], data[data["week"] > 364]
     formula = "cases ~ sine + cosine + size"
+    keys = {"site": "district", "time": "week", "coords": ["x", "y"], "family": "negative_binomial"}
+    parts = {"local": Field("ar1"), "national": Common("ar1"), "district": Site("permanent")}
     start = time.process_time()
-    fit = pystem.SpaceTimeModel.from_formula(
-        formula, train, site="district", time="week", coords=["x", "y"], family="negative_binomial"
-    ).fit(progress=False)
+    fit = pystem.SpaceTimeModel.from_formula(formula, train, **keys, parts=parts).fit(
+        progress=False
+    )
     print(f"The fit took {time.process_time() - start:.0f} s of processor time.\n")
     print(fit.params.round(3).to_string(), fit.mle_retvals["reason"], sep="\n", end="\n\n")
     # Each forecast needs a new posterior, so the half year before it stands for all of its past.
