@@ -54,7 +54,7 @@ def accuracy() -> None:
     print_table(["Solver", "llf", "Held-out RMSE", "Daily coverage"], rows)
 
 
-def coverage(sites: int = 1000, days: int = 30, tries: int = 2000) -> None:
+def coverage(sites: int = 1000, days: int = 30, tries: int = 1000) -> None:
     """Intervals for slopes, with the covariance parameters held at their true values.
 
     The estimate of β is then one linear map of the data, which is applied to each data set.
