@@ -31,6 +31,8 @@ _TASKS, _WORTHWHILE = 8, 2**14
 # draws at the sites that a worker holds.
 _CHUNK, _WAITING, _HELD = 2**19, 2**23, 2**24
 _WIDEST = 512
+# The block solver makes a tile's draws for each piece that reaches it, so its pieces are wider.
+_TILED = 16
 
 
 @dataclass(frozen=True)
@@ -232,12 +234,13 @@ def _plan(
     most = max(_WORTHWHILE // times, -(-draws // _TASKS))
     most = max(1, min(most, _HELD // numbers_per_draw(fit, histories.times)))
     batches = list(shares(replicates, draws, most))
+    wider = _TILED if fit.spec.shortcut else 1
     if combination is None:
-        width = int(np.clip(min(_CHUNK // times, waiting), 16, _WIDEST))
+        width = int(np.clip(min(wider * _CHUNK // times, waiting), 16, wider * _WIDEST))
         runs = np.split(np.arange(len(histories)), range(width, len(histories), width))
         pieces = [Piece(slice(run[0], run[-1] + 1), run) for run in runs]
     else:
-        pieces = list(combination.pieces())
+        pieces = list(combination.pieces(wider))
     rows = min(waiting, pieces[-1].rows.stop * len(batches) // _TASKS)
     sections = [pieces[:1]]
     for piece in pieces[1:]:

@@ -81,11 +81,13 @@ class Combination:
             )
         return cls(labels, shares, factors, np.where(total | ~present, 1.0, sums), present)
 
-    def pieces(self) -> Iterator[Piece]:
-        """Each region with its places, or several small ones."""
+    def pieces(self, wider: int = 1) -> Iterator[Piece]:
+        """Each region with its places, or several small ones; `wider` times as many as usual."""
         bounds, start = self.shares.indptr, 0
         while start < len(self.labels):
-            stop = max(start + 1, int(bounds.searchsorted(bounds[start] + _PACKED, "right")) - 1)
+            stop = max(
+                start + 1, int(bounds.searchsorted(bounds[start] + wider * _PACKED, "right")) - 1
+            )
             places = np.unique(self.shares.indices[bounds[start] : bounds[stop]])
             yield Piece(slice(start, stop), places)
             start = stop

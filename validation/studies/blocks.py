@@ -113,7 +113,6 @@ def sea_surface() -> None:
         rows.append(
             [name, f"{seconds:.0f} s", f"{np.sqrt(np.mean(errors**2)):.4f}", f"{covered:.1%}"]
         )
-        print(rows[-1], results.params, flush=True)
     print_table(["Model", "Fit, CPU time", "Held-out RMSE", "Coverage"], rows)
 
 
@@ -121,7 +120,9 @@ def persistent_field() -> None:
     """2,000 sites by 100 days, and 400 more that are held out."""
     data, hidden = Network(2400).table(PERSISTENT_FIELD, 100, held_out=400)
     results = pystem.SpaceTimeModel.from_formula(FORMULA, data, **KEYS, parts=FIELD_PARTS).fit()
-    means = results.aggregate(hidden, over="all", regions="station", kind="observation", rng=0)
+    means = results.aggregate(
+        hidden, over="all", regions="station", kind="observation", draws=200, rng=0
+    )
     actual = hidden.groupby("station")["value"].mean().to_numpy()
     covered = (means["mean_ci_lower"] <= actual) & (actual <= means["mean_ci_upper"])
     row = [*scores(results, hidden), f"{covered.mean():.1%}", f"{_best_rmse(data, hidden):.4f}"]

@@ -208,7 +208,8 @@ class TileSample:
         size = self._count * len(targets.times) * sum(widths.values())
         require_memory(size, what, "Ask for fewer draws, times or places at once.")
         entropy, pieces = int(rng.integers(2**63)), []
-        for tile, places in tiles.items():
+        # Those that are at hand come first, before others push them out.
+        for tile, places in sorted(tiles.items(), key=lambda pair: pair[0] not in self._kept):
             own, stream = targets.take(places), np.random.default_rng([entropy, tile * joint])
             draws = self._sample(tile).at(self._given.pooled(own), stream, joint=joint)
             if widths[tile] == len(places):
