@@ -99,6 +99,20 @@ SOLVERS = {
     "checkpoints": KalmanSolver,
     "dense": DenseSolver,
 }
+# The variants differ from the two plain solvers in a few ways only, which these cases reach.
+SOME = [
+    "network",
+    "random 0",
+    "random 3",
+    "two responses 21",
+    "no knots",
+    "settles",
+    "cycle",
+    "stem",
+]
+FOR = {"one block": SOME, "checkpoints": SOME, "stacked": [*FAST, "settles", "zero variances"]}
+PAIRS = [(name, solver) for solver in SOLVERS for name in FOR.get(solver, CASES)]
+each_pair = pytest.mark.parametrize(("name", "solver"), PAIRS, indirect=["solver"])
 
 
 @cache
@@ -111,17 +125,12 @@ def slopes_of(name):
     return list(case_named(name).slopes())
 
 
-@pytest.fixture(params=CASES)
-def name(request):
-    return request.param
-
-
 @pytest.fixture
 def case(name):
     return case_named(name)
 
 
-@pytest.fixture(params=SOLVERS)
+@pytest.fixture
 def solver(request, monkeypatch):
     if request.param == "checkpoints":
         monkeypatch.setattr(kalman_filter, "KEPT", 0)
@@ -132,6 +141,7 @@ def close(actual, expected, tolerance=1e-9):
     assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
 
 
+@each_pair
 def test_likelihood_and_solves(case, solver):
     posterior, seen = case.condition(solver, profile=(True, False)), case.design.observed
     mean, cov = case.data_prior()
@@ -148,6 +158,7 @@ def test_likelihood_and_solves(case, solver):
     assert not np.any([solved[~seen, 0], posterior.weights[~seen]])
 
 
+@each_pair
 def test_score_and_information(name, case, solver):
     posterior = case.condition(solver)
     mean, cov = case.data_prior()
@@ -161,6 +172,7 @@ def test_score_and_information(name, case, solver):
     close(posterior.information, information, 1e-6)
 
 
+@each_pair
 def test_kriging_and_forecasts(case, solver):
     posterior = case.condition(solver)
     for own_times, only, root in [(False, None, ROOT), (True, None, None), (False, ("p0",), ROOT)]:
@@ -172,6 +184,7 @@ def test_kriging_and_forecasts(case, solver):
         close(posterior.covariance(targets, root).reshape(cov.shape), cov)
 
 
+@each_pair
 def test_one_step(case, solver):
     posterior = case.condition(solver)
     steps, (times, places) = posterior.one_step(), case.values.shape
@@ -195,7 +208,11 @@ def test_one_step(case, solver):
     close(steps.llf.sum(), posterior.llf)
 
 
-@pytest.mark.parametrize("solver", [KalmanSolver, DenseSolver])
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [pair for pair in PAIRS if pair[1] == "kalman" or pair[0] in SOME[:4]],
+    indirect=["solver"],
+)
 def test_draws_have_the_posterior_moments(case, solver):
     posterior, rng, count = case.condition(solver), np.random.default_rng(0), 3000
     sample = posterior.sample(count, rng, times=np.arange(len(case.values) + 6), beta_root=ROOT)
@@ -211,6 +228,7 @@ def test_draws_have_the_posterior_moments(case, solver):
         assert not wrong[joint | (place[:, None] == place)].any()
 
 
+@pytest.mark.parametrize("solver", SOLVERS, indirect=True)
 def test_a_singular_covariance_is_refused(solver):
     with pytest.raises(np.linalg.LinAlgError):
         random_case(0, [Field("ar1"), Field("permanent")], edit=coincide, gaps=0).condition(solver)
@@ -221,3 +239,21 @@ def test_the_fast_paths_are_taken_and_give_draws(name, case):
     fast = case.condition(StackedSolver)
     assert type(fast._smoother) is FAST[name][1]
     test_draws_have_the_posterior_moments(case, StackedSolver)
+
+
+def test_covariances_that_have_settled_are_not_computed_again(monkeypatch):
+    factored, factor = [], kalman_filter.dpotrf
+    monkeypatch.setattr(kalman_filter, "dpotrf", lambda *x: factored.append(1) or factor(*x))
+    case_named("settles").condition(KalmanSolver)
+    assert 3 < len(factored) < 25
+
+
+def test_without_data_the_posterior_is_the_prior():
+    case = case_named("network")
+    case = replace(case, design=replace(case.design, observed=case.design.observed & False))
+    posterior, targets = case.condition(choose_solver, (False, False)), random_targets(case, 0)
+    assert posterior.llf == 0
+    close(
+        posterior.moments(targets).variance.ravel(),
+        case.kriging(targets, posterior.beta)[1].diagonal(),
+    )
