@@ -58,14 +58,14 @@ def brute_force(name, kind):
     return np.exp(draws).reshape(BRUTE, -1, NEW)
 
 
-def assert_agrees(table, figures):
+def assert_agrees(table, figures, lognormal=False):
     """Each column is within 4.5 Monte Carlo errors of that of brute force's (count, rows)."""
     bound = 4.5 * np.sqrt(1 / DRAWS + 1 / BRUTE)
     squares = (figures - figures.mean(axis=0)) ** 2
     assert_array_less(abs(table["mean"] - figures.mean(axis=0)), bound * figures.std(axis=0))
-    assert_array_less(
-        abs(table["mean_se"] ** 2 - squares.mean(axis=0)), bound * squares.std(axis=0)
-    )
+    if not lognormal:  # Whose sample variance is far from normal. Its limits show its spread.
+        variances = table["mean_se"] ** 2
+        assert_array_less(abs(variances - squares.mean(axis=0)), bound * squares.std(axis=0))
     for name, level in (("mean_ci_lower", 0.025), ("mean_ci_upper", 0.975)):
         limit, margin = table[name].to_numpy(), bound * np.sqrt(0.025 * 0.975)
         assert_array_less((figures < limit - 1e-9).mean(axis=0), level + margin)
@@ -80,14 +80,14 @@ def test_each_statistic_of_a_place(options, reduce, gaps):
     table = fitted("field").aggregate(
         ROWS.drop(ROWS.index[dropped]), over="all", scale="exp", draws=DRAWS, rng=1, **options
     )
-    assert_agrees(table, reduce(draws))
+    assert_agrees(table, reduce(draws), lognormal=True)
 
 
 @pytest.mark.parametrize("kind", ["signal", "observation"])
 @pytest.mark.parametrize("name", MODELS)
 def test_places_and_regions_of_each_model(name, kind):
-    results, draws = fitted(name), brute_force(name, kind)
-    options = {"scale": "exp", "kind": kind, "draws": DRAWS, "rng": 2}
+    results, draws = fitted(name), np.log(brute_force(name, kind))
+    options = {"scale": "fitted", "kind": kind, "draws": DRAWS, "rng": 2}
     peaks = draws.max(axis=1)
     assert_agrees(results.aggregate(ROWS, over="all", statistic="max", **options), peaks)
     table = results.aggregate(
@@ -96,10 +96,10 @@ def test_places_and_regions_of_each_model(name, kind):
     assert list(table["district"]) == ["east", "west"]
     assert_agrees(table, peaks @ np.array([[0, 1, 0], [1 / 3, 0, 2 / 3]]).T)
     table = results.aggregate(
-        ROWS, regions="all", weights="people", total=True, exceed=70, **options
+        ROWS, regions="all", weights="people", total=True, exceed=16, **options
     )
     assert_agrees(table, draws @ PEOPLE)
-    assert_allclose(table["exceedance"], (draws @ PEOPLE > 70).mean(axis=0), atol=2.3 / DRAWS**0.5)
+    assert_allclose(table["exceedance"], (draws @ PEOPLE > 16).mean(axis=0), atol=2.3 / DRAWS**0.5)
 
 
 @cache
