@@ -29,6 +29,9 @@ _SPARSE_PAIRS = 0.75
 # The most cells times parameters for which a spread of starts is worth its cost, by whether the
 # data are thin and whether a parameter is at its bound. The latter alone is common.
 _CHEAP = {(False, False): 0, (False, True): 2_000, (True, False): 5_000, (True, True): 15_000}
+# A few starts cannot cover more parameters than this. With fewer cells than this for each, the
+# highest peak is one that follows the noise.
+_MOST_SPREAD, _LEAST_CELLS = 16, 5
 # Each further round of starts is tried only if the last one found a second peak.
 _ROUNDS = (5, 8)
 _SAME_PEAK = 0.02
@@ -120,7 +123,9 @@ class Search:
     def _deserves_spread(self, peak: EStep) -> bool:
         spec, size, observed = self._spec, len(peak.x), self._spec.observed
         # An approximation is dear, and far from the start it has false peaks.
-        if spec.approximation or spec.shortcut or not size:
+        if spec.approximation or spec.shortcut:
+            return False
+        if not 0 < size <= min(_MOST_SPREAD, spec.count / _LEAST_CELLS):
             return False
         cost = max(spec.count, observed.size / 40) * size
         pairs = np.count_nonzero(observed[1:] & observed[:-1])

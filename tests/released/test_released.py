@@ -4,13 +4,29 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.released.programs import PROGRAMS
+from tests.released.inputs import namespace
+from tests.released.programs import MODELS, PROGRAMS
 from tests.released.records import FOLDER, describe, differences, record, replay
+
+# In release 1 a fold of these stopped at a lesser peak, whose log-likelihood is the first figure.
+LESSER_PEAKS = {"stem": (-172.825, -172.222), "dstm": (-162.998, -162.850)}
+CORRECTED = tuple(
+    f"{name}-refits: `scored.predictions.head(30), scored.scores, scored.by_site`"
+    for name in LESSER_PEAKS
+)
+
+
+@pytest.mark.parametrize("name", LESSER_PEAKS)
+def test_the_corrected_fold_has_the_higher_peak(name):
+    names = namespace()
+    exec(MODELS[name], names)
+    folds = names["model"].fit().cross_validate("cell", 2, rng=1).by_fold
+    assert folds["llf"].iloc[1] == pytest.approx(LESSER_PEAKS[name][1], abs=0.002)
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_program(name):
-    if faults := replay(name):
+    if faults := [fault for fault in replay(name) if not fault.startswith(CORRECTED)]:
         pytest.fail("\n".join(faults), pytrace=False)
 
 
