@@ -153,6 +153,9 @@ def censoring() -> None:
         "Half the limit": german(data.assign(pm10=data["pm10"].mask(low, limit / 2))),
     }
     table = pd.DataFrame({name: fit.params for name, fit in fits.items()}).map("{:.4g}".format)
+    full = fits["Uncensored"]
+    losses = [f"{full.llf - full.model.loglike(fit.params):.0f}" for fit in fits.values()]
+    table.loc["Loss of the uncensored log-likelihood"] = losses
     print_table(["Parameter", *table], table.reset_index().to_numpy())
 
 
