@@ -19,7 +19,7 @@ from scipy.spatial.distance import cdist
 import pystem
 from pystem.parts import Field, Nugget, Site
 
-rng, days = np.random.default_rng(2), 40
+rng, days = np.random.default_rng(0), 40
 sites = pd.DataFrame(rng.uniform(0, 20, (85, 2)), columns=["x_km", "y_km"])
 in_space = np.linalg.cholesky(np.exp(-cdist(sites, sites) / 10))
 lags = np.abs(np.subtract.outer(np.arange(days), np.arange(days)))
