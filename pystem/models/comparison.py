@@ -48,6 +48,8 @@ def compare_models(
         One row per fit, in the order given: `df_model`, `llf`, `aic`, `bic`, the scores over the
         cells that every fit predicted, and the number of folds `not_converged`. Where transforms
         differ, `llf`, `aic` and `bic` include each one's Jacobian, so that they can be compared.
+        Pass a fit of several responses as `for_response` gives it. Those three are NaN unless all
+        fits have the same other responses.
     """
     check_alpha(alpha)
     named, executor = _named(fits), Executor(n_jobs, client, progress)
@@ -118,7 +120,13 @@ def _criteria(fits: Mapping[Any, PanelResults[Any]], scales: Mapping[Any, Scale]
         rows.append(
             [fit.df_model, fit.llf + jacobian, fit.aic - 2 * jacobian, fit.bic - 2 * jacobian]
         )
-    return pd.DataFrame(rows, list(fits), ["df_model", "llf", "aic", "bic"])
+    table = pd.DataFrame(rows, list(fits), ["df_model", "llf", "aic", "bic"])
+    # Likelihoods that also cover other responses are comparable only if those are the same.
+    others = {
+        frozenset(p.response_name for p in spec.panels) - {spec.panel.response_name}
+        for spec in (fit.__fit__.spec for fit in fits.values())
+    }
+    return table if len(others) == 1 else table.assign(llf=np.nan, aic=np.nan, bic=np.nan)
 
 
 def _log_jacobian(fit: PanelResults[Any], scale: Scale) -> float:

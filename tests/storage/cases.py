@@ -152,7 +152,15 @@ def _parts():
     return model.smooth(model.start_params)
 
 
+def _responses():
+    parts = [Field("ar1"), Site("permanent", source="a"), Nugget(per="land")]
+    sources = {"source": "land", "reference": "b", "gain": "estimate"}
+    model = build("SpaceTimeModel", ["z ~ wind", "np.log1p(cases) ~ 1"], parts=parts, **sources)
+    return model.smooth(model.start_params).for_response("cases")
+
+
 _RESULTS = {
+    "spacetime_responses": _responses,
     "spacetime": lambda: quick(build("SpaceTimeModel")),
     "spacetime_parts": _parts,
     "spacetime_blocks": lambda: quick(

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -279,6 +279,8 @@ class Stack:
 
     def check_full_rank(self, free: Array) -> None:
         """Refuse the entries of β flagged in `free` if the data cannot tell them apart."""
+        for name in compress(self.names, ~self.counts.any(axis=1)):
+            raise InputError(f"The response {name!r} has no value. Leave its formula out.")
         names = tuple(np.array(self.exog_names, object)[free])
         exog = self.exog if free.all() else self.exog[:, :, free]
         check_full_rank(replace(self.panels[0], endog=self.endog, exog=exog, exog_names=names))

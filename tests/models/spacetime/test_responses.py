@@ -304,6 +304,10 @@ def test_one_response_is_held_out_and_the_other_kept():
     ahead = results.cross_validate("future", 1, horizon=2, response="w").predictions
     forecast = simple(["z ~ 1", "w ~ 1"], data[data["day"] < 8]).fit().forecast(2, response="w")
     assert_allclose(ahead["mean"], np.ravel(forecast), atol=1e-6)
+    fits = [results.for_response("w"), simple("w ~ 1", data).fit()]
+    compared = pystem.compare_models(fits, "site", {"s2": 0})
+    assert compared["rmse"].is_monotonic_increasing
+    assert compared["aic"].isna().all()
     bootstrap = results.for_response("w").bootstrap(2, rng=0)
     assert (abs(bootstrap.draws["z.Intercept"] - 3) < 1).all()
     assert len(results.krige(data[:1], response="z", bootstrap=bootstrap)) == 1
@@ -369,6 +373,8 @@ def test_a_sources_slope_needs_its_column_only_there():
     [
         (["z ~ 1", "np.exp(z) ~ 1"], {}, "Two formulas have the response 'z'"),
         (["z ~ 1", "w ~ absent"], {}, "For the response 'w'.*absent"),
+        (["z ~ 1", "I(w * np.nan) ~ 1"], {}, "For the response 'w'.*undefined"),
+        (["z ~ 1", "blank ~ 1"], {}, "'blank' has no value"),
         (["z ~ 1", 3], {}, "one text for each response"),
         (["z ~ 1", "w ~ 1"], {"family": {"v": "gamma"}}, "family names 'v'"),
         (["z ~ 1", "w ~ 1"], {"parts": [Field(responses="v")]}, "no response 'v'"),
@@ -381,7 +387,7 @@ def test_a_sources_slope_needs_its_column_only_there():
 )
 def test_bad_models_are_refused(formulas, options, message):
     with pytest.raises(InputError, match=message):
-        simple(formulas, network(times=10), **options).fit()
+        simple(formulas, network(times=10).assign(blank=np.nan), **options).fit()
 
 
 def test_a_response_must_be_chosen():
