@@ -279,7 +279,7 @@ class Stack:
 
     def check_full_rank(self, free: Array) -> None:
         """Refuse the entries of β flagged in `free` if the data cannot tell them apart."""
-        for name in compress(self.names, ~self.counts.any(axis=1)):
+        for name in compress(self.names, self.counts.sum(axis=1) == 0):
             raise InputError(f"The response {name!r} has no value. Leave its formula out.")
         names = tuple(np.array(self.exog_names, object)[free])
         exog = self.exog if free.all() else self.exog[:, :, free]
