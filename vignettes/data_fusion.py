@@ -106,4 +106,4 @@ label = axes[0].set_ylabel("estimate")
 # The mean of a region has its own standard error, and times after the data are forecasts.
 
 west = grid.index[grid["x_km"] < 60]
-fused.field(pd.date_range("2024-07-28", periods=4), average={"west": west})
+fused.field(pd.date_range("2024-07-28", periods=4), regions={"west": west})

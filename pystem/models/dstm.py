@@ -13,6 +13,7 @@ from pystem.errors import InputError, NotApplicableError, require_memory
 from pystem.fit.specification import Fit
 from pystem.linalg.sparse import Sparse
 from pystem.models.bootstrap import BootstrapResults
+from pystem.models.keywords import either
 from pystem.models.statespace import StateSpaceModel, StateSpaceResults
 from pystem.plotting.patterns import plot_explained_variance, plot_patterns
 from pystem.predict.kriging import scale_of, with_replicates
@@ -41,6 +42,7 @@ class DSTMResults(StateSpaceResults[DSTMParameters]):
         self,
         times: Any = None,
         *,
+        regions: str | Mapping[Any, Any] | None = None,
         average: str | Mapping[Any, Any] | None = None,
         alpha: float = 0.05,
         scale: str = "fitted",
@@ -57,9 +59,11 @@ class DSTMResults(StateSpaceResults[DSTMParameters]):
         ----------
         times : optional
             By default all of the sample's. Later ones are forecasts.
-        average : str or dict, optional
+        regions : str or dict, optional
             Regions, whose means the result then holds in place of the cells: a column of the
             model's `cells`, or a dict like the `footprints` of an `Instrument`.
+        average : optional
+            An older name for `regions`.
         alpha, scale, exceed, bootstrap
             As in `krige`. A region's mean is taken on the fitted scale.
 
@@ -72,7 +76,9 @@ class DSTMResults(StateSpaceResults[DSTMParameters]):
         check_alpha(alpha)
         check_limit(exceed)
         fit, panel, report = self._fit, self._fit.panel, scale_of(self._fit, scale, "signal")
-        positions, (weights, labels) = panel.times.select(times), self._regions(average)
+        argument = "average" if regions is None else "regions"
+        weights, labels = self._regions(either("regions", regions, "average", average), argument)
+        positions = panel.times.select(times)
         count = len(positions) * len(labels)
         require_memory(
             _FLOATS_PER_ROW * count, f"A table of {count:,} rows", "Ask for fewer times."
@@ -126,17 +132,17 @@ class DSTMResults(StateSpaceResults[DSTMParameters]):
             raise NotApplicableError("This model has no EOFs. Build it with basis=pystem.EOF(p).")
         return eofs
 
-    def _regions(self, average: Any) -> tuple[Sparse, pd.DataFrame]:
+    def _regions(self, regions: Any, argument: str) -> tuple[Sparse, pd.DataFrame]:
         """The weights, (q, m), and the identifying columns of what `field` predicts."""
         cells = _spec_of(self._fit).form.cells
-        if average is None:
+        if regions is None:
             labels = cells.table.index.to_frame(index=False)
             if cells.coords is not None:
                 labels[list(cells.coord_names)] = cells.coords
             return sparse.eye_array(len(cells), format="csr"), labels
-        groups = cells.groups(read_groups(average, "average"), "average")
-        name = average if isinstance(average, str) else "region"
-        return cells.averages(groups, "average"), pd.DataFrame({name: list(groups)})
+        groups = cells.groups(read_groups(regions, argument), argument)
+        name = regions if isinstance(regions, str) else "region"
+        return cells.averages(groups, argument), pd.DataFrame({name: list(groups)})
 
 
 class DSTM(StateSpaceModel[DSTMParameters]):

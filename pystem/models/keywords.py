@@ -65,6 +65,13 @@ def pass_over(given: Iterable[str], idle: Iterable[str], *own: str) -> None:
         raise TypeError(f"Unexpected keyword arguments: {unknown}.{hint}")
 
 
+def either(name: str, value: Any, other_name: str, other: Any) -> Any:
+    """The value of an argument that has two names, and is None under the one not used."""
+    if value is not None and other is not None:
+        raise TypeError(f"{other_name} is another name for {name}. Give only one.")
+    return other if value is None else value
+
+
 def refuse(owner: Any, name: str, reason: str) -> NoReturn:
     """Explain why an inherited method does not apply."""
     raise NotApplicableError(f"{name} does not apply to {type(owner).__name__}: {reason}")

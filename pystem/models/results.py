@@ -969,6 +969,7 @@ class PanelResults(MLEResults, Generic[P]):
         bartlett_confint: bool = False,
         acf_kwargs: Any = None,
         *,
+        sites: Any = None,
         rng: Seed = 0,
         ax: Any = None,
     ) -> "Figure":
@@ -979,8 +980,10 @@ class PanelResults(MLEResults, Generic[P]):
 
         Parameters
         ----------
-        variable : optional
+        sites : optional
             One site or several, by name or position. By default all are pooled.
+        variable : optional
+            statsmodels' name for `sites`.
         lags : int
             The correlogram's longest lag.
         fig, figsize, truncate_endog_names, auto_ylims
@@ -996,10 +999,11 @@ class PanelResults(MLEResults, Generic[P]):
                 "bartlett_confint and acf_kwargs do not apply to data with gaps. For a plot of "
                 "your own, take the table from correlogram()."
             )
-        panel = self._fit.panel
-        chosen = choose(variable, panel.sites, "variable", len(panel.sites))
+        panel, argument = self._fit.panel, "variable" if sites is None else "sites"
+        sites = keywords.either("sites", sites, "variable", variable)
+        chosen = choose(sites, panel.sites, argument, len(panel.sites))
         name = f"{panel.site_name} {str(panel.sites[chosen[0]])[:truncate_endog_names]}"
-        residuals = self._standardized(variable, rng)
+        residuals = self._standardized(sites, rng)
         figure = drawing.plot_residuals(
             panel.times.index,
             residuals,

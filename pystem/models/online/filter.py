@@ -23,6 +23,7 @@ from pystem.data.new_data import with_future
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory, warn
 from pystem.families.catalogue import as_family
+from pystem.models.keywords import either
 from pystem.models.online import prediction as online_prediction
 from pystem.models.online.estimates import DYNAMICS, EstimateLabels, OnlineEstimate, OnlineHistory
 from pystem.models.online.stream import StreamReader, size_arguments, usual_sizes
@@ -181,9 +182,11 @@ class OnlineFilter:
 
     def update(
         self,
-        y_t: Any,
+        y_t: Any = None,
         exog_t: Any = None,
         *,
+        endog: Any = None,
+        exog: Any = None,
         exposure: Any = None,
         trials: Any = None,
         nugget_var: Any = None,
@@ -197,9 +200,14 @@ class OnlineFilter:
             one time's rows of the long table; times that it skips are taken as blank.
         exog_t : (n, k), optional
             Covariates, to which no intercept is added. Without them the mean is a constant.
+        endog, exog
+            The same two, under the names that the models and the other filters use.
         exposure, trials, nugget_var : number or (n,), optional
             For this time only.
         """
+        y_t, exog_t = either("endog", endog, "y_t", y_t), either("exog", exog, "exog_t", exog_t)
+        if y_t is None:
+            raise TypeError("update needs endog, the data of the next time.")
         sizes = size_arguments(self._settings.family, exposure, trials, nugget_var)
         batch = self._stream.read_time(y_t, exog_t)
         return self._absorb(batch, self._stream.sizes(batch, sizes, 1), False)[-1]
