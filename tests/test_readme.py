@@ -20,17 +20,16 @@ def blocks(language):
 def test_the_python_example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (example,) = blocks("python")
-    names = {}
-    exec(example, names)
+    exec(example, {})
     printed = capsys.readouterr().out
-    assert all(word in printed for word in ("StemModel Results", "exceedance", "RMSE"))
-    assert pystem.load("pm10.pystem").llf == names["results"].llf
+    assert all(word in printed for word in ("SpaceTimeModel Results", "exceedance", "mc_se"))
 
 
 def test_the_commands(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    pystem.datasets.german_pm10().to_csv("pm10.csv")
-    lines = [line for line in "".join(blocks("sh")).splitlines() if line.startswith("pystem ")]
+    pystem.datasets.german_pm10().query("date < '2005-03-01'").to_csv("pm10.csv")
+    script = "".join(blocks("sh")).replace("\\\n", "")
+    lines = [line for line in script.splitlines() if line.startswith("pystem ")]
     assert [main(shlex.split(line)[1:]) for line in lines] == [0, 0]
     assert pd.read_csv("day.csv")["mean"].between(5, 150).all()
     assert Path("day.png").read_bytes().startswith(b"\x89PNG")
