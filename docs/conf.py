@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from sphinx_gallery.sorting import ExplicitOrder
+
 import pystem
 
 project = "pystem"
@@ -24,7 +26,12 @@ napoleon_use_ivar = True
 html_theme = "furo"
 html_title = "pystem"
 
+_VIGNETTES = """
+    first_fit diagnostics exceedance annual_report two_pollutants cheap_sensors migration
+    counts_and_areas following_a_stream eof_forecast data_fusion neighborhoods nonlinear_filters
+"""
 sphinx_gallery_conf = {
+    "within_subsection_order": ExplicitOrder([f"{name}.py" for name in _VIGNETTES.split()]),
     "examples_dirs": str(Path(__file__).parents[1] / "vignettes"),
     "gallery_dirs": "vignettes",
     "filename_pattern": r"\.py$",

@@ -2,33 +2,32 @@
 Where is the limit exceeded?
 ============================
 
-The European daily limit for PM10 is 50 µg/m³, and it may be exceeded on 35 days a year. Go from a
-fit to a map of the probability of exceeding it, and to the number of such days with an interval.
+The European daily limit for PM10 is 50 µg/m³. Go from a fit to a map of the probability of
+exceeding it, and to the length of the longest episode above it, with an interval.
 """
 
 # %%
-# The model is fitted to ``log1p`` of the concentration, with a trend in the coordinates, because a
-# map needs every covariate on its grid.
+# The model is fitted to five weeks of winter. It has no covariate, because a map needs every
+# covariate on its grid.
+
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
 
 import pystem
 
-data = pystem.datasets.german_pm10()
-columns = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}
-results = pystem.StemModel.from_formula("np.log1p(pm10) ~ x_km + y_km", data, **columns).fit()
+data = pystem.datasets.german_pm10().query("'2005-01-25' <= date < '2005-03-01'")
+keys = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}
+results = pystem.SpaceTimeModel.from_formula("np.log1p(pm10) ~ 1", data, **keys).fit()
 
 # %%
-# A probability is only as good as the model's intervals, so check those first. Each fifth of the
+# A probability is only as good as the model's intervals, so check those first. Each third of the
 # stations is predicted by a fit to the others. With ``scale="original"``, the scores are in µg/m³.
 
-print(results.cross_validate("site", 5, scale="original", rng=1).summary())
+print(results.cross_validate("site", 3, scale="original", rng=1).summary())
 
 # %%
-# The 95% intervals cover about what they should overall. They fail at some stations, since this
-# model does not know which are on a mountain or near a source.
-#
 # Now map the day on which most stations exceeded the limit. ``kind="observation"`` asks what a
 # station would have measured there, and ``exceed`` adds the probability of lying above the limit.
 
@@ -46,26 +45,20 @@ day = results.krige(grid_near_stations(5), times=worst_day, exceed=50, **measure
 figure = pystem.plot_map(day, ["mean", "exceedance"], stations=data, units="µg/m³")
 
 # %%
-# A year's count of such days needs more than each day's probability, because errors on different
-# days are related. Conditional simulation draws whole years, each of which agrees with the data.
+# A figure for many days needs more than each day's probability, because the errors on different
+# days are related. ``aggregate`` draws whole histories that agree with the data, and reduces each
+# to one number. That may be a count of days, as in :doc:`annual_report`, or any function.
 
-years = results.simulate_conditional(grid_near_stations(35), draws=100, rng=1, **measured)
-days_above = years.count_above(50, exceed=35)
-figure = pystem.plot_map(days_above, ["mean", "mean_ci_upper"], stations=data)
 
-# %%
-# These are the places with the most days. Here ``exceedance`` is the chance of more than 35.
+def longest_episode(values):
+    return max((len(list(days)) for high, days in groupby(values > 50) if high), default=0)
 
-days_above.nlargest(3, "mean").round(2)
 
-# %%
-# Any other figure of a year has an interval too, such as the mean over all days and places.
-
-years.summarize(np.mean).round(2)
+episodes = results.aggregate(
+    grid_near_stations(35), over="all", statistic=longest_episode, draws=100, rng=1, **measured
+)
+figure = pystem.plot_map(episodes, ["mean", "mean_ci_upper"], stations=data, units="days")
 
 # %%
 # These intervals take the covariance parameters as known. To include their uncertainty, pass
-# ``bootstrap=results.bootstrap(200, n_jobs=-1)`` to ``krige`` or ``simulate_conditional``. They
-# also assume that a place's own error is new each day. If some places stay high for weeks, the
-# intervals for a year are too narrow, and ``SpaceTimeModel`` is the better choice.
-# :doc:`annual_report` uses it, with ``aggregate``, on a finer grid.
+# ``bootstrap=results.bootstrap(200, n_jobs=-1)`` to ``krige`` or ``aggregate``.

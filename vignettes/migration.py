@@ -4,6 +4,7 @@ From R Stem to pystem
 
 A script for the R package Stem 1.0 ports line by line, and gives the same numbers. One more call
 then turns its model into a native one, which reaches the true maximum and has standard errors.
+The page ends with a check of your own R results, and with the step up to ``SpaceTimeModel``.
 
 .. list-table::
    :header-rows: 1
@@ -229,3 +230,34 @@ print(check)
 # ``verify(fit)``, it runs R Stem instead. ``saveRDS(fit, "fit.rds")`` hands that fit to a colleague
 # who works in R.
 print(check.ok, check.table["relative_difference"].max())
+
+# %%
+# Step up to SpaceTimeModel
+# -------------------------
+# Stem's spatial error is new each day, so the model takes 120 days at a station for 120 independent
+# looks at it. In fact a station that reads high stays high. :class:`pystem.SpaceTimeModel` allows
+# for that. It takes the long table, and needs no ``K`` and no starting values. Here it gets the
+# same stations and days, though gaps would do no harm.
+same = table[table["station"].isin(wide.columns) & table["date"].isin(wide.index)]
+same = same.rename(columns={"x_km": "x", "y_km": "y"}).eval("altitude = altitude_m / 1000")
+keys = {"site": "station", "time": "date", "coords": ["x", "y"]}
+results = pystem.SpaceTimeModel.from_formula("np.log1p(pm10) ~ altitude", same, **keys).fit()
+print(results.variance_shares.round(2))
+
+# %%
+# It fits far better. It also shows how much too sure the Stem model is of the effect of altitude,
+# and of the mean over all 120 days at a place without a station.
+rows = {}
+for name, each in {"StemModel": best, "SpaceTimeModel": results}.items():
+    mean = each.aggregate(places[:1], over="all", scale="expm1", rng=1).iloc[0]
+    rows[name] = {
+        "AIC": each.aic,
+        "effect of altitude": each.params["altitude"],
+        "its standard error": each.bse["altitude"],
+        "mean PM10 at the first place": mean["mean"],
+        "that mean's standard error": mean["mean_se"],
+    }
+print(pd.DataFrame(rows).round(2))
+
+# %%
+# :doc:`/start` and :doc:`/parts` go on from here.
