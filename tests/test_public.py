@@ -10,6 +10,13 @@ import pystem
 from pystem.compat import Stem
 
 RELEASED = Path(__file__).with_name("released_interface.json")
+# These were released with *args and **kwargs alone. The first two handed them to statsmodels, which
+# requires r_matrix, and the third refused every call.
+FORWARDED = {
+    "t_test": "r_matrix cov_p= use_t=",
+    "wald_test": "r_matrix cov_p=",
+    "t_test_pairwise": "term_name",
+}
 EXTRAS = "distributed geopandas matplotlib openpyxl rdata rpy2 shapely xarray"
 
 
@@ -64,6 +71,7 @@ def accepts(now, released):
 
 def test_every_released_call_still_works():
     now, released = interface(), json.loads(RELEASED.read_text())
+    released |= {path: FORWARDED[n] for path in released if (n := path.split(".")[-1]) in FORWARDED}
     assert [path for path in released if path not in now] == []
     assert [path for path, takes in released.items() if not accepts(now[path], takes.split())] == []
 

@@ -31,7 +31,7 @@ _SPARSE_PAIRS = 0.75
 _CHEAP = {(False, False): 0, (False, True): 2_000, (True, False): 5_000, (True, True): 15_000}
 # A few starts cannot cover more parameters than this. With fewer cells than this for each, the
 # highest peak is one that follows the noise.
-_MOST_SPREAD, _LEAST_CELLS = 16, 5
+_MOST_SPREAD, _LEAST_CELLS = 10, 5
 # Each further round of starts is tried only if the last one found a second peak.
 _ROUNDS = (5, 8)
 _SAME_PEAK = 0.02
