@@ -39,11 +39,11 @@ def write_agency_files():
 
 
 def write_gis_files():
-    """What maps.md supposes: a year at a few stations, two rasters and two districts."""
+    """What maps.md supposes: a year at some stations, two rasters and two districts."""
     place = {"coords": ["x_km", "y_km"], "crs": "+proj=utm +zone=32 +units=km"}
-    data = pystem.datasets.german_pm10().query("y_km > 5920 and x_km < 720")
+    data = pystem.datasets.german_pm10().query("y_km > 5800")
     data.drop(columns="altitude_m").to_csv("pm10.csv", index=False)
-    x, y = (each.ravel() for each in np.meshgrid(range(350, 750, 5), range(5900, 6100, 5)))
+    x, y = (each.ravel() for each in np.meshgrid(range(300, 950, 5), range(5750, 6100, 5)))
     for name, values in {"dem.tif": (6100 - y) / 4, "population.tif": x}.items():
         table = pd.DataFrame({"x_km": x, "y_km": y, "value": values})
         table.attrs = place

@@ -2,7 +2,7 @@
 Judging a fit by eye
 ====================
 
-Fit too simple a model to two months of German PM10, let the plots show what it lacks, and mend it.
+Fit too simple a model to a quarter of German PM10, let the plots show what it lacks, and mend it.
 """
 
 # %%
@@ -14,7 +14,7 @@ from matplotlib import pyplot
 import pystem
 from pystem.parts import Common, Field, Nugget
 
-data = pystem.datasets.german_pm10().query("date < '2005-03-01'")
+data = pystem.datasets.german_pm10().query("date < '2005-04-01'")
 formula = "np.log1p(pm10) ~ altitude_m"
 keys = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}
 parts = [Common("ar1"), Field(), Nugget()]

@@ -2,7 +2,7 @@
 From a table to a map
 =====================
 
-Fit two months of daily PM10 at rural German stations, see what the model found, fill the gaps,
+Fit three months of daily PM10 at rural German stations, see what the model found, fill the gaps,
 forecast, and map one day.
 """
 
@@ -14,7 +14,7 @@ import pandas as pd
 
 import pystem
 
-data = pystem.datasets.german_pm10().query("date < '2005-03-01'")
+data = pystem.datasets.german_pm10().query("date < '2005-04-01'")
 data.head()
 
 # %%
