@@ -72,7 +72,7 @@ def against_glmmtmb() -> None:
     print_table(["Family", "pystem", "glmmTMB", "Largest difference, in standard errors"], rows)
 
 
-def sparse(designs: tuple = ((30, 60, 15), (40, 250, 12))) -> None:
+def sparse(designs: tuple = ((30, 60, 15), (40, 250, 10))) -> None:
     """The mean estimate over the truth. A design is the numbers of sites, times and replicates."""
     rows, low = [], np.log(0.1) - (VARIANCE + SLOPE**2) / 2
     for sites, times, replicates in designs:
