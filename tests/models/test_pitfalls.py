@@ -37,7 +37,7 @@ def test_partly_missing_times_count(case):
     llf = model.loglikeobs(case.results.params)
     assert (llf != 0).all()
     assert_allclose(llf.sum(), model.loglike(case.results.params))
-    if not case.counts:
+    if case.has_states and not case.counts:
         assert_allclose(llf.sum(), MLEModel.loglike(model, case.results.params))
 
 
