@@ -77,10 +77,10 @@ class FieldParameters:
         σ². The stationary field has the variance σ² / (1 - α²).
     range : float
         In the units of the distance.
-    nugget_var : float or (sources,)
+    nugget_var : float or array
         The variance of the measurement error, one for each of several sources. For counts, that of
         the independent term inside the link. It is 0 without a nugget.
-    offsets : (sources,)
+    offsets : array
         What each source adds to the field, in the order of the model's `sources`. The first is the
         reference, with 0.
     """

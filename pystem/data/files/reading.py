@@ -68,9 +68,10 @@ def read_table(
 
     Parameters
     ----------
-    source : path, open file, pattern such as "2024/*.csv", or a list of those
-        The columns of several files are matched by name. A GeoPackage, GeoJSON, shapefile or
-        GeoParquet of points, here or as `stations`, gives a GeoDataFrame.
+    source : path, open file, pattern, or a list of those
+        A pattern is written as in ``"2024/*.csv"``. The columns of several files are matched by
+        name. A GeoPackage, GeoJSON, shapefile or GeoParquet of points, here or as `stations`, gives
+        a GeoDataFrame.
     site, time, coords : str or list of str, optional
         The identifying columns. Names match whatever their letter case and spacing, and come back
         as spelt here. `time` may list parts, such as a date and an hour, or year and month;
