@@ -43,12 +43,14 @@ def trial(number: int) -> dict[str, float]:
 
 
 def main(count: int = 200) -> None:
-    """Print each test's level. Fail if one is three Monte Carlo errors from 5%."""
+    """Print each test's level. Fail if a recommended one is three standard errors from 5%."""
     with warnings.catch_warnings(action="ignore"):
         levels = (pd.DataFrame(map(trial, range(count))) < 0.05).mean()
     error = np.sqrt(0.05 * 0.95 / count)
     print_table(["Test", "Rejected"], [[name, f"{level:.1%}"] for name, level in levels.items()])
     print(f"{count} data sets; the Monte Carlo error is {error:.1%}.")
+    # The manual warns that a Wald test of a range rejects too often.
+    levels = levels.drop("The range, by `t_test`")
     if (abs(levels - 0.05) > 3 * error).any():
         sys.exit("A test does not hold its level.")
 
