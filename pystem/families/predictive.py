@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from pystem._arrays import Array
 from pystem.families.base import Family
 from pystem.families.quadrature import chunks
-from pystem.families.transforms import Transform, Unchanged
+from pystem.families.transforms import Transform, Unchanged, WithMoments
 
 # The CRPS sums squared tail probabilities, so those below this add nothing.
 _TAIL = 1e-5
@@ -24,7 +24,7 @@ _STRETCHED_TAIL = 1e-3
 
 
 @dataclass(frozen=True)
-class Mixture:
+class Mixture(WithMoments):
     """y given x is of `family` with exposure or trials `size`, and x is N(center, spread²).
 
     The three arrays have one shape. NaN in gives NaN out.
@@ -34,14 +34,6 @@ class Mixture:
     spread: Array
     size: Array
     family: Family
-
-    @property
-    def mean(self) -> Array:
-        return self._moments[0]
-
-    @property
-    def variance(self) -> Array:
-        return self._moments[1]
 
     def exceedance(self, limit: float) -> Array:
         return 1 - self.cdf(np.full(self.center.shape, limit))
@@ -196,7 +188,7 @@ class Mixture:
 
 
 @dataclass(frozen=True)
-class Image:
+class Image(WithMoments):
     """What a `Mixture` becomes when the formula's transform of the response is undone.
 
     The exponential of Student's t has no mean. So `mean` and `variance` are those of an
@@ -205,14 +197,6 @@ class Image:
 
     fitted: Mixture
     transform: Transform
-
-    @property
-    def mean(self) -> Array:
-        return self._moments[0]
-
-    @property
-    def variance(self) -> Array:
-        return self._moments[1]
 
     @np.errstate(over="ignore")
     def quantile(self, level: float) -> Array:

@@ -208,13 +208,8 @@ class Logistic(Transform):
         return median + first, np.maximum(second - np.square(first), 0.0)
 
 
-@dataclass(frozen=True)
-class Transformed:
-    """The image of N(center, spread²) under a transform."""
-
-    center: Array
-    spread: Array
-    transform: Transform
+class WithMoments(ABC):
+    """A `Predictive` that computes its mean and variance together."""
 
     @property
     def mean(self) -> Array:
@@ -223,6 +218,19 @@ class Transformed:
     @property
     def variance(self) -> Array:
         return self._moments[1]
+
+    @property
+    @abstractmethod
+    def _moments(self) -> tuple[Array, Array]: ...
+
+
+@dataclass(frozen=True)
+class Transformed(WithMoments):
+    """The image of N(center, spread²) under a transform."""
+
+    center: Array
+    spread: Array
+    transform: Transform
 
     @np.errstate(over="ignore")
     def quantile(self, level: float) -> Array:
