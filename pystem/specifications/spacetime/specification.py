@@ -19,7 +19,7 @@ from pystem.data.inputs import distance_of, require_variation
 from pystem.data.panel import Panel
 from pystem.data.requests import Grid
 from pystem.errors import InputError, NotApplicableError, warn
-from pystem.families.base import Family
+from pystem.families.base import LOGIT, Family
 from pystem.fit.approximations import Approximation
 from pystem.fit.complete_data import complete_information
 from pystem.fit.information import params_covariance
@@ -39,7 +39,12 @@ from pystem.solvers.protocols import GaussianSolver, Posterior
 from pystem.specifications.spacetime.assembly import Assembly, named_parts
 from pystem.specifications.spacetime.confounding import confounded
 from pystem.specifications.spacetime.defaults import default_parts
-from pystem.specifications.spacetime.observing import CELL_OPTIONS, Observing, censored_like
+from pystem.specifications.spacetime.observing import (
+    CELL_OPTIONS,
+    Observing,
+    censored_like,
+    warn_of_saturation,
+)
 from pystem.specifications.spacetime.predictor import PartsPredictor
 from pystem.specifications.spacetime.stack import Stack, aligned
 
@@ -279,6 +284,8 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
             stages = zip(rough * self.exact_score, (s.tolerance for s in solvers), strict=False)
             fit = maximize(last, start, fixed, options, rough=list(stages))
         fit = replace(fit, spec=self, settings=settings)
+        if len(self.panels) == 1 and self.stack.observings[0].family.link == LOGIT:
+            warn_of_saturation(sum(self.predictor(fit).part_variances().values()))
         perfect = fit.free & (self.layout.kinds() == "correlations") & (abs(fit.params) > _PERFECT)
         fit.report["boundary"] += compress(self.layout.names, perfect)
         parameters = fit.parameters

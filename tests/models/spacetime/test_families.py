@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import pystem
-from pystem.errors import InputError
+from pystem.errors import InputError, PystemWarning
 from pystem.families.additive import StudentT
 from pystem.families.amounts import Gamma, Tweedie
 from pystem.families.base import Family, refuse
@@ -96,6 +96,13 @@ def test_laplace_is_that_of_the_field_model_under_both_solvers():
         assert_allclose(results.krige(new)["mean"], released.krige(new)["mean"], atol=1e-5)
         counts = [fit.krige(new, kind="observation")["mean"] for fit in (results, released)]
         assert_allclose(*counts, rtol=1e-3)
+
+
+def test_presence_data_that_fix_no_scale_are_flagged():
+    table = simulated(Binomial(), 6, 10)
+    table = table.assign(size=1, z=1.0 * (table["site"] % 2 == 0))
+    with pytest.warns(PystemWarning, match="do not fix the size"):
+        build(table, Binomial(), "z ~ 1", parts=[Site("permanent")]).fit(maxiter=10)
 
 
 def test_an_offset_is_an_exposure():
