@@ -320,7 +320,8 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
 
     def covariance(self, fit: Fit[SpaceTimeParameters], cov_type: str) -> Array:
         if cov_type != "average":
-            return params_covariance(replace(fit, spec=self._searching(1e-6, 1e-13)), cov_type)
+            # Every score is differenced, so the first, from a cold start, must settle fully too.
+            return params_covariance(replace(fit, spec=self._searching(0.0, 1e-13)), cov_type)
         free, beta = fit.free & ~fit.boundary, self.layout.positions("beta")
         cov = np.zeros((len(free),) * 2)
         cov[np.ix_(beta, beta)] = fit.posterior.beta_cov(fit.masks["beta"])

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.numdiff import approx_hess3
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import pystem
@@ -325,3 +326,12 @@ def test_an_approximation_that_does_not_settle_says_so(monkeypatch):
         assert "did not settle" in str(model.smooth(TRUTH, cov_type="none").summary())
     with pytest.raises(InputError, match="did not settle"):
         model.fit()
+
+
+def test_standard_errors_are_the_curvature_of_the_likelihood():
+    family = NegativeBinomial(0.4)
+    # Only at the very top is the curvature the same in every parametrisation.
+    results = build(simulated(family), family).fit(tol=1e-12)
+    params = results.params.to_numpy()
+    hessian = approx_hess3(params, results.model.loglike, 3e-3 * np.abs(params))
+    assert_allclose(results.bse, np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=5e-3)
