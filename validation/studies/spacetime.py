@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 import pystem
 from benchmarks.timing import print_table, shared_table
+from pystem.assess.folds import folds_of
 from pystem.parts import Common, Field, Nugget, Site
 
 PLANE = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}
@@ -20,7 +21,7 @@ SPHERE = {"site": "station", "time": "date", "coords": ["lon", "lat"], "distance
 HOURLY = SPHERE | {"time": "time"}
 GERMAN = "np.log1p(pm10) ~ altitude_m"
 MODELS = (pystem.SpaceTimeModel, pystem.StemModel, pystem.FieldModel)
-FOLDS, DRAWS, TRIES = 10, 1000, 40
+FOLDS, DRAWS, TRIES = 10, 400, 40
 # The list that docs/parts.md shows for the German data.
 TUNED = {
     "weather": Field("ar1", extra_axes="altitude_m"),
@@ -38,11 +39,14 @@ def held_out_stations(
 ) -> list[str]:
     """Daily errors and coverage, and the coverage of each station's mean over its observed days."""
     data = data.dropna(subset=column)
-    stations = np.random.default_rng(1).permutation(data["station"].unique())
+    # The folds of cross_validate. The fit to all the data gives each fold only its start.
+    whole = cls.from_formula(formula, data, **keys).fit(progress=False)
+    folds = folds_of(whole.__fit__.panel, "site", FOLDS, None, 1)
+    start = whole.params.drop(whole.mle_retvals["boundary"]).to_dict()
     days, covered = [], []
-    for number, fold in enumerate(np.array_split(stations, FOLDS)):
-        hidden = data["station"].isin(fold)
-        results = cls.from_formula(formula, data[~hidden], **keys).fit(progress=False)
+    for number in range(FOLDS):
+        hidden = data["station"].isin(whole.__fit__.panel.sites[folds.hidden(number).any(axis=0)])
+        results = cls.from_formula(formula, data[~hidden], **keys).fit(start, progress=False)
         new, how = data[hidden], {"kind": "observation", "scale": "original"}
         days.append(results.krige(new, **how).assign(actual=new[column]))
         means = results.aggregate(
