@@ -89,13 +89,15 @@ def false_effects() -> None:
     codes, names = pd.factorize(data["station"])
     numbers = np.random.default_rng(1).normal(size=(TRIES, len(names)))
     for cls in MODELS:
-        found, start = 0, None
+        found, start = 0, cls.from_formula(GERMAN, data, **PLANE).fit(progress=False).params
         for number in numbers:
             model = cls.from_formula(
                 f"{GERMAN} + number", data.assign(number=number[codes]), **PLANE
             )
-            results = model.fit(start, progress=False)
-            start = results.params.filter(regex="^(?!.*number)").to_dict()
+            automatic = pd.Series(model.start_params, model.param_names)
+            results = model.fit(
+                start.reindex(automatic.index).fillna(automatic), tol=1e-2, progress=False
+            )
             found += abs(results.zvalues["number"]) > ndtri(0.975)
         rows.append([cls.__name__, f"{found} of {TRIES}"])
     print_table(["Model", "Significant"], rows)
