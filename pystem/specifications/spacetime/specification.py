@@ -323,6 +323,11 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
             # Every score is differenced, so the first, from a cold start, must settle fully too.
             return params_covariance(replace(fit, spec=self._searching(0.0, 1e-13)), cov_type)
         free, beta = fit.free & ~fit.boundary, self.layout.positions("beta")
+        variances = self.layout.kinds() == "variance"
+        for part in split(self.processes, self.layout.positions("theta")):
+            # Nothing speaks of the range or the memory of a part that has vanished.
+            if variances[part].any() and fit.boundary[part][variances[part]].all():
+                free[part] = False
         cov = np.zeros((len(free),) * 2)
         cov[np.ix_(beta, beta)] = fit.posterior.beta_cov(fit.masks["beta"])
         moving, known = free.copy(), free.copy()
