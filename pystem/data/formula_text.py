@@ -43,8 +43,9 @@ def formula_errors(formula: str) -> Iterator[None]:
             yield
         except (DataMismatchWarning, FormulaicError, SyntaxError, TypeError, ValueError) as error:
             if levels := re.search(r"original dataset\): \{(.*)\}", str(error)):
+                unseen = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", levels[1])
                 raise InputError(
-                    f"The data have the level(s) {levels[1][:200]} of a factor in {formula!r}, "
+                    f"The data have the level(s) {unseen[:200]} of a factor in {formula!r}, "
                     "which the fit has not seen and has no coefficient for. Use a known level."
                 ) from error
             reason = str(error).partition("\n")[0]

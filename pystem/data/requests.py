@@ -91,6 +91,8 @@ class Request:
                 "Drop one of them."
             )
         positions = panel.times.select(places.table[panel.time_name] if paired else times)
+        if times is None and not paired:
+            positions = np.setdiff1d(positions, _times_without_level(panel))
         request = cls(places, positions, paired)
         require_memory(
             _FLOATS_PER_ROW * request.size,
@@ -140,6 +142,27 @@ class Request:
                 codes, values = pd.factorize(column, use_na_sentinel=False)
                 numbers = pd.factorize(numbers * len(values) + codes)[0]
         return numbers
+
+
+def _times_without_level(panel: Panel) -> Array:
+    """The times without data that the formula has no coefficient for, as under ``C(year)``."""
+    design, name = panel.design, panel.time_name
+    if design is None or name not in design.variables or not design.is_rowwise:
+        return np.zeros(0, int)
+    row = design.training.dropna(subset=list(design.variables)).iloc[:1]
+
+    def refused(times: Array) -> bool:
+        rows = row.iloc[np.zeros(len(times), int)]
+        try:
+            design.matrix(rows.assign(**{name: panel.times.labels(times).array}))
+        except InputError:
+            return True
+        return False
+
+    blank = np.flatnonzero(np.isnan(panel.exog[:, :, :1]).all(axis=(1, 2)))
+    if not len(blank) or not refused(blank):
+        return blank[:0]
+    return np.array([time for time in blank if refused(np.array([time]))], int)
 
 
 def chunks(

@@ -191,3 +191,35 @@ def test_a_stored_term_runs_no_code_without_consent(tmp_path):
     pystem.save(model.smooth(model.start_params), tmp_path / "fit.pystem")
     with pytest.raises(InputError, match="trust=True"):
         pystem.load(tmp_path / "fit.pystem")
+
+
+def test_by_default_a_year_without_a_survey_is_not_predicted():
+    rng = np.random.default_rng(0)
+    tows = pd.DataFrame(rng.uniform(1, 9, (30, 4)), columns=["x", "y", "depth", "z"])
+    tows["year"] = np.repeat([2011, 2012, 2014], 10)
+    cells, keys = tows[["x", "y", "depth"]][:3], {"time": "year", "coords": ["x", "y"]}
+
+    def results(formula):
+        model = pystem.SpaceTimeModel.from_formula(formula, tows, **keys, parts=[Field(), Nugget()])
+        return model.smooth(model.start_params)
+
+    levels = results("z ~ C(year) + depth")
+    index = levels.aggregate(cells, regions="all", rng=0)
+    assert index.equals(levels.aggregate(cells, regions="all", times=[2011, 2012, 2014], rng=0))
+    assert list(levels.krige(cells)["year"].unique()) == [2011, 2012, 2014]
+    with pytest.raises(InputError, match=r"level\(s\) 2013 of"):
+        levels.krige(cells, times=2013)
+    assert 2013 in results("z ~ year + depth").krige(cells)["year"].to_numpy()
+
+
+def test_a_part_without_variance_leaves_its_other_parameters_open():
+    data = table()
+    data["z"] -= data.groupby(COLUMNS["time"])["z"].transform("mean")
+    results = build(data, "z ~ 1", parts={"all": Common("ar1"), "noise": Nugget()}).fit()
+    assert "all.var" in results.mle_retvals["boundary"]
+    assert np.isnan(results.bse["all.persistence"])
+    assert_allclose(
+        results.bse["noise.var"],
+        results.params["noise.var"] * np.sqrt(2 / data["z"].count()),
+        rtol=0.01,
+    )
