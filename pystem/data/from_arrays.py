@@ -222,10 +222,15 @@ def as_exog(exog: Any, shape: tuple[int, int], k: int | None = None) -> Array:
     elif shape[0] == 1 and given == (shape[1], k):
         values = values[None]
     if values.ndim != 3 or values.shape[:2] != shape or k not in (None, values.shape[2]):
+        remedy = "Use numpy.broadcast_to for covariates that vary only by site or only by time."
+        if values.ndim == 2 and len(values) == shape[0] * shape[1]:
+            remedy = (
+                "If its rows are stacked site by site, as in R Stem, pass "
+                f"numpy.reshape(exog, ({shape[1]}, {shape[0]}, -1)).swapaxes(0, 1)."
+            )
         raise InputError(
             f"exog must have shape (times, sites, covariates) = ({shape[0]}, {shape[1]}, "
-            f"{'k' if k is None else k}), not {given}. Use numpy.broadcast_to for covariates that "
-            "vary only by site or only by time."
+            f"{'k' if k is None else k}), not {given}. {remedy}"
         )
     return values
 

@@ -203,6 +203,10 @@ def test_arrays():
         with_future(panel, 1)
     with pytest.raises(InputError, match=r"exog must have shape.*\(5, 3, k\)"):
         panel_from_arrays(endog, exog[:, 0])
+    stacked = np.vstack([exog[:, site] for site in range(3)])
+    with pytest.raises(InputError, match=r"reshape\(exog, \(3, 5, -1\)\).swapaxes\(0, 1\)"):
+        panel_from_arrays(endog, stacked)
+    assert_array_equal(np.reshape(stacked, (3, 5, -1)).swapaxes(0, 1), exog)
     with pytest.raises(InputError, match="coords must have a row for each of the 3"):
         panel_from_arrays(endog, coords=np.ones((2, 3)))
     exog[2, 1, 1] = np.nan
