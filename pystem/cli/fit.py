@@ -14,8 +14,8 @@ from pystem.errors import InputError, PystemError, warn
 _EXAMPLES = """\
 examples:
   A long table, with a row per station and day:
-    pystem fit pm10.csv --formula "np.log1p(pm10) ~ altitude_m" --site station \\
-        --time date --coords x_km y_km --save pm10.pystem --out report
+    pystem fit pm10.csv --model spacetime --formula "np.log1p(pm10) ~ altitude_m" \\
+        --site station --time date --coords x_km y_km --save pm10.pystem --out report
 
   A column per station, a station file, and a check by cross-validation:
     pystem fit no2.xlsx --stations sites.csv --formula "no2 ~ 1" --site code --time date \\

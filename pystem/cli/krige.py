@@ -26,7 +26,7 @@ examples:
 
   The days above 50 in each year, on a raster of altitudes within an outline:
     pystem krige pm10.pystem --raster altitude_m=dem.tif --clip germany.gpkg \\
-        --over year --statistic count --above 50 --out days.tif
+        --over year --statistic count --above 50 --kind observation --out days.tif
 
   Each district's annual mean, weighted by its population:
     pystem krige pm10.pystem --raster altitude_m=dem.tif people=population.tif \\
