@@ -59,13 +59,13 @@ model = pystem.SpaceTimeModel.from_formula(
 results = model.fit()
 
 # %%
-# Both rasters are brought to one grid, whose cells are 20 km wide to keep this page quick. A new
+# Both rasters are brought to one grid, whose cells are 30 km wide to keep this page quick. A new
 # cell takes the average of the altitudes in it, and the sum of the people.
 
 grid = pystem.read_rasters(
     {"altitude": folder / "terrain.tif", "people": folder / "people.tif"},
     **place,
-    spacing=20,
+    spacing=30,
     clip=districts,
     resampling={"people": "sum"},
 )
