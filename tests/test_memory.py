@@ -84,5 +84,6 @@ print(json.dumps(outcomes))
 @pytest.mark.parametrize("limit", [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
 def test_under_ulimit_each_model_refuses_before_its_first_large_array(limit):
     printed = subprocess.check_output([sys.executable, "-c", UNDER_A_LIMIT, *limit], timeout=120)
-    refusal = r"TooLargeError: .* needs about [\d,.]+ [MG]B of memory, and 1?\d\d MB is available"
+    # The limit is 200 MB above the use at the start, and a little may have been freed since.
+    refusal = r"TooLargeError: .* needs about [\d,.]+ [MG]B of memory, and (1?\d|20)\d MB is avail"
     assert {k: said for k, said in json.loads(printed).items() if not re.match(refusal, said)} == {}

@@ -147,7 +147,9 @@ def test_a_long_forced_run_stays_valid(case):
         results = case.build().fit(case.results.params, method="plain_em", maxiter=50, tol=0)
     assert results.llf >= case.results.llf - 1e-6
     assert np.isfinite(results.params).all()
-    assert np.linalg.eigvalsh(np.moveaxis(results.smoothed_state_cov, -1, 0)).min() > -1e-10
+    assert np.isfinite(results.smoothed_signal_se).all(axis=None)
+    if case.has_states:
+        assert np.linalg.eigvalsh(np.moveaxis(results.smoothed_state_cov, -1, 0)).min() > -1e-10
 
 
 def test_the_signal_is_continuous_at_a_station_and_an_observation_is_less_sure(kriging_case):

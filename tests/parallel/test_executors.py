@@ -48,7 +48,7 @@ def recording_fit(log):
             print(os.getpid(), file=file)
 
     results = build().fit()
-    results.recorder = Recorder()
+    results.__fit__.spec.recorder = Recorder()
     return results
 
 
@@ -117,7 +117,7 @@ def test_a_local_run_outlives_a_worker(tmp_path):
 
 
 def test_workers_that_keep_dying_end_in_an_account_of_what_was_kept(monkeypatch):
-    monkeypatch.setattr("pystem.parallel.executors._MOST_STARTS", 1)
+    monkeypatch.setattr("pystem.parallel.executors.MOST_STARTS", 1)
     with pytest.raises(PystemError, match="Bootstrap stopped after 5 of 7 fits.*checkpoint"):
         Executor(2).run(lambda _: os._exit(1), range(2), print, "Bootstrap", done=5)
 
