@@ -114,7 +114,9 @@ def _ordered(places: Array, coords: Array) -> Iterator[tuple[Array, Array]]:
         coarser, level = KDTree(points[:start]), KDTree(points[:stop])
         for block in _compact(np.arange(start, stop), points):
             beside = level.query(points[block], _BESIDE)[1]
-            near = np.union1d(coarser.query(points[block], _COARSER)[1], beside[drawn[beside]])
+            # Asked for more points than it has, a tree pads its answer with the next position.
+            above = coarser.query(points[block], min(_COARSER, start))[1]
+            near = np.union1d(above, beside[drawn[beside]])
             yield places[block], places[near]
             drawn[block] = True
         start = stop
