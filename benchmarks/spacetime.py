@@ -50,7 +50,7 @@ def gpboost(train: pd.DataFrame, test: pd.DataFrame) -> tuple[float, np.ndarray]
     from gpboost import GPModel
 
     def arrays(rows):
-        coords = np.column_stack([rows["date"].dt.dayofyear, rows[KEYS["coords"]]])
+        coords = np.column_stack([rows["date"].dt.day_of_year, rows[KEYS["coords"]]])
         return coords, np.column_stack([np.ones(len(rows)), rows["altitude_m"] / 1000])
 
     def fit():
