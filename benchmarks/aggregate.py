@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import psutil
-from joblib.externals.loky import get_reusable_executor
 
 import pystem
 from benchmarks.timing import in_fresh_process, print_table
@@ -65,9 +64,7 @@ def measured(work: Callable[[], Any]) -> tuple[float, float, float]:
 
 def aggregated(params: pd.Series, name: str, cells: int, n_jobs: int) -> tuple[float, float, float]:
     results, options = german_model().smooth(params), QUESTIONS[name]
-    found = measured(lambda: results.aggregate(grid(cells), over="year", n_jobs=n_jobs, **options))
-    get_reusable_executor(reuse=True).shutdown()  # Or this process would wait for idle workers.
-    return found
+    return measured(lambda: results.aggregate(grid(cells), over="year", n_jobs=n_jobs, **options))
 
 
 def kept(params: pd.Series, cells: int) -> tuple[float, float, float]:

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import psutil
-from joblib.externals.loky import get_reusable_executor
 from threadpoolctl import threadpool_limits
 
 import pystem
@@ -111,7 +110,6 @@ def whole_task(data: pd.DataFrame, side: int) -> list[list[str]]:
     }
     workers = sum(child.memory_info().rss for child in psutil.Process().children()) / 2**20
     rows = [[name, *(f"{seconds:.0f} s" for seconds in pair)] for name, pair in steps.items()]
-    get_reusable_executor(reuse=True).shutdown()  # Or this process would wait for idle workers.
     return [
         *rows,
         ["Memory: peak, and the workers'", f"{peak_megabytes():,.0f} MB", f"{workers:,.0f} MB"],

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from joblib.externals.loky import get_reusable_executor
 
 
 def best_time(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
@@ -37,7 +38,15 @@ def peak_megabytes() -> float:
 def in_fresh_process(work: Callable[..., Any], *args: Any) -> Any:
     """Run a module-level function where no earlier work has raised the peak memory."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(work, *args).result()
+        return pool.submit(_without_idle_workers, work, *args).result()
+
+
+def _without_idle_workers(work: Callable[..., Any], *args: Any) -> Any:
+    """A process that used `n_jobs` would wait five minutes for its workers before it ends."""
+    try:
+        return work(*args)
+    finally:
+        get_reusable_executor(reuse=True).shutdown()
 
 
 def shared_table(name: str) -> pd.DataFrame | None:
