@@ -77,11 +77,6 @@ class Panel:
         """The columns from which the covariates are made."""
         return self.exog_names if self.design is None else self.design.variables
 
-    @property
-    def has_offset(self) -> bool:
-        """Whether the formula has an `offset` term."""
-        return self.design is not None and self.design.offset is not None
-
     @cached_property
     def offset(self) -> Array:
         """The sum of the formula's `offset` terms, (T, n): 0 without any, and NaN if unknown."""

@@ -90,7 +90,7 @@ class PartsPredictor(Predictor):
     def at_sites(self, rows: slice, given: str, signal_only: bool) -> tuple[Array, Array]:
         if given == "predicted" and not signal_only and not self._is_forecast(rows):
             cells = slice(rows.start + self._hidden, rows.stop + self._hidden), self._columns
-            gain = self._stack.gains(self._theta)[self._response, self._stack.sources.of_site]
+            gain = self._site_gains
             mean = self.one_step.mean[cells] + self._stack.offset[cells]
             return gain * mean, gain**2 * self.one_step.variance[cells]
         questions = self._site_questions(rows, given, signal_only)
@@ -124,7 +124,7 @@ class PartsPredictor(Predictor):
         return np.asarray(sum(np.nan_to_num(cov) * np.outer(own, own) for cov, own in pairs))
 
     def _one_step_covariances(self, times: Array) -> Iterator[Array]:
-        gain = self._stack.gains(self._theta)[self._response, self._stack.sources.of_site]
+        gain = self._site_gains
         for cov in self._posterior().one_step_covariances(times + self._hidden):
             yield cov[self._columns][:, self._columns] * np.outer(gain, gain)
 
@@ -204,6 +204,11 @@ class PartsPredictor(Predictor):
     @property
     def _columns(self) -> slice:
         return self._stack.columns(self._response)
+
+    @property
+    def _site_gains(self) -> Array:
+        gains = self._stack.gains(self._theta)
+        return np.asarray(gains[self._response, self._stack.sources.of_site])
 
     def _ask(self, grids: Grid | Mapping[int, Grid], kind: str) -> _Question:
         """The values on a grid; or those of several responses at the same places, side by side."""
