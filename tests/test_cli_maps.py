@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 import pystem
 from pystem.cli import main
 
-geopandas, pyproj, rasterio, shapely = map(
-    pytest.importorskip, ["geopandas", "pyproj", "rasterio", "shapely"]
+geopandas, pyproj, rasterio, shapely, xarray = map(
+    pytest.importorskip, ["geopandas", "pyproj", "rasterio", "shapely", "xarray"]
 )
 
 KM = "+proj=utm +zone=32 +units=km"
@@ -175,6 +175,13 @@ def test_annual_maps_on_the_original_scale():
     for file, expected in (("mean", daily["mean"].mean()), ("days", daily.exceedance.sum())):
         found = value_at(f"{file}.tif", 9.7, 51.3)
         assert found[0] == pytest.approx(expected, abs=4 * found[-1] + 1e-6)
+
+
+def test_a_file_of_all_times_names_its_period():
+    command = "krige km.fit --grid 3 --set height=100 --over all --draws 40 --out all"
+    assert [run(f"{command}.tif"), run(f"{command}.nc")] == [0, 0]
+    with rasterio.open("all.tif") as raster, xarray.open_dataset("all.nc") as dataset:
+        assert raster.tags()["period"] == dataset.attrs["period"] == "2005-01-01 to 2005-01-31"
 
 
 @pytest.mark.parametrize("flags", ["--weights people", "--weights people --total --jobs 2", ""])

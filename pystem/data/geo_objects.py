@@ -86,11 +86,13 @@ def to_xarray(
     labels = {name: np.asarray(values) for name, (_, values) in axes.items()} | labels
     values = table.drop(columns=[name for name in {*coords, time, site} if name is not None])
     dataset = xarray.Dataset(_variables(values, axes), labels, {"Conventions": "CF-1.8"})
-    if (response := getattr(predictions, "attrs", {}).get("response")) is not None:
-        dataset.attrs["response"] = str(response)
+    about = getattr(predictions, "attrs", {})
+    dataset.attrs |= {key: str(about[key]) for key in ("response", "period") if about.get(key)}
     for name, variable in dataset.data_vars.items():
         known = _LONG_NAMES.get(name)
-        variable.attrs["long_name"] = known.format(response or "value") if known else str(name)
+        variable.attrs["long_name"] = (
+            known.format(about.get("response") or "value") if known else str(name)
+        )
     if time is not None and dataset[time].dtype.kind == "M":
         dataset[time].attrs |= {"standard_name": "time", "axis": "T"}
     if grid is None:

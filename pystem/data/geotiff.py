@@ -50,7 +50,7 @@ def write_geotiff(predictions: pd.DataFrame, path: Path) -> None:
         with memory.open(**profile(lattice, count, crs), **layout) as file:
             about = {
                 key: predictions.attrs.get(key)
-                for key in ("response", "over", "statistic", "above", "exceed")
+                for key in ("response", "over", "period", "statistic", "above", "exceed")
             }
             file.update_tags(**{key: value for key, value in about.items() if value is not None})
             for j, (name, column) in enumerate(values.items()):

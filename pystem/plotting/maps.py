@@ -139,7 +139,11 @@ def plot_map(
             if borders is not None:
                 draw_outline(one, borders)
             one.set(aspect=aspect, ylabel=literal(names[1]))
-        one.set(title=literal(f"{title}, {when}" if when else title), xlabel=literal(names[0]))
+        if when:
+            title += f", {when}"
+        elif period := about.get("period"):  # Two dates need a line of their own.
+            title += f"\n{period}"
+        one.set(title=literal(title), xlabel=literal(names[0]))
     if marks is not None:
         _explain_stations(axes[0 if across > 1 else -1])
     return figure

@@ -22,7 +22,7 @@ from pystem.predict.aggregate_times import Periods, Statistic, spanned
 from pystem.predict.histories import Histories, numbers_per_draw, shares
 from pystem.predict.kriging import krige, scale_of, warn_of_geometric_means
 from pystem.predict.scales import Scale
-from pystem.predict.tables import described
+from pystem.predict.tables import described, period_of
 
 # Each batch pays for setting up every piece. So there are only enough of them to keep some workers
 # busy, and each draws at least so many values of a place.
@@ -131,6 +131,8 @@ def aggregate(
         "time": None if periods.labels is None else panel.time_name,
         "draws": draws,
     }
+    if periods.labels is None:
+        table.attrs["period"] = period_of(panel.times.labels(histories.times))
     if combination is not None:
         table.attrs.pop("grid", None)
     return table

@@ -12,7 +12,7 @@ from pystem.fit.specification import Fit
 from pystem.predict.histories import Histories, numbers_per_draw, shares
 from pystem.predict.kriging import scale_of, warn_of_geometric_means
 from pystem.predict.scales import check_reach
-from pystem.predict.tables import described
+from pystem.predict.tables import described, period_of
 
 # Numbers per temporary array in a batch of draws.
 _BATCH = 2**22
@@ -98,6 +98,7 @@ class ConditionalSimulation:
             table["exceedance"] = np.heaviside(figures - exceed, 0.0).mean(axis=0)
         table.attrs = self.places.attrs | {
             "response": name,
+            "period": period_of(self.times),
             "exceed": None if exceed is None else float(exceed),
         }
         return table

@@ -8,6 +8,7 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.data.panel import Panel
 from pystem.data.reference_systems import implied_system
+from pystem.data.time_values import show_time
 from pystem.families.transforms import Predictive
 from pystem.predict.scales import Scale
 
@@ -44,6 +45,12 @@ def described(
     if (grid := getattr(newdata, "attrs", {}).get("grid")) is not None:
         table.attrs["grid"] = grid
     return table
+
+
+def period_of(times: pd.Index) -> str:
+    """The first and last of ascending times in words, for a table that has no column of times."""
+    span = " to ".join(dict.fromkeys(map(show_time, (times[0], times[-1]))))
+    return f"{times.name} {span}" if times.dtype.kind in "iuf" else span
 
 
 def cell_labels(panel: Panel) -> pd.DataFrame:

@@ -85,6 +85,19 @@ def test_a_fit_maps_one_time_with_its_stations_units_and_limit():
         results.plot_map(table)
 
 
+def test_a_figure_of_all_times_names_its_period():
+    results = made("stem")
+    places = grid([0, 50], [0, 50])[XY].set_axis(["east", "north"], axis=1).assign(wind=0.0)
+    options = {"times": slice("2020-01-02", "2020-01-04"), "draws": 40, "rng": 0}
+    tables = {
+        "Mean": results.aggregate(places, over="all", scale="fitted", **options),
+        "Prediction": results.simulate_conditional(places, **options).time_mean(),
+    }
+    for word, table in tables.items():
+        (ax,) = results.plot_map(table, "mean").axes
+        assert ax.get_title() == f"{word}\n2020-01-02 to 2020-01-04"
+
+
 def test_stations_do_not_hide_their_own_values():
     results = made("stem")
     (ax,) = results.plot_map(results.fill_gaps(), "mean", time="2020-01-02").axes
