@@ -211,9 +211,8 @@ ax.set(
 )
 
 # %%
-# The gap can be far wider. On the example in R Stem's help pages, the default rule stops 80
-# log-likelihood units short, with θ = 0.0075 against 0.0217 at the maximum. Where R Stem is
-# installed, ``pystem.compat.data("pm10")`` loads those data.
+# The gap can be far wider, as :doc:`/validation` shows for the example in R Stem's help pages.
+# Where R Stem is installed, ``pystem.compat.data("pm10")`` loads those data.
 
 # %%
 # Verify your own fit
