@@ -3,10 +3,11 @@
 Nothing here conjugates, so that a complex step gives the exact derivative of any result.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
+from scipy.signal import lfilter
 
 from pystem._arrays import Array
 from pystem.parts.process import Dynamics
@@ -16,6 +17,8 @@ _STEP = 1e-20
 _NEGLIGIBLE = 1e-100
 # Below this many numbers at a time, log T sweeps over all times beat a loop over the times.
 _NARROW = 200
+# From this many on, that loop also beats SciPy's scalar filter.
+_WIDE = 500
 
 
 def derivative(function: Callable[[Dynamics], Array], at: Dynamics, slope: Dynamics) -> Array:
@@ -68,6 +71,9 @@ def mix(matrix: Array, states: Array) -> Array:
 def accumulate(transition: Array, states: Array) -> Array:
     """Turn shocks (s, q, T, c) into the path x_t = transition x_{t-1} + shock_t, in place."""
     times = states.shape[2]
+    if len(transition) == 1 and states.size < _WIDE * times:
+        states[:] = lfilter([1.0], [1.0, -transition[0, 0]], states, axis=2)
+        return states
     if states.size >= _NARROW * times:
         by_time = np.moveaxis(states, 2, 0)
         for earlier, later in pairwise(by_time):
@@ -84,6 +90,27 @@ def accumulate_back(transition: Array, states: Array) -> Array:
     """The transpose of `accumulate`: r_t = transition' r_{t+1} + states_t, in place."""
     accumulate(transition.T, states[:, :, ::-1])
     return states
+
+
+def sums_back(
+    transition: Array, changes: Sequence[Array], pieces: Iterable[Array]
+) -> Iterator[Array]:
+    """r_t = transition' r_{t+1} + states_t, and its derivative for each change of the transition.
+
+    The states come in pieces (times, 1, s, q, c), the last times first. A result has r and then
+    those derivatives along its second axis.
+    """
+    count, later = len(transition), None
+    joint = np.kron(np.eye(1 + len(changes)), transition.T)
+    joint[:, :count] = np.vstack([transition.T, *(change.T for change in changes)])
+    for piece in pieces:
+        states = piece.reshape(len(piece), count, -1)
+        sums = np.empty((len(piece), len(joint), states.shape[2]))
+        later = np.zeros(sums.shape[1:]) if later is None else later
+        for now, own, added in zip(sums[::-1], sums[::-1, :count], states[::-1], strict=True):
+            later = np.dot(joint, later, out=now)
+            own += added
+        yield sums.reshape(len(piece), -1, *piece.shape[2:])
 
 
 def shocked(dynamics: Dynamics, states: Array) -> Array:

@@ -19,6 +19,7 @@ from pystem.solvers import dynamics as in_time
 from pystem.solvers.exact import ExactPosterior, ExactSolver, Problem, positions_of
 from pystem.solvers.kalman_filter import Filter, Observations, Smoothed
 from pystem.solvers.protocols import Design, OneStep
+from pystem.solvers.recycling import recycled
 from pystem.solvers.terms import CHUNK, Cells, Reading, Root, Term, slices
 
 # An error variance below this share of a cell's own is rounding, and Σ₀ is singular.
@@ -103,8 +104,8 @@ class Arrangement:
 
     def beside(self, columns: Array) -> Array:
         """B, and then these columns (N, c)."""
-        joined = np.zeros((len(columns), self.width + columns.shape[1]))
-        joined[:, self.width :] = columns
+        joined = recycled(len(columns), self.width + columns.shape[1])
+        joined[:, : self.width], joined[:, self.width :] = 0.0, columns
         for column, weight in self._entries:
             joined[np.arange(len(columns)), column] = weight
         return joined
@@ -183,9 +184,22 @@ class KalmanPosterior(ExactPosterior):
         return np.asarray(whitened - self._basis @ coefficients)
 
     @cached_property
+    def _unwhitened(self) -> Array:
+        """`_correction` and then `solved`, which share one pass."""
+        rank = self._spread.shape[1]
+        columns = recycled(self.count, rank + self._projected.shape[1])
+        np.matmul(self._basis, self._spread, out=columns[:, :rank])
+        columns[:, rank:] = self._projected
+        return self._unwhiten(columns)
+
+    @property
     def _correction(self) -> Array:
         """Columns A for which Σ⁻¹ = Σ₀⁻¹ - A A'."""
-        return self._unwhiten(self._basis @ self._spread)
+        return self._unwhitened[:, : self._spread.shape[1]]
+
+    @cached_property
+    def solved(self) -> Array:
+        return self._unwhitened[:, self._spread.shape[1] :].copy()
 
     @cached_property
     def _traces(self) -> Traces:
@@ -199,7 +213,7 @@ class KalmanPosterior(ExactPosterior):
         def visit(cells: slice, precision: Array) -> None:
             diagonal[cells] = precision.diagonal()
             if steady:
-                by_place[np.ix_(arrangement.place[cells], arrangement.place[cells])] += precision
+                by_place[arrangement.place[cells, None], arrangement.place[cells]] += precision
             for term, total in changing.items():
                 total += term.reading.take(cells).collect(precision)
 
@@ -214,14 +228,12 @@ class KalmanPosterior(ExactPosterior):
         return np.asarray(self._traces.diagonal - np.vecdot(self._correction, self._correction))
 
     def _score(self, term: Term) -> Array:
-        square = term.square_slopes(self.solved[:, :1])
         if term in self._permanent:
             explained = self._basis_gram @ self._spread
             gram = self._permanent[term].collect(self._basis_gram - explained @ explained.T)
-            return np.asarray((square - term.chain_cov(gram)) / 2)
-        return np.asarray(
-            (square + term.square_slopes(self._correction) - self._traces.slopes[term]) / 2
-        )
+            return np.asarray((term.square_slopes(self.solved[:, :1]) - term.chain_cov(gram)) / 2)
+        squares = term.square_slopes(self._unwhitened[:, : self._spread.shape[1] + 1])
+        return np.asarray((squares - self._traces.slopes[term]) / 2)
 
     def update(
         self, readings: dict[Term, Reading], times: Array, exog: Array, beta_root: Array

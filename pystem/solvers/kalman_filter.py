@@ -21,6 +21,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 from pystem._arrays import Array
 from pystem.linalg.stacks import is_diagonal
+from pystem.solvers.recycling import recycled
 from pystem.solvers.terms import Gradient, Reading, Term
 
 KEPT = 2**24
@@ -171,8 +172,8 @@ class Filter:
         self.scales = np.empty(counts.sum())
         """The diagonal of each L⁻¹."""
         # Large blocks come in huge pages, and the pages that settled times skip cost nothing.
-        gains, squares = np.empty((counts.sum(), size)), np.empty(counts @ counts)
-        kept, spare = np.empty((-(-times // self._stride), size, size)), np.empty((2, size, size))
+        gains, squares = recycled(counts.sum(), size), recycled(int(counts @ counts))
+        kept, spare = recycled(-(-times // self._stride), size, size), np.empty((2, size, size))
         cov, settled, used = self.first, False, 0
         for time, cells, reads in observations.each():
             if not (settled and repeats[time]):
@@ -191,7 +192,7 @@ class Filter:
                     if dpotrf(step.whitener, 1, 1, 1)[1] or dtrtri(step.whitener, 1, 0, 1)[1]:
                         raise np.linalg.LinAlgError("not positive definite")
                     _triangular(step.whitener, step.gain)
-                    _add_product(cov, -1.0, step.gain, step.gain, True)
+                    cov -= step.gain.T @ step.gain  # NumPy computes one triangle.
                 settled = repeats[time] and _close(cov, last)
             elif not time % self._stride and np.may_share_memory(cov, spare):
                 cov = cov.copy()
@@ -316,7 +317,7 @@ class Filter:
                 cov, step = covs[-1], self._steps[time]
                 if step is not self._steps[time - 1]:
                     self.predict(covs[-1], cov := np.empty_like(cov))
-                    _add_product(cov, -1.0, step.gain, step.gain, True)
+                    cov -= step.gain.T @ step.gain
                 covs.append(cov)
             yield from reversed(covs)
 

@@ -21,6 +21,8 @@ from pystem.solvers.protocols import Design, Targets
 CHUNK = 2**22
 """The number of doubles in a temporary array, where work can be split."""
 
+# So many doubles, and a few arrays like them, stay in the processor's cache.
+_CACHED = 2**17
 # A knot that the others explain up to this share of its variance adds nothing to them.
 _EXPLAINED = 1e-12
 
@@ -332,22 +334,40 @@ class Term:
         }
 
     def square_slopes(self, columns: Array) -> Array:
-        """The derivative in theta of Σ a' C a over columns a, with C the cells' covariance."""
-        slopes = np.zeros(len(self.theta))
-        for some in self._chunks(columns):
-            states = self.gather(columns[:, some])
-            moves = np.zeros_like(self.dynamics.transition)
-            if self.moves:
-                in_time.accumulate_back(self.dynamics.transition, states)
-            if self.dynamics_slopes:
-                path = in_time.shocked(self.dynamics, times_cov(self.cov, states))
-                later, earlier = (
-                    x.reshape(*self.shape[:2], -1) for x in (states[:, :, 1:], path[:, :, :-1])
-                )
-                moves = 2 * np.vecdot(later[:, None], earlier).sum(axis=2)
-            first = self._squares(states[:, :, 0])
-            slopes += self.chain(Gradient(first, self._squares(states) - first, moves))
-        return slopes
+        """The derivative in theta of Σ a' C a over columns a, with C the cells' covariance.
+
+        That sum is Σ r' Q r over the times, with Q the covariance of a time's shocks and r as in
+        `sums_back`. So one pass from the last time on, a few times at once, gives all its slopes.
+        """
+        slopes, total = np.zeros(len(self.theta)), np.zeros(())
+        changes = [change.transition for change in self.dynamics_slopes.values()]
+        pieces = self._gather_back(columns)
+        if self.moves:
+            pieces = in_time.sums_back(self.dynamics.transition, changes, pieces)
+        for piece in pieces:
+            sums, *moved = piece.swapaxes(0, 1)
+            total = total + self._squares(sums)
+            if moved:
+                spread = self.cov[:, None] * sums if self.process.diagonal else self.cov @ sums
+            for position, change in zip(self.dynamics_slopes, moved, strict=True):
+                slopes[position] += 2 * np.vdot(self.dynamics.shock_cov, _dots(spread, change))
+        start = self.dynamics.first_cov - self.dynamics.shock_cov
+        for position, change in zip(self.dynamics_slopes, moved, strict=True):
+            slopes[position] += 2 * np.vdot(start, _dots(spread[:1], change[:1]))
+        first = self._squares(sums[:1])
+        return slopes + self.chain(Gradient(first, total - first, 0 * self.dynamics.transition))
+
+    def _gather_back(self, columns: Array) -> Iterator[Array]:
+        """What `gather` gives, as pieces (times, 1, s, q, c) from the last times on."""
+        reading, (count, knots, times) = self.reading, self.shape
+        for span in reversed(slices(times, _CACHED // (count * knots * columns.shape[1]))):
+            cells = slice(*np.searchsorted(reading.time, [span.start, span.stop]))
+            state = (reading.time[cells, None] - span.start) * count + np.arange(count)
+            size = (span.stop - span.start) * count * knots
+            reads = sparse_rows(
+                state * knots + reading.knot[cells, None], reading.weight[cells], size
+            )
+            yield (reads.T @ columns[cells]).reshape(-1, 1, count, knots, columns.shape[1])
 
     def chain(self, gradient: Gradient) -> Array:
         """The derivative in theta, from that in the term's matrices."""
@@ -368,11 +388,11 @@ class Term:
         return slopes
 
     def _squares(self, states: Array) -> Array:
+        """Σ x x' over the times and columns of states (times, s, q, c), as in `Gradient`."""
         count, knots = self.shape[:2]
-        flat = states.reshape(count, knots, -1)
         if self.process.diagonal:
-            return np.asarray(np.vecdot(flat[:, None], flat))
-        rows = flat.reshape(count * knots, -1)
+            return np.asarray(np.vecdot(states[:, :, None], states[:, None]).sum(axis=0))
+        rows = states.transpose(1, 2, 0, 3).reshape(count * knots, -1)
         return np.asarray(rows @ rows.T).reshape(count, knots, count, knots).swapaxes(1, 2)
 
     def _chunks(self, columns: Array) -> list[slice]:
@@ -407,6 +427,12 @@ def wanted(terms: Sequence[Term], targets: Targets) -> list[Term]:
     if targets.only is None:
         return [term for term in terms if not term.process.measurement]
     return [term for term in terms if term.process.name in targets.only]
+
+
+def _dots(left: Array, right: Array) -> Array:
+    """The inner products (s, s) of two arrays of states (times, s, q, c)."""
+    left, right = (x.reshape(*x.shape[:2], -1) for x in (left, right))
+    return np.asarray(np.vecdot(left[:, :, None], right[:, None]).sum(axis=0))
 
 
 def _mean(cells: Reading, dynamics: Dynamics) -> Array:

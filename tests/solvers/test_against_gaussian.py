@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pystem.parts import Common, Cycle, Field, Group, Latent, Nugget, Site
-from pystem.solvers import kalman_filter
+from pystem.solvers import kalman_filter, terms
 from pystem.solvers.choice import choose_solver
 from pystem.solvers.dense import DenseSolver
 from pystem.solvers.kalman import KalmanSolver
@@ -134,6 +134,7 @@ def case(name):
 def solver(request, monkeypatch):
     if request.param == "checkpoints":
         monkeypatch.setattr(kalman_filter, "KEPT", 0)
+        monkeypatch.setattr(terms, "_CACHED", 200)
     return SOLVERS[request.param]
 
 
