@@ -72,6 +72,21 @@ def test_every_point_is_in_one_block_after_its_neighbors():
     assert len(earlier) == len(coords)
 
 
+def test_the_site_that_says_most_about_a_common_slope_is_in_every_block_and_tile():
+    case, _ = network()
+    points = case.design.points
+    heights = points.columns["height"].copy()
+    heights[17] = 20 * np.abs(heights).max()
+    design = replace(
+        case.design, points=replace(points, columns=points.columns | {"height": heights})
+    )
+    partition = BLOCKS(design).partition
+    assert all(17 in block.points for block in partition.blocks)
+    assert all(17 in tile for tile in partition.tiles)
+    assert 17 in partition.cover(10)
+    assert not all(17 in block.points for block in BLOCKS(case.design).partition.blocks)
+
+
 def test_the_likelihood_and_the_sandwich_follow_their_definitions():
     case, posterior = network()
     mean, cov = case.data_prior()

@@ -18,6 +18,10 @@ from pystem.spatial.distance import unit_vectors
 _GROWTH = 8
 # By default a block has so many series, or more if it would then have fewer cells than this.
 _SERIES, _CELLS = 40, 300
+# A process with so few independent knots is common to all sites.
+_COMMON = 8
+# One neighbour in so many may be an anchor, if its squared weight is this many times the mean.
+_ANCHORED, _HEAVY = 10, 2.0
 # Tiles are blended where their distances differ by less than this share, and at most so many.
 _BLEND, _MOST_BLENDED = 0.2, 5
 
@@ -62,7 +66,11 @@ class SiteBlock(NamedTuple):
 
 
 class Partition:
-    """The sites that have data, numbered from a coarse cover of the region to the finest detail."""
+    """The sites that have data, numbered from a coarse cover of the region to the finest detail.
+
+    The anchors come first, and are among every block's neighbours. They say the most about the
+    `common` processes, as the highest stations do about a slope on altitude that varies in time.
+    """
 
     def __init__(self, design: Design, option: Blocks) -> None:
         self._sphere = design.distance == "great_circle"
@@ -74,7 +82,25 @@ class Partition:
         self._ends = [min(self.size + self.neighbors, len(places))]
         while self._ends[-1] < len(places):
             self._ends.append(min(_GROWTH * self._ends[-1], len(places)))
-        self._places, self._site = places, site.ravel()
+        self._places, self._site, self._design = places, site.ravel(), design
+
+    @cached_property
+    def common(self) -> dict[str, Array]:
+        """For each process that all sites share, each site's sum of its cells' squared weights."""
+        design, found = self._design, {}
+        for process in design.processes:
+            knots, _, weight = process.place(design.points)
+            if process.independent and len(knots) <= _COMMON:
+                squares = np.where(design.observed, np.vecdot(weight, weight), 0).sum(axis=0)
+                found[process.name] = np.bincount(self._site, squares[self._seen])
+        return found
+
+    @cached_property
+    def _anchors(self) -> Array:
+        shares = [squares / squares.mean() for squares in self.common.values() if squares.any()]
+        heaviness = np.max([np.zeros(len(self)), *shares], axis=0)
+        heaviest = np.argsort(-heaviness, kind="stable")[: self.neighbors // _ANCHORED]
+        return np.asarray(heaviest[heaviness[heaviest] > _HEAVY])
 
     def embedded(self, coords: Array) -> Array:
         """Coordinates in which near places are near."""
@@ -85,7 +111,8 @@ class Partition:
 
     @cached_property
     def _order(self) -> Array:
-        return _maximin(self._places, self._ends[max(0, len(self._ends) - 2)])
+        order = _maximin(self._places, self._ends[max(0, len(self._ends) - 2)])
+        return np.append(self._anchors, order[~np.isin(order, self._anchors)])
 
     @cached_property
     def _ordered(self) -> Array:
@@ -111,13 +138,14 @@ class Partition:
         """The likelihood's terms. A point without data is a member of its nearest site's block."""
         places, owner = self._ordered, np.zeros(len(self), int)
         found = [(np.arange(0), np.arange(self._ends[0]), 0)]
-        earlier = np.arange(len(self)) < self._ends[0]
+        anchors, earlier = np.arange(len(self._anchors)), np.arange(len(self)) < self._ends[0]
+        earlier[anchors] = False
         for level, (start, stop) in enumerate(zip(self._ends, self._ends[1:], strict=False), 1):
             tree = KDTree(places[:stop])
             for members in _compact(np.arange(start, stop), places, self.size):
-                near = _nearest(tree, places[members], earlier, self.neighbors)
+                near = _nearest(tree, places[members], earlier, self.neighbors - len(anchors))
                 owner[members], earlier[members] = len(found), True
-                found.append((near, members, level))
+                found.append((np.append(anchors, near), members, level))
         empty = np.setdiff1d(np.arange(len(self._everywhere)), self._seen)
         adopted = owner[self._tree.query(self._everywhere[empty])[1]]
         return [
@@ -128,9 +156,9 @@ class Partition:
         ]
 
     def cover(self, count: int) -> Array:
-        """The points of so many sites that are spread over the region."""
+        """The points of so many sites that are spread over the region, and of the anchors."""
         first = _maximin(self._ordered, min(count, len(self)))[:count]
-        return self.points(np.sort(first))
+        return self.points(np.union1d(first, np.arange(len(self._anchors))))
 
     def around(self, coords: Array, count: int) -> Array:
         """The points of about `count` sites near these places, and of coarser ones around them."""
@@ -181,7 +209,7 @@ class Partition:
     def _with_coarse(self, sites: Array) -> Array:
         """The points of these sites, the first few of all, and each level's nearest; in order."""
         wanted = np.zeros(len(self), bool)
-        wanted[sites] = wanted[: self.neighbors // 4] = True
+        wanted[sites] = wanted[: len(self._anchors) + self.neighbors // 4] = True
         for tree in self._coarse_trees:
             wanted[_nearest(tree, self._ordered[sites], ~wanted, self.neighbors // 10)] = True
         return self.points(np.flatnonzero(wanted))

@@ -26,8 +26,6 @@ from pystem.solvers.terms import Term, times_cov
 
 # An area that reaches into more tiles than this is predicted from sites all over it.
 _WIDE = 4
-# A process with so few knots is common to all sites.
-_COMMON = 8
 _KEPT_DRAWS = 2**26
 
 
@@ -116,12 +114,6 @@ class Tiles:
     def _wide(self) -> int:
         return 2 * (self._partition.size + self._partition.neighbors)
 
-    @cached_property
-    def _common(self) -> set[str]:
-        design = self._network.design
-        few = [p for p in design.processes if len(p.place(design.points).knots) <= _COMMON]
-        return {process.name for process in few if process.independent}
-
     def _root(self, beta_root: Array | None) -> Array:
         """A root of the joint covariance of β and of the pool's coefficients."""
         root = np.zeros((self._slopes, 0)) if beta_root is None else beta_root
@@ -131,7 +123,7 @@ class Tiles:
     def _runs(self, targets: Targets) -> Iterator[tuple[Array, Array, Array]]:
         """The points of each exact run, the places that it predicts, and its shares of them."""
         partition, count, rule = self._partition, len(targets.points), targets.points.rule
-        if targets.only is not None and self._common.issuperset(targets.only):
+        if targets.only is not None and partition.common.keys() >= set(targets.only):
             yield partition.cover(self._wide), np.arange(count), np.ones(count)
             return
         tiles, shares = partition.shares(targets.points.coords)
