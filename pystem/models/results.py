@@ -567,7 +567,8 @@ class PanelResults(MLEResults, Generic[P]):
             return wide(panel, draws[..., 0], panel.times.index[rows])
         if not panel.labelled:
             return draws
-        columns = pd.MultiIndex.from_product([panel.sites, range(count)])
+        # Several responses make pairs of the columns, which pandas 2 takes as one level only flat.
+        columns = pd.MultiIndex.from_product([panel.sites.to_flat_index(), range(count)])
         return pd.DataFrame(draws.reshape(nsimulations, -1), panel.times.index[rows], columns)
 
     # Fitted values and residuals

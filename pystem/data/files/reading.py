@@ -238,7 +238,9 @@ class _TableReader:
             days = (
                 pd.to_numeric(cells[rules.time], errors="coerce") + (raw.day_zero - DAY_ZERO).days
             )
-            cells = cells.assign(**{rules.time: days.astype(object).fillna(cells[rules.time])})
+            cells = cells.assign(
+                **{rules.time: days.astype(object).where(days.notna(), cells[rules.time])}
+            )
         roles = self.rules.site or rules.site, self.rules.time or rules.time
         self.rules = replace(self.rules, site=roles[0], time=roles[1])
         cells = cells.rename(columns={rules.site: roles[0], rules.time: roles[1]})

@@ -57,7 +57,7 @@ def test_components_and_shares(seed):
     model, params, dense = random_case(seed)
     results, data = model.smooth(params), dense.data
     components = data[["station", "day"]].merge(results.components())
-    for key, rows in components.groupby("component"):
+    for key, rows in components.groupby("component", observed=True):
         keys, regression = [key] * (key != "regression"), key == "regression"
         mean, cov = dense.predict(params, data, keys, regression)
         assert_allclose(rows["mean"], mean, atol=1e-8)
