@@ -9,8 +9,9 @@ linear predictor given all the other cells.
 """
 
 import copy
+import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -30,6 +31,8 @@ _MOST_SWEEPS, _REMEMBERED_SWEEPS, _LEAST_DAMPING = 150, 6, 0.1
 _LEAST_PRECISION = 1e-6
 _LONGEST_NEWTON_STEP = 1.5
 _NUDGE = 1e-4
+# A search extrapolates from so many answers, by at most this multiple of their differences.
+_REMEMBERED_ANSWERS, _FARTHEST_MIX = 4, 3.0
 
 
 Families = tuple[Family, ...]
@@ -285,16 +288,31 @@ class Approximation(ABC):
             np.broadcast_to(it, observed.shape)[observed] for it in (size, offset, below, which)
         ]
         self._search: tuple[float, float] | None = None
-        self._last: Array | None = None
+        self._start_given: Mapping[str, Any] | None = None
+        self._recent: list[tuple[Array, Array]] = []
+        self._best: tuple[float, Array, Array] | None = None
+
+    def best_start(self) -> dict[str, Any] | None:
+        """The state at the highest likelihood of a search, in plain values for `starting_from`."""
+        if self._best is None:
+            return None
+        _, y, state = self._best
+        return {"digest": self._digest(y), "state": state}
+
+    def starting_from(self, start: Mapping[str, Any] | None) -> Self:
+        """A copy that starts from a `best_start`, whenever its data begin with the same values."""
+        other = copy.copy(self)
+        vars(other).update(_start_given=start)
+        return other
 
     def for_search(self, share: float = 1e-3, least: float = _SETTLED) -> Self:
-        """A copy for a run of nearby parameters, which starts from its last pseudo-observations.
+        """A copy for a run of nearby parameters, which starts from its latest pseudo-observations.
 
         It stops once the discrepancy is below `least`, or is this `share` of the one that the new
         parameters caused. That is several times faster, but depends on the order of the calls.
         """
         other = copy.copy(self)
-        vars(other).update(_search=(share, least))
+        vars(other).update(_search=(share, least), _recent=[], _best=None)
         return other
 
     def condition(
@@ -309,18 +327,42 @@ class Approximation(ABC):
         """The posterior given the responses. In a search, LinAlgError unless it settles."""
         if noise_var is not None:
             raise ValueError("An approximation cannot stand inside another.")
-        theta, own = np.split(theta, [len(theta) - sum(len(it.kinds) for it in self.families)])
+        shared, own = np.split(theta, [len(theta) - sum(len(it.kinds) for it in self.families)])
         cells = ObservedCells(self.observed, values[self.observed], *self._known)
-        problem = _Problem(self.solver, cells, _at(self.families, own), theta, beta, profile)
+        problem = _Problem(self.solver, cells, _at(self.families, own), shared, beta, profile)
         with np.errstate(all="ignore"):
-            sweep = self._settle(
-                problem, self._start(problem) if self._last is None else self._last
-            )
+            start = self._foreseen(theta) if self._recent else self._first(problem)
+            sweep = self._settle(problem, start)
         if self._search:
             if not sweep.posterior.settled:
                 raise np.linalg.LinAlgError(f"{self.words} did not settle")
-            self._last = sweep.target
+            self._recent = [*self._recent, (theta.copy(), sweep.target)][-_REMEMBERED_ANSWERS:]
+            if self._best is None or sweep.posterior.llf > self._best[0]:
+                self._best = sweep.posterior.llf, cells.y, sweep.target
         return sweep.posterior
+
+    def _digest(self, y: Array) -> int:
+        words = " ".join([self.words, *(family.name for family in self.families)])
+        return zlib.crc32(words.encode() + y.tobytes())
+
+    def _first(self, problem: _Problem) -> Array:
+        state, given = self._start(problem), self._start_given
+        if given is not None:
+            count = given["state"].shape[1]
+            if given["digest"] == self._digest(problem.cells.y[:count]):
+                state[:, :count] = given["state"]
+        return state
+
+    def _foreseen(self, theta: Array) -> Array:
+        """The state at `theta`, if it is linear in the parameters through the recent answers."""
+        thetas, states = (np.array(part) for part in zip(*self._recent, strict=True))
+        scale = np.maximum(np.abs(thetas).max(axis=0), np.abs(theta)) + 1e-300
+        moves = (thetas[:-1] - thetas[-1]) / scale
+        mix = np.linalg.lstsq(moves.T, (theta - thetas[-1]) / scale, rcond=1e-3)[0]
+        mix *= np.abs(mix).max(initial=0) <= _FARTHEST_MIX
+        return self._guarded(
+            states[-1] + np.tensordot(mix, states[:-1] - states[-1], 1), states[-1]
+        )
 
     def _settle(self, problem: _Problem, state: Array) -> _Sweep:
         """Damped sweeps, sped up by Anderson's mix of the latest ones whose changes cancel best.

@@ -56,7 +56,7 @@ def confidence_limits(fit: Fit[Any], alpha: float) -> Array:
         centred = 2 * values - 3
         powers = 1.5 + np.tanh(np.arctanh(centred) + 2 * margins / (1 - centred**2)) / 2
         limits[kinds == "power"] = powers[kinds == "power"]
-    return np.asarray(limits)
+    return fit.spec.limits(fit, alpha, limits)
 
 
 def differentiate(function: Callable[[Array], Array], at: Array, moves: Array) -> Array:

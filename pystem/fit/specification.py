@@ -340,6 +340,10 @@ class Specification(ABC, Generic[P]):
     def covariance(self, fit: "Fit[P]", cov_type: str) -> Array:
         """The estimates' covariance. `fit.information` has a general way."""
 
+    def limits(self, fit: "Fit[P]", alpha: float, usual: Array) -> Array:
+        """The estimates' intervals, (parameters, 2), given those from their covariance."""
+        return usual
+
     def m_step(self, parameters: P, posterior: Any, free: Masks, profile: bool) -> P:
         """EM's next parameters. Without `profile`, the `profiled` fields take a step too."""
         raise NotApplicableError("This model has no M-step. Fit it by another method.")

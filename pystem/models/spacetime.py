@@ -531,7 +531,7 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
             `progress`, `callback` and the others of `StemModel.fit`. The default `cov_type`,
             "average", gives β the errors of generalised least squares, and the rest those of the
             average of the observed and the expected information. With another family or
-            `below_limit`, the default is "oim", the observed information.
+            `below_limit`, the observed information, "oim", takes its place.
         """
         solver = self._spec.assembly.gaussian_solver
         solver.executor = Executor(n_jobs, client, options.get("progress"))

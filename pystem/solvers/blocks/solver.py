@@ -205,6 +205,11 @@ class BlockPosterior:
         return np.asarray(form @ self._combination @ self._combination)
 
     @property
+    def curvature(self) -> Array:
+        """The blocks' summed average information, of which `information` is the sandwich."""
+        return _positive(self._sandwich["curvature"])
+
+    @property
     def information(self) -> Array:
         if self._searching:
             return _positive(self._known("curvature", summed=(_score,)))

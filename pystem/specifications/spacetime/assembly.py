@@ -47,8 +47,8 @@ def named_parts(parts: Any) -> dict[str, Part]:
 class Assembly:
     """The processes of `parts` on a `stack` of panels.
 
-    `learned` may pin the typical `variances` of the responses, their `correlations`, and what a
-    `PointReader` derives.
+    `learned` may pin the typical `variances` of the responses, their `correlations`, what a
+    `PointReader` derives, and the `start` of an approximation.
     """
 
     def __init__(
@@ -108,7 +108,7 @@ class Assembly:
     @cached_property
     def solver(self) -> Solver:
         """The solver for all the data."""
-        return self.stack.around(self.gaussian_solver, self.design())
+        return self._around(self.gaussian_solver, self.design())
 
     def solved_by(self, solver: GaussianSolver) -> "Assembly":
         """A copy with another `gaussian_solver`."""
@@ -116,12 +116,21 @@ class Assembly:
         other.gaussian_solver = solver
         return other
 
+    def starting_from(self, start: Mapping[str, Any] | None) -> "Assembly":
+        """A copy whose approximation starts from a `best_start`."""
+        other = self.solved_by(self.gaussian_solver)
+        other.learned = self.learned | {"start": start}
+        return other
+
     def solver_before(self, stop: int) -> Solver:
         """The solver for the data before the time at `stop`."""
         if np.isnan(self.stack.endog[stop:]).all():
             return self.solver
         design = self.design(stop)
-        return self.stack.around(self._chosen(design), design)
+        return self._around(self._chosen(design), design)
+
+    def _around(self, solver: GaussianSolver, design: Design) -> Solver:
+        return self.stack.around(solver, design, self.learned.get("start"))
 
     def _chosen(self, design: Design) -> GaussianSolver:
         return choose_solver(design, self._option, exact=bool(self.stack.gain_names))

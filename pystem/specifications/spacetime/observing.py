@@ -8,7 +8,7 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.data.inputs import with_sizes
 from pystem.data.panel import Panel
-from pystem.errors import InputError, warn
+from pystem.errors import InputError
 from pystem.families.base import IDENTITY, Family
 from pystem.families.catalogue import FAMILIES, as_family
 from pystem.fit.approximations import APPROXIMATIONS, Approximation
@@ -19,8 +19,6 @@ from pystem.specifications.arguments import checked_sizes, given_sizes
 CELL_OPTIONS = ("exposure", "trials", "below_limit")
 # Of the parts together on a log or logit scale, where the data have no unit.
 _LINK_VARIANCE = 1.0
-# Beside a standard deviation of 5 logits, the variance of a single trial hardly shows.
-_SATURATED = 25.0
 
 
 @dataclass(frozen=True)
@@ -110,16 +108,6 @@ def cell_options(family: Any, below_limit: Any = None, **sizes: Any) -> dict[str
     """Those of `exposure`, `trials` and `below_limit` that were given, if they suit the family."""
     flags = {} if below_limit is None else {"below_limit": below_limit}
     return given_sizes(as_family(family, FAMILIES), **sizes) | flags
-
-
-def warn_of_saturation(variance: float) -> None:
-    """Warn if the parts' `variance` on the logit scale is so large that only signs matter."""
-    if variance > _SATURATED:
-        warn(
-            f"The parts have the variance {variance:.3g} on the logit scale, so the data do not "
-            "fix the size of the coefficients, whose intervals cannot be trusted. This is common "
-            "with a few hundred values of 0 and 1. Hold the variances with fix_params."
-        )
 
 
 def censored_like(panel: Panel, endog: Array) -> Panel:

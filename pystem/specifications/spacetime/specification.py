@@ -19,7 +19,7 @@ from pystem.data.inputs import distance_of, require_variation
 from pystem.data.panel import Panel
 from pystem.data.requests import Grid
 from pystem.errors import InputError, NotApplicableError, warn
-from pystem.families.base import LOGIT, Family
+from pystem.families.base import Family
 from pystem.fit.approximations import Approximation
 from pystem.fit.complete_data import complete_information
 from pystem.fit.information import params_covariance
@@ -43,9 +43,9 @@ from pystem.specifications.spacetime.observing import (
     CELL_OPTIONS,
     Observing,
     censored_like,
-    warn_of_saturation,
 )
 from pystem.specifications.spacetime.predictor import PartsPredictor
+from pystem.specifications.spacetime.runaway import RUNAWAY, open_limits, runs_away
 from pystem.specifications.spacetime.stack import Stack, aligned
 
 _AVERAGE = "Covariance matrix calculated using the average of observed and expected information."
@@ -233,6 +233,14 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
             assembly.solver = cast(Approximation, assembly.solver).for_search(share, least)
         return other
 
+    def _after(self, search: Self) -> Self:
+        """A copy whose approximation starts where a search ended, also once it has been stored."""
+        if self.exact_score:
+            return self
+        other, start = copy.copy(self), cast(Approximation, search.assembly.solver).best_start()
+        other.assembly = self.assembly.starting_from(start)
+        return other
+
     def gradients(self, parameters: SpaceTimeParameters, posterior: Posterior) -> dict[str, Array]:
         return {"beta": posterior.beta_score, "theta": posterior.score}
 
@@ -283,9 +291,14 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
             # An approximation needs every cell's answer, which a sample of blocks does not give.
             stages = zip(rough * self.exact_score, (s.tolerance for s in solvers), strict=False)
             fit = maximize(last, start, fixed, options, rough=list(stages))
-        fit = replace(fit, spec=self, settings=settings)
-        if len(self.panels) == 1 and self.stack.observings[0].family.link == LOGIT:
-            warn_of_saturation(sum(self.predictor(fit).part_variances().values()))
+        fit = replace(fit, spec=self._after(last), settings=settings)
+        if runs_away(fit):
+            fit.report.update(converged=False, reason=RUNAWAY)
+            warn(
+                f"The fit did not converge: {RUNAWAY}. This is common with a few hundred values "
+                "of 0 and 1, and leaves the coefficients' intervals open. Hold the variances with "
+                "fix_params, or simplify the parts."
+            )
         perfect = fit.free & (self.layout.kinds() == "correlations") & (abs(fit.params) > _PERFECT)
         fit.report["boundary"] += compress(self.layout.names, perfect)
         parameters = fit.parameters
@@ -319,9 +332,8 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
         return SpaceTimeParameters(beta, theta + step)
 
     def covariance(self, fit: Fit[SpaceTimeParameters], cov_type: str) -> Array:
-        if cov_type != "average":
-            # Every score is differenced, so the first, from a cold start, must settle fully too.
-            return params_covariance(replace(fit, spec=self._searching(0.0, 1e-13)), cov_type)
+        if cov_type != "average" or not self.exact_score:
+            return self._differenced(fit, "oim" if cov_type == "average" else cov_type)
         free, beta = fit.free & ~fit.boundary, self.layout.positions("beta")
         variances = self.layout.kinds() == "variance"
         for part in split(self.processes, self.layout.positions("theta")):
@@ -345,13 +357,28 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
                 known[beta[-gains:]] &= (known | ~fit.free)[-gains:]
         return np.where(np.outer(known, known), cov, np.nan)
 
+    def _differenced(self, fit: Fit[SpaceTimeParameters], cov_type: str) -> Array:
+        """The covariance from differences of the score, in which β follows the other parameters."""
+        cov = params_covariance(replace(fit, spec=self._searching(0.0, 1e-13)), cov_type)
+        if self.shortcut and not self.exact_score:
+            blocks = fit.posterior.gaussian
+            shared = self.layout.positions("theta")[: len(blocks.information)]
+            cov = _widened(cov, shared, blocks.curvature, blocks.information)
+        if runs_away(fit):
+            kept = ~np.isin(self.layout.kinds(), ("real", "variance"))
+            cov = np.where(np.outer(kept, kept), cov, np.nan)
+        return cov
+
+    def limits(self, fit: Fit[SpaceTimeParameters], alpha: float, usual: Array) -> Array:
+        if fit.cov_type != "none" and runs_away(fit):
+            usual[self.layout.positions("beta")] = open_limits(fit, alpha)
+        return usual
+
     def cov_type(self, given: str | None, free: Array) -> str:
-        # An approximation's average information is that of its pseudo-observations alone.
-        usual = "average" if self.exact_score or self.shortcut else "oim"
-        if (chosen := super().cov_type(given or usual, free)) in (
-            usual,
-            "none",
-        ) or not self.shortcut:
+        usual = "average" if self.exact_score else "oim"
+        # An approximation's average information takes its pseudo-observations for data.
+        chosen = super().cov_type(given if given and given != "average" else usual, free)
+        if chosen in (usual, "none") or not self.shortcut:
             return chosen
         raise InputError(
             f"With {self.shortcut}, cov_type={given!r} would give errors that are too small. Leave "
@@ -564,6 +591,20 @@ class _Continued:
         value = getattr(self._whole, name)
         additive = name in ("llf", "score", "beta_score")
         return value - getattr(self._earlier(), name) if additive else value
+
+
+def _widened(cov: Array, positions: Array, curvature: Array, information: Array) -> Array:
+    """`cov`, widened at these `positions` by as much as a sandwich is less than its curvature."""
+    known = cov.diagonal()[positions] > 0
+    own, inner = positions[known], np.ix_(known, known)
+    root = np.linalg.cholesky(cov[np.ix_(own, own)])
+    # In these units the estimates have a unit covariance.
+    curvature, information = (root.T @ each[inner] @ root for each in (curvature, information))
+    values, vectors = np.linalg.eigh(curvature)
+    half = (vectors * np.sqrt(np.abs(values))) @ vectors.T
+    path = np.linalg.solve(root, cov[own])
+    excess = half @ _inverse(information)[0] @ half - np.eye(len(own))
+    return np.asarray(cov + path.T @ excess @ path)
 
 
 def _inverse(information: Array) -> tuple[Array, Array]:

@@ -197,7 +197,7 @@ class Stack:
 
     # The likelihood
 
-    def around(self, solver: Solver, design: Design) -> Solver:
+    def around(self, solver: Solver, design: Design, start: Mapping[str, Any] | None) -> Solver:
         """The solver for these data, from that for Gaussian ones without gains."""
         if count := len(self.gain_names):
             if not solver.exact:
@@ -214,7 +214,7 @@ class Stack:
         below = np.hstack([panel.below_limit for panel in self.panels])
         families = [observing.family for observing in self.observings]
         known = sizes, self.offset, below, design.points.response
-        return self.approximation(solver, families, design.observed, *known)
+        return self.approximation(solver, families, design.observed, *known).starting_from(start)
 
     def left_out(self, posterior: Any, theta: Array, response: int) -> Moments:
         """A response's linear predictor in each observed cell, given all the other cells."""

@@ -103,7 +103,46 @@ def test_presence_data_that_fix_no_scale_are_flagged():
     table = simulated(Binomial(), 6, 10)
     table = table.assign(size=1, z=1.0 * (table["site"] % 2 == 0))
     with pytest.warns(PystemWarning, match="do not fix the size"):
-        build(table, Binomial(), "z ~ 1", parts=[Site("permanent")]).fit(maxiter=10)
+        build(table, Binomial(), "z ~ 1", parts=[Site("permanent")]).fit()
+
+
+def test_a_variance_that_runs_away_is_no_convergence_and_opens_the_intervals(tmp_path):
+    table = simulated(Binomial()).assign(size=1)
+    table["z"] = 1.0 * (table["link"] + table["wind"] > 0.5)  # Signs, with no error of their own.
+    model = build(table, Binomial())
+    with pytest.warns(PystemWarning, match="do not fix the size"):
+        results = model.fit()
+    assert not results.mle_retvals["converged"]
+    assert results.bse[["wind", "f.var"]].isna().all()
+    pystem.save(results, tmp_path / "fit")
+    lower, upper = pystem.load(tmp_path / "fit").conf_int().loc["wind"]
+    assert lower > 0
+    assert upper == np.inf
+    # The interval holds every slope that a likelihood-ratio test accepts.
+    with model.fix_params({"wind": lower}):
+        assert 2 * (results.llf - model.fit().llf) > stats.chi2.ppf(0.95, 1)
+    with model.fix_params({"f.var": 30.0}):
+        assert model.fit().mle_retvals["converged"]
+
+
+def test_errors_under_blocks_allow_for_the_approximation_and_for_the_variance():
+    table = simulated(Binomial(), 16, 30)
+    exact = build(table, Binomial()).fit(cov_type="average")
+    blocks = build(table, Binomial(), solver=pystem.Blocks(size=4, neighbors=8))
+    assert exact.cov_type == "oim"
+    found, expected = blocks.smooth(exact.params).cov_params(), exact.cov_params()
+    assert_allclose(np.diag(found), np.diag(expected), rtol=0.1)
+    assert found.loc["wind", "f.var"] == pytest.approx(expected.loc["wind", "f.var"], rel=0.1)
+
+
+def test_a_fit_and_its_stored_copy_start_where_the_search_ended(tmp_path, monkeypatch):
+    results = fitted(Poisson())
+    pystem.save(results, tmp_path / "fit")
+    assert pystem.load(tmp_path / "fit").llf == results.llf
+    monkeypatch.setattr(approximations, "_MOST_SWEEPS", 1)
+    assert pystem.load(tmp_path / "fit").llf == pytest.approx(results.llf, abs=1e-6)
+    with pytest.warns(ConvergenceWarning, match="did not settle"):
+        results.model.smooth(results.params)
 
 
 def test_an_offset_is_an_exposure():
