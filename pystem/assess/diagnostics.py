@@ -15,6 +15,8 @@ from pystem.predict.forecast import SiteForecast
 from pystem.spatial.distance import distances
 
 _MOST_BINS = 10_000
+# The values to simulate for the variogram of quantile residuals: in all, and for one cell.
+_RANK_DRAWS, _MOST_REPEATS = 20_000, 100
 # A count's distribution function is known to about this.
 _LEAST_TAIL = 1e-12
 # Lasting differences are reported if they are both large and certain.
@@ -47,7 +49,7 @@ def quantile_residuals(fit: Fit[Any], rng: np.random.Generator) -> Array:
         values = np.where(observed, fit.panel.endog, float(not (family and family.discrete)))
         ranks = forecast.values.rank(values, uniforms := rng.random(values.shape))
     ranks = np.where(below, uniforms * ranks, ranks)
-    return np.where(observed, ndtri(ranks.clip(_LEAST_TAIL, 1 - _LEAST_TAIL)), np.nan)
+    return np.where(observed, _normal_scores(ranks), np.nan)
 
 
 def lasting_differences(fit: Fit[Any]) -> list[str]:
@@ -73,6 +75,11 @@ def lasting_differences(fit: Fit[Any]) -> list[str]:
         "this model allows. Intervals for site covariates and for averages over time are then too "
         "short. pystem.SpaceTimeModel allows for such differences."
     ]
+
+
+def is_ranked(fit: Fit[Any]) -> bool:
+    """Whether the variogram is that of the quantile residuals."""
+    return fit.spec.ranked_variogram and fit.spec.approximation is not None
 
 
 def variogram(fit: Fit[Any], bins: Any, max_distance: float | None) -> pd.DataFrame:
@@ -165,7 +172,7 @@ def _pair_sums(fit: Fit[Any]) -> tuple[Array, Array, Array]:
 
     They sum 1, half the squared difference of the two `_errors`, and its expectation.
     """
-    ones, errors, variances, covs = _errors(fit)
+    ones, errors, variances, covs = _ranks(fit) if is_ranked(fit) else _errors(fit)
     empirical = _half_differences((errors**2).T @ ones, errors.T @ errors)
     return ones.T @ ones, empirical, _half_differences(variances.T @ ones, covs)
 
@@ -176,8 +183,7 @@ def _errors(fit: Fit[Any]) -> tuple[Array, Array, Array, Array]:
     With a family, each error is taken over its standard deviation. The first time with data is
     left out: its errors reflect the initial distribution, whose variance is not fitted.
     """
-    forecast, used = SiteForecast.one_step(fit), fit.spec.observed.copy()
-    used[used.any(axis=1).argmax()] = False
+    forecast, used = SiteForecast.one_step(fit), _after_first(fit.spec.observed)
     variances = np.where(used, forecast.values.variance, 0.0)
     weights = ones = used * 1.0
     if fit.family is not None:
@@ -191,6 +197,52 @@ def _errors(fit: Fit[Any]) -> tuple[Array, Array, Array, Array]:
                 each = np.nan_to_num(forecast.covariances(rows))
                 covs += np.einsum("ti,tij,tj->ij", weights[rows], each, weights[rows])
     return ones, errors, variances * weights**2, covs
+
+
+def _ranks(fit: Fit[Any]) -> tuple[Array, Array, Array, Array]:
+    """`_errors` for quantile residuals. A few cells would carry most of Pearson's squares.
+
+    By Mehler's formula their correlation is a power series in that of the linear predictors. Its
+    coefficients are each residual's on the Hermite polynomials, and come from simulated values.
+    """
+    forecast, used = SiteForecast.one_step(fit), _after_first(fit.spec.observed)
+    rng, scale, panel = np.random.default_rng(0), forecast.scale, fit.panel
+    errors = np.where(used, quantile_residuals(fit, rng), 0.0)
+    with fit.computing():
+        variances = fit.predictor.at_sites(forecast.rows, "predicted", False)[1]
+    repeats = int(np.clip(_RANK_DRAWS // max(used.sum(), 1), 1, _MOST_REPEATS))
+    limit = panel.endog[panel.below_limit].min() if panel.below_limit.any() else -np.inf
+    limits = np.where(panel.below_limit, panel.endog, limit)
+    center, variance, sizes, limits = (
+        np.tile(each[used], repeats)
+        for each in (forecast.center, variances, forecast.sizes, limits)
+    )
+    normal, uniforms = rng.standard_normal(len(center)), rng.random(len(center))
+    drawn = scale.draw(center + np.sqrt(variance) * normal, sizes, rng)
+    ranks = scale.distribution(center, variance, sizes).rank(np.maximum(drawn, limits), uniforms)
+    scores = _normal_scores(np.where(drawn < limits, uniforms * ranks, ranks))
+    terms = np.zeros((2, *used.shape))
+    polynomials = np.array([normal, (normal**2 - 1) / np.sqrt(2)])
+    terms[:, used] = (polynomials * scores).reshape(2, repeats, -1).mean(axis=1)
+    weights = np.divide(1, np.sqrt(variances), np.zeros(used.shape), where=used & (variances > 0))
+    covs = np.zeros((used.shape[1],) * 2)
+    with fit.computing():
+        for rows in time_chunks(len(used), covs.size):
+            each = np.nan_to_num(fit.predictor.site_covariances(rows, "predicted", False))
+            each *= weights[rows, :, None] * weights[rows, None]
+            for power, term in enumerate(terms[:, rows], 1):
+                covs += np.einsum("ti,tij,tj->ij", term, each**power, term)
+    return used * 1.0, errors, used * 1.0, covs
+
+
+def _normal_scores(ranks: Array) -> Array:
+    return np.asarray(ndtri(ranks.clip(_LEAST_TAIL, 1 - _LEAST_TAIL)))
+
+
+def _after_first(observed: Array) -> Array:
+    used = observed.copy()
+    used[used.any(axis=1).argmax()] = False
+    return used
 
 
 def _edges(bins: Any, max_distance: Any, largest: float) -> Array:

@@ -21,6 +21,9 @@ from pystem.data.formula import FormulaDesign
 from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError, require_memory
 
+# With fewer visits to the average place the data are a survey, whose places are no stations.
+SURVEY_VISITS = 1.5
+
 
 @dataclass(frozen=True, eq=False)
 class Panel:

@@ -169,12 +169,15 @@ class Specification(ABC, Generic[P]):
         The fields of `P` that `condition` can solve for.
     rooted
         The fields whose error `mean_root` holds, and so predictions include.
+    ranked_variogram
+        Whether the variogram of a family's data is of quantile residuals, not of Pearson's.
     """
 
     default_method: ClassVar[str] = "em"
     cov_types: ClassVar[Mapping[str, str]] = COV_TYPES
     profiled: ClassVar[tuple[str, ...]] = ("beta",)
     rooted: ClassVar[tuple[str, ...]] = ("beta",)
+    ranked_variogram: ClassVar[bool] = False
     carried: Carried | None = None
 
     def __init__(

@@ -674,8 +674,9 @@ class PanelResults(MLEResults, Generic[P]):
     def variogram(self, bins: Any = 15, *, max_distance: float | None = None) -> pd.DataFrame:
         """The spatial variogram of the one-step residuals, and what the model expects it to be.
 
-        The residuals are `resid`; for counts, each over its standard deviation. The first time with
-        data is left out, since its errors reflect only the initial distribution.
+        The residuals are `resid`; for a `FieldModel`'s counts, each over its standard deviation.
+        A `SpaceTimeModel` with a family or detection limits uses `quantile_residuals`. The first
+        time with data is left out, since its errors reflect only the initial distribution.
 
         Parameters
         ----------
@@ -955,6 +956,7 @@ class PanelResults(MLEResults, Generic[P]):
         sphere = self._fit.spec.distance == "great_circle"
         units = "km" if sphere else "units of " + ", ".join(map(str, panel.coord_names))
         subject = "the Pearson residuals" if self._fit.family is not None else panel.response_name
+        subject = "the quantile residuals" if diagnostics.is_ranked(self._fit) else subject
         ylabel = literal(f"Semivariance of {subject}")
         xlabel = with_units("Distance", units)
         return drawing.plot_variogram(table, xlabel=xlabel, ylabel=ylabel, ax=ax)

@@ -521,8 +521,8 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
             A fit that is cut short warns, and has ``mle_retvals["converged"]`` false.
         tol : float, optional
             Stop when about this much log-likelihood is left to gain; with Student's t, whose score
-            is approximate, 100 times as much. By default that is 1e-4, or
-            0.1 with the block solver.
+            is approximate, 100 times as much, up to 0.1. By default that is 1e-4, or 0.1 with the
+            block solver.
         n_jobs, client : optional
             For the block solver: a number of processes (-1 for one on each core), or a
             ``dask.distributed.Client``. They also serve the results' standard errors and

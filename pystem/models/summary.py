@@ -16,6 +16,7 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
 from pystem._arrays import check_alpha
+from pystem.data.panel import SURVEY_VISITS
 from pystem.fit.specification import Fit
 
 _WIDTH = 78
@@ -130,7 +131,7 @@ def summarize(
         ("No. Sites:", f"{len(panel.sites):,}"),
         ("No. Times:", f"{len(panel.times):,}"),
         ("No. Observations:", f"{fit.spec.count:,}"),
-        ("Missing:", f"{1 - fit.spec.count / panel.endog.size / (1 + len(others)):.1%}"),
+        _coverage(fit),
         ("Log Likelihood:", f"{results.llf:.3f}"),
         ("AIC:", f"{results.aic:.3f}"),
         ("BIC:", f"{results.bic:.3f}"),
@@ -143,6 +144,16 @@ def summarize(
     if len(results.params):
         tables.append(_parameter_table(results, fit, alpha))
     return TextSummary(tables, [*_notes(results, fit), *findings])
+
+
+def _coverage(fit: Fit[Any]) -> tuple[str, str]:
+    """The share of gaps. A survey, which does not return to its places, has no such thing."""
+    seen = ~np.isnan([panel.endog for panel in fit.spec.panels])
+    visits = seen.any(axis=0).sum(axis=0)
+    visits = visits[visits > 0]
+    if len(fit.panel.times) > 1 and len(visits) > 1 and visits.mean() < SURVEY_VISITS:
+        return "Visits per Site:", f"{visits.mean():.2f}"
+    return "Missing:", f"{1 - seen.mean():.1%}"
 
 
 def _parameter_table(results: Any, fit: Fit[Any], alpha: float) -> Any:

@@ -33,6 +33,9 @@ _CHUNK, _WAITING, _HELD = 2**19, 2**23, 2**24
 _WIDEST = 512
 # The block solver makes a tile's draws for each piece that reaches it, so its pieces are wider.
 _TILED = 16
+# A total's spread is unreliable with this relative Monte Carlo error. Normal draws stay below it,
+# if there are so many.
+_UNSTEADY, _ENOUGH = 0.15, 100
 
 
 @dataclass(frozen=True)
@@ -123,6 +126,12 @@ def aggregate(
     summary = _Summary(job, draws, present.shape)
     tasks = range(len(job.sections) * len(job.batches))
     executor.run(job, tasks, summary.receive, "Aggregate", unit="batches")
+    if summary.unsteady:
+        warn(
+            f"A few extreme draws dominate {summary.unsteady:,} of these totals, so their mean, "
+            "mean_se and mc_se are unreliable. Their intervals are not affected. Ask for more "
+            "draws, and look for places whose covariates lie outside those of the data."
+        )
     table = _labelled(labels, periods, summary.columns)[present.ravel()]
     if labels.index.name is None and labels.index.equals(pd.RangeIndex(len(labels))):
         table = table.reset_index(drop=True)
@@ -200,6 +209,7 @@ class _Summary:
         self._job, self._draws, self._shape = job, draws, shape
         self._waiting: dict[int, dict[int, Array]] = {}
         self.columns: dict[str, Array] = {}
+        self.unsteady = 0
 
     def receive(self, task: int, figures: Array) -> None:
         """Take the result of a task."""
@@ -213,6 +223,11 @@ class _Summary:
         # A further draw falls below the k-th smallest with probability k / (draws + 1).
         beyond = max(int((draws + 1) * job.question.alpha / 2 + 1e-9) - 1, 0)
         mean, spread = figures.mean(axis=0), figures.std(axis=0, ddof=1)
+        if job.question.total and job.statistic.plain and draws >= _ENOUGH:
+            squares = (figures - mean) ** 2
+            noise = squares.std(axis=0) / np.sqrt(draws) / 2
+            unsteady = (noise > _UNSTEADY * spread**2) & (spread > 1e-9 * abs(mean))
+            self.unsteady += int(unsteady.sum())
         lower, upper = np.where(np.isnan(mean), np.nan, figures[[beyond, -1 - beyond]])
         found = {"mean": mean, "mean_se": spread, "mean_ci_lower": lower, "mean_ci_upper": upper}
         if (limit := job.question.exceed) is not None:

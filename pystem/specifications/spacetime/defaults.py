@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.data.panel import Panel
+from pystem.data.panel import SURVEY_VISITS, Panel
 from pystem.parts import Common, Cycle, Field, Nugget, Site
 from pystem.parts.catalogue import Part
 from pystem.specifications.spacetime.assembly import Assembly, named_parts
@@ -17,8 +17,6 @@ from pystem.specifications.spacetime.stack import Stack
 
 # Each slope that varies costs a state and two parameters.
 _MOST_SLOPES = 5
-# With fewer visits to the average place the data are a survey, whose places are no stations.
-_SURVEY_VISITS = 1.5
 _DAY = pd.Timedelta("24h")
 
 
@@ -52,7 +50,7 @@ def _network(stack: Stack, observed: Array) -> list[Part]:
         return [Common("ar1"), *map(Common, cycles)]
     parts: list[Part] = [Field("ar1"), Common("ar1")]
     parts += [pattern(cycle) for cycle in cycles for pattern in (Common, Field)]
-    if observed.sum() < _SURVEY_VISITS * sites:
+    if observed.sum() < SURVEY_VISITS * sites:
         return [*parts, Field("permanent")]
     terms = [_site_terms(panel)[:_MOST_SLOPES] for panel in stack.panels]
     for term in dict.fromkeys(term for own in terms for term in own):
@@ -71,7 +69,7 @@ def _instruments(stack: Stack, observed: Array) -> list[Part]:
             continue
         confined = {"responses": _some(stack, stack.biased[:, source]), "source": name}
         parts.append(Common("ar1", **confined))
-        if sites > 1 and own.sum() >= _SURVEY_VISITS * sites:
+        if sites > 1 and own.sum() >= SURVEY_VISITS * sites:
             parts += [Site("ar1", **confined), Site("permanent", **confined)]
     return parts
 

@@ -53,6 +53,7 @@ _APPROXIMATIONS = {"ep": "expectation propagation", "laplace": "Laplace"}
 # A parameter whose information, scaled to a unit diagonal, is below this is not determined.
 _FLAT = 1e-9
 _THINNED = 75
+_ROUGHEST = 0.1
 # With this error, a correlation's interval spans most of (-1, 1), and a gain's a factor of 7.
 _VAGUE = 0.5
 # A correlation beyond this is at its bound, to within the tolerance of the search.
@@ -86,7 +87,7 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
     response if that is `viewed`; otherwise one must be chosen first, by `viewing`.
     """
 
-    default_method = "quasi_newton"
+    default_method, ranked_variogram = "quasi_newton", True
     cov_types: ClassVar[Mapping[str, str]] = {"average": _AVERAGE, **COV_TYPES}
 
     def __init__(
@@ -285,7 +286,8 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
     ) -> Fit[SpaceTimeParameters]:
         settings = options.settings
         if not all(each.family.log_concave for each in self.stack.observings):
-            options = replace(options, tol=100 * options.tol)  # Its score is not known any better.
+            # Its score is not known any better.
+            options = replace(options, tol=max(options.tol, min(100 * options.tol, _ROUGHEST)))
         with self.assembly.gaussian_solver.searching(self.stack.values) as solvers:
             *rough, last = (self._searching(1e-3, options.tol / 1000, each) for each in solvers)
             # An approximation needs every cell's answer, which a sample of blocks does not give.

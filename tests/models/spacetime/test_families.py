@@ -1,5 +1,7 @@
 """SpaceTimeModel with other than plain Gaussian data, from the fit to what users do with it."""
 
+import re
+import warnings
 from dataclasses import dataclass
 from functools import cache
 from typing import ClassVar
@@ -218,6 +220,14 @@ def test_blocks_with_all_their_neighbours_are_exact(family):
     assert_allclose(*(fit.krige(table.tail(2))["mean"] for fit in (exact, blocks)), atol=1e-4)
 
 
+@pytest.mark.parametrize("family", FAMILIES, ids=repr)
+def test_a_fit_by_blocks_nearly_reaches_the_exact_maximum(family):
+    exact = fitted(family)
+    blocks = build(simulated(family), family, solver=pystem.Blocks(size=2, neighbors=5)).fit()
+    assert blocks.mle_retvals["converged"]
+    assert exact.model.loglike(blocks.params) > exact.llf - 0.5  # Within one standard error.
+
+
 def test_gaussian_outliers_are_predictions_without_the_cell():
     table, given = simulated(StudentT(0.3, 3.0), 4, 5), TRUTH | {"e.var": 0.1}
     options = {"family": "gaussian", "parts": {"f": Field("ar1"), "e": Nugget()}}
@@ -285,12 +295,39 @@ def test_a_survey_has_no_sites_and_lacks_years():
     assert 1 < results.conf_int().loc["power"][0] < 1.5 < results.conf_int().loc["power"][1] < 2
     assert np.isfinite(results.quantile_residuals()).sum(axis=None).sum() == 90
     assert len(results.bootstrap(2, rng=0).draws) == 2
+    assert "Missing" not in (summary := str(results.summary()))
+    assert re.search(r"Visits per Site: +1\.00", summary)
     cells = pd.DataFrame({"x": [10, 25, 40], "y": 25, "area": [1.0, 2.0, 4.0]})
     index = results.aggregate(cells, times=[2022], regions="all", weights="area", total=True, rng=0)
     expected = results.krige(cells, times=[2022], scale="original")["mean"] @ cells["area"]
     assert index["mean"].item() == pytest.approx(expected, abs=4 * index["mc_se"].item())
     default = pystem.SpaceTimeModel.from_formula("catch ~ C(year) + x", survey(), **keys)
     assert list(default.parts.values()) == [Field("ar1"), Field("permanent")]
+
+
+def test_an_index_that_a_few_draws_dominate_says_so():
+    model, cells = build(simulated(Poisson()), Poisson(), "z ~ 1"), {"x": [500, 510], "y": 50}
+    options = {"times": [3], "regions": "all", "total": True, "rng": 0}
+    with warnings.catch_warnings(action="error"):
+        model.smooth([0.5, 0.1, 30, 0.7]).aggregate(pd.DataFrame(cells), **options)
+    with pytest.warns(PystemWarning, match="dominate 1 of these totals"):
+        model.smooth([0.5, 9.0, 30, 0.7]).aggregate(pd.DataFrame(cells), **options)
+
+
+@pytest.mark.parametrize("censored", [False, True])
+def test_the_variogram_of_skewed_data_follows_the_fitted_one(censored):
+    rng, places = np.random.default_rng(0), np.array([0, 3, 20, 90])
+    space = 4 * np.exp(-np.abs(places - places[:, None]) / 30)
+    link = rng.multivariate_normal(np.zeros(4), space, 600).ravel()
+    time, site = np.indices((600, 4)).reshape(2, -1)
+    table = pd.DataFrame({"site": site, "time": time, "x": places[site], "y": 0, "size": 1})
+    family, options = (Gamma(0.5), {"below_limit": "low"}) if censored else (Tweedie(3.0), {})
+    table = limited(table.assign(z=family.draw(link, 1.0, rng)), float(censored))
+    model = build(table, family, "z ~ 1", parts=[Field()], **options)
+    found = model.smooth([0, 4, 30, *family.values]).variogram([0, 5, 30, 100])
+    # A mean of n halved squares has the relative error sqrt(2 / n), and the fitted one a little.
+    assert_allclose(found["empirical"], found["fitted"], rtol=4 * (2 / 600) ** 0.5)
+    assert found["fitted"][0] < 0.7 * found["fitted"][2]
 
 
 @dataclass(frozen=True)
