@@ -193,7 +193,7 @@ class Filter:
                         raise np.linalg.LinAlgError("not positive definite")
                     _triangular(step.whitener, step.gain)
                     cov -= step.gain.T @ step.gain  # NumPy computes one triangle.
-                settled = repeats[time] and _close(cov, last)
+                settled = repeats[time] and _close(cov, last, self.shock.diagonal())
             elif not time % self._stride and np.may_share_memory(cov, spare):
                 cov = cov.copy()
             self._steps.append(step)
@@ -342,8 +342,12 @@ def _add_product(
         dgemm(factor, right.T, left.T, 1.0, total.T, 0, transposed, 1)
 
 
-def _close(new: Array, old: Array) -> bool:
-    diagonal = np.abs(new.diagonal())
+def _close(new: Array, old: Array, added: Array | float = 0.0) -> bool:
+    """Whether they differ by little beside the diagonal, and beside what is next `added` to it.
+
+    States that are seen without error have a filtered covariance of rounding errors alone.
+    """
+    diagonal = np.abs(new.diagonal()) + added
     if (np.abs(new.diagonal() - old.diagonal()) > _SETTLED * diagonal).any():
         return False
     return bool(((new - old) ** 2 <= np.outer(_SETTLED**2 * diagonal, diagonal)).all())

@@ -70,6 +70,7 @@ CASES = {
     "settles": lambda: random_case(
         11, [Field("ar1"), Common("permanent"), Site(), Nugget()], places=3, times=45, gaps=0
     ),
+    "settles without noise": lambda: random_case(11, [Field("ar1")], places=8, times=30, gaps=0),
     "cycle": lambda: random_case(12, [Field(Cycle(3)), Site("permanent"), Nugget()], times=12),
 }
 # Those with a fast path, and the smoother that it takes.
@@ -242,11 +243,12 @@ def test_the_fast_paths_are_taken_and_give_draws(name, case):
     test_draws_have_the_posterior_moments(case, StackedSolver)
 
 
-def test_covariances_that_have_settled_are_not_computed_again(monkeypatch):
+@pytest.mark.parametrize("name", ["settles", "settles without noise"])
+def test_covariances_that_have_settled_are_not_computed_again(monkeypatch, name):
     factored, factor = [], kalman_filter.dpotrf
     monkeypatch.setattr(kalman_filter, "dpotrf", lambda *x: factored.append(1) or factor(*x))
-    case_named("settles").condition(KalmanSolver)
-    assert 3 < len(factored) < 25
+    case_named(name).condition(KalmanSolver)
+    assert 1 < len(factored) < 25
 
 
 def test_without_data_the_posterior_is_the_prior():
