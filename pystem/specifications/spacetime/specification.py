@@ -22,7 +22,6 @@ from pystem.errors import InputError, NotApplicableError, warn
 from pystem.families.base import Family
 from pystem.fit.approximations import Approximation
 from pystem.fit.complete_data import complete_information
-from pystem.fit.information import params_covariance
 from pystem.fit.maximize import maximize
 from pystem.fit.specification import (
     COV_TYPES,
@@ -47,11 +46,14 @@ from pystem.specifications.spacetime.observing import (
 from pystem.specifications.spacetime.predictor import PartsPredictor
 from pystem.specifications.spacetime.runaway import RUNAWAY, open_limits, runs_away
 from pystem.specifications.spacetime.stack import Stack, aligned
+from pystem.specifications.spacetime.standard_errors import (
+    average_covariance,
+    differenced_covariance,
+    partial_inverse,
+)
 
 _AVERAGE = "Covariance matrix calculated using the average of observed and expected information."
 _APPROXIMATIONS = {"ep": "expectation propagation", "laplace": "Laplace"}
-# A parameter whose information, scaled to a unit diagonal, is below this is not determined.
-_FLAT = 1e-9
 _THINNED = 75
 _ROUGHEST = 0.1
 # With this error, a correlation's interval spans most of (-1, 1), and a gain's a factor of 7.
@@ -320,12 +322,11 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
         updated, sites = [], self.assembly.reader.sites
         for process, theta, score, flags in zip(self.processes, *pieces, strict=True):
             information = complete_information(process, theta, sites, len(self.panel.times))
-            step = np.zeros(len(theta))
-            step[flags] = _inverse(information[np.ix_(flags, flags)])[0] @ score[flags]
-            updated.append((theta, step))
+            updated.append(
+                (theta, partial_inverse(information, flags)[1] @ np.where(flags, score, 0))
+            )
         if own := len(parameters.theta) - len(start_of(self.processes)):
-            flags = free["theta"][-own:]
-            inverse = _inverse(posterior.information[-own:, -own:] * np.outer(flags, flags))[0]
+            inverse = partial_inverse(posterior.information[-own:, -own:], free["theta"][-own:])[1]
             updated.append((parameters.theta[-own:], inverse @ posterior.score[-own:]))
         theta, step = map(np.concatenate, zip(*updated, strict=True))
         beta = posterior.beta + posterior.beta_cov(free["beta"]) @ posterior.beta_score
@@ -334,42 +335,10 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
         return SpaceTimeParameters(beta, theta + step)
 
     def covariance(self, fit: Fit[SpaceTimeParameters], cov_type: str) -> Array:
-        if cov_type != "average" or not self.exact_score:
-            return self._differenced(fit, "oim" if cov_type == "average" else cov_type)
-        free, beta = fit.free & ~fit.boundary, self.layout.positions("beta")
-        variances = self.layout.kinds() == "variance"
-        for part in split(self.processes, self.layout.positions("theta")):
-            # Nothing speaks of the range or the memory of a part that has vanished.
-            if variances[part].any() and fit.boundary[part][variances[part]].all():
-                free[part] = False
-        cov = np.zeros((len(free),) * 2)
-        cov[np.ix_(beta, beta)] = fit.posterior.beta_cov(fit.masks["beta"])
-        moving, known = free.copy(), free.copy()
-        moving[beta] = False
-        if moving.any():
-            own, slopes = moving[len(beta) :], np.zeros((len(beta), len(free) - len(beta)))
-            if gains := len(self.stack.gain_names):
-                information, slopes = fit.posterior.profiled(fit.masks["beta"])
-            else:
-                information = fit.posterior.information
-            inverse, known[moving] = _inverse(information[np.ix_(own, own)])
-            path = np.vstack([slopes, np.eye(len(own))])[:, own]
-            cov += path @ inverse @ path.T
-            if gains:  # An offset is known no better than its gain.
-                known[beta[-gains:]] &= (known | ~fit.free)[-gains:]
-        return np.where(np.outer(known, known), cov, np.nan)
-
-    def _differenced(self, fit: Fit[SpaceTimeParameters], cov_type: str) -> Array:
-        """The covariance from differences of the score, in which β follows the other parameters."""
-        cov = params_covariance(replace(fit, spec=self._searching(0.0, 1e-13)), cov_type)
-        if self.shortcut and not self.exact_score:
-            blocks = fit.posterior.gaussian
-            shared = self.layout.positions("theta")[: len(blocks.information)]
-            cov = _widened(cov, shared, blocks.curvature, blocks.information)
-        if runs_away(fit):
-            kept = ~np.isin(self.layout.kinds(), ("real", "variance"))
-            cov = np.where(np.outer(kept, kept), cov, np.nan)
-        return cov
+        if cov_type == "average" and self.exact_score:
+            return average_covariance(fit, self.processes, len(self.stack.gain_names))
+        nearby = self._searching(0.0, 1e-13)
+        return differenced_covariance(fit, nearby, "oim" if cov_type == "average" else cov_type)
 
     def limits(self, fit: Fit[SpaceTimeParameters], alpha: float, usual: Array) -> Array:
         if fit.cov_type != "none" and runs_away(fit):
@@ -593,27 +562,3 @@ class _Continued:
         value = getattr(self._whole, name)
         additive = name in ("llf", "score", "beta_score")
         return value - getattr(self._earlier(), name) if additive else value
-
-
-def _widened(cov: Array, positions: Array, curvature: Array, information: Array) -> Array:
-    """`cov`, widened at these `positions` by as much as a sandwich is less than its curvature."""
-    known = cov.diagonal()[positions] > 0
-    own, inner = positions[known], np.ix_(known, known)
-    root = np.linalg.cholesky(cov[np.ix_(own, own)])
-    # In these units the estimates have a unit covariance.
-    curvature, information = (root.T @ each[inner] @ root for each in (curvature, information))
-    values, vectors = np.linalg.eigh(curvature)
-    half = (vectors * np.sqrt(np.abs(values))) @ vectors.T
-    path = np.linalg.solve(root, cov[own])
-    excess = half @ _inverse(information)[0] @ half - np.eye(len(own))
-    return np.asarray(cov + path.T @ excess @ path)
-
-
-def _inverse(information: Array) -> tuple[Array, Array]:
-    """The inverse on the directions that have curvature, and flags for what it determines."""
-    scale = np.sqrt(np.maximum(information.diagonal(), 0))
-    scale[scale == 0] = np.inf
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    curved = values > _FLAT
-    root = vectors[:, curved] / scale[:, None] / np.sqrt(values[curved])
-    return root @ root.T, (vectors[:, ~curved] ** 2).sum(axis=1) < 1e-4
