@@ -6,6 +6,8 @@ PYTEST_ARGS ?=
 STUDIES := $(filter-out _%,$(basename $(notdir $(sort $(wildcard validation/studies/*.py)))))
 COMMA := ,
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
+# Each worker gets an unbroken run of tests, so a module's shared fits are made once.
+PYTEST = -m pytest -n 2 --dist worksteal $(PYTEST_ARGS)
 # The comparison with R needs rpy2, which installs only where R is present.
 RPY2 := $(if $(shell command -v R),$(VENV)/.has-r)
 
@@ -14,8 +16,10 @@ RPY2 := $(if $(shell command -v R),$(VENV)/.has-r)
 demo: $(VENV)/.has-pystem
 	$(VENV)/bin/pystem demo
 
+# Many tests start a process, which need not compile the package again.
 test: $(VENV)/.has-dev
-	$(ONE_THREAD) $(VENV)/bin/python -m pytest -n 2 $(PYTEST_ARGS)
+	$(VENV)/bin/python -m compileall -q pystem compat
+	$(ONE_THREAD) $(VENV)/bin/python $(PYTEST)
 
 # The same tests in an environment of their own, with each dependency at its oldest allowed version.
 test-oldest:
@@ -23,7 +27,7 @@ test-oldest:
 	$(PYTHON) .ci/oldest.py > $(VENV)-oldest/constraints.txt
 	$(VENV)-oldest/bin/python -m pip install --quiet --constraint $(VENV)-oldest/constraints.txt \
 	--editable ".[cluster,files,geo,test$(if $(RPY2),$(COMMA)r)]" arviz pykalman
-	$(ONE_THREAD) $(VENV)-oldest/bin/python -m pytest -n 2 $(PYTEST_ARGS)
+	$(ONE_THREAD) $(VENV)-oldest/bin/python $(PYTEST)
 
 # mypy and import-linter go by folders, so they read a copy with compat/ where it is installed.
 # pyproject.toml makes mypy strict.

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -24,6 +25,11 @@ def shared():
     if not folder:
         pytest.skip("PYSTEM_SHARED is not set")
     return Path(folder)
+
+
+def pytest_collection_finish():
+    """Spare every later garbage collection the walk through all that has been imported."""
+    gc.freeze()
 
 
 def pytest_make_parametrize_id(val, argname):

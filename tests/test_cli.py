@@ -1,3 +1,4 @@
+import re
 import shlex
 import subprocess
 import sys
@@ -44,9 +45,15 @@ def folder(tmp_path, monkeypatch, small, fitted):
     return tmp_path
 
 
-def test_demo(folder, capsys):
+def test_demo(folder, capsys, monkeypatch):
+    # .ci/run has the whole year, from a wheel.
+    year = pystem.datasets.german_pm10()
+    assert year.pm10.count() == 23_230
+    days = year.query("date < '2005-01-11'")
+    monkeypatch.setattr(pystem.datasets, "german_pm10", lambda: days)
+    monkeypatch.setattr("pystem.cli.demo._SPACING_KM", 20)
     assert run("demo") == 0
-    assert "23,230" in capsys.readouterr().out
+    assert re.search(f"No. Observations: +{len(days)}\n", capsys.readouterr().out)
     assert (folder / "pystem-demo/german_pm10.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -27,7 +27,7 @@ def test_the_python_example(tmp_path, monkeypatch, capsys):
 
 def test_the_commands(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    pystem.datasets.german_pm10().query("date < '2005-04-01'").to_csv("pm10.csv")
+    pystem.datasets.german_pm10().query("'2005-02-01' <= date < '2005-02-15'").to_csv("pm10.csv")
     script = "".join(blocks("sh")).replace("\\\n", "")
     lines = [line for line in script.splitlines() if line.startswith("pystem ")]
     assert [main(shlex.split(line)[1:]) for line in lines] == [0, 0]

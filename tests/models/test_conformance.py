@@ -213,7 +213,7 @@ REFUSED_WITHOUT_STATES = REFUSED_FOR_COUNTS | {"impulse_responses", "states"}
 
 
 def test_all_that_results_inherit_works_but_for_the_listed_refusals(case):
-    results, refused = case.build(formula="z ~ wind").smooth(case.results.params), set()
+    results, refused = case.build(case.table.tail(20 * SITES)).smooth(case.results.params), set()
     for name in sorted(
         set(dir(MLEResults)) - {"save", "load", "initialize", "normalized_cov_params"}
     ):
