@@ -21,7 +21,8 @@ _EXACT: dict[str, type[ExactSolver]] = {
 }
 # What a step of the filter's Python loops, and a pass over one double, cost in operations.
 _STEP, _PASS = 6e6, 60.0
-# An exact evaluation is slow from here on, at some ten seconds. Blocks must then gain this factor.
+# An exact evaluation is slow from here on, at some ten seconds. Blocks must then gain this factor,
+# and before that a factor that is larger in proportion.
 _SLOW, _WORTHWHILE = 3e11, 3.0
 
 
@@ -54,7 +55,8 @@ def choose_solver(design: Design, option: Any = "auto", exact: bool = False) -> 
         return _blocks(design, Blocks() if option == "blocks" else option)[0]
     with suppress(TooLargeError):
         name, operations = _fitting(design, list(_EXACT), "")
-        if operations < _SLOW or operations < _WORTHWHILE * _blocks(design, Blocks())[1]:
+        gain = _WORTHWHILE * max(1.0, _SLOW / operations)
+        if operations < _SLOW / 10 or operations < gain * _blocks(design, Blocks())[1]:
             return _EXACT[name](design)
     return _blocks(design, Blocks())[0]
 

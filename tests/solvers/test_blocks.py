@@ -169,6 +169,9 @@ def test_draws_are_joint_across_tiles():
     [
         (69, 365, 0.9, "kalman"),
         (2000, 9, 0.12, "dense"),
+        (200, 365, 0.9, "kalman"),
+        (300, 30, 0.9, "kalman"),
+        (700, 30, 0.9, "blocks"),
         (1000, 365, 0.9, "blocks"),
         (60000, 1, 1, "blocks"),
     ],

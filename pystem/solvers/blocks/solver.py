@@ -76,17 +76,26 @@ class BlockSolver:
             values = self._held[0]
         noise_var = None if noise_var is None else np.array(noise_var)
         given = Given(np.array(theta), np.array(beta), values, noise_var)
-        origin, sums = given, {}
+        origin = given if noise_var is not None else given._replace(beta=self._rough_beta(values))
+        sums = {}
         if noise_var is not None:  # Pseudo-observations need each cell given the others.
             sums = self.run(given, summed=(_likelihood,), own=(_solved, _precisions))
         elif key in self._recent and _same(self._recent[key][0].values, values):
             origin, sums = self._recent[key]
         elif searching:
-            sums = self.run(given, summed=(_likelihood, _score))
-            self._recent[key] = given, sums
+            sums = self.run(origin, summed=(_likelihood, _score))
+            self._recent[key] = origin, sums
             for old in list(self._recent)[:-_REMEMBERED]:
                 del self._recent[old]
         return BlockPosterior(self, origin, dict(sums), given.beta, profile, searching)
+
+    def _rough_beta(self, values: Array) -> Array:
+        """Least squares. Runs at this β give the same bits during a search and after it."""
+        seen = self.design.observed
+        exog = self.design.exog[seen]
+        gram, scale = _scaled(np.einsum("ni,nj->ij", exog, exog))
+        slope = scale * np.einsum("ni,n->i", exog, values[seen])
+        return np.asarray(scale * (np.linalg.pinv(gram, 1e-12, True) @ slope))
 
     @contextmanager
     def searching(self, values: Array) -> Iterator[list["BlockSolver"]]:
