@@ -36,6 +36,8 @@ _TITLES = {
     "mean_ci_upper": "Upper limit",
 }
 _PROBABILITY_WORDS = ("exceed", "probability")
+# A map that is narrower than this share of its height has room for one thing below it.
+_NARROW = 0.5
 
 
 def plot_map(
@@ -135,7 +137,7 @@ def plot_map(
                 surface = draw_surface(one, places, shown, **colors)
             else:
                 surface = draw_regions(one, regions, shown, **colors)
-            _finish_map(one, surface, places, shown, marks, label)
+            _finish_map(one, surface, places * [1, aspect], shown, marks, label)
             if borders is not None:
                 draw_outline(one, borders)
             one.set(aspect=aspect, ylabel=literal(names[1]))
@@ -145,7 +147,8 @@ def plot_map(
             title += f"\n{period}"
         one.set(title=literal(title), xlabel=literal(names[0]))
     if marks is not None:
-        _explain_stations(axes[0 if across > 1 else -1])
+        width, height = np.ptp(places, axis=0) * [1, aspect] if aspect else (1, 0)
+        _explain_stations(axes[0 if across > 1 else -1], width < _NARROW * height)
     return figure
 
 
@@ -296,7 +299,7 @@ def _finish_map(
     spans = np.ptp(places, axis=0)
     for axis, share in zip((ax.xaxis, ax.yaxis), spans / (spans.max() or 1), strict=True):
         locator: Any = axis.get_major_locator()
-        locator.set_params(nbins=max(round(5 * share), 1), min_n_ticks=2 if share > 0.3 else 1)
+        locator.set_params(nbins=max(round(5 * share), 1), min_n_ticks=2 if share > 0.35 else 1)
     if marks is not None:
         # Stations far outside a small map must not shrink it.
         ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
@@ -305,12 +308,14 @@ def _finish_map(
         ax.scatter(marks[:, 0], marks[:, 1], size, "white", label="Stations", **style)
 
 
-def _explain_stations(ax: "Axes") -> None:
-    """A legend beside the label of the x axis, where it hides nothing."""
+def _explain_stations(ax: "Axes", narrow: bool) -> None:
+    """A legend beside the label of the x axis, or under it, where it hides nothing."""
     from matplotlib.transforms import offset_copy
 
     marks = [(one, "Stations") for one in ax.get_children() if one.get_label() == "Stations"]
-    below = offset_copy(ax.transAxes, ax.figure.figure, x=-25, y=-14, units="points")
+    below = offset_copy(
+        ax.transAxes, ax.figure.figure, x=-25, y=-32 if narrow else -14, units="points"
+    )
     place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "bbox_transform": below}
     add_legend(ax, marks[-1:], handletextpad=0, **place)
 

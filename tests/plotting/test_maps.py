@@ -119,13 +119,19 @@ def test_given_axes_limits_and_colours():
     assert len(pyplot.get_fignums()) == 1
 
 
-@pytest.mark.parametrize(("width", "height"), [(6, 8), (9, 6), (30, 4)])
+@pytest.mark.parametrize(("width", "height"), [(6, 8), (9, 6), (30, 4), (4, 12), (5, 10), (3, 30)])
 def test_labels_stay_apart_and_on_the_page(width, height):
     table = grid(1e5 * np.arange(width), 5e6 + 1e5 * np.arange(height))
     figure = pystem.plot_map(table, coords=XY, stations=table[:2], units="ppb")
     figure.draw_without_rendering()
     first, second = (ax.get_tightbbox() for ax in figure.axes)
     assert not first.overlaps(second)
+    for ax in figure.axes:
+        low, high = ax.get_xlim()
+        ticks = [text for text in ax.get_xticklabels() if low <= text.get_position()[0] <= high]
+        texts = [*ticks, ax.xaxis.label, *(ax.get_legend().texts if ax.get_legend() else [])]
+        boxes = [text.get_window_extent() for text in texts]
+        assert all(box.count_overlaps(boxes) == 1 for box in boxes)
     assert all(figure.bbox.count_contains(box.corners()) == 4 for box in (first, second))
 
 
