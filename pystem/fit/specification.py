@@ -579,6 +579,17 @@ class Fit(Generic[P]):
         """The estimates' covariance; NaN for those fixed, at a bound or undetermined."""
         return self.covariance(self.cov_type) if self.origin is None else self.origin.cov_params
 
+    @property
+    def dear_cov_params(self) -> Array | None:
+        """`cov_params` if it is known, and took passes of an approximation or of blocks."""
+        dear = self.origin is None and (self.spec.approximation or self.spec.shortcut)
+        return vars(self).get("cov_params") if dear and self.cov_type != "none" else None
+
+    def knowing_cov_params(self, cov: Array) -> "Fit[P]":
+        """This fit, spared from computing a `cov_params` that is at hand."""
+        vars(self)["cov_params"] = cov
+        return self
+
     def covariance(self, cov_type: str) -> Array:
         """`cov_params` of another kind."""
         source = self.source

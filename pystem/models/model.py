@@ -138,7 +138,10 @@ class PanelModel(MLEModel, Generic[P]):
         fixed = {name: stored.params[name] for name in stored.fixed}
         origin = None if stored.origin is None else stored.origin.__fit__
         account = stored.cov_type, stored.fit_report, stored.fit_settings
-        return self._results_class(self, Fit(spec, params, fixed, *account, origin, root))
+        fit = Fit(spec, params, fixed, *account, origin, root)
+        if stored.cov_params is not None and list(stored.params) == list(self.param_names):
+            fit.knowing_cov_params(expect_array(stored.cov_params, params.shape * 2, "cov_params"))
+        return self._results_class(self, fit)
 
     def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
         """The same kind of model on new data from the same sites: a long table, or wide arrays."""

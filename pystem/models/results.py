@@ -110,6 +110,7 @@ class PanelResults(MLEResults, Generic[P]):
             carried_state=None if spec.carried is None else spec.carried[:2],
             elapsed=0 if spec.carried is None else spec.carried.elapsed,
             carried_root=None if root is None else (root.beta, root.initial_mean),
+            cov_params=fit.dear_cov_params,
         )
 
     def summary(self, alpha: float = 0.05, title: str | None = None, **unused: Any) -> TextSummary:

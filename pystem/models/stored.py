@@ -31,6 +31,8 @@ class StoredFit:
     carried_root
         After `extend`, a root of the joint covariance of the errors in β and in that state, as a
         block of rows for each.
+    cov_params
+        The estimates' covariance, if it is known and would be dear to compute again.
     """
 
     panel: Panel
@@ -45,3 +47,4 @@ class StoredFit:
     carried_state: tuple[Array, Array] | None = None
     elapsed: int = 0
     carried_root: tuple[Array, Array] | None = None
+    cov_params: Array | None = None

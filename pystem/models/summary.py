@@ -118,6 +118,7 @@ def summarize(
     check_alpha(alpha)
     model, retvals = results.model, results.mle_retvals
     panel, *others = fit.spec.panels
+    sandwich = fit.spec.shortcut and results.cov_type != "none"
     left = [
         ("Dep. Variable:", panel.response_name),
         *(("", other.response_name) for other in others),
@@ -125,7 +126,7 @@ def summarize(
         *fit.spec.description(),
         ("Sample:", panel.times.describe(0)),
         ("", f"- {panel.times.describe(len(panel.times) - 1)}"),
-        ("Covariance Type:", results.cov_type),
+        ("Covariance Type:", "sandwich" if sandwich else results.cov_type),
     ]
     right = [
         ("No. Sites:", f"{len(panel.sites):,}"),
@@ -141,9 +142,15 @@ def summarize(
         verdict = "yes" if retvals["converged"] else "NO"
         right += [("Converged:", verdict), ("Iterations:", str(retvals["iterations"]))]
     tables = [facts_table(title or f"{type(model).__name__} Results", left, right)]
+    notes = _notes(results, fit)
     if len(results.params):
-        tables.append(_parameter_table(results, fit, alpha))
-    return TextSummary(tables, [*_notes(results, fit), *findings])
+        table, untested = _parameter_table(results, fit, alpha)
+        tables.append(table)
+        if len(untested):
+            notes.append(
+                f"Too near a bound for a z-test, so see the interval: {_listed(untested)}."
+            )
+    return TextSummary(tables, [*notes, *findings])
 
 
 def _coverage(fit: Fit[Any]) -> tuple[str, str]:
@@ -156,16 +163,21 @@ def _coverage(fit: Fit[Any]) -> tuple[str, str]:
     return "Missing:", f"{1 - seen.mean():.1%}"
 
 
-def _parameter_table(results: Any, fit: Fit[Any], alpha: float) -> Any:
-    testable = np.isin(fit.spec.layout.kinds(), ("real", "correlation", "correlations"))
+def _parameter_table(results: Any, fit: Fit[Any], alpha: float) -> tuple[Any, Any]:
+    """The table, and the names of the correlations whose z-tests their intervals contradict."""
+    kinds = fit.spec.layout.kinds()
     columns = (results.params, results.bse, results.zvalues, results.pvalues)
     values = np.column_stack([*columns, results.conf_int(alpha)])
+    bounded = np.isin(kinds, ("correlation", "correlations"))
+    misleading = bounded & (values[:, 3] < alpha) & (values[:, 4] < 0) & (values[:, 5] > 0)
+    testable = (kinds == "real") | bounded & ~misleading
     rows = []
     for (value, se, z, p, lower, upper), tested in zip(values, testable, strict=True):
         test = [f"{z:.3f}", f"{p:.3f}"] if tested and np.isfinite(z) else ["", ""]
         rows.append([figure(value), figure(se), *test, figure(lower), figure(upper)])
     headers = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return figures_table(headers, results.param_names, rows)
+    names = results.param_names
+    return figures_table(headers, names, rows), np.array(names)[misleading]
 
 
 def _notes(results: Any, fit: Fit[Any]) -> list[str]:

@@ -126,13 +126,18 @@ def aggregate(
     summary = _Summary(job, draws, present.shape)
     tasks = range(len(job.sections) * len(job.batches))
     executor.run(job, tasks, summary.receive, "Aggregate", unit="batches")
-    if summary.unsteady:
-        warn(
-            f"A few extreme draws dominate {summary.unsteady:,} of these totals, so their mean, "
-            "mean_se and mc_se are unreliable. Their intervals are not affected. Ask for more "
-            "draws, and look for places whose covariates lie outside those of the data."
-        )
     table = _labelled(labels, periods, summary.columns)[present.ravel()]
+    if (unsteady := summary.unsteady[present]).any():
+        first = (
+            table[unsteady].iloc[:1].drop(columns=[*summary.columns, "geometry"], errors="ignore")
+        )
+        which = ", ".join(f"{name} {first[name].iloc[0]}" for name in first)
+        warn(
+            f"A few extreme draws dominate {unsteady.sum():,} of these totals"
+            f"{f', such as that of {which}' if which else ''}, so mean, mean_se and mc_se are "
+            f"unreliable there. Ask for draws={5 * draws}, and look for places whose covariates "
+            "lie outside those of the data."
+        )
     if labels.index.name is None and labels.index.equals(pd.RangeIndex(len(labels))):
         table = table.reset_index(drop=True)
     table = described(table, panel, report, None, fit.spec.distance, newdata)
@@ -209,7 +214,7 @@ class _Summary:
         self._job, self._draws, self._shape = job, draws, shape
         self._waiting: dict[int, dict[int, Array]] = {}
         self.columns: dict[str, Array] = {}
-        self.unsteady = 0
+        self.unsteady = np.zeros(shape, bool)
 
     def receive(self, task: int, figures: Array) -> None:
         """Take the result of a task."""
@@ -220,20 +225,19 @@ class _Summary:
             return
         figures = np.concatenate(list(self._waiting.pop(section).values()))
         figures.sort(axis=0)
+        rows = slice(job.sections[section][0].rows.start, job.sections[section][-1].rows.stop)
         # A further draw falls below the k-th smallest with probability k / (draws + 1).
         beyond = max(int((draws + 1) * job.question.alpha / 2 + 1e-9) - 1, 0)
         mean, spread = figures.mean(axis=0), figures.std(axis=0, ddof=1)
         if job.question.total and job.statistic.plain and draws >= _ENOUGH:
             squares = (figures - mean) ** 2
             noise = squares.std(axis=0) / np.sqrt(draws) / 2
-            unsteady = (noise > _UNSTEADY * spread**2) & (spread > 1e-9 * abs(mean))
-            self.unsteady += int(unsteady.sum())
+            self.unsteady[:, rows] = (noise > _UNSTEADY * spread**2) & (spread > 1e-9 * abs(mean))
         lower, upper = np.where(np.isnan(mean), np.nan, figures[[beyond, -1 - beyond]])
         found = {"mean": mean, "mean_se": spread, "mean_ci_lower": lower, "mean_ci_upper": upper}
         if (limit := job.question.exceed) is not None:
             found["exceedance"] = np.where(np.isnan(mean), np.nan, (figures > limit).mean(axis=0))
         found["mc_se"] = spread / np.sqrt(draws)
-        rows = slice(job.sections[section][0].rows.start, job.sections[section][-1].rows.stop)
         for name, values in found.items():
             self.columns.setdefault(name, np.empty(self._shape))[:, rows] = values
 

@@ -31,7 +31,7 @@ _LABELS = {
 
 
 def write_results(results: Any) -> Fields:
-    """All that cannot be computed again."""
+    """All that cannot be computed again, or only slowly."""
     name = type(results.model).__name__
     if name not in MODELS or type(results.model) is not getattr(pystem, name):
         raise UnstorableError(
@@ -62,6 +62,7 @@ def write_results(results: Any) -> Fields:
         "fit_settings": fit.fit_settings,
         "origin": None if fit.origin is None else write_results(fit.origin),
         "carried_root": fit.carried_root and list(fit.carried_root),
+        "cov_params": fit.cov_params,
     }
 
 
@@ -87,6 +88,7 @@ def read_results(fields: Fields, supplied: Supplied) -> Any:
         carried_state=None if model["carried_state"] is None else tuple(model["carried_state"]),
         elapsed=expect(model["elapsed"], int, "elapsed"),
         carried_root=None if fields["carried_root"] is None else tuple(fields["carried_root"]),
+        cov_params=fields.get("cov_params"),
     )
     _check_formula_texts(fit, supplied)
     # The warnings about the data were given when the model was first built.

@@ -3,6 +3,7 @@
 import copy
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pystem._runtime import without_caches
-from pystem.errors import InputError
+from pystem.errors import InputError, TooLargeError
 from pystem.parts.catalogue import Part, Setting
 from pystem.parts.process import Process
 from pystem.solvers.choice import choose_solver
@@ -48,7 +49,7 @@ class Assembly:
     """The processes of `parts` on a `stack` of panels.
 
     `learned` may pin the typical `variances` of the responses, their `correlations`, what a
-    `PointReader` derives, and the `start` of an approximation.
+    `PointReader` derives, the `choice` of a solver, and the `start` of an approximation.
     """
 
     def __init__(
@@ -110,6 +111,12 @@ class Assembly:
         """The solver for all the data."""
         return self._around(self.gaussian_solver, self.design())
 
+    @property
+    def choice(self) -> dict[str, Any]:
+        """Whether these data got an exact solver, so that they keep their likelihood anywhere."""
+        cells = int(np.count_nonzero(~np.isnan(self.stack.endog)))
+        return {"cells": cells, "exact": self.gaussian_solver.exact}
+
     def solved_by(self, solver: GaussianSolver) -> "Assembly":
         """A copy with another `gaussian_solver`."""
         other = copy.copy(self)
@@ -133,4 +140,10 @@ class Assembly:
         return self.stack.around(solver, design, self.learned.get("start"))
 
     def _chosen(self, design: Design) -> GaussianSolver:
+        choice = self.learned.get("choice")
+        if self._option == "auto" and choice and choice["cells"] == design.observed.sum():
+            with suppress(TooLargeError):
+                return choose_solver(
+                    design, "auto" if choice["exact"] else "blocks", choice["exact"]
+                )
         return choose_solver(design, self._option, exact=bool(self.stack.gain_names))

@@ -412,7 +412,8 @@ class SpaceTimeSpecification(Specification[SpaceTimeParameters]):
     # The same model on other data
 
     def learned_options(self) -> dict[str, Any]:
-        return {"learned": self.assembly.learned, "history": self._history, **self._several}
+        learned = self.assembly.learned | {"choice": self.assembly.choice}
+        return {"learned": learned, "history": self._history, **self._several}
 
     @property
     def _several(self) -> dict[str, Any]:

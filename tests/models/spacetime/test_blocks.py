@@ -1,6 +1,7 @@
 """SpaceTimeModel on the block solver: its fit beside the exact one, its words and its workers."""
 
 import os
+import re
 from functools import cache
 
 import numpy as np
@@ -13,7 +14,7 @@ import pystem
 from benchmarks.networks import FORMULA, KEYS, PERSISTENT_FIELD, Network
 from pystem.cli import main
 from pystem.errors import InputError, PystemWarning
-from pystem.parts import Field, Nugget
+from pystem.parts import Field, Nugget, Site
 
 BLOCKS = pystem.Blocks(size=10, neighbors=15)
 
@@ -82,6 +83,35 @@ def test_a_saved_fit_keeps_its_blocks(tmp_path):
     loaded = pystem.load(tmp_path / "fit.pystem")
     assert_allclose(loaded.llf, fitted().llf, rtol=1e-12)
     pd.testing.assert_frame_equal(loaded.krige(tables()[1]), fitted().krige(tables()[1]))
+
+
+def test_a_saved_fit_keeps_errors_that_were_computed(tmp_path, monkeypatch):
+    summary = str(fitted().summary())
+    pystem.save(fitted(), tmp_path / "fit.pystem")
+    monkeypatch.delattr("pystem.solvers.blocks.solver.covariance_of_sums")
+    assert str(pystem.load(tmp_path / "fit.pystem").summary()) == summary
+    assert re.search("Covariance Type: +sandwich", summary)
+
+
+@pytest.mark.parametrize(("then", "now"), [(1.0, np.inf), (np.inf, 1.0)])
+def test_a_saved_fit_keeps_the_automatic_choice_of_its_solver(tmp_path, monkeypatch, then, now):
+    monkeypatch.setattr("pystem.solvers.choice._WORTHWHILE", 1e-3)
+    monkeypatch.setattr("pystem.solvers.choice._SLOW", then)
+    results = model("auto").smooth(fitted().params)
+    pystem.save(results, tmp_path / "fit.pystem")
+    monkeypatch.setattr("pystem.solvers.choice._SLOW", now)
+    assert abs(model("auto").loglike(results.params) - results.llf) > 0.01
+    assert_allclose(pystem.load(tmp_path / "fit.pystem").llf, results.llf, rtol=1e-12)
+
+
+def test_no_z_test_contradicts_its_interval():
+    parts = [Field("ar1"), Site("ar1"), Nugget()]
+    results = model("kalman", parts=parts).smooth([3, -0.85, 1, 150, 0.8, 0.02, 0.99, 0.05])
+    assert results.pvalues["site_ar1.persistence"] < 0.05
+    assert results.conf_int().loc["site_ar1.persistence", 0] < 0
+    cells = {row[0].data: row[4].data for row in results.summary().tables[1]}
+    assert (cells["site_ar1.persistence"], cells["field_ar1.persistence"]) == ("", "0.000")
+    assert "see the interval: site_ar1.persistence" in str(results.summary())
 
 
 def mortal_correlation(flag, parent):

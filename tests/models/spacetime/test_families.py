@@ -310,7 +310,9 @@ def test_an_index_that_a_few_draws_dominate_says_so():
     options = {"times": [3], "regions": "all", "total": True, "rng": 0}
     with warnings.catch_warnings(action="error"):
         model.smooth([0.5, 0.1, 30, 0.7]).aggregate(pd.DataFrame(cells), **options)
-    with pytest.warns(PystemWarning, match="dominate 1 of these totals"):
+    with pytest.warns(
+        PystemWarning, match="1 of these totals, such as that of time 3,.*draws=2000"
+    ):
         model.smooth([0.5, 9.0, 30, 0.7]).aggregate(pd.DataFrame(cells), **options)
 
 
