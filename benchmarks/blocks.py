@@ -9,11 +9,14 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import psutil
+from joblib import parallel_config
 from threadpoolctl import threadpool_limits
 
 import pystem
@@ -86,21 +89,47 @@ def rate() -> None:
     print_table(["Sites × days", "Likelihood and score", "GFLOP/s", "Of a product", "Share"], rows)
 
 
+def _one_pass(sites: int, days: int) -> tuple[float, float]:
+    return one_score(sites, days, "blocks")[0], peak_megabytes()
+
+
 def growth() -> None:
     """One pass over the blocks, as the sites and the days grow."""
     rows = []
-    for sites, days in [(400, 50), (1600, 50), (400, 200)]:
-        seconds = one_score(sites, days, "blocks")[0]
-        rows.append(
-            [f"{sites:,} × {days}", f"{seconds:.1f} s", f"{seconds / sites / days * 1e6:.0f} µs"]
-        )
-    print_table(["Sites × days", "Likelihood and score", "For each cell"], rows)
+    for sites, days in [(1000, 50), (4000, 50), (1000, 200), (1000, 800)]:
+        seconds, peak = in_fresh_process(_one_pass, sites, days)
+        each = f"{seconds / sites / days * 1e6:.0f} µs"
+        rows.append([f"{sites:,} × {days}", f"{seconds:.1f} s", each, f"{peak:,.0f} MB"])
+    print_table(["Sites × days", "Likelihood and score", "For each cell", "Peak memory"], rows)
+
+
+def square_grid(side: int) -> pd.DataFrame:
+    axis = np.linspace(0, 1000, side)
+    return pd.DataFrame({"x": np.tile(axis, side), "y": axis.repeat(side), "altitude": 0.3})
+
+
+def after_the_fit() -> None:
+    """Each call on 1,000 sites by 365 days, at the true parameters and on two processes."""
+    model, grid = model_of(table(1000, 365)), square_grid(50)
+    with parallel_config(n_jobs=2), TemporaryDirectory() as folder:
+        results = model.smooth([DEFAULT[name] for name in model.param_names])
+        results.summary()
+        calls = {
+            "fill_gaps": results.fill_gaps,
+            "get_forecast, 7 days": lambda: results.get_forecast(7).summary_frame(),
+            "simulate_conditional, 100 draws of a day": lambda: results.simulate_conditional(
+                grid, 100, times=[180]
+            ),
+            "aggregate, annual means": lambda: results.aggregate(grid, over="all", n_jobs=2),
+            "save": lambda: pystem.save(results, Path(folder) / "fit.pystem"),
+        }
+        rows = [[name, f"{timed(call)[0]:.0f} s"] for name, call in calls.items()]
+    print_table([f"Call; a grid has {len(grid):,} points", "Wall time"], rows)
 
 
 def whole_task(data: pd.DataFrame, side: int) -> list[list[str]]:
     """A fit on two processes, its standard errors, and a map of one day."""
-    axis = np.linspace(0, 1000, side)
-    grid = pd.DataFrame({"x": np.tile(axis, side), "y": axis.repeat(side), "altitude": 0.3})
+    grid = square_grid(side)
     *fitting, results = timed(lambda: model_of(data).fit(n_jobs=2))
     assert results.mle_retvals["converged"]
     steps = {
@@ -169,7 +198,10 @@ def peer() -> None:
     print_table(["pystem", "Held-out RMSE", "GPBoost", "Ratio"], [row])
 
 
-TASKS = {task.__name__: task for task in (rate, growth, thousand, dask, peer, ten_thousand)}
+TASKS = {
+    task.__name__: task
+    for task in (rate, growth, thousand, after_the_fit, dask, peer, ten_thousand)
+}
 
 
 def main() -> None:

@@ -93,13 +93,11 @@ def sea_surface() -> None:
     coords, values = table[["lon", "lat"]].to_numpy(float), table.iloc[:, 2:].to_numpy().T
     hidden = np.random.default_rng(0).permutation(len(coords)) < len(coords) // 10
     given = values[:, ~hidden], np.ones((len(values), (~hidden).sum(), 1))
-    models = {
-        "StemModel": pystem.StemModel,
-        "Field and nugget": partial(pystem.SpaceTimeModel, parts=FIELD_PARTS),
-        "Anisotropic": partial(
-            pystem.SpaceTimeModel, parts=[Field("ar1", anisotropic=True), Nugget()]
-        ),
-    }
+    models: dict[str, Any] = {"StemModel": pystem.StemModel}
+    for name, correlation in [("Exponential", "exponential"), ("Matérn", pystem.Matern(1.5))]:
+        for label, anisotropic in [(name, False), (f"{name}, anisotropic", True)]:
+            parts = [Field("ar1", correlation=correlation, anisotropic=anisotropic), Nugget()]
+            models[label] = partial(pystem.SpaceTimeModel, parts=parts)
     rows = []
     for name, make in models.items():
         start = time.process_time()
@@ -110,10 +108,9 @@ def sea_surface() -> None:
         found = results.krige(pd.DataFrame(places), kind="observation")
         errors = found["mean"] - values[:, hidden].ravel()
         covered = (errors.abs() < 1.96 * found["mean_se"]).mean()
-        rows.append(
-            [name, f"{seconds:.0f} s", f"{np.sqrt(np.mean(errors**2)):.4f}", f"{covered:.1%}"]
-        )
-    print_table(["Model", "Fit, CPU time", "Held-out RMSE", "Coverage"], rows)
+        figures = f"{results.llf:,.0f}", f"{np.sqrt(np.mean(errors**2)):.4f}", f"{covered:.1%}"
+        rows.append([name, f"{seconds:.0f} s", *figures])
+    print_table(["Model", "Fit, CPU time", "llf", "Held-out RMSE", "Coverage"], rows)
 
 
 def persistent_field() -> None:

@@ -5,6 +5,7 @@ Name some of the studies to run only those: ``python -m validation.studies.famil
 
 import sys
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -29,14 +30,16 @@ COD_PARTS = {"lasting": Field("permanent"), "yearly": Field()}
 VARIANCE, RANGE, PERSISTENCE, SLOPE = 0.6, 30.0, 0.7, 0.5
 
 
-def simulated(family: Family, level: float, sites: int, times: int, seed: int) -> pd.DataFrame:
+def simulated(
+    family: Family, level: float, sites: int, times: int, seed: int, variance: float = VARIANCE
+) -> pd.DataFrame:
     """A persistent field and one covariate, drawn here and not by the model."""
     rng = np.random.default_rng(seed)
     places = rng.uniform(0, 100, (sites, 2))
     space = np.exp(-np.linalg.norm(places - places[:, None], axis=-1) / RANGE)
     memory = PERSISTENCE ** np.abs(np.arange(times) - np.arange(times)[:, None])
     field, wind = rng.standard_normal((2, times, sites))
-    field = np.linalg.cholesky(VARIANCE * memory) @ field @ np.linalg.cholesky(space).T
+    field = np.linalg.cholesky(variance * memory) @ field @ np.linalg.cholesky(space).T
     when, site = np.indices((times, sites)).reshape(2, -1)
     z = family.draw(level + SLOPE * wind + field, 1.0, rng).ravel()
     columns = {"x": places[site, 0], "y": places[site, 1], "wind": wind.ravel(), "z": z}
@@ -72,20 +75,25 @@ def against_glmmtmb() -> None:
     print_table(["Family", "pystem", "glmmTMB", "Largest difference, in standard errors"], rows)
 
 
-def sparse(designs: tuple = ((30, 60, 15), (40, 250, 10))) -> None:
-    """The mean estimate over the truth. A design is the numbers of sites, times and replicates."""
+def sparse() -> None:
+    """The estimate of the field's variance over the truth."""
     rows, low = [], np.log(0.1) - (VARIANCE + SLOPE**2) / 2
-    for sites, times, replicates in designs:
-        cases = [("0 or 1", Binomial(), 0.0), ("Poisson, mean 0.1", Poisson(), low)]
-        for name, family, level in cases[: 1 if times > 100 else 2]:
-            # Laplace's method is slow on its false peak, so it gets few replicates.
-            for approximation, count in (("ep", replicates), ("laplace", 3)):
-                tables = (simulated(family, level, sites, times, seed) for seed in range(count))
-                fits = [fitted(table, family, approximation=approximation) for table in tables]
-                ratios = pd.Series([fit.params["field.var"] for fit in fits]) / VARIANCE
-                ratio = f"{ratios.mean():.2f} ± {ratios.sem():.2f}"
-                rows.append([name, f"{sites} by {times}", approximation, count, ratio])
-    print_table(["Data", "Sites by times", "Approximation", "Replicates", "Variance"], rows)
+    for name, family, level, variance, sites, times, replicates in [
+        ("0 or 1", Binomial(), 0.0, 2.0, 20, 40, 100),
+        ("0 or 1", Binomial(), 0.0, 2.0, 30, 100, 50),
+        ("0 or 1", Binomial(), 0.0, VARIANCE, 30, 60, 100),
+        ("0 or 1", Binomial(), 0.0, VARIANCE, 40, 250, 20),
+        ("Poisson, mean 0.1", Poisson(), low, VARIANCE, 30, 60, 100),
+    ]:
+        rows.append([name, variance, f"{sites} by {times}", replicates])
+        # Laplace's method is slow on its false peak, so it gets few replicates.
+        for approximation, count in (("ep", replicates), ("laplace", 10)):
+            tables = (simulated(family, level, sites, times, i, variance) for i in range(count))
+            fits = [fitted(table, family, approximation=approximation) for table in tables]
+            ratios = pd.Series([fit.params["field.var"] for fit in fits]) / variance
+            rows[-1].append(f"{ratios.mean():.2f} ± {ratios.sem():.2f}; {ratios.median():.2f}")
+    headers = ["Data", "Variance", "Sites by times", "Replicates", "EP: mean; median", "Laplace"]
+    print_table(headers, rows)
 
 
 def coverage(replicates: int = 200) -> None:
@@ -99,11 +107,15 @@ def coverage(replicates: int = 200) -> None:
         Gamma(0.4),
         Tweedie(2.0, 1.4),
     ):
-        fits = [fitted(simulated(family, 0.0, 12, 20, seed), family) for seed in range(replicates)]
+        tables = (simulated(family, 0.0, 12, 20, seed) for seed in range(replicates))
+        with warnings.catch_warnings(action="ignore"):
+            fits = [fitted(table, family) for table in tables]
         low, high = np.array([fit.conf_int().loc["wind"] for fit in fits]).T
-        converged = sum(fit.mle_retvals["converged"] for fit in fits)
-        rows.append([family.name, f"{np.mean((low < SLOPE) & (high > SLOPE)):.1%}", converged])
-    print_table(["Family", "Coverage", f"Converged, of {replicates}"], rows)
+        covered = (low < SLOPE) & (high > SLOPE)
+        converged = np.array([fit.mle_retvals["converged"] for fit in fits])
+        shares = [f"{each.mean():.1%}" for each in (covered, covered[converged])]
+        rows.append([family.name, shares[0], converged.sum(), shares[1]])
+    print_table(["Family", "Coverage", f"Converged, of {replicates}", "Coverage of those"], rows)
 
 
 def german(table: pd.DataFrame, **options):
@@ -226,7 +238,7 @@ def cod_index() -> None:
 
 
 def flu() -> None:
-    """The fit has the first seven years. Every fourth week of the eighth is forecast."""
+    """The default parts. A fit to the first seven years forecasts each week of the eighth."""
     if (data := shared_table("german_flu.csv.gz")) is None:
         return
     angle = 2 * np.pi * data["week"] / 52
@@ -234,15 +246,13 @@ def flu() -> None:
     train, test = data[data["week"] <= 364], data[data["week"] > 364]
     formula = "cases ~ sine + cosine + size"
     keys = {"site": "district", "time": "week", "coords": ["x", "y"], "family": "negative_binomial"}
-    parts = {"local": Field("ar1"), "national": Common("ar1"), "district": Site("permanent")}
-    start = time.process_time()
-    fit = pystem.SpaceTimeModel.from_formula(formula, train, **keys, parts=parts).fit(
-        progress=False
-    )
-    print(f"The fit took {time.process_time() - start:.0f} s of processor time.\n")
-    print(fit.params.round(3).to_string(), fit.mle_retvals["reason"], sep="\n", end="\n\n")
+    for table in (data, train):
+        start = time.process_time()
+        fit = pystem.SpaceTimeModel.from_formula(formula, table, **keys).fit(progress=False)
+        seconds, reason = time.process_time() - start, fit.mle_retvals["reason"]
+        print(f"{table['week'].max()} weeks took {seconds:.0f} s of processor time: {reason}.\n")
     # Each forecast needs a new posterior, so the half year before it stands for all of its past.
-    scores, weeks = [], np.arange(366, 417, 4)
+    scores, weeks = [], np.arange(365, 417)
     for week in weeks:
         past, now = data[data["week"].between(week - 26, week - 1)], data[data["week"] == week]
         scores.append(held_out(fit.apply(past), now, "cases"))
