@@ -29,6 +29,8 @@ from pystem.parts import Field, Group, Nugget
 from pystem.solvers.blocks.network import Given
 from pystem.solvers.blocks.sandwich import sandwich_columns
 
+GROUPED = DEFAULT | {"group_permanent.var": 0.02}
+
 
 def accuracy() -> None:
     """300 sites by 365 days. The exact estimates are one Newton step from the blocks'."""
@@ -54,23 +56,29 @@ def accuracy() -> None:
     print_table(["Solver", "llf", "Held-out RMSE", "Daily coverage"], rows)
 
 
+def _with_null_covariates(data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    noise = rng.normal(size=data["station"].max() + 1)[data["station"]]
+    return data.assign(noise=noise, new_make=(data["make"] < 10).astype(float))
+
+
+def _model_of_slopes(data: pd.DataFrame, truth: dict[str, float]) -> Any:
+    parts = pystem.SpaceTimeModel.from_formula(FORMULA, data, **KEYS).parts
+    if truth is GROUPED:
+        parts["group_permanent"] = Group("make")
+    return pystem.SpaceTimeModel.from_formula(
+        f"{FORMULA} + noise + new_make", data, **KEYS, parts=parts, solver="blocks"
+    )
+
+
 def coverage(sites: int = 1000, days: int = 30, tries: int = 1000) -> None:
     """Intervals for slopes, with the covariance parameters held at their true values.
 
     The estimate of β is then one linear map of the data, which is applied to each data set.
     """
     network, rng, rows = Network(sites), np.random.default_rng(2), []
-    data = network.table(DEFAULT, days)[0]
-    data["noise"] = rng.normal(size=sites)[data["station"]]
-    data["new_make"] = (data["make"] < 10).astype(float)
-    formula = f"{FORMULA} + noise + new_make"
-    default = pystem.SpaceTimeModel.from_formula(FORMULA, data, **KEYS).parts
-    grouped = {"group_permanent": Group("make")}, {"group_permanent.var": 0.02}
-    for label, parts, more in [("Default", {}, {}), ("With a Group", *grouped)]:
-        truth = DEFAULT | more
-        model = pystem.SpaceTimeModel.from_formula(
-            formula, data, **KEYS, parts=default | parts, solver="blocks"
-        )
+    data = _with_null_covariates(network.table(DEFAULT, days)[0], rng)
+    for label, truth in [("Default", DEFAULT), ("With a Group", GROUPED)]:
+        model = _model_of_slopes(data, truth)
         fit = model.smooth([truth.get(name, 0.0) for name in model.param_names]).__fit__
         assembly, beta = fit.spec.assembly, fit.parameters.beta
         given = Given(fit.parameters.theta, beta, assembly.stack.values)
@@ -84,6 +92,19 @@ def coverage(sites: int = 1000, days: int = 30, tries: int = 1000) -> None:
             covered = [np.mean(np.abs(misses[j]) < 1.96 * np.sqrt(cov[j, j])) for cov in covs]
             rows.append([label, name, *(f"{share:.1%}" for share in covered)])
     print_table(["Parts", "Coefficient", "Covered", "Covered by the curvature's errors"], rows)
+
+
+def fitted_coverage(sites: int = 1000, days: int = 100, tries: int = 100) -> None:
+    """The same intervals with a `Group`, from a whole fit to each data set."""
+    network, covered = Network(sites), []
+    for seed in range(tries):
+        data = network.table(GROUPED, days, seed=seed)[0]
+        data = _with_null_covariates(data, np.random.default_rng([2, seed]))
+        limits = _model_of_slopes(data, GROUPED).fit(progress=False).conf_int().iloc[:4]
+        truth = [GROUPED.get(name, 0.0) for name in limits.index]
+        covered.append((limits[0] < truth) & (truth < limits[1]))
+    counts = pd.DataFrame(covered).sum()
+    print_table(["Coefficient", f"Covered, of {tries}"], list(counts.items()))
 
 
 def sea_surface() -> None:
@@ -162,7 +183,8 @@ def _best_rmse(data: pd.DataFrame, hidden: pd.DataFrame) -> float:
 
 
 TASKS: dict[str, Any] = {
-    task.__name__: task for task in (accuracy, coverage, persistent_field, sea_surface)
+    task.__name__: task
+    for task in (accuracy, coverage, fitted_coverage, persistent_field, sea_surface)
 }
 
 
