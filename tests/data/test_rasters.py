@@ -219,7 +219,7 @@ def test_gdal_reads_the_right_value_at_a_longitude_and_latitude(x, y, crs):
     to_degrees = pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform
     for place in ((x[-1], y[0]), (x[0], y[0])):
         found = gdal("gdallocationinfo", "-valonly", "-wgs84", "map.tif", *to_degrees(*place))
-        rows = table[(table[["x", "y"]] == place).all(axis=1)].sort_values("date")
+        rows = table[(table[["x", "y"]] == list(place)).all(axis=1)].sort_values("date")
         expected = [*rows["mean"], 0.5, 0.5] if len(rows) else np.nan
         assert_array_equal(np.array(found.split(), float), expected)
 

@@ -64,13 +64,14 @@ def rms(errors: Array) -> float:
 
 def unguarded_iterations(model: "pystem.NeighborhoodModel") -> int:
     """Table III to the letter. `fit` also stops once rounding hides the likelihood's gain."""
-    parameters, free = (
-        model._spec.layout.unflatten(model.start_params),
-        model._spec.layout.masks(model._free_mask()),
-    )
+    spec = model.__specification__
+    layout = spec.layout
+    parameters, free = layout.unflatten(model.start_params), layout.masks(layout.free({}))
     for iteration in range(1, 500):
         before = parameters
-        parameters = model._spec.m_step(before, model._spec.condition(before), free, profile=False)
+        moved = spec.m_step(before, spec.condition(before), free, profile=False)
+        # An M-step also proposes values for what is known, and the layout leaves those out.
+        parameters = layout.unflatten(layout.flatten(moved))
         if abs(eigenvalue(parameters.transition) - eigenvalue(before.transition)) < THRESHOLD:
             return iteration
     raise RuntimeError("EM did not settle.")
