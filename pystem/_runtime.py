@@ -1,5 +1,8 @@
 """How long computations share the machine and report to the user."""
 
+import ctypes
+import os
+import platform
 import sys
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, cached_property
@@ -11,6 +14,9 @@ from tqdm import tqdm
 
 _SMALLEST_THREADED_ORDER = 500
 _PATIENCE_SECONDS = 2.0
+# The block that `keep_heap` frees; and two parameters of mallopt(3), with the latter's default.
+_BLOCK = 2**24
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _DEFAULT_THRESHOLD = -1, -3, 2**17
 
 
 def blas_threads_for(order: int) -> AbstractContextManager[Any]:
@@ -28,7 +34,20 @@ def keep_heap() -> None:
     It keeps twice the largest block, up to 32 MB, that was ever freed (see mallopt(3)). This one
     is never touched, so it costs no memory. `benchmarks.stem` measures what it gains.
     """
-    np.empty(2**24, np.uint8)
+    np.empty(_BLOCK, np.uint8)
+
+
+def keep_trimmed_heap(keep: bool) -> None:
+    """What `keep_heap` does, where MALLOC_TRIM_THRESHOLD_ forbids it; or that setting again.
+
+    Dask sets the variable for its workers, and glibc then maps every large array afresh.
+    """
+    asked = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if asked.isdecimal() and platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_TRIM_THRESHOLD, max(int(asked), keep * 2 * _BLOCK))
+        if "MALLOC_MMAP_THRESHOLD_" not in os.environ:
+            mallopt(_M_MMAP_THRESHOLD, _BLOCK if keep else _DEFAULT_THRESHOLD)
 
 
 def progress_bar(progress: bool | None, description: str, **options: Any) -> Any:

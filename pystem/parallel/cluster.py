@@ -10,6 +10,8 @@ from typing import Any
 import cloudpickle
 from distributed import KilledWorker, WorkerPlugin, as_completed, get_worker
 
+from pystem._runtime import keep_trimmed_heap
+
 
 class _Delivery(WorkerPlugin):  # type: ignore[misc]
     """Hands the job to each worker once. The scheduler keeps it for workers that join later.
@@ -23,6 +25,10 @@ class _Delivery(WorkerPlugin):  # type: ignore[misc]
 
     def setup(self, worker: Any) -> None:
         self.job = pickle.loads(self._payload)
+        keep_trimmed_heap(True)
+
+    def teardown(self, worker: Any) -> None:
+        keep_trimmed_heap(False)
 
 
 @contextmanager

@@ -252,7 +252,9 @@ def _plan(
 ) -> tuple[list[tuple[Array | None, range]], list[list[Piece]]]:
     """The batches of draws; and the pieces, in sections whose figures can wait for all batches."""
     times, waiting = len(histories.times), _WAITING // (periods * draws)
-    most = max(_WORTHWHILE // times, -(-draws // _TASKS))
+    # A tile draws its whole record, however few of the times are wanted.
+    drawn = max(times, len(fit.panel.times)) if fit.spec.shortcut else times
+    most = max(_WORTHWHILE // drawn, -(-draws // _TASKS))
     most = max(1, min(most, _HELD // numbers_per_draw(fit, histories.times)))
     batches = list(shares(replicates, draws, most))
     wider = _TILED if fit.spec.shortcut else 1

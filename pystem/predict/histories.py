@@ -191,8 +191,8 @@ def numbers_per_draw(fit: Fit[Any], times: Array) -> int:
     """About how many numbers one draw of a process at the fit's own sites takes."""
     length = max(len(fit.panel.times), int(times[-1]) + 1)
     sites = len(fit.panel.sites)
-    if fit.spec.shortcut:  # Only some tiles' draws are held at a time.
-        sites = min(sites, 1500)
+    if fit.spec.shortcut:  # Only some tiles' draws are held at a time, at the wanted times.
+        length, sites = len(times), min(sites, 1500)
     return length * max(sites, len(fit.spec.state_names))
 
 

@@ -1,6 +1,8 @@
 """Local processes, and a Dask scheduler with worker processes on loopback."""
 
+import ctypes
 import os
+import platform
 import signal
 import threading
 from collections import Counter
@@ -72,6 +74,25 @@ def test_a_dask_run_outlives_a_worker_and_sends_the_data_once(client, tmp_path, 
     assert set(deliveries.values()) == {1}
     plugins = client.run(lambda dask_worker: list(dask_worker.plugins))
     assert "pystem" not in str(plugins)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="The allocator is not glibc's.")
+def test_a_dask_worker_keeps_its_heap_during_a_run_and_no_longer(client):
+    def mapped(count):
+        """The share of these arrays that get a mapping of their own, by mallinfo(3)'s hblks."""
+
+        class Info(ctypes.Structure):
+            _fields_ = (("counts", ctypes.c_int * 10),)
+
+        info = ctypes.CFUNCTYPE(Info)(("mallinfo", ctypes.CDLL(None)))
+        before = info().counts[3]
+        arrays = [np.empty(2**17) for _ in range(count)]
+        return (info().counts[3] - before) / len(arrays)
+
+    during = {}
+    Executor(client=client).run(mapped, [50, 51], during.__setitem__, "Arrays")
+    assert max(during.values()) < 0.1
+    assert client.submit(mapped, 1000, pure=False).result() > 0.5
 
 
 def test_cross_validation_on_dask(client):

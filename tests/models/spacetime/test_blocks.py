@@ -11,10 +11,11 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pystem
-from benchmarks.networks import FORMULA, KEYS, PERSISTENT_FIELD, Network
+from benchmarks.networks import FIELD_PARTS, FORMULA, KEYS, PERSISTENT_FIELD, Network
 from pystem.cli import main
 from pystem.errors import InputError, PystemWarning
 from pystem.parts import Field, Nugget, Site
+from pystem.solvers.blocks.tiles import Tiles
 
 BLOCKS = pystem.Blocks(size=10, neighbors=15)
 
@@ -63,6 +64,20 @@ def test_counts_are_fitted_near_the_exact_solver():
     ours, exact = model(**options).fit(), model("kalman", **options).fit()
     assert (np.abs(ours.params - exact.params) < exact.bse / 2).all()
     assert_allclose(ours.bse, exact.bse, rtol=0.3)
+
+
+def test_the_draws_of_one_time_take_one_pass_over_the_tiles(monkeypatch):
+    data = Network(60).table(PERSISTENT_FIELD, 50)[0]
+    model = pystem.SpaceTimeModel.from_formula(
+        FORMULA, data, **KEYS, parts=FIELD_PARTS, solver=pystem.Blocks(size=10, neighbors=10)
+    )
+    results = model.smooth([PERSISTENT_FIELD[name] for name in model.param_names])
+    passes, sample = [], Tiles.sample
+    monkeypatch.setattr(Tiles, "sample", lambda *given: passes.append(given[1]) or sample(*given))
+    monkeypatch.setattr("pystem.predict.draws._BATCH", 60 * 50 * 4)
+    place = {"x": [500.0], "y": [500.0], "altitude": [0.3]}
+    results.simulate_conditional(place, 100, times=[20], rng=0)
+    assert passes == [100]
 
 
 def test_the_approximation_is_named():
