@@ -107,6 +107,11 @@ def fitted_coverage(sites: int = 1000, days: int = 100, tries: int = 100) -> Non
     print_table(["Coefficient", f"Covered, of {tries}"], list(counts.items()))
 
 
+def fitted_exactly() -> None:
+    """As `fitted_coverage`, on so few sites that the blocks are exact."""
+    fitted_coverage(sites=60, tries=200)
+
+
 def sea_surface() -> None:
     """A tenth of the cells of the tropical Pacific are held out."""
     if (table := shared_table("pacific_sst.csv.gz")) is None:
@@ -184,7 +189,7 @@ def _best_rmse(data: pd.DataFrame, hidden: pd.DataFrame) -> float:
 
 TASKS: dict[str, Any] = {
     task.__name__: task
-    for task in (accuracy, coverage, fitted_coverage, persistent_field, sea_surface)
+    for task in (accuracy, coverage, fitted_coverage, fitted_exactly, persistent_field, sea_surface)
 }
 
 
