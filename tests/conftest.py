@@ -6,6 +6,8 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from pystem.compat import set_seed
+
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",
@@ -25,6 +27,12 @@ def shared():
     if not folder:
         pytest.skip("PYSTEM_SHARED is not set")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def r_stream():
+    """R's stream outlives a test, so its numbers would depend on which tests ran before."""
+    set_seed(1)
 
 
 def pytest_collection_finish():

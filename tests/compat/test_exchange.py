@@ -20,7 +20,10 @@ from validation import cases
 SAVED = Path(__file__).parent / "saved"
 GERMAN = files("pystem.compat") / "german_fit.rds"
 pytest.importorskip("rdata")
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+# R's iteration breaks down on some replicates of these small data, which is no fault of a file.
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "error::RuntimeWarning", "ignore:Replicate.*R's iteration breaks down"
+)
 
 
 @pytest.fixture
