@@ -20,10 +20,7 @@ from validation import cases
 SAVED = Path(__file__).parent / "saved"
 GERMAN = files("pystem.compat") / "german_fit.rds"
 pytest.importorskip("rdata")
-# R's iteration breaks down on some replicates of these small data, which is no fault of a file.
-pytestmark = pytest.mark.filterwarnings(
-    "error::UserWarning", "error::RuntimeWarning", "ignore:Replicate.*R's iteration breaks down"
-)
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
 
 @pytest.fixture

@@ -243,12 +243,12 @@ def test_the_fast_paths_are_taken_and_give_draws(name, case):
     test_draws_have_the_posterior_moments(case, StackedSolver)
 
 
-@pytest.mark.parametrize("name", ["settles", "settles without noise"])
-def test_covariances_that_have_settled_are_not_computed_again(monkeypatch, name):
+@pytest.mark.parametrize(("name", "least"), [("settles", 3), ("settles without noise", 1)])
+def test_covariances_that_have_settled_are_not_computed_again(monkeypatch, name, least):
     factored, factor = [], kalman_filter.dpotrf
     monkeypatch.setattr(kalman_filter, "dpotrf", lambda *x: factored.append(1) or factor(*x))
     case_named(name).condition(KalmanSolver)
-    assert 1 < len(factored) < 25
+    assert least < len(factored) < 25
 
 
 def test_without_data_the_posterior_is_the_prior():
