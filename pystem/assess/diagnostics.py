@@ -41,8 +41,12 @@ def standardized_errors(fit: Fit[Any]) -> Array:
 
 def quantile_residuals(fit: Fit[Any], rng: np.random.Generator) -> Array:
     """Each observation's rank in its one-step prediction as a normal score, (T, n); NaN in gaps."""
-    forecast, observed = SiteForecast.one_step(fit), fit.spec.observed
-    family, below = fit.family, fit.panel.below_limit
+    return _quantile_residuals(SiteForecast.one_step(fit), rng)
+
+
+def _quantile_residuals(forecast: SiteForecast, rng: np.random.Generator) -> Array:
+    fit = forecast.fit
+    family, below, observed = fit.family, fit.panel.below_limit, fit.spec.observed
     if family is None and not below.any():
         return _pearson_residuals(forecast)
     with np.errstate(invalid="ignore"):  # A gap may lack its covariates or its exposure.
@@ -207,9 +211,7 @@ def _ranks(fit: Fit[Any]) -> tuple[Array, Array, Array, Array]:
     """
     forecast, used = SiteForecast.one_step(fit), _after_first(fit.spec.observed)
     rng, scale, panel = np.random.default_rng(0), forecast.scale, fit.panel
-    errors = np.where(used, quantile_residuals(fit, rng), 0.0)
-    with fit.computing():
-        variances = fit.predictor.at_sites(forecast.rows, "predicted", False)[1]
+    errors, variances = np.where(used, _quantile_residuals(forecast, rng), 0.0), forecast.variance
     repeats = int(np.clip(_RANK_DRAWS // max(used.sum(), 1), 1, _MOST_REPEATS))
     limit = panel.endog[panel.below_limit].min() if panel.below_limit.any() else -np.inf
     limits = np.where(panel.below_limit, panel.endog, limit)

@@ -585,10 +585,9 @@ class Fit(Generic[P]):
         dear = self.origin is None and (self.spec.approximation or self.spec.shortcut)
         return vars(self).get("cov_params") if dear and self.cov_type != "none" else None
 
-    def knowing_cov_params(self, cov: Array) -> "Fit[P]":
-        """This fit, spared from computing a `cov_params` that is at hand."""
+    def keep_cov_params(self, cov: Array) -> None:
+        """Spare this fit from computing a `cov_params` that is at hand."""
         vars(self)["cov_params"] = cov
-        return self
 
     def covariance(self, cov_type: str) -> Array:
         """`cov_params` of another kind."""

@@ -140,7 +140,7 @@ class PanelModel(MLEModel, Generic[P]):
         account = stored.cov_type, stored.fit_report, stored.fit_settings
         fit = Fit(spec, params, fixed, *account, origin, root)
         if stored.cov_params is not None and list(stored.params) == list(self.param_names):
-            fit.knowing_cov_params(expect_array(stored.cov_params, params.shape * 2, "cov_params"))
+            fit.keep_cov_params(expect_array(stored.cov_params, params.shape * 2, "cov_params"))
         return self._results_class(self, fit)
 
     def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:

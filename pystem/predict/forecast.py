@@ -25,8 +25,8 @@ class SiteForecast:
 
     Attributes
     ----------
-    center, sizes : (rows, n)
-        The means on the scale on which the model is linear, and the exposures or trials.
+    center, variance, sizes : (rows, n)
+        The moments on the scale on which the model is linear, and the exposures or trials.
     values
         Each cell's distribution on the `scale` that is reported.
     """
@@ -36,9 +36,9 @@ class SiteForecast:
     ) -> None:
         self.fit, self.rows, self.scale, self._which = fit, rows, scale, (given, signal_only)
         with fit.computing():
-            self.center, variance = fit.predictor.at_sites(rows, given, signal_only)
+            self.center, self.variance = fit.predictor.at_sites(rows, given, signal_only)
         self.sizes = scale.site_sizes(fit.panel)[rows]
-        self.values = scale.distribution(self.center, variance, self.sizes)
+        self.values = scale.distribution(self.center, self.variance, self.sizes)
 
     @classmethod
     def one_step(cls, fit: Fit[Any]) -> "SiteForecast":
