@@ -14,8 +14,8 @@ from pystem.compat._from_r import Reader
 from pystem.compat._model import Origin
 from pystem.compat._rlist import RList
 from pystem.compat._to_r import serialized
-from pystem.data.replacing import replacing
 from pystem.errors import InputError, require_extra, warn
+from pystem.io.replacing import replacing
 
 # R leaves the name in a gzip header empty. Ours tells `verify` that a file is not R's own.
 _WRITER, _WRITER_OFFSET = "pystem", 10

@@ -36,7 +36,7 @@ def to_native(StemModel: Model, **options: Any) -> "stem.StemModel":
         fitted with its own `cov_spat` needs the matching `correlation`.
     """
     from pystem.models import stem
-    from pystem.specifications.stem import StemParameters
+    from pystem.papers.stem import StemParameters
 
     model = checked_copy(StemModel)
     if origin_of(StemModel).own_cov_spat and "correlation" not in options:
@@ -61,7 +61,7 @@ def to_native_results(StemModel: Model, **options: Any) -> "stem.StemResults":
     Nothing is estimated again. The results have ``summary()``, and a ``krige`` whose errors include
     the uncertainty of the state and of β. The arguments are those of `to_native`.
     """
-    from pystem.specifications.stem import StemParameters
+    from pystem.papers.stem import StemParameters
 
     native = to_native(StemModel, **options)
     phi = _latest_phi(StemModel, checked_copy(StemModel))

@@ -3,9 +3,9 @@
 from pystem import datasets, errors, parts
 from pystem.algorithms.nonlinear.localization import Localization
 from pystem.algorithms.priors import FieldPrior
-from pystem.data.export import to_geodataframe, to_xarray, write_table
-from pystem.data.files.reading import read_table
-from pystem.data.rasters import read_rasters, sample_rasters
+from pystem.io.export import to_geodataframe, to_xarray, write_table
+from pystem.io.files.reading import read_table
+from pystem.io.rasters import read_rasters, sample_rasters
 from pystem.models.bootstrap import BootstrapResults
 from pystem.models.comparison import compare_models
 from pystem.models.cross_validation import CrossValidationResults
@@ -26,17 +26,17 @@ from pystem.models.online.estimates import OnlineEstimate, OnlineHistory
 from pystem.models.online.filter import OnlineFilter
 from pystem.models.spacetime import SpaceTimeModel, SpaceTimeResults
 from pystem.models.stem import StemModel, StemResults
+from pystem.papers.dstm.form import DSTMParameters
+from pystem.papers.dstm.instruments import Instrument
+from pystem.papers.field import FieldParameters
+from pystem.papers.neighborhood import NeighborhoodParameters
+from pystem.papers.stem import StemParameters
 from pystem.plotting.maps import plot_map
 from pystem.predict.draws import ConditionalSimulation
 from pystem.solvers.blocks.partition import Blocks
 from pystem.spatial.basis import EOF, Polynomial
 from pystem.spatial.correlation import Matern
 from pystem.spatial.neighborhoods import Neighborhood
-from pystem.specifications.dstm.form import DSTMParameters
-from pystem.specifications.dstm.instruments import Instrument
-from pystem.specifications.field import FieldParameters
-from pystem.specifications.neighborhood import NeighborhoodParameters
-from pystem.specifications.stem import StemParameters
 from pystem.storage import load, save
 
 __all__ = [

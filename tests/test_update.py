@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pystem
 from pystem.cli import main
-from pystem.data.replacing import exclusively
+from pystem.io.replacing import exclusively
 
 FORMULA = "np.log1p(pm10) ~ altitude_m"
 ROLES = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}

@@ -13,9 +13,9 @@ from scipy.special import chdtri
 from pystem._arrays import Array, Seed
 from pystem.assess.attempts import Attempt, attempt
 from pystem.assess.checkpoint import Identity, checkpointed
-from pystem.data.archive import FilePath
 from pystem.errors import NotApplicableError
 from pystem.fit.specification import Fit
+from pystem.io.archive import FilePath
 from pystem.parallel.executors import Executor
 from pystem.parallel.streams import stream
 from pystem.predict.forecast import simulate

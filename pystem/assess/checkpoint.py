@@ -11,9 +11,9 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.assess.attempts import Attempt
-from pystem.data.archive import FilePath, read_archive, reporting_damage, write_archive
-from pystem.data.replacing import exclusively
 from pystem.errors import InputError, warn
+from pystem.io.archive import FilePath, read_archive, reporting_damage, write_archive
+from pystem.io.replacing import exclusively
 from pystem.parallel.streams import entropy_of
 
 _KIND, _VERSION = "checkpoint", 1

@@ -174,7 +174,7 @@ def run(options: argparse.Namespace) -> None:
     import joblib
 
     from pystem.cli.places import PlaceOptions
-    from pystem.data.export import format_of
+    from pystem.io.export import format_of
 
     _check_combinations(options)
     format_of(options.out)
@@ -207,7 +207,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _has_polygons(options: argparse.Namespace) -> bool:
-    from pystem.data.regions import is_polygons
+    from pystem.io.regions import is_polygons
 
     return is_polygons(options.regions)
 

@@ -133,7 +133,7 @@ def check_options(options: argparse.Namespace) -> None:
 def columns_needed(options: argparse.Namespace) -> list[str]:
     """The columns to read from the files, beside the site, the time and the coordinates."""
     from pystem.data.formula_text import columns_read
-    from pystem.specifications.spacetime.points import names_needed
+    from pystem.spacetime.points import names_needed
 
     parts = read_parts(options.part or ())
     loadings = [option for part in parts.values() for option in part.needs.loadings]
@@ -147,7 +147,7 @@ def columns_needed(options: argparse.Namespace) -> list[str]:
 
 def build(options: argparse.Namespace, data: Any, roles: dict[str, Any]) -> Any:
     """The model of `data`. `roles` name its columns `site`, `time` and `coords`."""
-    from pystem.specifications.spacetime.stack import response_names
+    from pystem.spacetime.stack import response_names
 
     names = [*_OPTIONS_OF[options.model], "correlation", "distance"]
     names += ["family"] * (options.model != "stem")

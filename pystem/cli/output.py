@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from pystem.data.replacing import replacing
 from pystem.errors import InputError
+from pystem.io.replacing import replacing
 
 _DOTS_PER_INCH = 130
 
@@ -52,7 +52,7 @@ def write_text(text: object, path: Path) -> None:
 
 
 def write_frame(table: Any, path: Path) -> None:
-    from pystem.data.export import write_table
+    from pystem.io.export import write_table
 
     write_table(table, path)
     announce(path)

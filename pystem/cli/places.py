@@ -15,22 +15,22 @@ from pystem.cli.arguments import reading_options, refuse_for_netcdf
 from pystem.cli.grid import corners, near_stations, numbered_as, regular_grid
 from pystem.data.area_columns import GEOMETRY, bound_names
 from pystem.data.columns import listing, match_columns, require_columns, spellings
-from pystem.data.files.columns import ColumnRules, interpret
-from pystem.data.files.formats import naming_file, open_table
-from pystem.data.files.geo import is_layer, is_netcdf, open_layer, open_netcdf
-from pystem.data.files.layout import FileLayout
-from pystem.data.files.numbers import NumberRules
-from pystem.data.files.reading import read_table
-from pystem.data.files.stations import station_rows
 from pystem.data.geo_objects import as_instants, to_geodataframe, with_points
 from pystem.data.lattice import Lattice
 from pystem.data.panel import Panel
 from pystem.data.places import Places
-from pystem.data.rasters import raster_lattice, raster_table, sample_rasters
 from pystem.data.reference_systems import check_system, implied_system, is_angular, own_system
-from pystem.data.regions import is_polygons, outline_bounds, touched
 from pystem.data.time_values import as_period
 from pystem.errors import InputError, warn
+from pystem.io.files.columns import ColumnRules, interpret
+from pystem.io.files.formats import naming_file, open_table
+from pystem.io.files.geo import is_layer, is_netcdf, open_layer, open_netcdf
+from pystem.io.files.layout import FileLayout
+from pystem.io.files.numbers import NumberRules
+from pystem.io.files.reading import read_table
+from pystem.io.files.stations import station_rows
+from pystem.io.rasters import raster_lattice, raster_table, sample_rasters
+from pystem.io.regions import is_polygons, outline_bounds, touched
 from pystem.spatial.distance import EARTH_RADIUS_KM
 
 _KM_PER_DEGREE = np.radians(EARTH_RADIUS_KM)

@@ -31,7 +31,7 @@ def _named_file(text: str) -> tuple[str, str]:
 
 def files(names: Sequence[Any]) -> list[Path]:
     """The files behind names that may end in a colon and a band or layer; None is passed over."""
-    from pystem.data.files.geo import file_and_part
+    from pystem.io.files.geo import file_and_part
 
     return [file_and_part(name)[0] for name in names if name is not None]
 
@@ -42,8 +42,8 @@ def located(data: Any, rasters: Mapping[str, str], crs: Any, coords: Any, time: 
         return data
     from pystem.data import ecosystem
     from pystem.data.geo_objects import located_table, with_points
-    from pystem.data.rasters import sample_rasters, station_points
     from pystem.data.reference_systems import check_system
+    from pystem.io.rasters import sample_rasters, station_points
 
     data, coords = located_table(data, coords)
     if not ecosystem.is_geographic(data) and set(coords or ()) - set(data.columns):

@@ -109,7 +109,7 @@ def checked(stored: Any) -> dict[str, Any]:
 
 def input_files(options: argparse.Namespace) -> list[Path]:
     """The files that will be read, so that no output replaces one."""
-    from pystem.data.files.opening import listed_files
+    from pystem.io.files.opening import listed_files
 
     return rasters.files(
         [*listed_files(options.files), options.stations, *dict(options.raster).values()]
@@ -136,11 +136,11 @@ def read(
 def _from_files(
     files: list[str], settings: dict[str, Any], columns: list[str], optional: Sequence[str]
 ) -> Measurements:
-    from pystem.data.files.formats import naming_file
-    from pystem.data.files.geo import is_netcdf, open_netcdf
-    from pystem.data.files.opening import listed_files
-    from pystem.data.files.options import ReadOptions
-    from pystem.data.files.reading import read_files
+    from pystem.io.files.formats import naming_file
+    from pystem.io.files.geo import is_netcdf, open_netcdf
+    from pystem.io.files.opening import listed_files
+    from pystem.io.files.options import ReadOptions
+    from pystem.io.files.reading import read_files
 
     files, roles = listed_files(files), {"coords": settings.get("coords")}
     for role in ("site", "time"):  # Several parts become a column that is named for their role.

@@ -11,7 +11,7 @@ from pystem.errors import InputError, warn
 
 if TYPE_CHECKING:  # --help does not wait for the numerical libraries.
     from pystem.data.panel import Panel
-    from pystem.data.revisions import Changes
+    from pystem.io.revisions import Changes
 
 _EXAMPLES = """\
 examples:
@@ -47,7 +47,7 @@ def add_parser(commands: Any) -> Any:
 
 
 def run(options: argparse.Namespace) -> None:
-    from pystem.data.replacing import exclusively
+    from pystem.io.replacing import exclusively
 
     if options.maxiter is not None and not options.refit:
         raise InputError("--maxiter needs --refit.")
@@ -59,7 +59,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _update(options: argparse.Namespace, target: Path) -> None:
-    from pystem.data import revisions
+    from pystem.io import revisions
     from pystem.storage import load_with_notes
 
     old, notes = load_with_notes(options.fit, options.trust, {})
@@ -88,7 +88,7 @@ def _update(options: argparse.Namespace, target: Path) -> None:
 
 def _settings(notes: Any, given: dict[str, Any], panel: "Panel") -> dict[str, Any]:
     """How to read the files: as the options say, or else as before, or by the fit's own names."""
-    from pystem.data.revisions import own_names
+    from pystem.io.revisions import own_names
 
     stored = own_names(panel) if notes is None else reading.checked(notes)
     if "stations" in stored and "stations" not in given and not Path(stored["stations"]).exists():

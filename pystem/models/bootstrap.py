@@ -11,9 +11,9 @@ from pystem._arrays import Array, Seed, check_alpha
 from pystem.assess import bootstrap as engine
 from pystem.assess.attempts import Attempt, attempts_table, failures
 from pystem.assess.checkpoint import Identity, pack, unpack
-from pystem.data.archive import FilePath
 from pystem.errors import InputError, warn
 from pystem.fit.specification import Fit
+from pystem.io.archive import FilePath
 from pystem.models.summary import TextSummary, facts_table, figure, figures_table
 from pystem.parallel.executors import Executor
 from pystem.plotting.draws import plot_draws

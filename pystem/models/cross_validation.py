@@ -9,9 +9,9 @@ import pandas as pd
 from pystem.assess.attempts import Attempt, attempts_table, failures
 from pystem.assess.cross_validation import SCORES, run_folds, scores
 from pystem.assess.folds import Folds
-from pystem.data.archive import expect
 from pystem.errors import InputError, warn
 from pystem.fit.specification import Fit
+from pystem.io.archive import expect
 from pystem.models.summary import TextSummary, facts_table, figure, figures_table
 from pystem.parallel.executors import Executor
 from pystem.predict.scales import Scale

@@ -15,14 +15,14 @@ from pystem.linalg.sparse import Sparse
 from pystem.models.bootstrap import BootstrapResults
 from pystem.models.keywords import either
 from pystem.models.statespace import StateSpaceModel, StateSpaceResults
+from pystem.papers.dstm.cells import read_groups
+from pystem.papers.dstm.form import DSTMParameters
+from pystem.papers.dstm.instrument_tables import Columns, completed
+from pystem.papers.dstm.specification import DSTMSpecification
 from pystem.plotting.patterns import plot_explained_variance, plot_patterns
 from pystem.predict.kriging import scale_of, with_replicates
 from pystem.predict.tables import described, prediction_columns
 from pystem.spatial.basis import FittedBasis
-from pystem.specifications.dstm.cells import read_groups
-from pystem.specifications.dstm.form import DSTMParameters
-from pystem.specifications.dstm.instrument_tables import Columns, completed
-from pystem.specifications.dstm.specification import DSTMSpecification
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

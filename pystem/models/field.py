@@ -8,10 +8,10 @@ from pystem.algorithms.priors import FieldPrior
 from pystem.assess.diagnostics import lasting_differences
 from pystem.data.inputs import panel_of_arrays, panel_of_table
 from pystem.families.catalogue import as_family
+from pystem.fit.arguments import given_sizes
 from pystem.models.mcmc import FieldSamples, sample_posterior
 from pystem.models.statespace import StateSpaceModel, StateSpaceResults
-from pystem.specifications.arguments import given_sizes
-from pystem.specifications.field import FieldParameters, FieldSpecification
+from pystem.papers.field import FieldParameters, FieldSpecification
 
 
 class FieldResults(StateSpaceResults[FieldParameters]):

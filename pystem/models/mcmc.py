@@ -11,16 +11,16 @@ from pystem.algorithms.mcmc import convergence
 from pystem.algorithms.mcmc.sampler import sample_field
 from pystem.algorithms.mcmc.target import field_target
 from pystem.algorithms.priors import FieldPrior, as_prior, rough_fit
-from pystem.data.archive import expect_array
 from pystem.data.inputs import require_variation
 from pystem.data.panel import Panel
 from pystem.data.sources import Sources
 from pystem.errors import InputError, require_extra, require_memory, warn
 from pystem.families.base import Family
+from pystem.io.archive import expect_array
 from pystem.models.summary import TextSummary, posterior_frame, posterior_summary
+from pystem.papers.field_sites import FieldSites
 from pystem.plotting.draws import plot_traces
 from pystem.spatial.geometry import Geometry
-from pystem.specifications.field_sites import FieldSites
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

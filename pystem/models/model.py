@@ -10,13 +10,13 @@ import pandas as pd
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from pystem._arrays import Array, as_floats
-from pystem.data.archive import expect_array
 from pystem.data.from_table import panel_from_table
 from pystem.data.inputs import caller_names, checked
 from pystem.data.panel import Panel
 from pystem.errors import InputError, NotApplicableError
 from pystem.fit.information import natural_derivative
 from pystem.fit.specification import Carried, Fit, FitOptions, Specification, Start
+from pystem.io.archive import expect_array
 from pystem.models import keywords
 from pystem.models.keywords import pass_over, refuse
 from pystem.models.results import PanelResults

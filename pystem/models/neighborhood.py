@@ -12,13 +12,13 @@ from pystem.data.inputs import as_panel
 from pystem.data.masks import warn_of_site_order
 from pystem.fit.moments import spectral_radius
 from pystem.models.statespace import StateSpaceModel, StateSpaceResults
-from pystem.plotting.neighborhoods import plot_links
-from pystem.specifications.neighborhood import (
+from pystem.papers.neighborhood import (
     NeighborhoodParameters,
     NeighborhoodSpecification,
     companion,
 )
-from pystem.specifications.neighborhood_search import search
+from pystem.papers.neighborhood_search import search
+from pystem.plotting.neighborhoods import plot_links
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

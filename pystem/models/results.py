@@ -17,7 +17,6 @@ from pystem._arrays import Array, Seed, as_count, as_generator, check_alpha
 from pystem._runtime import without_caches
 from pystem.assess import diagnostics
 from pystem.assess.folds import folds_of
-from pystem.data.archive import FilePath
 from pystem.data.new_data import with_future
 from pystem.data.requests import position
 from pystem.errors import InputError, NotApplicableError, require_memory
@@ -25,6 +24,7 @@ from pystem.families.base import IDENTITY
 from pystem.fit import updating
 from pystem.fit.information import confidence_limits
 from pystem.fit.specification import Fit, Shocks, Specification
+from pystem.io.archive import FilePath
 from pystem.models import hypotheses, keywords
 from pystem.models.bootstrap import BootstrapResults, bootstrap
 from pystem.models.cross_validation import CrossValidationResults, validate

@@ -30,14 +30,14 @@ from pystem.plotting.series import Band
 from pystem.predict import components, responses
 from pystem.predict.draws import ConditionalSimulation
 from pystem.predict.kriging import scale_of
-from pystem.specifications.spacetime.assembly import named_parts
-from pystem.specifications.spacetime.observing import CELL_OPTIONS, cell_options
-from pystem.specifications.spacetime.points import names_needed, naming
-from pystem.specifications.spacetime.specification import (
+from pystem.spacetime.assembly import named_parts
+from pystem.spacetime.observing import CELL_OPTIONS, cell_options
+from pystem.spacetime.points import names_needed, naming
+from pystem.spacetime.specification import (
     SpaceTimeParameters,
     SpaceTimeSpecification,
 )
-from pystem.specifications.spacetime.stack import by_response, response_names
+from pystem.spacetime.stack import by_response, response_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,11 +14,11 @@ from pystem.errors import InputError, NotApplicableError, require_memory
 from pystem.fit.specification import Specification
 from pystem.models.model import PanelModel
 from pystem.models.results import PanelResults
+from pystem.papers.statespace import StateSpaceSpecification
 from pystem.parameters.layout import P
 from pystem.plotting.canvas import choose
 from pystem.plotting.series import Band, plot_bands
 from pystem.solvers.statespace.system import StateSpace, during
-from pystem.specifications.statespace import StateSpaceSpecification
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,7 @@ from pystem._arrays import Array
 from pystem.assess.diagnostics import lasting_differences
 from pystem.data.inputs import as_panel
 from pystem.models.statespace import StateSpaceModel, StateSpaceResults
-from pystem.specifications.stem import StemParameters, StemSpecification
+from pystem.papers.stem import StemParameters, StemSpecification
 
 
 class StemResults(StateSpaceResults[StemParameters]):

@@ -11,8 +11,8 @@ from pystem._arrays import Array, as_floats
 from pystem.data.columns import as_pandas, as_table, finite_columns, require_columns
 from pystem.data.geo_objects import geometry_column, time_labels
 from pystem.data.reference_systems import continuous, implied_system, wrapped
-from pystem.data.regions import read_polygons, shapes_in
 from pystem.errors import InputError, require_extra
+from pystem.io.regions import read_polygons, shapes_in
 from pystem.plotting.canvas import (
     DATA_COLOR,
     MODEL_COLOR,

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from pystem._arrays import Array
 from pystem.data.columns import listing
-from pystem.data.regions import Regions, cell_areas, is_polygons
 from pystem.errors import InputError
+from pystem.io.regions import Regions, cell_areas, is_polygons
 from pystem.predict.aggregate_times import Periods
 from pystem.predict.histories import Histories
 

@@ -9,7 +9,9 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 
 import pystem
 from pystem._arrays import Array
-from pystem.data.archive import (
+from pystem.data.inputs import caller_names
+from pystem.errors import InputError, TooLargeError
+from pystem.io.archive import (
     Archive,
     FilePath,
     expect,
@@ -17,8 +19,6 @@ from pystem.data.archive import (
     reporting_damage,
     write_archive,
 )
-from pystem.data.inputs import caller_names
-from pystem.errors import InputError, TooLargeError
 from pystem.spatial.correlation import resolve_correlation
 from pystem.storage import r_lists
 from pystem.storage.forms import CallerNeededError, Supplied

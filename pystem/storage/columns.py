@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from pystem.data.archive import expect, expect_array
+from pystem.io.archive import expect, expect_array
 from pystem.storage import times
 from pystem.storage.forms import Fields, Form, UnstorableError, record
 

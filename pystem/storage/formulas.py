@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.data.archive import expect, expect_array
 from pystem.data.columns import listing
 from pystem.data.formula import FormulaDesign
+from pystem.io.archive import expect, expect_array
 from pystem.spatial.correlation import resolve_correlation
 from pystem.storage.coding import agree, in_stored_coding, sample_rows
 from pystem.storage.forms import CallerNeededError, Fields, Form, Supplied

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.data.archive import expect, expect_array
 from pystem.data.formula import FormulaDesign
 from pystem.data.panel import Panel
 from pystem.data.time_axis import MAX_STEPS, TimeAxis
 from pystem.data.time_scales import Calendar, Clock, Counter, Scale
 from pystem.errors import require_memory
+from pystem.io.archive import expect, expect_array
 from pystem.storage.columns import column_of, series_of
 from pystem.storage.forms import Fields, Form
 from pystem.storage.formulas import IfStorable

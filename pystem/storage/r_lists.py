@@ -10,7 +10,7 @@ from pystem.compat._model import Estimates, Model, Origin, checked_copy, model_f
 from pystem.compat._rarray import RArray, dimnames_of, named
 from pystem.compat._rlist import RList
 from pystem.compat._verify import Verification
-from pystem.data.archive import expect
+from pystem.io.archive import expect
 from pystem.storage.forms import Fields
 
 CLASSES = (RList, RArray, Verification)

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 import pystem
-from pystem.data.archive import expect, expect_array
 from pystem.data.formula import FormulaDesign, screening_formulas
 from pystem.data.formula_text import is_built_in, parse_sides
 from pystem.data.panel import Panel
 from pystem.errors import InputError, PystemWarning, warn
+from pystem.io.archive import expect, expect_array
 from pystem.models.stored import StoredFit
 from pystem.storage.forms import CallerNeededError, Fields, Supplied, UnstorableError
 from pystem.storage.formulas import require_consent

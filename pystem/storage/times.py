@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from pystem.data.archive import expect, expect_array
 from pystem.data.time_values import named_zone
+from pystem.io.archive import expect, expect_array
 from pystem.storage.forms import CallerNeededError, Fields, Form, UnstorableError
 
 TIME_UNITS = ("s", "ms", "us", "ns")

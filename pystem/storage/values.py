@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pystem.data.archive import expect_array
 from pystem.data.formula import FormulaDesign
 from pystem.data.loadings import Loadings
+from pystem.io.archive import expect_array
+from pystem.papers.dstm.by_time import ByTime
+from pystem.papers.dstm.instruments import Instrument
 from pystem.parts import Common, Cycle, Field, Group, Latent, Nugget, Site
 from pystem.solvers.blocks.partition import Blocks
 from pystem.spatial.basis import EOF, FittedBasis, Polynomial
 from pystem.spatial.correlation import Correlation, Matern
-from pystem.specifications.dstm.by_time import ByTime
-from pystem.specifications.dstm.instruments import Instrument
 from pystem.storage import columns, formulas, panels
 from pystem.storage.forms import Fields, Form, Supplied, UnstorableError, record
 from pystem.storage.formulas import IfStorable, UsersCorrelation

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import pystem
-from pystem.data.archive import write_archive
+from pystem.io.archive import write_archive
 from pystem.storage.values import encode
 from tests.storage.cases import ALL, behaviour, made, table
 from tests.storage.test_values import COLUMNS, OPTIONS

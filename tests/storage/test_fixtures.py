@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import pystem
-from pystem.data.archive import read_archive
 from pystem.errors import InputError
+from pystem.io.archive import read_archive
 from pystem.storage.forms import Supplied
 from pystem.storage.values import TAGS, decode
 from tests.storage.cases import ALL, assert_identical, build, cauchy, read_parts

@@ -11,8 +11,8 @@ import pytest
 from dateutil import tz
 
 import pystem
-from pystem.data.archive import read_archive, write_archive
-from pystem.specifications.dstm.by_time import ByTime
+from pystem.io.archive import read_archive, write_archive
+from pystem.papers.dstm.by_time import ByTime
 from pystem.storage.forms import Supplied
 from pystem.storage.times import read_frequency, write_frequency
 from pystem.storage.values import TAGS, decode, encode

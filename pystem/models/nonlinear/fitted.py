@@ -10,9 +10,9 @@ from pystem.families.catalogue import as_family
 from pystem.fit.specification import Fit
 from pystem.models.nonlinear.form import FittedTimes
 from pystem.models.statespace import StateSpaceResults
+from pystem.papers.statespace import StateSpaceSpecification
 from pystem.solvers.statespace.noise import Noise
 from pystem.solvers.statespace.system import StateSpace
-from pystem.specifications.statespace import StateSpaceSpecification
 
 # The most axes that each argument has when it is constant. So has a square `obs_cov`.
 _CONSTANT_AXES = {"transition": 2, "state_cov": 2, "observation": 2} | dict.fromkeys(

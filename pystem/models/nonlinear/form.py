@@ -18,8 +18,8 @@ from pystem.algorithms.nonlinear.system import (
 from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError, warn
 from pystem.families.base import Family
+from pystem.fit.arguments import given_sizes
 from pystem.models.nonlinear.arguments import Timed, as_cells
-from pystem.specifications.arguments import given_sizes
 
 
 @dataclass(frozen=True)

@@ -16,13 +16,13 @@ from pystem.algorithms.online.proposals import PROPOSALS
 from pystem.algorithms.online.range_grid import FEWEST_CHAINS, RangeGrid, fewest_ranges
 from pystem.algorithms.online.summaries import SCORES, Reweighted, StepSummary
 from pystem.algorithms.priors import ConjugatePrior, FieldPrior, as_prior
-from pystem.data.archive import expect, expect_array
 from pystem.data.area_columns import read_areas
 from pystem.data.inputs import geometry_of, panel_of_table
 from pystem.data.new_data import with_future
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory, warn
 from pystem.families.catalogue import as_family
+from pystem.io.archive import expect, expect_array
 from pystem.models.keywords import either
 from pystem.models.online import prediction as online_prediction
 from pystem.models.online.estimates import DYNAMICS, EstimateLabels, OnlineEstimate, OnlineHistory

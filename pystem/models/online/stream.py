@@ -16,7 +16,7 @@ from pystem.data.panel import Panel
 from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError
 from pystem.families.base import Family
-from pystem.specifications.arguments import given_sizes
+from pystem.fit.arguments import given_sizes
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pystem.specifications.neighborhood_search import Quadratic
+from pystem.papers.neighborhood_search import Quadratic
 from tests.oracles import random_covariance
 
 

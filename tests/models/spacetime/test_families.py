@@ -22,7 +22,7 @@ from pystem.families.base import Family, refuse
 from pystem.families.counts import Binomial, NegativeBinomial, Poisson
 from pystem.fit import approximations
 from pystem.parts import Field, Group, Nugget, Site
-from pystem.specifications.spacetime.observing import censored_like
+from pystem.spacetime.observing import censored_like
 
 KEYS = {"site": "site", "time": "time", "coords": ["x", "y"]}
 TRUTH = {"Intercept": 0.5, "wind": 0.5, "f.var": 0.6, "f.range": 30.0, "f.persistence": 0.7}

@@ -1,0 +1,1 @@
+"""Internal: files and GIS layers in and out."""

@@ -1,0 +1,236 @@
+"""The model of Fassò and Cameletti: a few latent series, and a spatial error without memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pystem._arrays import Array
+from pystem.data.inputs import geometry_of, require_variation
+from pystem.data.loadings import resolve_loadings
+from pystem.data.panel import Panel
+from pystem.data.places import Places
+from pystem.data.recoding import relearnt_loadings
+from pystem.errors import InputError, require_memory
+from pystem.fit.spatial_step import spatial_start, typical_distance
+from pystem.fit.specification import Fit, Masks
+from pystem.fit.starts import autoregression_start, project_on_loadings, regression_fit
+from pystem.papers.parts import LaggedState, LatentState, SpatialNoise, StackedPart
+from pystem.papers.statespace import StateSpaceSpecification, growth_remarks
+from pystem.parameters.layout import (
+    Block,
+    Layout,
+    covariance_block,
+    covariance_matrix,
+    labelled,
+    transition_block,
+)
+from pystem.solvers.statespace.draws import (
+    OwnErrors,
+    StateSample,
+)
+from pystem.solvers.statespace.kriging import StateTargets
+from pystem.spatial.basis import EOF, Polynomial
+from pystem.spatial.distance import coincident_pair
+
+
+@dataclass(frozen=True)
+class StemParameters:
+    """The parameters of a `StemModel`, with the paper's symbols.
+
+    Attributes
+    ----------
+    beta : (k,)
+        β.
+    spatial_var, nugget_var : float
+        σ²_ω and σ²_ε.
+    range : float
+        1 / θ, in the units of the distance.
+    transition, state_cov : (p, p)
+        G and Σ_η.
+    initial_mean, initial_cov : (p,) and (p, p)
+        m_0 and C_0, for the state one step before the first observation. C_0 is never estimated.
+    """
+
+    beta: Array
+    spatial_var: float
+    nugget_var: float
+    range: float
+    transition: Array
+    state_cov: Array
+    initial_mean: Array
+    initial_cov: Array
+
+
+class StemSpecification(StateSpaceSpecification[StemParameters]):
+    """The keywords are those of `StemModel`."""
+
+    def __init__(
+        self,
+        panel: Panel,
+        *,
+        loadings: Any,
+        correlation: Any,
+        distance: str,
+        transition: Any,
+        state_cov: Any,
+        initial_cov: Any,
+    ) -> None:
+        self.panel = panel
+        self._require_memory(1)
+        self.geometry = geometry_of(panel, correlation, distance)
+        self.loadings = resolve_loadings(loadings, panel, self.geometry.distance)
+        self._require_memory(len(self.loadings.names))
+        self._variance = regression_fit(self.observations)[2]
+        options = {
+            "loadings": loadings,
+            "correlation": correlation,
+            "distance": distance,
+            "transition": transition,
+            "state_cov": state_cov,
+            "initial_cov": initial_cov,
+        }
+        layout = self._lay_out(panel.exog_names, transition, state_cov, initial_cov)
+        super().__init__(panel, layout, options, self.loadings.names)
+
+    def _require_memory(self, order: int) -> None:
+        counts, (times, sites, slopes) = self.observations.gaps.counts, self.panel.exog.shape
+        blocks = (np.minimum(counts, sites - counts).astype(float) ** 2).sum()
+        require_memory(
+            20 * sites**2 + 5 * blocks + 8 * times * (sites * (1 + slopes + order) + 5 * order**2),
+            f"A StemModel with {sites:,} sites, {times:,} times and {order:,} latent series",
+            "Use fewer sites, or pystem.DSTM with a basis, which needs no n x n matrix.",
+        )
+
+    @cached_property
+    def _state_variances(self) -> Array:
+        """For each latent series, the variance at which it alone would explain the residuals."""
+        result: Array = (self._variance or 1.0) / (self.loadings.matrix**2).mean(axis=0)
+        return result
+
+    def _lay_out(
+        self, exog_names: tuple[str, ...], transition: Any, state_cov: Any, initial_cov: Any
+    ) -> Layout[StemParameters]:
+        names, variances, variance = (
+            self.loadings.names,
+            self._state_variances,
+            self._variance or 1,
+        )
+        transition, dynamics = transition_block(transition, names, np.sqrt(variances))
+        state_cov, shocks = covariance_block(state_cov, "state_cov", names, variances)
+        initial_cov = variances if initial_cov is None else initial_cov
+        template = StemParameters(
+            beta=np.zeros(len(exog_names)),
+            spatial_var=1.0,
+            nugget_var=1.0,
+            range=1.0,
+            transition=transition,
+            state_cov=state_cov,
+            initial_mean=np.zeros(len(names)),
+            initial_cov=covariance_matrix(initial_cov, "initial_cov", len(names)),
+        )
+        blocks = [
+            Block("beta", "real", exog_names),
+            Block("spatial_var", "variance", ("spatial_var",), scale=variance),
+            Block("nugget_var", "variance", ("nugget_var",), scale=variance),
+            Block("range", "positive", ("range",), scale=typical_distance(self.geometry)),
+            dynamics,
+            shocks,
+            Block("initial_mean", "real", labelled("initial_mean", names), scale=variances**0.5),
+        ]
+        return Layout(template, blocks)
+
+    @cached_property
+    def parts(self) -> Sequence[StackedPart]:
+        latent = LatentState(self.loadings.matrix, LaggedState(len(self.state_names)))
+        return [latent, SpatialNoise(self.geometry)]
+
+    def start_parameters(self, free: Masks) -> StemParameters:
+        data = self.observations
+        beta, residuals, variance = regression_fit(data)
+        require_variation(variance, self.panel)
+        series, errors = project_on_loadings(residuals, data.gaps.observed, self.loadings.matrix)
+        transition, state_cov = autoregression_start(series, self._state_variances)
+        scatter = errors.T @ errors * (errors.shape[1] / data.count)
+        # With as many series as sites, nothing is left over.
+        scatter.flat[:: len(scatter) + 1] += 0.01 * variance
+        return replace(
+            self.layout.template,
+            beta=beta,
+            transition=transition,
+            state_cov=state_cov,
+            **spatial_start(self.geometry, scatter)._asdict(),
+        )
+
+    def nugget(self, parameters: StemParameters) -> float:
+        return parameters.nugget_var
+
+    def place_targets(
+        self, parameters: StemParameters, places: Places, times: Array
+    ) -> StateTargets:
+        with_sites, own = places.correlations(self.geometry, parameters.range)
+        return StateTargets(
+            design=self.loadings.at(places, self.panel),
+            variance=parameters.spatial_var * own,
+            cross_cov=parameters.spatial_var * with_sites,
+        )
+
+    def place_errors(
+        self,
+        parameters: StemParameters,
+        sample: StateSample,
+        places: Places,
+        targets: StateTargets,
+        joint: bool,
+    ) -> OwnErrors:
+        def cov(rows: Array) -> Array:
+            correlations = places.take(rows).mutual_correlations(self.geometry, parameters.range)
+            return parameters.spatial_var * correlations
+
+        assert targets.cross_cov is not None
+        variances = np.asarray(targets.variance)
+        return sample.spatial_errors(targets.cross_cov, variances, cov, places.coords, joint)
+
+    def recoded_options(self, panel: Panel) -> dict[str, Any]:
+        return relearnt_loadings("loadings", self.loadings, panel)
+
+    def remarks(self, fit: Fit[StemParameters]) -> list[str]:
+        return growth_remarks(fit.parameters.transition)
+
+    def stored_options(self) -> dict[str, Any]:
+        return super().stored_options() | self.geometry.options
+
+    def learned_options(self) -> dict[str, Any]:
+        return {
+            "loadings": self.loadings,
+            "correlation": self.geometry,
+            "initial_cov": self.layout.template.initial_cov,
+        }
+
+    def widened(self, fit: Fit[StemParameters], panel: Panel) -> Fit[StemParameters]:
+        if not isinstance(self.given_options["loadings"], str | EOF | Polynomial | None):
+            raise InputError("Its loadings were given as an array, with a row for each old site.")
+        return fit.moved_to(self.on(panel, loadings=self.loadings.widened(self.panel, panel)))
+
+    def description(self) -> list[tuple[str, str]]:
+        return [
+            ("Correlation:", self.geometry.correlation.name),
+            ("Distance:", self.geometry.distance),
+            ("Latent Series:", str(len(self.state_names))),
+        ]
+
+    def explain_singularity(self, parameters: StemParameters) -> str:
+        remedy = "Let nugget_var be estimated, or hold it at a larger value"
+        if (pair := coincident_pair(self.geometry.separations)) is not None:
+            first, second = self.panel.sites[list(pair)].tolist()
+            return (
+                f"The sites {first!r} and {second!r} are at the same place, so without a nugget "
+                f"their covariance is singular. {remedy}, or merge the two."
+            )
+        return (
+            f"The errors' covariance is not positive definite with the "
+            f"{self.geometry.correlation.name} correlation, range {parameters.range:.4g} and "
+            f"nugget_var {parameters.nugget_var:.4g}. {remedy}."
+        )

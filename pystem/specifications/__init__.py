@@ -1,1 +1,0 @@
-"""Internal: each model on its data, in the terms that fitting and prediction ask for."""
