@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.data.reference_systems import continuous, wrapped
 from pystem.errors import InputError, require_memory
 from pystem.spatial.distance import distances
+from pystem.spatial.reference_systems import continuous, wrapped
 
 _DISTANCES_AT_ONCE = 2**20
 

@@ -15,11 +15,9 @@ from pystem.cli.arguments import reading_options, refuse_for_netcdf
 from pystem.cli.grid import corners, near_stations, numbered_as, regular_grid
 from pystem.data.area_columns import GEOMETRY, bound_names
 from pystem.data.columns import listing, match_columns, require_columns, spellings
-from pystem.data.geo_objects import as_instants, to_geodataframe, with_points
-from pystem.data.lattice import Lattice
+from pystem.data.ecosystem import with_points
 from pystem.data.panel import Panel
 from pystem.data.places import Places
-from pystem.data.reference_systems import check_system, implied_system, is_angular, own_system
 from pystem.data.time_values import as_period
 from pystem.errors import InputError, warn
 from pystem.io.files.columns import ColumnRules, interpret
@@ -29,9 +27,12 @@ from pystem.io.files.layout import FileLayout
 from pystem.io.files.numbers import NumberRules
 from pystem.io.files.reading import read_table
 from pystem.io.files.stations import station_rows
+from pystem.io.geo_objects import as_instants, to_geodataframe
 from pystem.io.rasters import raster_lattice, raster_table, sample_rasters
 from pystem.io.regions import is_polygons, outline_bounds, touched
 from pystem.spatial.distance import EARTH_RADIUS_KM
+from pystem.spatial.lattice import Lattice
+from pystem.spatial.reference_systems import check_system, implied_system, is_angular, own_system
 
 _KM_PER_DEGREE = np.radians(EARTH_RADIUS_KM)
 

@@ -41,9 +41,10 @@ def located(data: Any, rasters: Mapping[str, str], crs: Any, coords: Any, time: 
     if not rasters and crs is None:
         return data
     from pystem.data import ecosystem
-    from pystem.data.geo_objects import located_table, with_points
-    from pystem.data.reference_systems import check_system
+    from pystem.data.columns import located_table
+    from pystem.data.ecosystem import with_points
     from pystem.io.rasters import sample_rasters, station_points
+    from pystem.spatial.reference_systems import check_system
 
     data, coords = located_table(data, coords)
     if not ecosystem.is_geographic(data) and set(coords or ()) - set(data.columns):

@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pystem.data.reference_systems import (
+from pystem.errors import InputError, require_extra, warn
+from pystem.spatial.reference_systems import (
     DEGREES,
     in_unit,
-    projection,
     reference_system,
-    unit_length,
 )
-from pystem.errors import InputError, require_extra, warn
 
 # What NetCDF leaves in cells that were never written. Bytes have no such value.
 _DEFAULT_FILLS = {
@@ -28,7 +26,7 @@ _METRES = {
     **dict.fromkeys(["ft", "foot", "feet"], 0.3048),
     **dict.fromkeys(["us_survey_foot", "us_survey_feet"], 1200 / 3937),
 }
-_FALSE_ORIGIN = ("false_easting", "false_northing")
+FALSE_ORIGIN = ("false_easting", "false_northing")
 
 
 class Horizontal(NamedTuple):
@@ -113,35 +111,6 @@ def horizontal(
     return Horizontal(pairs[kind], system, unit)
 
 
-def with_grid_mapping(dataset: Any, coords: Sequence[str], crs: Any) -> Any:
-    """A Dataset whose attributes describe its coordinates and their system, which may be None."""
-    for name, axis in zip(coords, "XYZ", strict=False):
-        dataset[name].attrs |= {"axis": axis, "long_name": str(name)}
-        dataset[name].encoding["_FillValue"] = None
-    if crs is None:
-        return dataset
-    mapping, described = crs.to_cf(), {each.get("axis"): each for each in crs.cs_to_cf()}
-    for name, axis in zip(coords, "XY", strict=False):
-        dataset[name].attrs |= described.get(axis, {})
-        if crs.is_projected and unit_length(crs) == 1000:
-            dataset[name].attrs["units"] = "km"
-    if crs.is_projected:  # CF wants these in the unit of the coordinates, and pyproj copies them.
-        in_metres = _false_origin(crs)
-        mapping |= {k: in_metres[k] / unit_length(crs) for k in in_metres if k in mapping}
-    for variable in dataset.data_vars.values():
-        variable.attrs["grid_mapping"] = "spatial_ref"
-    return dataset.assign_coords(spatial_ref=((), 0, mapping))
-
-
-def _false_origin(crs: Any) -> dict[str, float]:
-    return {
-        key: each.value * each.unit_conversion_factor
-        for key in _FALSE_ORIGIN
-        for each in projection(crs).params
-        if key.removeprefix("false_") in each.name.lower()
-    }
-
-
 def _role(name: str, about: dict[str, Any], guess: bool) -> tuple[str, str] | None:
     """Whether a variable holds degrees or a projection's coordinate, and along which axis."""
     units, standard = (str(about.get(k, "")).strip() for k in ("units", "standard_name"))
@@ -179,7 +148,7 @@ def _grid_mapping(dataset: Any) -> dict[str, Any] | None:
 def _system(mapping: dict[str, Any], unit: float | None) -> Any:
     """The system of coordinates in this unit. pyproj takes CF's false origin to be in metres."""
     pyproj = require_extra("pyproj", "geo")
-    origin = {key: float(mapping[key]) * (unit or 1) for key in _FALSE_ORIGIN if key in mapping}
+    origin = {key: float(mapping[key]) * (unit or 1) for key in FALSE_ORIGIN if key in mapping}
     try:
         system = pyproj.CRS.from_cf(mapping | origin)
     except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError) as error:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.data.ecosystem import dataset_table, is_xarray
+from pystem.data.ecosystem import dataset_table, is_xarray, locate_dataset, with_points
 from pystem.errors import InputError, require_extra
 
 _SHOWN = 12
@@ -36,6 +36,17 @@ def as_table(data: Any, what: str) -> pd.DataFrame:
         )
     levels = [name for name in data.index.names if name is not None and name not in data.columns]
     return data.reset_index(levels) if levels else data
+
+
+def located_table(data: Any, coords: Any) -> tuple[pd.DataFrame, Any]:
+    """A model's data as a table, and its `coords`. A Dataset's points keep their system."""
+    table = as_table(data, "data")
+    if is_xarray(data):
+        given = (coords,) if isinstance(coords, str) else () if coords is None else tuple(coords)
+        table, names, _, crs = locate_dataset(data, table, given)
+        if crs is not None:
+            return with_points(table, table[list(names)].to_numpy(float), crs), list(names)
+    return table, coords
 
 
 def as_pandas(data: Any) -> Any:

@@ -9,17 +9,18 @@ import pandas as pd
 
 from pystem._arrays import Array
 from pystem.data import cf
-from pystem.data.reference_systems import (
+from pystem.errors import InputError, require_extra, require_memory
+from pystem.spatial.reference_systems import (
     DEGREES,
     check_distances,
     check_system,
     implied_system,
     in_unit,
     is_angular,
+    reference_system,
     system_name,
     transformed,
 )
-from pystem.errors import InputError, require_memory
 
 
 class Located(NamedTuple):
@@ -76,6 +77,15 @@ def at_model_coordinates(data: Any, coords: Sequence[str], crs: str | None) -> p
     if len(coords) != 2 or (crs is None and data.crs is not None):
         raise _no_system(coords)
     return _with_columns(table, coords, _points(data, crs))
+
+
+def with_points(table: pd.DataFrame, points: Array, crs: Any) -> Any:
+    """A copy of a table as a GeoDataFrame whose geometry is these (rows, 2 or 3) points."""
+    geopandas = require_extra("geopandas", "geo")
+    geometry = geopandas.points_from_xy(*points.T, crs=crs and reference_system(crs))
+    located = geopandas.GeoDataFrame(pd.DataFrame(table).copy(), geometry=geometry)
+    located.attrs = dict(table.attrs)
+    return located
 
 
 def as_dataset(data: Any) -> Any:

@@ -16,10 +16,10 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.data import area_columns
 from pystem.data.checks import check_full_rank
+from pystem.data.columns import located_table
 from pystem.data.ecosystem import is_geographic
 from pystem.data.from_arrays import as_extra, panel_from_arrays
 from pystem.data.from_table import panel_from_table
-from pystem.data.geo_objects import located_table
 from pystem.data.panel import Panel
 from pystem.errors import InputError, users_frame
 from pystem.spatial.areas import AreaGeometry, Areas

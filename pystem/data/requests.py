@@ -11,8 +11,8 @@ from pystem._arrays import Array
 from pystem.data.columns import finite_columns, match_columns
 from pystem.data.panel import Panel
 from pystem.data.places import Places
-from pystem.data.reference_systems import check_near
 from pystem.errors import InputError, require_memory, warn
+from pystem.spatial.reference_systems import check_near
 
 # Numbers per temporary array: small enough to stay in cache, large enough to hide the calls.
 _CHUNK = 2**19

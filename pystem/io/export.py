@@ -14,17 +14,17 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pystem.data.columns import as_table, listing
-from pystem.data.geo_objects import (
+from pystem.errors import InputError, require_extra, warn
+from pystem.io.geo_objects import (
     as_instants,
     described,
     geometry_column,
     to_geodataframe,
     to_xarray,
 )
-from pystem.data.reference_systems import DEGREES, reference_system
-from pystem.errors import InputError, require_extra, warn
 from pystem.io.geotiff import write_geotiff
 from pystem.io.replacing import replacing
+from pystem.spatial.reference_systems import DEGREES, reference_system
 
 __all__ = ["to_geodataframe", "to_xarray", "write_table"]
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pystem.data.geo_objects import described, time_labels
-from pystem.data.lattice import Lattice
-from pystem.data.reference_systems import in_unit, is_angular, reference_system, unit_length
 from pystem.errors import InputError, require_extra, require_memory, warn
+from pystem.io.geo_objects import described, time_labels
+from pystem.spatial.lattice import Lattice
+from pystem.spatial.reference_systems import in_unit, is_angular, reference_system, unit_length
 
 _MOST_BANDS = 65535
 

@@ -12,9 +12,15 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.data import cf, ecosystem
 from pystem.data.columns import as_table, listing, match_columns, numbers, require_columns
-from pystem.data.geo_objects import as_instants, with_points
-from pystem.data.lattice import Lattice
-from pystem.data.reference_systems import (
+from pystem.data.ecosystem import with_points
+from pystem.errors import InputError, require_extra, require_memory, warn
+from pystem.io import regions
+from pystem.io.files.formats import naming_file
+from pystem.io.files.geo import file_and_part, is_netcdf, reading
+from pystem.io.geo_objects import as_instants
+from pystem.io.geotiff import geotransform, profile
+from pystem.spatial.lattice import Lattice
+from pystem.spatial.reference_systems import (
     check_system,
     continuous,
     implied_system,
@@ -27,11 +33,6 @@ from pystem.data.reference_systems import (
     unit_length,
     wrapped,
 )
-from pystem.errors import InputError, require_extra, require_memory, warn
-from pystem.io import regions
-from pystem.io.files.formats import naming_file
-from pystem.io.files.geo import file_and_part, is_netcdf, reading
-from pystem.io.geotiff import geotransform, profile
 
 __all__ = ["read_rasters", "sample_rasters"]
 

@@ -12,11 +12,11 @@ from scipy import sparse
 from pystem._arrays import Array
 from pystem.data.columns import listing
 from pystem.data.ecosystem import is_geographic
-from pystem.data.lattice import Lattice
-from pystem.data.reference_systems import continuous, is_angular, reference_system, wrapped
 from pystem.errors import InputError, require_extra, warn
 from pystem.io.files.formats import naming_file
 from pystem.io.files.geo import open_layer
+from pystem.spatial.lattice import Lattice
+from pystem.spatial.reference_systems import continuous, is_angular, reference_system, wrapped
 
 # Less of a cell than this is the rounding of a border that runs along its edge.
 _SLIVER = 1e-6

@@ -12,8 +12,7 @@ import pandas as pd
 
 from pystem._arrays import Seed, as_count, as_generator, check_alpha
 from pystem.assess.outliers import outliers
-from pystem.data.columns import listing
-from pystem.data.geo_objects import located_table
+from pystem.data.columns import listing, located_table
 from pystem.data.inputs import panel_of_arrays, panel_of_table, with_site_columns
 from pystem.errors import InputError, NotApplicableError, warn
 from pystem.families.base import IDENTITY

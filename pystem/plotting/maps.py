@@ -9,9 +9,8 @@ import pandas as pd
 
 from pystem._arrays import Array, as_floats
 from pystem.data.columns import as_pandas, as_table, finite_columns, require_columns
-from pystem.data.geo_objects import geometry_column, time_labels
-from pystem.data.reference_systems import continuous, implied_system, wrapped
 from pystem.errors import InputError, require_extra
+from pystem.io.geo_objects import geometry_column, time_labels
 from pystem.io.regions import read_polygons, shapes_in
 from pystem.plotting.canvas import (
     DATA_COLOR,
@@ -23,6 +22,7 @@ from pystem.plotting.canvas import (
 )
 from pystem.plotting.surface import draw_outline, draw_regions, draw_surface, map_aspect
 from pystem.spatial.distance import check_distance
+from pystem.spatial.reference_systems import continuous, implied_system, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

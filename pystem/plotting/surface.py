@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.data.lattice import Lattice
+from pystem.spatial.lattice import Lattice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

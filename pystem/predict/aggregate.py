@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, as_count, check_alpha, check_limit
-from pystem.data.reference_systems import implied_system
 from pystem.errors import InputError, require_memory, warn
 from pystem.fit.specification import Draws, Fit
 from pystem.parallel.executors import Executor
@@ -23,6 +22,7 @@ from pystem.predict.histories import Histories, numbers_per_draw, shares
 from pystem.predict.kriging import krige, scale_of, warn_of_geometric_means
 from pystem.predict.scales import Scale
 from pystem.predict.tables import described, period_of
+from pystem.spatial.reference_systems import implied_system
 
 # Each batch pays for setting up every piece. So there are only enough of them to keep some workers
 # busy, and each draws at least so many values of a place.

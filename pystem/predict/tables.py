@@ -7,10 +7,10 @@ import pandas as pd
 
 from pystem._arrays import Array
 from pystem.data.panel import Panel
-from pystem.data.reference_systems import implied_system
 from pystem.data.time_values import show_time
 from pystem.families.transforms import Predictive
 from pystem.predict.scales import Scale
+from pystem.spatial.reference_systems import implied_system
 
 
 def prediction_columns(values: Predictive, alpha: float, limit: float | None) -> dict[str, Array]:

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pystem.data.from_arrays import panel_from_arrays
 from pystem.data.from_table import panel_from_table
-from pystem.data.geo_objects import to_geodataframe, to_xarray
 from pystem.errors import InputError
 from pystem.io.export import write_table
 from pystem.io.files.reading import read_table
+from pystem.io.geo_objects import to_geodataframe, to_xarray
 
 geopandas = pytest.importorskip("geopandas")
 xarray = pytest.importorskip("xarray")

@@ -13,7 +13,6 @@ from typing import Any
 import pandas as pd
 
 from pystem.data.columns import match_columns, require_columns
-from pystem.data.geo_objects import to_geodataframe
 from pystem.errors import InputError, warn
 from pystem.io.files import averaging, preamble, quantities
 from pystem.io.files import stations as station_files
@@ -28,6 +27,7 @@ from pystem.io.files.options import ReadOptions
 from pystem.io.files.selecting import Selection
 from pystem.io.files.times import in_time_zone
 from pystem.io.files.workbooks import DAY_ZERO
+from pystem.io.geo_objects import to_geodataframe
 
 __all__ = ["read_table"]
 

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pystem.data.columns import listing, match_columns, numbers, require_columns
+from pystem.data.columns import listing, located_table, match_columns, numbers, require_columns
 from pystem.data.ecosystem import is_geographic, locate
 from pystem.data.from_table import SAME_PLACE
-from pystem.data.geo_objects import located_table
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_extra
 from pystem.papers.dstm.cells import CellTable, Groups, plain_cells

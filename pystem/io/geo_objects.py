@@ -7,18 +7,20 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.data.cf import with_grid_mapping
+from pystem.data.cf import FALSE_ORIGIN
 from pystem.data.columns import as_table, finite_columns, require_columns
-from pystem.data.ecosystem import is_xarray, locate_dataset
-from pystem.data.lattice import node_positions
-from pystem.data.reference_systems import (
+from pystem.data.ecosystem import with_points
+from pystem.errors import InputError, require_extra, require_memory
+from pystem.spatial.lattice import node_positions
+from pystem.spatial.reference_systems import (
     check_system,
     continuous,
     implied_system,
     is_angular,
+    projection,
     reference_system,
+    unit_length,
 )
-from pystem.errors import InputError, require_extra, require_memory
 
 _MIN_GRID_SHARE = 0.1
 _LONG_NAMES = {
@@ -99,7 +101,7 @@ def to_xarray(
         dataset.attrs["featureType"] = "point" if time is None else "timeSeries"
         if time is not None:
             dataset[dimension].attrs["cf_role"] = "timeseries_id"
-    return with_grid_mapping(dataset, coords, crs)
+    return _with_grid_mapping(dataset, coords, crs)
 
 
 def to_geodataframe(
@@ -114,26 +116,6 @@ def to_geodataframe(
     if len(coords) < 2:
         raise InputError(f"Points need two or three coordinates, and the table has only {coords}.")
     return with_points(table, points, crs)
-
-
-def with_points(table: pd.DataFrame, points: Array, crs: Any) -> Any:
-    """A copy of a table as a GeoDataFrame whose geometry is these (rows, 2 or 3) points."""
-    geopandas = require_extra("geopandas", "geo")
-    geometry = geopandas.points_from_xy(*points.T, crs=crs and reference_system(crs))
-    located = geopandas.GeoDataFrame(pd.DataFrame(table).copy(), geometry=geometry)
-    located.attrs = dict(table.attrs)
-    return located
-
-
-def located_table(data: Any, coords: Any) -> tuple[pd.DataFrame, Any]:
-    """A model's data as a table, and its `coords`. A Dataset's points keep their system."""
-    table = as_table(data, "data")
-    if is_xarray(data):
-        given = (coords,) if isinstance(coords, str) else () if coords is None else tuple(coords)
-        table, names, _, crs = locate_dataset(data, table, given)
-        if crs is not None:
-            return with_points(table, table[list(names)].to_numpy(float), crs), list(names)
-    return table, coords
 
 
 def described(
@@ -183,6 +165,35 @@ def as_instants(times: pd.Series) -> pd.Series:
     if isinstance(times.dtype, pd.PeriodDtype):
         return times.dt.to_timestamp()
     return times.dt.tz_convert(None) if isinstance(times.dtype, pd.DatetimeTZDtype) else times
+
+
+def _with_grid_mapping(dataset: Any, coords: Sequence[str], crs: Any) -> Any:
+    """A Dataset whose attributes describe its coordinates and their system, which may be None."""
+    for name, axis in zip(coords, "XYZ", strict=False):
+        dataset[name].attrs |= {"axis": axis, "long_name": str(name)}
+        dataset[name].encoding["_FillValue"] = None
+    if crs is None:
+        return dataset
+    mapping, described = crs.to_cf(), {each.get("axis"): each for each in crs.cs_to_cf()}
+    for name, axis in zip(coords, "XY", strict=False):
+        dataset[name].attrs |= described.get(axis, {})
+        if crs.is_projected and unit_length(crs) == 1000:
+            dataset[name].attrs["units"] = "km"
+    if crs.is_projected:  # CF wants these in the unit of the coordinates, and pyproj copies them.
+        in_metres = _false_origin(crs)
+        mapping |= {k: in_metres[k] / unit_length(crs) for k in in_metres if k in mapping}
+    for variable in dataset.data_vars.values():
+        variable.attrs["grid_mapping"] = "spatial_ref"
+    return dataset.assign_coords(spatial_ref=((), 0, mapping))
+
+
+def _false_origin(crs: Any) -> dict[str, float]:
+    return {
+        key: each.value * each.unit_conversion_factor
+        for key in FALSE_ORIGIN
+        for each in projection(crs).params
+        if key.removeprefix("false_") in each.name.lower()
+    }
 
 
 def _grid_axes(points: Array) -> list[tuple[Array, Array]] | None:

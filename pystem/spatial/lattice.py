@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.data.reference_systems import continuous, wrapped
 from pystem.errors import require_memory
+from pystem.spatial.reference_systems import continuous, wrapped
 
 # How far from its node, in cells, a place may lie: files often round their coordinates.
 _OFF_NODE = 0.05
