@@ -62,7 +62,7 @@ class EqualCorrelation:
     def diagonal(self, theta, knots):
         return np.ones(len(knots))
 
-    def slopes(self, theta, knots, correlation):
+    def derivatives(self, theta, knots, correlation):
         return [(knots.features != knots.features.T) * 1.0]
 
     def canonical(self, theta):

@@ -223,11 +223,11 @@ class ApproximatePosterior(ABC):
     def solve(self, columns: Array) -> Array:
         return self.gaussian.solve(columns)
 
-    def moments(self, targets: Targets, beta_root: Array | None = None) -> Moments:
-        return self.gaussian.moments(targets, beta_root)
+    def moments(self, targets: Targets, beta_factor: Array | None = None) -> Moments:
+        return self.gaussian.moments(targets, beta_factor)
 
-    def covariance(self, targets: Targets, beta_root: Array | None = None) -> Array:
-        return self.gaussian.covariance(targets, beta_root)
+    def covariance(self, targets: Targets, beta_factor: Array | None = None) -> Array:
+        return self.gaussian.covariance(targets, beta_factor)
 
     def sample(
         self,
@@ -235,9 +235,9 @@ class ApproximatePosterior(ABC):
         rng: np.random.Generator,
         *,
         times: Array | None = None,
-        beta_root: Array | None = None,
+        beta_factor: Array | None = None,
     ) -> Sample:
-        return self.gaussian.sample(count, rng, times=times, beta_root=beta_root)
+        return self.gaussian.sample(count, rng, times=times, beta_factor=beta_factor)
 
     @cached_property
     def _observed(self) -> tuple[Array, Array]:

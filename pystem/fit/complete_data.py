@@ -17,14 +17,14 @@ def complete_information(process: Process, theta: Array, points: Points, times: 
     in_space, trace = np.zeros((size, size)), np.zeros(size)
     if process.diagonal:
         variances = np.maximum(process.variances(theta, knots), 1e-150)
-        for j, slope in process.variance_slopes(theta, knots).items():
+        for j, slope in process.variance_derivatives(theta, knots).items():
             in_space[j, j], trace[j] = ((slope / variances) ** 2).sum(), (slope / variances).sum()
     elif len(knots):
-        slopes = process.cov_slopes(theta, knots)
+        slopes = process.cov_derivatives(theta, knots)
         stack = np.array([slopes.get(j, np.zeros((len(knots),) * 2)) for j in range(size)])
         in_space, trace, _ = _traces(process.cov(theta, knots, knots), stack)
 
-    dynamics, moves = process.dynamics(theta), process.dynamics_slopes(theta)
+    dynamics, moves = process.dynamics(theta), process.dynamics_derivatives(theta)
     transitions, shocks, firsts, means = (
         np.array([moves[j][i] if j in moves else 0 * value for j in range(size)])
         for i, value in enumerate(dynamics)

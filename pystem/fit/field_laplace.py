@@ -175,7 +175,7 @@ def _nested(
     return posterior
 
 
-def beta_root(posterior: LaplacePosterior, counts: Counts) -> Array:
+def beta_factor(posterior: LaplacePosterior, counts: Counts) -> Array:
     """B with B B' the inverse of the Laplace likelihood's curvature in the β that was estimated.
 
     The pseudo-observations' own root leaves out the determinant, which moves with β. It gives

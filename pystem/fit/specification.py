@@ -21,7 +21,7 @@ from pystem.data.panel import Panel
 from pystem.data.requests import ChunkSize, Grid
 from pystem.errors import InputError, NotApplicableError
 from pystem.families.base import Family
-from pystem.linalg.stacks import covariance_root
+from pystem.linalg.stacks import covariance_factor
 from pystem.parameters.layout import Layout, MeanRoot, P
 
 Masks = Mapping[str, Array]
@@ -275,7 +275,7 @@ class Specification(ABC, Generic[P]):
 
     def profiled_root(self, posterior: Any, free: Masks) -> MeanRoot:
         """A root of the inverse information on the means that `condition` estimated."""
-        root = covariance_root(posterior.beta_cov(free["beta"]))
+        root = covariance_factor(posterior.beta_cov(free["beta"]))
         return MeanRoot(root, np.zeros((len(self.state_names), root.shape[1])))
 
     def mean_root(self, fit: "Fit[P]") -> MeanRoot:

@@ -82,7 +82,7 @@ def invert_covariances(covs: Array) -> tuple[Array, Array]:
     return inverses, logdets
 
 
-def covariance_root(cov: Array) -> Array:
+def covariance_factor(cov: Array) -> Array:
     """Lower-triangular L with L L' = cov, for matrices that may be singular."""
     try:
         return np.linalg.cholesky(cov)

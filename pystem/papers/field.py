@@ -24,7 +24,13 @@ from pystem.errors import InputError, require_memory, warn
 from pystem.families.base import Family
 from pystem.families.catalogue import as_family
 from pystem.fit.arguments import checked_sizes, given_sizes
-from pystem.fit.field_laplace import Counts, beta_root, filtered_laplace, laplace, likelihood_error
+from pystem.fit.field_laplace import (
+    Counts,
+    beta_factor,
+    filtered_laplace,
+    laplace,
+    likelihood_error,
+)
 from pystem.fit.field_steps import (
     FieldDynamics,
     field_score,
@@ -386,7 +392,7 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
     def profiled_root(self, posterior: Any, free: Masks) -> MeanRoot:
         root: MeanRoot = posterior.mean_root
         return (
-            root if self.counts is None else replace(root, beta=beta_root(posterior, self.counts))
+            root if self.counts is None else replace(root, beta=beta_factor(posterior, self.counts))
         )
 
     def mean_root(self, fit: Fit[FieldParameters]) -> MeanRoot:

@@ -181,11 +181,13 @@ class NeighborhoodSpecification(StateSpaceSpecification[NeighborhoodParameters])
     def covariance(self, fit: Fit[NeighborhoodParameters], cov_type: str) -> Array:
         if cov_type != "average":
             return super().covariance(fit, cov_type)
-        information, beta_root = self.information(fit, self.links), fit.mean_root.beta
+        information, beta_factor = self.information(fit, self.links), fit.mean_root.beta
         known = fit.free & ~fit.boundary
-        known[len(beta_root) :], inverse = determined_inverse(information, known[len(beta_root) :])
+        known[len(beta_factor) :], inverse = determined_inverse(
+            information, known[len(beta_factor) :]
+        )
         # The expected information has no terms between the mean and the covariance.
-        cov = block_diag(beta_root @ beta_root.T, inverse)
+        cov = block_diag(beta_factor @ beta_factor.T, inverse)
         return np.where(np.outer(known, known), cov, np.nan)
 
     def information(self, fit: Fit[NeighborhoodParameters], links: Entries) -> Array:

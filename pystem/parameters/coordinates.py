@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.linalg.stacks import covariance_root
+from pystem.linalg.stacks import covariance_factor
 from pystem.parameters.layout import Layout, symmetric, triangle
 
 _LARGEST_LOG = 300.0
@@ -91,7 +91,7 @@ class Coordinates:
         x[self._tanhs] = np.arctanh(x[self._tanhs])
         for part, index in self._factors:
             lower = _lower(x[part], index)
-            factor = covariance_root(lower + np.tril(lower, -1).T)
+            factor = covariance_factor(lower + np.tril(lower, -1).T)
             flips = np.where(factor.diagonal() < 0, -1.0, 1.0) * signs[part][index[0] == index[1]]
             x[part] = (factor * flips)[index]
         for part in self._linked:
@@ -146,7 +146,7 @@ def _correlations(angles: Array) -> Array:
 
 def _angles(correlations: Array) -> Array:
     """The inverse of `_correlations`."""
-    factor = covariance_root(symmetric(correlations, unit_diagonal=True))
+    factor = covariance_factor(symmetric(correlations, unit_diagonal=True))
     factor *= np.where(factor.diagonal() < 0, -1.0, 1.0)
     rows, columns = triangle(len(correlations))
     rest = np.sqrt(np.cumsum(factor[:, ::-1] ** 2, axis=1))[:, ::-1]

@@ -206,8 +206,8 @@ class SeparablePart(_Confined):
             memory = f"a cycle with the period {self.memory.period}"
         else:
             memory = _MEMORY_WORDS[self.memory]
-        slope = "" if self.by is None else f"a slope on {self.by}: "
-        return self._words(f"{slope}{self.pattern_words.format(self=self)}, {memory}")
+        derivative = "" if self.by is None else f"a derivative on {self.by}: "
+        return self._words(f"{derivative}{self.pattern_words.format(self=self)}, {memory}")
 
     def process(self, name: str, setting: Setting) -> Process:
         reach = self._reach(setting, self.by)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.parameters.layout import covariance_block, labelled, transition_block
-from pystem.parts.process import Dynamics, Knots, Parameters, Placement, Points, Span
+from pystem.parts.process import Dynamics, Knots, MemoryKind, Parameters, Placement, Points
 from pystem.parts.separable import Reach
 
 _START_TRANSITION = 0.7
@@ -19,7 +19,7 @@ class LatentSeries:
     `variances`, (p,), are the series' typical variances, and those of the first y.
     """
 
-    span: Span = "dynamic"
+    memory_kind: MemoryKind = "dynamic"
     measurement = False
     independent = diagonal = True
 
@@ -60,10 +60,10 @@ class LatentSeries:
     def variances(self, theta: Array, knots: Knots) -> Array:
         return np.ones(len(knots))
 
-    def cov_slopes(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
+    def cov_derivatives(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
         return {}
 
-    def variance_slopes(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
+    def variance_derivatives(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
         return {}
 
     def dynamics(self, theta: Array) -> Dynamics:
@@ -71,15 +71,15 @@ class LatentSeries:
         first_cov = transition @ self._initial_cov @ transition.T + state_cov
         return Dynamics(transition, state_cov, first_cov, transition @ mean)
 
-    def dynamics_slopes(self, theta: Array) -> Mapping[int, Dynamics]:
+    def dynamics_derivatives(self, theta: Array) -> Mapping[int, Dynamics]:
         transition, _, mean = self._unpack(theta, held=1.0)
-        slopes = {}
+        derivatives = {}
         for position, unit in enumerate(np.eye(len(theta))):
             moved, shocked, shifted = self._unpack(unit, held=0.0)
             half = moved @ self._initial_cov @ transition.T
             first_mean = moved @ mean + transition @ shifted
-            slopes[position] = Dynamics(moved, shocked, half + half.T + shocked, first_mean)
-        return slopes
+            derivatives[position] = Dynamics(moved, shocked, half + half.T + shocked, first_mean)
+        return derivatives
 
     def canonical(self, theta: Array) -> Array:
         return theta

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pystem._arrays import Array
 from pystem.errors import InputError
-from pystem.parts.process import Dynamics, Parameters, Span
+from pystem.parts.process import Dynamics, MemoryKind, Parameters
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Memory(Protocol):
     """The dynamics of a separable part, whose first state is the one that is seen."""
 
     @property
-    def span(self) -> Span:
+    def memory_kind(self) -> MemoryKind:
         """Whether it is new at each time, moves, or never changes."""
 
     @property
@@ -77,7 +77,7 @@ class Memory(Protocol):
     def dynamics(self, theta: Array) -> Dynamics:
         """The dynamics at its parameters."""
 
-    def slopes(self, theta: Array) -> list[Dynamics]:
+    def derivatives(self, theta: Array) -> list[Dynamics]:
         """Their derivative in each parameter."""
 
 
@@ -85,7 +85,7 @@ class Memory(Protocol):
 class Fixed:
     """A memory of one state and no parameter."""
 
-    span: Span
+    memory_kind: MemoryKind
     transition: float
     shock_var: float
     first_var: float
@@ -98,7 +98,7 @@ class Fixed:
             self.transition * one, self.shock_var * one, self.first_var * one, np.zeros(1)
         )
 
-    def slopes(self, theta: Array) -> list[Dynamics]:
+    def derivatives(self, theta: Array) -> list[Dynamics]:
         return []
 
 
@@ -110,7 +110,7 @@ WALK = Fixed("dynamic", 1.0, 1.0, 0.0)
 class Fading:
     """A stationary autoregression, or with a period a damped rotation of two states."""
 
-    span: Span = "dynamic"
+    memory_kind: MemoryKind = "dynamic"
 
     def __init__(self, start: float, period: float | None = None) -> None:
         self._rotation = np.ones((1, 1))
@@ -125,7 +125,7 @@ class Fading:
         shock_cov = (1 - persistence) * (1 + persistence) * identity
         return Dynamics(persistence * self._rotation, shock_cov, identity, np.zeros(self.states))
 
-    def slopes(self, theta: Array) -> list[Dynamics]:
+    def derivatives(self, theta: Array) -> list[Dynamics]:
         identity = np.eye(self.states)
         return [
             Dynamics(self._rotation, -2 * theta[0] * identity, 0 * identity, np.zeros(self.states))

@@ -39,7 +39,7 @@ class Pattern(Protocol):
     def diagonal(self, theta: Array, knots: Knots) -> Array:
         """Each knot's correlation with itself, which is below 1 for the average over an area."""
 
-    def slopes(self, theta: Array, knots: Knots, correlation: Array) -> list[Array]:
+    def derivatives(self, theta: Array, knots: Knots, correlation: Array) -> list[Array]:
         """The derivative of the knots' `correlation` in each parameter."""
 
     def canonical(self, theta: Array) -> Array:
@@ -63,7 +63,7 @@ class Levels:
     def diagonal(self, theta: Array, knots: Knots) -> Array:
         return np.ones(len(knots))
 
-    def slopes(self, theta: Array, knots: Knots, correlation: Array) -> list[Array]:
+    def derivatives(self, theta: Array, knots: Knots, correlation: Array) -> list[Array]:
         return []
 
     def canonical(self, theta: Array) -> Array:
@@ -113,9 +113,9 @@ class Distance:
                 result[knot] = self.correlation(theta, area, area)[0, 0]
         return result
 
-    def slopes(self, theta: Array, knots: Knots, correlation: Array) -> list[Array]:
+    def derivatives(self, theta: Array, knots: Knots, correlation: Array) -> list[Array]:
         known = correlation if knots.rule is None else None
-        return self._averaged(partial(self._slopes, theta, known), knots, knots)
+        return self._averaged(partial(self._derivatives, theta, known), knots, knots)
 
     def canonical(self, theta: Array) -> Array:
         theta = theta.copy()
@@ -150,23 +150,29 @@ class Distance:
             values[np.abs(values) < _NEGLIGIBLE] = 0.0
         return [values]
 
-    def _slopes(self, theta: Array, known: Array | None, a: Array, b: Array) -> list[Array]:
+    def _derivatives(self, theta: Array, known: Array | None, a: Array, b: Array) -> list[Array]:
         d = self._separations(theta, a, b)
-        slope = self._function.log_range_slope(d, self._function(d) if known is None else known)
+        derivative = self._function.log_range_slope(
+            d, self._function(d) if known is None else known
+        )
         if len(theta) == 1:
-            return [slope / theta[0]]
+            return [derivative / theta[0]]
         # Each axis has its share of d², and so of the derivative in the log of a common range.
-        slope = np.divide(slope, d * d, out=np.zeros_like(d), where=d > 0)
+        derivative = np.divide(derivative, d * d, out=np.zeros_like(d), where=d > 0)
         ours, theirs = self._scaled(theta, a).T, self._scaled(theta, b).T
         steps = [np.subtract.outer(x, y) for x, y in zip(ours, theirs, strict=True)]
         count = len(steps) - len(self._axes)
         shares = [sum(step**2 for step in steps[:count]), *(step**2 for step in steps[count:])]
         if self._anisotropic:
             shares.append(steps[count - 1] ** 2)
-        slopes = [slope * share / value for share, value in zip(shares, theta, strict=False)]
+        derivatives = [
+            derivative * share / value for share, value in zip(shares, theta, strict=False)
+        ]
         if self._turns:
-            slopes.append(slope * steps[0] * steps[1] * np.radians(1 / theta[-2] - theta[-2]))
-        return slopes
+            derivatives.append(
+                derivative * steps[0] * steps[1] * np.radians(1 / theta[-2] - theta[-2])
+            )
+        return derivatives
 
     @staticmethod
     def _averaged(

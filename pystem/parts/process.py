@@ -128,7 +128,7 @@ class Dynamics(NamedTuple):
     first_mean: Array
 
 
-Span = Literal["instant", "dynamic", "permanent"]
+MemoryKind = Literal["instant", "dynamic", "permanent"]
 """Whether, at any parameters, a process is new at each time, moves, or never changes."""
 
 
@@ -158,7 +158,7 @@ class Process(Protocol):
 
     name: str
     parameters: Sequence[Parameters]
-    span: Span
+    memory_kind: MemoryKind
     measurement: bool
     independent: bool
     diagonal: bool
@@ -172,16 +172,16 @@ class Process(Protocol):
     def variances(self, theta: Array, knots: Knots) -> Array:
         """The diagonal of ``cov(theta, knots, knots)``."""
 
-    def cov_slopes(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
+    def cov_derivatives(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
         """The derivatives (q, q) of the knots' covariance, by position in `theta`."""
 
-    def variance_slopes(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
-        """The diagonals (q,) of `cov_slopes`, for a `diagonal` process."""
+    def variance_derivatives(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
+        """The diagonals (q,) of `cov_derivatives`, for a `diagonal` process."""
 
     def dynamics(self, theta: Array) -> Dynamics:
         """How the states move. An instant or permanent process has one state, with mean 0."""
 
-    def dynamics_slopes(self, theta: Array) -> Mapping[int, Dynamics]:
+    def dynamics_derivatives(self, theta: Array) -> Mapping[int, Dynamics]:
         """The derivatives of `dynamics`, by position in `theta`."""
 
     def canonical(self, theta: Array) -> Array:

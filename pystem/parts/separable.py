@@ -43,18 +43,18 @@ class Variances:
         deviations = np.sqrt(theta[: len(self.start)])
         return np.asarray(np.outer(deviations, deviations) * self._linked(theta[len(self.start) :]))
 
-    def slopes(self, theta: Array) -> list[Array]:
+    def derivatives(self, theta: Array) -> list[Array]:
         """The derivative of `matrix` in each parameter."""
         variances, links = np.split(theta, [len(self.start)])
-        # At a variance of 0 the slope of a covariance is infinite.
+        # At a variance of 0 the derivative of a covariance is infinite.
         deviations = np.sqrt(np.maximum(variances, 1e-30 * self.start))
-        linked, slopes = self._linked(links), []
+        linked, derivatives = self._linked(links), []
         for unit, deviation in zip(np.eye(len(variances)), deviations, strict=True):
             half = np.outer(unit, deviations / (2 * deviation))
-            slopes.append((half + half.T) * linked)
+            derivatives.append((half + half.T) * linked)
         for unit in np.eye(len(links)):
-            slopes.append(np.outer(deviations, deviations) * self._linked(unit, diagonal=0.0))
-        return slopes
+            derivatives.append(np.outer(deviations, deviations) * self._linked(unit, diagonal=0.0))
+        return derivatives
 
     def _linked(self, links: Array, diagonal: float = 1.0) -> Array:
         lower = np.zeros((len(self.responses),) * 2)
@@ -108,7 +108,7 @@ class Separable:
         reach: Reach,
         measurement: bool = False,
     ) -> None:
-        self.name, self.measurement, self.span = name, measurement, memory.span
+        self.name, self.measurement, self.memory_kind = name, measurement, memory.memory_kind
         self.independent = pattern.independent
         self.diagonal = pattern.independent and len(variances.responses) == 1
         self._variances, self._pattern, self._memory = variances, pattern, memory
@@ -151,22 +151,27 @@ class Separable:
     def variances(self, theta: Array, knots: Knots) -> Array:
         return np.asarray(theta[knots.kind] * self._pattern.diagonal(theta[self._space], knots))
 
-    def cov_slopes(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
+    def cov_derivatives(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
         sizes, space = theta[self._sizes], theta[self._space]
         correlation = self._pattern.correlation(space, knots, knots)
         scale = _spread(self._variances.matrix(sizes), knots, knots)
-        slopes = [correlation * _spread(s, knots, knots) for s in self._variances.slopes(sizes)]
-        slopes += [scale * slope for slope in self._pattern.slopes(space, knots, correlation)]
-        return dict(enumerate(slopes))
+        derivatives = [
+            correlation * _spread(s, knots, knots) for s in self._variances.derivatives(sizes)
+        ]
+        derivatives += [
+            scale * derivative
+            for derivative in self._pattern.derivatives(space, knots, correlation)
+        ]
+        return dict(enumerate(derivatives))
 
-    def variance_slopes(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
+    def variance_derivatives(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
         return {kind: (knots.kind == kind) * 1.0 for kind in range(self._sizes.stop)}
 
     def dynamics(self, theta: Array) -> Dynamics:
         return self._memory.dynamics(theta[self._time])
 
-    def dynamics_slopes(self, theta: Array) -> Mapping[int, Dynamics]:
-        return dict(enumerate(self._memory.slopes(theta[self._time]), self._time.start))
+    def dynamics_derivatives(self, theta: Array) -> Mapping[int, Dynamics]:
+        return dict(enumerate(self._memory.derivatives(theta[self._time]), self._time.start))
 
     def canonical(self, theta: Array) -> Array:
         space = self._pattern.canonical(theta[self._space])

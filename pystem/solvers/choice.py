@@ -68,11 +68,11 @@ def costs(design: Design) -> dict[str, Cost]:
     size = steady = changing = matrices = spread = terms = 0
     for process in design.processes:
         knots, knot, weight = process.place(points)
-        terms += not (process.diagonal and process.span == "instant")
+        terms += not (process.diagonal and process.memory_kind == "instant")
         squares = 0 if process.diagonal else len(knots) ** 2
         matrices += squares * (2 + size_of(process))
-        if process.span != "permanent":
-            size += len(knots) * weight.shape[-1] * (process.span == "dynamic")
+        if process.memory_kind != "permanent":
+            size += len(knots) * weight.shape[-1] * (process.memory_kind == "dynamic")
             spread += 2 * times * squares
         elif knot.ndim == 1 and weight.ndim == 2:
             steady += len(knots)

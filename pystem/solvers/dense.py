@@ -11,7 +11,7 @@ from pystem._arrays import Array
 from pystem.solvers import dynamics as in_time
 from pystem.solvers.exact import ExactPosterior, ExactSolver, Problem
 from pystem.solvers.protocols import OneStep
-from pystem.solvers.terms import CHUNK, Cells, Reading, Term, slices
+from pystem.solvers.terms import CHUNK, Cells, ObservationMatrix, Term, slices
 
 # A pivot below this share of its cell's variance is a singular matrix that happened to pass.
 _SINGULAR = 1e-14
@@ -34,8 +34,8 @@ class DenseSolver(ExactSolver):
             self._last = None
             terms, cov = super()._terms(theta), np.zeros((len(self._cells),) * 2)
             for term in terms:
-                if not term.reading.white:
-                    cov += term.covariance(term.reading, term.reading)
+                if not term.matrix.white:
+                    cov += term.covariance(term.matrix, term.matrix)
             self._last = np.array(theta), terms, cov
         return self._last[1]
 
@@ -89,32 +89,32 @@ class DensePosterior(ExactPosterior):
         return gradient
 
     def _score(self, term: Term) -> Array:
-        cells = term.reading
+        cells = term.matrix
         product = term.in_time(cells, cells)
         product *= self._gradient
         score = term.chain_cov(cells.collect(product, weighted=False))
-        if term.dynamics_slopes:
+        if term.dynamics_derivatives:
             times, loading = cells.by_time
             np.multiply(term.in_space(cells, cells), self._gradient, out=product)
             gradient = loading.T @ (loading.T @ product).T
             kernel = partial(in_time.kernel, ours=times, theirs=times)
-            for position, change in term.dynamics_slopes.items():
+            for position, change in term.dynamics_derivatives.items():
                 slope = in_time.derivative(kernel, term.dynamics, change)
                 score[position] += np.vdot(gradient, slope)
         return score / 2
 
     def update(
-        self, readings: dict[Term, Reading], times: Array, exog: Array, beta_root: Array
+        self, matrices: dict[Term, ObservationMatrix], times: Array, exog: Array, beta_factor: Array
     ) -> tuple[Array, Array]:
-        covs = {term: term.between(own.knots, term.knots) for term, own in readings.items()}
+        covs = {term: term.between(own.knots, term.knots) for term, own in matrices.items()}
         mean, change = np.empty(len(times)), np.empty(len(times))
         for rows in slices(len(times), CHUNK // max(1, len(self._cells))):
             cross = np.zeros((rows.stop - rows.start, len(self._cells)))
-            for term, reading in readings.items():
+            for term, reading in matrices.items():
                 if covs[term].any():
-                    cross += term.covariance(reading.take(rows), term.reading, covs[term])
+                    cross += term.covariance(reading.take(rows), term.matrix, covs[term])
             kriged = cross @ self.solved
-            spread = (exog[rows] - kriged[:, 1:]) @ beta_root
+            spread = (exog[rows] - kriged[:, 1:]) @ beta_factor
             if cross.size:
                 cross = dtrmm(1.0, self._whitener, cross.T, lower=1, overwrite_b=1).T
             mean[rows] = kriged[:, 0]
@@ -123,7 +123,7 @@ class DensePosterior(ExactPosterior):
 
     def one_step(self) -> OneStep:
         known, errors = self._known_cells(), self._projected[:, 0]
-        pairs = list(zip(self._terms, known.readings, strict=True))
+        pairs = list(zip(self._terms, known.matrices, strict=True))
         mean = sum((term.mean(reading) for term, reading in pairs), known.exog @ self.beta)
         variance = sum((term.variances(reading) for term, reading in pairs), np.zeros(len(known)))
         for cells, whitened in self._with_past(known, np.arange(len(known.flags))):
@@ -138,9 +138,9 @@ class DensePosterior(ExactPosterior):
                 (term.covariance(own, own) for term, own in now.items()), -whitened @ whitened.T
             )
 
-    def _lasting(self, known: Cells) -> dict[Term, Reading]:
-        pairs = zip(self._terms, known.readings, strict=True)
-        return {term: own for term, own in pairs if term.process.span != "instant"}
+    def _lasting(self, known: Cells) -> dict[Term, ObservationMatrix]:
+        pairs = zip(self._terms, known.matrices, strict=True)
+        return {term: own for term, own in pairs if term.process.memory_kind != "instant"}
 
     def _with_past(self, known: Cells, times: Array) -> Iterator[tuple[slice, Array]]:
         """Each time's known cells, and their covariances with the earlier standardized errors."""
@@ -150,6 +150,6 @@ class DensePosterior(ExactPosterior):
             cells, past = slice(*known.bounds[time : time + 2]), slice(self._cells.bounds[time])
             cross = np.zeros((cells.stop - cells.start, past.stop))
             for term, own in lasting.items():
-                cross += term.covariance(own.take(cells), term.reading.take(past), covs[term])
+                cross += term.covariance(own.take(cells), term.matrix.take(past), covs[term])
             # The cells are in the order of time, so the past's factor is the leading block.
             yield cells, cross @ self._whitener[past, past].T

@@ -15,7 +15,7 @@ from pystem.linalg.stacks import symmetrized
 from pystem.parallel.executors import Executor
 from pystem.solvers.protocols import Design, GaussianSolver, Moments, OneStep, Targets
 from pystem.solvers.sampling import KnotSample, Prior, draw_at_knots, draw_prior
-from pystem.solvers.terms import CHUNK, Cells, Reading, Term, slices, wanted
+from pystem.solvers.terms import CHUNK, Cells, ObservationMatrix, Term, slices, wanted
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -48,7 +48,7 @@ class Problem(NamedTuple):
         """The problem with these tables of values and variances."""
         residual = values[cells.flags] - cells.exog @ beta
         for term in terms:
-            residual -= term.mean(term.reading)
+            residual -= term.mean(term.matrix)
         profile = np.zeros(len(beta), bool) if profile is None else profile
         noise_var = None if noise_var is None else np.array(noise_var)
         noise = np.zeros(len(cells)) if noise_var is None else noise_var[cells.flags]
@@ -57,7 +57,7 @@ class Problem(NamedTuple):
 
     def white_noise(self) -> Array:
         """The variance of all that is independent from cell to cell."""
-        white = [term.variances(term.reading) for term in self.terms if term.reading.white]
+        white = [term.variances(term.matrix) for term in self.terms if term.matrix.white]
         return np.asarray(sum(white, self.noise))
 
 
@@ -113,7 +113,7 @@ class ExactPosterior(ABC):
 
     @abstractmethod
     def update(
-        self, readings: dict[Term, Reading], times: Array, exog: Array, beta_root: Array
+        self, matrices: dict[Term, ObservationMatrix], times: Array, exog: Array, beta_factor: Array
     ) -> tuple[Array, Array]:
         """What the data add to the prior means and variances of a flat list of targets."""
 
@@ -127,8 +127,8 @@ class ExactPosterior(ABC):
 
     def one_step_covariances(self, times: Array) -> Iterator[Array]:
         known = self._known_cells()
-        pairs = zip(self._terms, known.readings, strict=True)
-        instant = [(term, own) for term, own in pairs if term.process.span == "instant"]
+        pairs = zip(self._terms, known.matrices, strict=True)
+        instant = [(term, own) for term, own in pairs if term.process.memory_kind == "instant"]
         for time, cov in zip(times, self.lasting_covariances(known, times), strict=True):
             cells = slice(*known.bounds[time : time + 2])
             for term, own in instant:
@@ -159,7 +159,7 @@ class ExactPosterior(ABC):
         for term in self._terms:
             if not len(term.knots):
                 score = np.zeros(len(term.theta))
-            elif (reading := term.reading).white:
+            elif (reading := term.matrix).white:
                 by_cell = (self.weights**2 - self.precisions)[self._cells.flags]
                 by_cell *= reading.weight[:, 0] ** 2 / 2
                 score = term.chain_cov(np.bincount(reading.knot, by_cell, len(term.knots)))
@@ -167,14 +167,14 @@ class ExactPosterior(ABC):
                 score = self._score(term)
             scores.append(score)
         score = np.concatenate([[], *scores])
-        for position, slope in self._mean_slopes.items():
+        for position, slope in self._mean_derivatives.items():
             score[position] += slope @ self.solved[:, 0]
         return score
 
     def score_form(self) -> Array:
         """Matrices F, (len(theta), 1 + k, 1 + k): at β + δ the score is w'F w, for w = (1, -δ)."""
         form = self._slopes(self.solved)[1] / 2
-        for position, slope in self._mean_slopes.items():
+        for position, slope in self._mean_derivatives.items():
             form[position, 0] += (half := slope @ self.solved / 2)
             form[position, :, 0] += half
         form[:, 0, 0] = self.score
@@ -182,19 +182,19 @@ class ExactPosterior(ABC):
 
     @cached_property
     def information(self) -> Array:
-        gram = symmetrized(self._whitened_slopes.T @ self._project(self._whitened_slopes))
+        gram = symmetrized(self._whitened_derivatives.T @ self._project(self._whitened_derivatives))
         return average_information(gram, sum(len(term.theta) for term in self._terms))
 
-    def solved_slopes(self) -> Array:
+    def solved_derivatives(self) -> Array:
         """Σ⁻¹ times the columns whose cross-product `average_information` takes."""
-        return self._unwhiten(np.array(self._project(self._whitened_slopes)))
+        return self._unwhiten(np.array(self._project(self._whitened_derivatives)))
 
     def _slopes(self, solved: Array) -> tuple[Array, Array]:
         """Each ∂Σ times the first column of `solved`, and between all of its columns."""
         count, start = sum(len(term.theta) for term in self._terms), 0
         first, form = np.zeros((count, len(solved))), np.zeros((count, *solved.shape[1:] * 2))
         for term in self._terms:
-            for position, product in term.slopes_times(solved):
+            for position, product in term.derivatives_times(solved):
                 first[start + position] += product[:, 0]
                 form[start + position] += solved.T @ product
             start += len(term.theta)
@@ -202,17 +202,19 @@ class ExactPosterior(ABC):
         return first, form
 
     @cached_property
-    def _mean_slopes(self) -> dict[int, Array]:
+    def _mean_derivatives(self) -> dict[int, Array]:
         starts = np.cumsum([0, *(len(term.theta) for term in self._terms)]).tolist()
         pairs = zip(starts, self._terms, strict=False)
         return {
-            start + i: slope for start, term in pairs for i, slope in term.mean_slopes().items()
+            start + i: slope
+            for start, term in pairs
+            for i, slope in term.mean_derivatives().items()
         }
 
     @cached_property
-    def _whitened_slopes(self) -> Array:
+    def _whitened_derivatives(self) -> Array:
         moved = self._slopes(self.solved[:, :1])[0] if self._moved is None else self._moved
-        if means := self._mean_slopes:
+        if means := self._mean_derivatives:
             moved = np.vstack([moved, *(means.get(i, 0 * row) for i, row in enumerate(moved))])
         return self._whiten(moved.T.copy())
 
@@ -223,35 +225,35 @@ class ExactPosterior(ABC):
         """Σ⁻¹ times columns (N, c) over the flat list of cells."""
         return self._unwhiten(self._project(self._whiten(np.array(columns, float, order="C"))))
 
-    def moments(self, targets: Targets, beta_root: Array | None = None) -> Moments:
+    def moments(self, targets: Targets, beta_factor: Array | None = None) -> Moments:
         shape = len(targets.times), len(targets.points)
-        root = np.zeros((len(self.beta), 0)) if beta_root is None else beta_root
+        root = np.zeros((len(self.beta), 0)) if beta_factor is None else beta_factor
         moments = Moments(np.empty(shape), np.empty(shape))
         knots = sum(len(term.knots) for term in self._terms)
         for places in slices(shape[1], CHUNK // max(1, 4 * shape[0], knots // 2)):
             some = targets.take(places)
-            readings, times, exog = self._read(some)
-            mean, variance = self.update(readings, times, exog, root)
+            matrices, times, exog = self._read(some)
+            mean, variance = self.update(matrices, times, exog, root)
             mean += exog @ self.beta
-            for term, reading in readings.items():
+            for term, reading in matrices.items():
                 mean += term.mean(reading)
                 variance += term.variances(reading)
             moments.mean[:, places] = mean.reshape(shape[0], -1)
             moments.variance[:, places] = np.maximum(variance, 0).reshape(shape[0], -1)
         return moments
 
-    def covariance(self, targets: Targets, beta_root: Array | None = None) -> Array:
+    def covariance(self, targets: Targets, beta_factor: Array | None = None) -> Array:
         shape = len(targets.times), len(targets.points)
         count = shape[0] * shape[1]
         what = f"The covariance of {count:,} predictions"
         require_memory(4 * count * (count + len(self._cells)), what, "Ask for fewer, or for draws.")
-        readings, _, exog = self._read(targets)
+        matrices, _, exog = self._read(targets)
         prior, cross = np.zeros((count, count)), np.zeros((len(self._cells), count))
-        for term, reading in readings.items():
+        for term, reading in matrices.items():
             prior += term.covariance(reading, reading)
-            cross += term.covariance(term.reading, reading)
-        if beta_root is not None:
-            spread = (exog - cross.T @ self.solved[:, 1:]) @ beta_root
+            cross += term.covariance(term.matrix, reading)
+        if beta_factor is not None:
+            spread = (exog - cross.T @ self.solved[:, 1:]) @ beta_factor
             prior += spread @ spread.T
         whitened = self._whiten(cross)
         return symmetrized(prior - whitened.T @ self._project(whitened)).reshape(shape * 2)
@@ -262,9 +264,9 @@ class ExactPosterior(ABC):
         rng: np.random.Generator,
         *,
         times: Array | None = None,
-        beta_root: Array | None = None,
+        beta_factor: Array | None = None,
     ) -> KnotSample:
-        root = np.zeros((len(self.beta), 0)) if beta_root is None else beta_root
+        root = np.zeros((len(self.beta), 0)) if beta_factor is None else beta_factor
         shifts = root @ rng.standard_normal((root.shape[1], count))
         prior = partial(draw_prior, rng=rng)
         return self.draw(shifts, times, prior, lambda size: rng.standard_normal((self.count, size)))
@@ -299,13 +301,13 @@ class ExactPosterior(ABC):
         llf = self.table(np.log(scales) - (LOG_2PI + errors**2) / 2).sum(axis=1)
         return OneStep(known.table(mean, np.nan), variance, self.table(errors, np.nan), llf)
 
-    def _read(self, targets: Targets) -> tuple[dict[Term, Reading], Array, Array]:
+    def _read(self, targets: Targets) -> tuple[dict[Term, ObservationMatrix], Array, Array]:
         shape = len(targets.times), len(targets.points)
         terms = wanted(self._terms, targets)
-        readings = {term: Reading.of_targets(term.process, targets) for term in terms}
+        matrices = {term: ObservationMatrix.of_targets(term.process, targets) for term in terms}
         exog = np.broadcast_to(targets.exog, (*shape, len(self.beta)))
         times = np.broadcast_to(targets.times, shape).ravel()
-        return readings, times, exog.reshape(len(times), len(self.beta))
+        return matrices, times, exog.reshape(len(times), len(self.beta))
 
 
 class ExactSolver(ABC):

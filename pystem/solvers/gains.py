@@ -105,11 +105,11 @@ class GainPosterior:
         step = self.inner.one_step()
         return step._replace(llf=step.llf - self._jacobians)
 
-    def moments(self, targets: Targets, beta_root: Array | None = None) -> Moments:
-        return self.inner.moments(targets, self.inner_root(beta_root))
+    def moments(self, targets: Targets, beta_factor: Array | None = None) -> Moments:
+        return self.inner.moments(targets, self.inner_factor(beta_factor))
 
-    def covariance(self, targets: Targets, beta_root: Array | None = None) -> Array:
-        return self.inner.covariance(targets, self.inner_root(beta_root))
+    def covariance(self, targets: Targets, beta_factor: Array | None = None) -> Array:
+        return self.inner.covariance(targets, self.inner_factor(beta_factor))
 
     def sample(
         self,
@@ -117,13 +117,15 @@ class GainPosterior:
         rng: np.random.Generator,
         *,
         times: Array | None = None,
-        beta_root: Array | None = None,
+        beta_factor: Array | None = None,
     ) -> Sample:
-        return self.inner.sample(count, rng, times=times, beta_root=self.inner_root(beta_root))
+        return self.inner.sample(
+            count, rng, times=times, beta_factor=self.inner_factor(beta_factor)
+        )
 
-    def inner_root(self, beta_root: Array | None) -> Array | None:
+    def inner_factor(self, beta_factor: Array | None) -> Array | None:
         """A root of β's covariance, for the β of the scaled values."""
-        return None if beta_root is None else beta_root / self.units[:, None]
+        return None if beta_factor is None else beta_factor / self.units[:, None]
 
     def __getattr__(self, name: str) -> Any:
         """All else, such as `weights` and `solve`, is that of the scaled values."""
@@ -155,16 +157,16 @@ class GainPosterior:
         cells, members, count = self.solver.cells, self._members, len(self.theta)
         terms, weights = cells.terms(self.theta), self.inner.weights[cells.flags, None]
         mean = self.solver.known[cells.flags] + cells.exog @ self.inner.beta
-        mean += sum(term.mean(term.reading) for term in terms)
+        mean += sum(term.mean(term.matrix) for term in terms)
         residual = self.scaled[cells.flags] - mean
         spread, shift = np.zeros((2, len(cells), count + len(self.gains)))
         spread[:, count:] = members * residual[:, None]
         shift[:, count:] = members * (self._unbiased - residual)[:, None]
         first = 0
         for term in terms:
-            for position, product in term.slopes_times(weights):
+            for position, product in term.derivatives_times(weights):
                 spread[:, first + position] += product[:, 0]
-            for position, slope in term.mean_slopes().items():
+            for position, slope in term.mean_derivatives().items():
                 shift[:, first + position] = slope
             states = term.times_kernel(term.gather(members * weights))
             spread[:, count:] += term.scatter(times_cov(term.cov, states))

@@ -20,7 +20,7 @@ from pystem.solvers.exact import ExactPosterior, ExactSolver, Problem, positions
 from pystem.solvers.kalman_filter import Filter, Observations, Smoothed
 from pystem.solvers.protocols import Design, OneStep
 from pystem.solvers.recycling import recycled
-from pystem.solvers.terms import CHUNK, Cells, Reading, Root, Term, slices
+from pystem.solvers.terms import CHUNK, Cells, ObservationMatrix, PivotedFactor, Term, slices
 
 # An error variance below this share of a cell's own is rounding, and Σ₀ is singular.
 _SINGULAR = 1e-14
@@ -35,7 +35,7 @@ class KalmanSolver(ExactSolver):
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        self._arrangement = Arrangement(self._cells, self._cells.readings, stacked=False)
+        self._arrangement = Arrangement(self._cells, self._cells.matrices, stacked=False)
 
     def _solve(self, problem: Problem) -> ExactPosterior:
         keep_heap()
@@ -47,7 +47,7 @@ class KalmanSolver(ExactSolver):
                 if not self._arrangement.permanent:
                     raise
             # Σ may be regular though Σ₀ is not, as for a walk from 0 that is seen without error.
-            return KalmanPosterior(problem, Arrangement(cells, cells.readings, stacked=True))
+            return KalmanPosterior(problem, Arrangement(cells, cells.matrices, stacked=True))
 
 
 class Arrangement:
@@ -66,27 +66,31 @@ class Arrangement:
         Each place's first cell, and each cell's number among the places that have one.
     """
 
-    def __init__(self, cells: Cells, readings: Sequence[Reading], stacked: bool) -> None:
+    def __init__(self, cells: Cells, matrices: Sequence[ObservationMatrix], stacked: bool) -> None:
         self._cells = cells
-        spans: dict[str, dict[int, Reading]] = {"dynamic": {}, "instant": {}, "permanent": {}}
-        for position, reading in enumerate(readings):
+        spans: dict[str, dict[int, ObservationMatrix]] = {
+            "dynamic": {},
+            "instant": {},
+            "permanent": {},
+        }
+        for position, reading in enumerate(matrices):
             if len(reading.knots) and not reading.white:
-                span = reading.process.span
+                span = reading.process.memory_kind
                 spans["dynamic" if stacked and span == "permanent" else span][position] = reading
         self.moving, self.instant = list(spans["dynamic"]), list(spans["instant"])
         self.observations = Observations(list(spans["dynamic"].values()), cells.bounds)
-        self.steady = all(readings[i].steady for i in self.moving + self.instant)
+        self.steady = all(matrices[i].steady for i in self.moving + self.instant)
         _, self.first, self.place = np.unique(cells.place, return_index=True, return_inverse=True)
         self._arrange_columns(spans["permanent"])
 
-    def _arrange_columns(self, readings: dict[int, Reading]) -> None:
-        shared = {i: reading for i, reading in readings.items() if reading.steady}
+    def _arrange_columns(self, matrices: dict[int, ObservationMatrix]) -> None:
+        shared = {i: reading for i, reading in matrices.items() if reading.steady}
         if sum(len(reading.knots) for reading in shared.values()) <= len(self.first):
             shared = {}
         self.width = len(self.first) if shared else 0
         self._entries = [(self.place, np.ones(len(self.place)))] if shared else []
         own = {i: (0, r.knot[self.first], r.weight[self.first]) for i, r in shared.items()}
-        for position, reading in readings.items():
+        for position, reading in matrices.items():
             if position not in shared:
                 count = len(reading.knots)
                 own[position] = self.width, np.arange(count), np.ones((count, 1))
@@ -96,7 +100,7 @@ class Arrangement:
         for position, (start, knot, weight) in own.items():
             around = start, self.width - start - len(knot)
             self.permanent[position] = replace(
-                readings[position],
+                matrices[position],
                 time=np.zeros(self.width, int),
                 knot=np.pad(knot, around),
                 weight=np.pad(weight, (around, (0, 0))),
@@ -113,8 +117,8 @@ class Arrangement:
     def filter(self, terms: Sequence[Term], noise: Array) -> Filter:
         """The factor of Σ₀, given the variance of each cell's independent error."""
         instant = [terms[position] for position in self.instant]
-        changing = [term for term in instant if not term.reading.steady]
-        steady = [t.at_once(t.reading.take(self.first)) for t in instant if t.reading.steady]
+        changing = [term for term in instant if not term.matrix.steady]
+        steady = [t.at_once(t.matrix.take(self.first)) for t in instant if t.matrix.steady]
         shared = sum(steady[1:], steady[0]) if steady else None
 
         def add_errors(cov: Array, cells: slice) -> None:
@@ -122,7 +126,7 @@ class Arrangement:
             if shared is not None:
                 cov += shared.take(self.place[cells], 0).take(self.place[cells], 1)
             for term in changing:
-                cov += term.at_once(term.reading.take(cells))
+                cov += term.at_once(term.matrix.take(cells))
 
         table = self._cells.table(noise, -1.0)
         repeats = np.append(False, (table[1:] == table[:-1]).all(axis=1) & self.steady)
@@ -130,9 +134,9 @@ class Arrangement:
         result = Filter(moving, self.observations, add_errors, repeats)
         states = result.first.diagonal() + result.shock.diagonal()
         scale = np.vecdot(self.observations.weight**2, states[self.observations.index]) + noise
-        scale = sum((term.variances(term.reading) for term in instant), scale) * _SINGULAR
+        scale = sum((term.variances(term.matrix) for term in instant), scale) * _SINGULAR
         for position in self.permanent:
-            scale += _SWAMPED * terms[position].variances(terms[position].reading)
+            scale += _SWAMPED * terms[position].variances(terms[position].matrix)
         if not (result.scales**2 * scale < 1).all():
             raise np.linalg.LinAlgError("not positive definite")
         return result
@@ -158,7 +162,7 @@ class KalmanPosterior(ExactPosterior):
         self._basis = whitened[:, :width]
         self._basis_gram = self._basis.T @ self._basis
         priors = (term.at_once(reading) for term, reading in self._permanent.items())
-        self._prior = Root(sum(priors, np.zeros((width, width))))
+        self._prior = PivotedFactor(sum(priors, np.zeros((width, width))))
         root = self._prior.factor
         lower = np.linalg.cholesky(np.eye(root.shape[1]) + root.T @ self._basis_gram @ root)
         # The posterior covariances of the prior's factors, and of B's coefficients, by their roots.
@@ -205,7 +209,7 @@ class KalmanPosterior(ExactPosterior):
     def _traces(self) -> Traces:
         arrangement = self._arrangement
         instant = [self._terms[position] for position in arrangement.instant]
-        steady = [term for term in instant if term.reading.steady]
+        steady = [term for term in instant if term.matrix.steady]
         changing = {term: np.zeros_like(term.cov) for term in instant if term not in steady}
         diagonal = np.empty(len(self._cells))
         by_place = np.zeros((len(arrangement.first) if steady else 0,) * 2)
@@ -215,12 +219,12 @@ class KalmanPosterior(ExactPosterior):
             if steady:
                 by_place[arrangement.place[cells, None], arrangement.place[cells]] += precision
             for term, total in changing.items():
-                total += term.reading.take(cells).collect(precision)
+                total += term.matrix.take(cells).collect(precision)
 
         with blas_threads_for(len(self._filter.first)):
             gradients = self._filter.traces(visit)
         slopes = {term: term.chain(gradient) for term, gradient in gradients.items()}
-        changing |= {t: t.reading.take(arrangement.first).collect(by_place) for t in steady}
+        changing |= {t: t.matrix.take(arrangement.first).collect(by_place) for t in steady}
         slopes |= {term: term.chain_cov(gradient) for term, gradient in changing.items()}
         return Traces(diagonal, slopes)
 
@@ -231,20 +235,22 @@ class KalmanPosterior(ExactPosterior):
         if term in self._permanent:
             explained = self._basis_gram @ self._spread
             gram = self._permanent[term].collect(self._basis_gram - explained @ explained.T)
-            return np.asarray((term.square_slopes(self.solved[:, :1]) - term.chain_cov(gram)) / 2)
-        squares = term.square_slopes(self._unwhitened[:, : self._spread.shape[1] + 1])
+            return np.asarray(
+                (term.square_derivatives(self.solved[:, :1]) - term.chain_cov(gram)) / 2
+            )
+        squares = term.square_derivatives(self._unwhitened[:, : self._spread.shape[1] + 1])
         return np.asarray((squares - self._traces.slopes[term]) / 2)
 
     def update(
-        self, readings: dict[Term, Reading], times: Array, exog: Array, beta_root: Array
+        self, matrices: dict[Term, ObservationMatrix], times: Array, exog: Array, beta_factor: Array
     ) -> tuple[Array, Array]:
         # Three kinds of columns are kriged: the data, and what is unknown of β and of B's factors.
-        known = np.column_stack([self.solved[:, 0], self.solved[:, 1:] @ beta_root])
+        known = np.column_stack([self.solved[:, 0], self.solved[:, 1:] @ beta_factor])
         columns = np.hstack([known, self._correction])
-        whitened = np.column_stack([self._projected[:, 0], self._projected[:, 1:] @ beta_root])
+        whitened = np.column_stack([self._projected[:, 0], self._projected[:, 1:] @ beta_factor])
         factors = np.hstack([self._prior.factor.T @ (self._basis.T @ whitened), -self._shrink])
         blocks = dict(zip(self._moving, self._arrangement.observations.blocks, strict=True))
-        features = Features(readings, blocks, self._permanent, self._prior)
+        features = Features(matrices, blocks, self._permanent, self._prior)
         used, made = features.used, None
         mean, change = np.empty(len(times)), np.empty(len(times))
         groups, last = positions_of(times), len(self._cells.flags) - 1
@@ -265,7 +271,7 @@ class KalmanPosterior(ExactPosterior):
                     both = gain[:, used].T @ whitener - filtered @ smoothed.cross.T
                     reduction += np.vecdot(2 * moving @ both + errors @ smoothed.precision, errors)
                     kriged += errors @ columns[cells]
-                kriged[:, 1 : known.shape[1]] -= exog[rows] @ beta_root
+                kriged[:, 1 : known.shape[1]] -= exog[rows] @ beta_factor
                 mean[rows] = kriged[:, 0]
                 change[rows] = np.vecdot(kriged[:, 1:], kriged[:, 1:]) - reduction
         return mean, change
@@ -303,9 +309,9 @@ class KalmanPosterior(ExactPosterior):
     def one_step(self) -> OneStep:
         known = self._known_cells()
         mean, variance = known.exog @ self.beta, np.zeros(len(known))
-        for term, reading in zip(self._terms, known.readings, strict=True):
+        for term, reading in zip(self._terms, known.matrices, strict=True):
             mean += term.mean(reading)
-            if term.process.span == "instant":
+            if term.process.memory_kind == "instant":
                 variance += term.variances(reading)
         with blas_threads_for(len(self._filter.first)):
             run, reads = self._forward(known)
@@ -325,12 +331,12 @@ class KalmanPosterior(ExactPosterior):
     def _forward(self, known: Cells) -> tuple[Filter, Observations]:
         """A filter with the permanent terms in its state too, and how the known cells read it."""
         observed = np.flatnonzero(self._cells.flags[known.flags])
-        readings = [reading.take(observed) for reading in known.readings]
-        pairs = zip(readings, self._terms, strict=True)
+        matrices = [reading.take(observed) for reading in known.matrices]
+        pairs = zip(matrices, self._terms, strict=True)
         terms = [Term(reading, term.theta, len(known.flags)) for reading, term in pairs]
-        arrangement = Arrangement(self._cells, readings, stacked=True)
+        arrangement = Arrangement(self._cells, matrices, stacked=True)
         run = arrangement.filter(terms, self._problem._replace(terms=terms).white_noise())
-        return run, Observations([known.readings[i] for i in arrangement.moving], known.bounds)
+        return run, Observations([known.matrices[i] for i in arrangement.moving], known.bounds)
 
 
 class Features:
@@ -338,12 +344,12 @@ class Features:
 
     def __init__(
         self,
-        readings: dict[Term, Reading],
+        matrices: dict[Term, ObservationMatrix],
         moving: dict[Term, slice],
-        permanent: dict[Term, Reading],
-        prior: Root,
+        permanent: dict[Term, ObservationMatrix],
+        prior: PivotedFactor,
     ) -> None:
-        self._readings = {t: r for t, r in readings.items() if len(r.knots) and len(t.knots)}
+        self._readings = {t: r for t, r in matrices.items() if len(r.knots) and len(t.knots)}
         self._moving, self._permanent, self._instant = {}, {}, {}
         self._rank = prior.factor.shape[1]
         used = [np.zeros(0, int)]
@@ -365,8 +371,8 @@ class Features:
 
     def key(self, rows: Array) -> bytes:
         """Equal for lists of targets that have the same knots and weights."""
-        readings = [self._readings[term] for term in (*self._moving, *self._permanent)]
-        parts = [x[rows].tobytes() for reading in readings for x in (reading.knot, reading.weight)]
+        matrices = [self._readings[term] for term in (*self._moving, *self._permanent)]
+        parts = [x[rows].tobytes() for reading in matrices for x in (reading.knot, reading.weight)]
         return b"".join([b"%d" % len(rows), *parts])
 
     def moving(self, rows: Array, ahead: int) -> Array:
@@ -389,7 +395,7 @@ class Features:
     def errors(self, rows: Array, cells: slice) -> Array | None:
         """The targets' covariances with the errors of their own time's cells, if they have any."""
         crosses = [
-            self._rows(t, cross[:, t.reading.knot[cells]] * t.reading.weight[cells, 0], rows)
+            self._rows(t, cross[:, t.matrix.knot[cells]] * t.matrix.weight[cells, 0], rows)
             for t, cross in self._instant.items()
         ]
         return sum(crosses[1:], crosses[0]) if crosses else None

@@ -22,7 +22,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from pystem._arrays import Array
 from pystem.linalg.stacks import is_diagonal
 from pystem.solvers.recycling import recycled
-from pystem.solvers.terms import Gradient, Reading, Term
+from pystem.solvers.terms import Gradient, ObservationMatrix, Term
 
 KEPT = 2**24
 """The number of doubles up to which every time's covariance is kept, and not only checkpoints."""
@@ -37,11 +37,11 @@ class Observations:
     A term's states stand together, state after state. `bounds` are the times' first cells.
     """
 
-    def __init__(self, readings: Sequence[Reading], bounds: Array) -> None:
+    def __init__(self, matrices: Sequence[ObservationMatrix], bounds: Array) -> None:
         self.bounds: list[int] = bounds.tolist()
         self.size, self.blocks = 0, []
         index, weight = [np.zeros((bounds[-1], 0), int)], [np.zeros((bounds[-1], 0))]
-        for reading in readings:
+        for reading in matrices:
             seen, knots = np.flatnonzero(reading.weight.any(axis=0)), len(reading.knots)
             index.append(self.size + seen * knots + reading.knot[:, None])
             weight.append(reading.weight[:, seen])

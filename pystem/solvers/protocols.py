@@ -104,8 +104,8 @@ class Sample(Protocol):
 class Posterior(Protocol):
     """The processes given the data, at one set of parameters. All but `llf` is computed on demand.
 
-    Where a method takes `beta_root`, (k, j), β is uncertain, with the covariance
-    ``beta_root @ beta_root.T`` around `beta`; with None it is known.
+    Where a method takes `beta_factor`, (k, j), β is uncertain, with the covariance
+    ``beta_factor @ beta_factor.T`` around `beta`; with None it is known.
     """
 
     @property
@@ -155,10 +155,10 @@ class Posterior(Protocol):
         They lack `noise_var`, and are NaN for cells whose covariates are unknown.
         """
 
-    def moments(self, targets: Targets, beta_root: Array | None = None) -> Moments:
+    def moments(self, targets: Targets, beta_factor: Array | None = None) -> Moments:
         """The targets' means and variances."""
 
-    def covariance(self, targets: Targets, beta_root: Array | None = None) -> Array:
+    def covariance(self, targets: Targets, beta_factor: Array | None = None) -> Array:
         """The covariance (K, m, K, m) of a few targets."""
 
     def sample(
@@ -167,7 +167,7 @@ class Posterior(Protocol):
         rng: np.random.Generator,
         *,
         times: Array | None = None,
-        beta_root: Array | None = None,
+        beta_factor: Array | None = None,
     ) -> Sample:
         """`count` joint draws, for targets at these increasing positions (by default all T)."""
 

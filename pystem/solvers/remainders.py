@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pystem._arrays import Array
-from pystem.solvers.terms import Root
+from pystem.solvers.terms import PivotedFactor
 
 EXACT = 1024
 """Up to this many places are drawn from their whole covariance."""
@@ -96,9 +96,9 @@ def _conditioned(
     whole = cov(np.concatenate([neighbors, members]))
     whole = whole + np.diag(nugget * whole.diagonal())
     variances = np.maximum(whole.diagonal(), 0)
-    known = Root(whole[:count, :count], variances[:count])
+    known = PivotedFactor(whole[:count, :count], variances[:count])
     loadings = known.whiten(whole[count:, :count])
-    own = Root(whole[count:, count:] - loadings @ loadings.T, variances[count:]).factor
+    own = PivotedFactor(whole[count:, count:] - loadings @ loadings.T, variances[count:]).factor
     inputs = np.concatenate([neighbors, members[: own.shape[1]]])
     return _Block(members, inputs, np.hstack([known.weights(loadings), own]))
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.errors import require_memory
-from pystem.linalg.stacks import covariance_root, last_axis_times
+from pystem.linalg.stacks import covariance_factor, last_axis_times
 from pystem.parts.process import Dynamics, Knots
 from pystem.solvers import dynamics as in_time
 from pystem.solvers.protocols import Targets
@@ -38,8 +38,8 @@ def paths_from(dynamics: Dynamics, times: Array) -> Callable[[Array], Array]:
     lags, position = np.unique(np.diff(times), return_inverse=True)
     moves = in_time.powers(dynamics.transition, int(lags.max(initial=0)) + 1)[lags]
     shocks = in_time.marginals(dynamics._replace(first_cov=0 * dynamics.first_cov), lags)
-    roots = [covariance_root(cov) for cov in shocks]
-    first = covariance_root(in_time.marginals(dynamics, times[:1])[0])
+    roots = [covariance_factor(cov) for cov in shocks]
+    first = covariance_factor(in_time.marginals(dynamics, times[:1])[0])
 
     def paths(normals: Array) -> Array:
         normals[0] = in_time.mix(first, normals[0])
@@ -70,7 +70,7 @@ def draw_at_knots(
     returns Σ⁻¹ times the data's residual from them. Independent measurement error is not kept.
     """
     kept = {
-        term: np.zeros(1, int) if term.process.span == "permanent" else times
+        term: np.zeros(1, int) if term.process.memory_kind == "permanent" else times
         for term in terms
         if not (term.process.measurement and term.process.diagonal)
     }
@@ -122,7 +122,7 @@ class KnotSample:
         knots, knot, weight = term.process.place(targets.points)
         if not len(knots):
             return
-        permanent, shape = term.process.span == "permanent", draws.shape
+        permanent, shape = term.process.memory_kind == "permanent", draws.shape
         times = np.zeros(1, int) if permanent else np.unique(targets.times)
         row = np.zeros((1, 1), int) if permanent else times.searchsorted(targets.times)
         states, paths = self.states[term], paths_from(term.dynamics, times)

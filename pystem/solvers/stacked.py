@@ -24,7 +24,7 @@ from pystem.solvers.statespace.observations import Gaps
 from pystem.solvers.statespace.recursions import LARGEST_MERGED_ORDER
 from pystem.solvers.statespace.smoother import Smoother, StateMeans
 from pystem.solvers.statespace.steady import smoother_for
-from pystem.solvers.terms import Cells, Gradient, Reading, Term
+from pystem.solvers.terms import Cells, Gradient, ObservationMatrix, Term
 
 # These smoothers divide by the errors' variances, so those must be this share of the state's.
 _LEAST_ERROR_SHARE = 1e-5
@@ -64,8 +64,10 @@ class StackedState:
     def __init__(self, cells: Cells) -> None:
         self.cells, self.gaps = cells, Gaps(cells.flags[:, cells.flags.any(axis=0)])
         self.first = np.unique(cells.place, return_index=True)[1]
-        used = {i: r for i, r in enumerate(cells.readings) if len(r.knots) and not r.white}
-        self.instant = [i for i, reading in used.items() if reading.process.span == "instant"]
+        used = {i: r for i, r in enumerate(cells.matrices) if len(r.knots) and not r.white}
+        self.instant = [
+            i for i, reading in used.items() if reading.process.memory_kind == "instant"
+        ]
         self.blocks: dict[int, slice] = {}
         size, places = 0, len(self.first)
         for i in sorted(used.keys() - set(self.instant)):
@@ -86,7 +88,7 @@ class StackedState:
         """H, (n, size)."""
         columns = []
         for position in self.blocks:
-            own = self.cells.readings[position].take(self.first)
+            own = self.cells.matrices[position].take(self.first)
             picks = own.knot[:, None] == np.arange(len(own.knots))
             columns.append((own.weight[:, :, None] * picks[:, None]).reshape(len(picks), -1))
         return np.hstack(columns)
@@ -120,7 +122,7 @@ class StackedState:
             return None
         if self.instant:
             terms = [problem.terms[position] for position in self.instant]
-            cov = sum((t.at_once(t.reading.take(self.first)) for t in terms), np.diag(by_place))
+            cov = sum((t.at_once(t.matrix.take(self.first)) for t in terms), np.diag(by_place))
             precision = DensePrecision(cov, self.gaps, self.design)
         else:
             precision = DiagonalPrecision(by_place if constant else white, self.gaps, self.design)
@@ -193,9 +195,7 @@ class StackedPosterior(ExactPosterior):
 
     def _score(self, term: Term) -> Array:
         if (block := self._stack.blocks.get(list(self._terms).index(term))) is None:
-            return term.chain_cov(
-                term.reading.take(self._stack.first).collect(self._noise_gradient)
-            )
+            return term.chain_cov(term.matrix.take(self._stack.first).collect(self._noise_gradient))
         first, later, moves = (
             matrix[block, block].reshape(term.shape[:2] * 2).swapaxes(1, 2)
             for matrix in self._state_gradients
@@ -209,9 +209,9 @@ class StackedPosterior(ExactPosterior):
         return self._solve_generally()
 
     def update(
-        self, readings: dict[Term, Reading], times: Array, exog: Array, beta_root: Array
+        self, matrices: dict[Term, ObservationMatrix], times: Array, exog: Array, beta_factor: Array
     ) -> tuple[Array, Array]:
-        return self._general.update(readings, times, exog, beta_root)
+        return self._general.update(matrices, times, exog, beta_factor)
 
     def one_step(self) -> OneStep:
         return self._general.one_step()

@@ -28,7 +28,7 @@ _EXPLAINED = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class ObservationMatrix:
     """How a flat list of N cells reads a process.
 
     Attributes
@@ -50,7 +50,7 @@ class Reading:
     @classmethod
     def of(
         cls, process: Process, points: Points, row: Array, place: Array, time: Array
-    ) -> "Reading":
+    ) -> "ObservationMatrix":
         """The cells at these places and times, whose columns that change are in `row`."""
         knots, knot, weight = process.place(points)
         steady = knot.ndim == 1 and weight.ndim == 2
@@ -58,18 +58,18 @@ class Reading:
         weight = weight[place] if weight.ndim == 2 else weight[row, place]
         used = np.bincount(knot + 1, minlength=len(knots) + 1)[1:] > 0
         number = np.append(np.cumsum(used) - 1, 0)
-        time = np.zeros_like(time) if process.span == "permanent" else time
+        time = np.zeros_like(time) if process.memory_kind == "permanent" else time
         return cls(process, knots.take(np.flatnonzero(used)), time, number[knot], weight, steady)
 
     @classmethod
-    def of_targets(cls, process: Process, targets: Targets) -> "Reading":
+    def of_targets(cls, process: Process, targets: Targets) -> "ObservationMatrix":
         """The targets, time after time."""
         shape = len(targets.times), len(targets.points)
         row, place = np.indices(shape).reshape(2, -1)
         time = np.broadcast_to(targets.times, shape).ravel()
         return cls.of(process, targets.points, row, place, time)
 
-    def take(self, cells: Array | slice) -> "Reading":
+    def take(self, cells: Array | slice) -> "ObservationMatrix":
         """Some of the cells, with all the knots."""
         return replace(
             self, time=self.time[cells], knot=self.knot[cells], weight=self.weight[cells]
@@ -78,7 +78,7 @@ class Reading:
     @cached_property
     def white(self) -> bool:
         """Whether it is an independent error of each cell."""
-        if not (self.process.diagonal and self.process.span == "instant"):
+        if not (self.process.diagonal and self.process.memory_kind == "instant"):
             return False
         slots = (self.time * len(self.knots) + self.knot)[self.weight[:, 0] != 0]
         return bool(np.bincount(slots).max(initial=0) <= 1)
@@ -110,8 +110,8 @@ class Cells:
         self.time, self.place = np.nonzero(flags)
         self.bounds = np.searchsorted(self.time, np.arange(len(flags) + 1))
         self.exog = design.exog[flags]
-        self.readings = [
-            Reading.of(process, design.points, self.time, self.place, self.time)
+        self.matrices = [
+            ObservationMatrix.of(process, design.points, self.time, self.place, self.time)
             for process in design.processes
         ]
 
@@ -121,7 +121,7 @@ class Cells:
     def terms(self, theta: Array) -> list["Term"]:
         """Each process at its own entries of `theta`."""
         own = split(self.design.processes, np.array(theta, dtype=float))
-        return [Term(*pair, len(self.flags)) for pair in zip(self.readings, own, strict=True)]
+        return [Term(*pair, len(self.flags)) for pair in zip(self.matrices, own, strict=True)]
 
     def table(self, values: Array, gap: float = 0.0) -> Array:
         """Flat values (N, ...) as (T, n, ...)."""
@@ -142,7 +142,7 @@ class Gradient(NamedTuple):
     transition: Array
 
 
-class Root:
+class PivotedFactor:
     """A factor R, (q, rank), of a covariance that may be singular: R R' is the covariance.
 
     Rounding is judged against `variances`, which are the covariance's own by default.
@@ -180,11 +180,11 @@ class Root:
 class Term:
     """One process at given parameters, as the cells of `reading` see it over `times` times."""
 
-    def __init__(self, reading: Reading, theta: Array, times: int) -> None:
-        self.reading, self.theta, self.process = reading, theta, reading.process
+    def __init__(self, reading: ObservationMatrix, theta: Array, times: int) -> None:
+        self.matrix, self.theta, self.process = reading, theta, reading.process
         self.knots, self.dynamics = reading.knots, self.process.dynamics(theta)
-        self.moves = self.process.span == "dynamic"
-        times = 1 if self.process.span == "permanent" else times
+        self.moves = self.process.memory_kind == "dynamic"
+        times = 1 if self.process.memory_kind == "permanent" else times
         self.shape = (reading.weight.shape[1], len(self.knots), times)
 
     @cached_property
@@ -195,25 +195,29 @@ class Term:
         return self.process.cov(self.theta, self.knots, self.knots)
 
     @cached_property
-    def cov_slopes(self) -> Mapping[int, Array]:
+    def cov_derivatives(self) -> Mapping[int, Array]:
         """The derivatives of `cov`."""
-        slopes = self.process.variance_slopes if self.process.diagonal else self.process.cov_slopes
+        slopes = (
+            self.process.variance_derivatives
+            if self.process.diagonal
+            else self.process.cov_derivatives
+        )
         return slopes(self.theta, self.knots)
 
     @cached_property
-    def dynamics_slopes(self) -> Mapping[int, Dynamics]:
+    def dynamics_derivatives(self) -> Mapping[int, Dynamics]:
         """The derivatives of `dynamics`."""
-        return self.process.dynamics_slopes(self.theta)
+        return self.process.dynamics_derivatives(self.theta)
 
     @cached_property
-    def root(self) -> Root:
+    def root(self) -> PivotedFactor:
         """A factor of the knots' covariance."""
-        return Root(self.between(self.knots, self.knots))
+        return PivotedFactor(self.between(self.knots, self.knots))
 
     @cached_property
     def loading(self) -> sparse.csr_array:
         """The matrix that takes flattened states to the cells."""
-        reading, (states, knots, times) = self.reading, self.shape
+        reading, (states, knots, times) = self.matrix, self.shape
         index = (np.arange(states) * knots + reading.knot[:, None]) * times + reading.time[:, None]
         return sparse_rows(index, reading.weight, states * knots * times)
 
@@ -236,27 +240,29 @@ class Term:
             return np.divide(cross, self.cov, out=np.zeros_like(cross), where=self.cov > 0), cross
         return self.root.weights(self.root.whiten(cross)), cross
 
-    def mean(self, cells: Reading) -> Array:
+    def mean(self, cells: ObservationMatrix) -> Array:
         """The prior mean of cells."""
         if not self.dynamics.first_mean.any():
             return np.zeros(len(cells.time))
         return _mean(cells, self.dynamics)
 
-    def variances(self, cells: Reading) -> Array:
+    def variances(self, cells: ObservationMatrix) -> Array:
         """The prior variances of cells."""
         if not len(cells.knots):
             return np.zeros(len(cells.time))
         in_space = self.process.variances(self.theta, cells.knots)[cells.knot]
         return np.asarray(in_space * self.variances_in_time(cells))
 
-    def variances_in_time(self, cells: Reading) -> Array:
+    def variances_in_time(self, cells: ObservationMatrix) -> Array:
         """The prior variances that cells would have if their knots' variances were 1."""
         if not self.moves:
             return cells.weight[:, 0] ** 2
         covs = in_time.marginals(self.dynamics, cells.time)
         return np.asarray(np.einsum("ia,iab,ib->i", cells.weight, covs, cells.weight))
 
-    def in_space(self, ours: Reading, theirs: Reading, cov: Array | None = None) -> Array:
+    def in_space(
+        self, ours: ObservationMatrix, theirs: ObservationMatrix, cov: Array | None = None
+    ) -> Array:
         """The covariances of two lists of cells' knots. `cov` is `between` them, if it is known."""
         cov = self.between(ours.knots, theirs.knots) if cov is None else cov
         if not cov.size:
@@ -266,18 +272,20 @@ class Term:
                 cov = cov.take(knot, axis)
         return cov
 
-    def in_time(self, ours: Reading, theirs: Reading) -> Array:
+    def in_time(self, ours: ObservationMatrix, theirs: ObservationMatrix) -> Array:
         """The factor of two lists of cells' covariances that their times and weights give."""
         (first, left), (second, right) = ours.by_time, theirs.by_time
         return np.asarray(left @ (right @ in_time.kernel(self.dynamics, second, first)).T)
 
-    def covariance(self, ours: Reading, theirs: Reading, cov: Array | None = None) -> Array:
+    def covariance(
+        self, ours: ObservationMatrix, theirs: ObservationMatrix, cov: Array | None = None
+    ) -> Array:
         """The prior covariances of two lists of cells. `cov` is as in `in_space`."""
         product = self.in_time(ours, theirs)
         product *= self.in_space(ours, theirs, cov)
         return product
 
-    def at_once(self, cells: Reading) -> Array:
+    def at_once(self, cells: ObservationMatrix) -> Array:
         """The covariances of cells of one time, for a term that does not move."""
         weight = cells.weight[:, 0]
         if self.process.diagonal:
@@ -311,36 +319,36 @@ class Term:
             result[:, :, ahead] = np.einsum("tab,bqtc->aqtc", moves, result[:, :, ahead])
         return result
 
-    def slopes_times(self, columns: Array) -> Iterator[tuple[int, Array]]:
+    def derivatives_times(self, columns: Array) -> Iterator[tuple[int, Array]]:
         """The derivatives of the cells' covariance times columns (N, c), by position in theta.
 
         A position comes twice if its parameter acts both in space and in time.
         """
         gathered = self.gather(columns)
         states = self.times_kernel(gathered)
-        for position, slope in self.cov_slopes.items():
+        for position, slope in self.cov_derivatives.items():
             yield position, self.scatter(times_cov(slope, states))
-        for position, change in self.dynamics_slopes.items():
+        for position, change in self.dynamics_derivatives.items():
             product = partial(in_time.times_kernel, states=gathered)
             moved = in_time.derivative(product, self.dynamics, change)
             yield position, self.scatter(times_cov(self.cov, moved))
 
-    def mean_slopes(self) -> dict[int, Array]:
+    def mean_derivatives(self) -> dict[int, Array]:
         """The derivatives of the cells' mean, by position in theta, but for those that are 0."""
         return {
-            position: in_time.derivative(partial(_mean, self.reading), self.dynamics, change)
-            for position, change in self.dynamics_slopes.items()
+            position: in_time.derivative(partial(_mean, self.matrix), self.dynamics, change)
+            for position, change in self.dynamics_derivatives.items()
             if change.first_mean.any() or self.dynamics.first_mean.any()
         }
 
-    def square_slopes(self, columns: Array) -> Array:
+    def square_derivatives(self, columns: Array) -> Array:
         """The derivative in theta of Σ a' C a over columns a, with C the cells' covariance.
 
         That sum is Σ r' Q r over the times, with Q the covariance of a time's shocks and r as in
         `sums_back`. So one pass from the last time on, a few times at once, gives all its slopes.
         """
         slopes, total = np.zeros(len(self.theta)), np.zeros(())
-        changes = [change.transition for change in self.dynamics_slopes.values()]
+        changes = [change.transition for change in self.dynamics_derivatives.values()]
         pieces = self._gather_back(columns)
         if self.moves:
             pieces = in_time.sums_back(self.dynamics.transition, changes, pieces)
@@ -349,17 +357,17 @@ class Term:
             total = total + self._squares(sums)
             if moved:
                 spread = self.cov[:, None] * sums if self.process.diagonal else self.cov @ sums
-            for position, change in zip(self.dynamics_slopes, moved, strict=True):
+            for position, change in zip(self.dynamics_derivatives, moved, strict=True):
                 slopes[position] += 2 * np.vdot(self.dynamics.shock_cov, _dots(spread, change))
         start = self.dynamics.first_cov - self.dynamics.shock_cov
-        for position, change in zip(self.dynamics_slopes, moved, strict=True):
+        for position, change in zip(self.dynamics_derivatives, moved, strict=True):
             slopes[position] += 2 * np.vdot(start, _dots(spread[:1], change[:1]))
         first = self._squares(sums[:1])
         return slopes + self.chain(Gradient(first, total - first, 0 * self.dynamics.transition))
 
     def _gather_back(self, columns: Array) -> Iterator[Array]:
         """What `gather` gives, as pieces (times, 1, s, q, c) from the last times on."""
-        reading, (count, knots, times) = self.reading, self.shape
+        reading, (count, knots, times) = self.matrix, self.shape
         for span in reversed(slices(times, _CACHED // (count * knots * columns.shape[1]))):
             cells = slice(*np.searchsorted(reading.time, [span.start, span.stop]))
             state = (reading.time[cells, None] - span.start) * count + np.arange(count)
@@ -375,7 +383,7 @@ class Term:
         in_cov = np.tensordot(self.dynamics.first_cov, first)
         slopes = self.chain_cov(in_cov + np.tensordot(self.dynamics.shock_cov, later))
         first, later = (np.tensordot(x, self.cov, self.cov.ndim) for x in (first, later))
-        for position, change in self.dynamics_slopes.items():
+        for position, change in self.dynamics_derivatives.items():
             products = first * change.first_cov + later * change.shock_cov
             slopes[position] += np.sum(products + transition * change.transition)
         return slopes
@@ -383,7 +391,7 @@ class Term:
     def chain_cov(self, gradient: Array) -> Array:
         """The derivative in theta, from that in `cov`."""
         slopes = np.zeros(size_of(self.process))
-        for position, slope in self.cov_slopes.items():
+        for position, slope in self.cov_derivatives.items():
             slopes[position] = np.vdot(gradient, slope)
         return slopes
 
@@ -435,5 +443,5 @@ def _dots(left: Array, right: Array) -> Array:
     return np.asarray(np.vecdot(left[:, :, None], right[:, None]).sum(axis=0))
 
 
-def _mean(cells: Reading, dynamics: Dynamics) -> Array:
+def _mean(cells: ObservationMatrix, dynamics: Dynamics) -> Array:
     return np.asarray((cells.weight * in_time.means(dynamics, cells.time)).sum(axis=1))

@@ -58,14 +58,14 @@ def _footprint(process: Process, design: Design) -> _Footprint:
     by_cell = pd.factorize(np.where(knot < 0, -1, times * len(knots) + knot))[0]
     theta = start_of([process])
     # Where each knot is seen at one time only, no memory shows.
-    timeless = process.span != "dynamic" or by_cell.max(initial=0) == by_knot.max(initial=0)
+    timeless = process.memory_kind != "dynamic" or by_cell.max(initial=0) == by_knot.max(initial=0)
     shape = None
     if process.independent and weights.shape[1] == 1:
         if timeless:
             shape = ()
-        elif not process.dynamics_slopes(theta) and size_of(process):
+        elif not process.dynamics_derivatives(theta) and size_of(process):
             shape = tuple(np.concatenate([m.ravel() for m in process.dynamics(theta)]))
-    groups = by_knot if process.span == "permanent" else by_cell
+    groups = by_knot if process.memory_kind == "permanent" else by_cell
     scale = weights.flat[np.abs(weights).argmax()] if weights.size else 1.0
     return _Footprint(groups, weights / scale, shape)
 

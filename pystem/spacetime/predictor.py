@@ -46,7 +46,7 @@ class _Question(NamedTuple):
 class PartsPredictor(Predictor):
     """Answers from the `posterior` of an assembly, whose first `hidden` times are history.
 
-    `beta_root` gives a root of β's covariance when it is first needed. The signal is on the
+    `beta_factor` gives a root of β's covariance when it is first needed. The signal is on the
     reference's scale, and lacks the parts that belong to a source; an observation is what its
     place's instrument would read. With `response` None, only joint draws are available.
     """
@@ -57,12 +57,12 @@ class PartsPredictor(Predictor):
         theta: Array,
         beta: Array,
         posterior: Callable[[], Posterior],
-        beta_root: Callable[[], Array],
+        beta_factor: Callable[[], Array],
         hidden: int,
         response: int | None,
     ) -> None:
         self._assembly, self._theta, self._beta, self._hidden = assembly, theta, beta, hidden
-        self._posterior, self._beta_root = posterior, beta_root
+        self._posterior, self._beta_factor = posterior, beta_factor
         self._stack, self._chosen = assembly.stack, response
         self._pairs = list(zip(assembly.processes, split(assembly.processes, theta), strict=True))
 
@@ -73,7 +73,7 @@ class PartsPredictor(Predictor):
         return ChunkSize(places, max(places, 2**24 // (4 + len(self._beta))))
 
     def moments(self, grid: Grid, kind: str) -> tuple[Array, Array]:
-        asked, posterior, root = self._ask(grid, kind), self._posterior(), self._beta_root()
+        asked, posterior, root = self._ask(grid, kind), self._posterior(), self._beta_factor()
         mean, variance = asked.scaled(*posterior.moments(asked.targets, root))
         if asked.shared.any():
             targets = replace(asked.targets, only=(*(asked.targets.only or ()), *asked.linked))
@@ -83,8 +83,8 @@ class PartsPredictor(Predictor):
         return mean, variance
 
     def sample(self, times: Array, count: int, rng: np.random.Generator) -> "PartsDraws":
-        times, root = times + self._hidden, self._beta_root()
-        sample = self._posterior().sample(count, rng, times=times, beta_root=root)
+        times, root = times + self._hidden, self._beta_factor()
+        sample = self._posterior().sample(count, rng, times=times, beta_factor=root)
         return PartsDraws(sample, self._ask)
 
     def at_sites(self, rows: slice, given: str, signal_only: bool) -> tuple[Array, Array]:
@@ -150,7 +150,7 @@ class PartsPredictor(Predictor):
         return np.moveaxis(draw(slice(None)), 0, 2)
 
     def components(self, grid: Grid) -> dict[str, tuple[Array, Array]]:
-        posterior, root = self._posterior(), self._beta_root()
+        posterior, root = self._posterior(), self._beta_factor()
         asked = self._ask(grid, "observation" if grid.places is None else "signal")
         targets, gain = asked.targets, asked.gain
         mean, variance = posterior.moments(replace(targets, only=()), root)
@@ -177,7 +177,9 @@ class PartsPredictor(Predictor):
         reading, signal = (self._ask(grid, kind).targets for kind in ("observation", "signal"))
         only = tuple(name for name in reading.only or () if name not in (signal.only or ()))
         exog = np.nan_to_num(reading.exog - signal.exog)
-        return self._posterior().moments(replace(reading, exog=exog, only=only), self._beta_root())
+        return self._posterior().moments(
+            replace(reading, exog=exog, only=only), self._beta_factor()
+        )
 
     def part_variances(self) -> dict[str, float]:
         design, variances = self._assembly.design(), {}
@@ -277,7 +279,7 @@ class PartsPredictor(Predictor):
     ) -> Iterator[tuple[Posterior, _Question]]:
         """The posteriors to ask about the sites at these times, each with its question."""
         times, kind = np.arange(rows.start, rows.stop), "signal" if signal_only else "observation"
-        lasting = {process.name for process, _ in self._pairs if process.span != "instant"}
+        lasting = {process.name for process, _ in self._pairs if process.memory_kind != "instant"}
         at_once = given == "smoothed" or self._is_forecast(rows)
         for some in [times] if at_once else times[:, None]:
             stop = self._hidden + some[0] + (given == "filtered")

@@ -64,14 +64,14 @@ def test_slopes_equal_differences(part, where):
     theta = start_of([process])
     theta = theta * np.linspace(0.8, 1.0, len(theta)) + 0.01
     knots = process.place(SETTINGS[where].points).knots
-    in_space, in_time = process.cov_slopes(theta, knots), process.dynamics_slopes(theta)
+    in_space, in_time = process.cov_derivatives(theta, knots), process.dynamics_derivatives(theta)
     assert_allclose(process.variances(theta, knots), process.cov(theta, knots, knots).diagonal())
     for j, step in enumerate(np.diag(1e-5 * theta)):
         up, down = theta + step, theta - step
         change = process.cov(up, knots, knots) - process.cov(down, knots, knots)
         assert_allclose(change / (2 * step[j]), in_space.get(j, 0), rtol=1e-6, atol=1e-8)
         if process.diagonal and j in in_space:
-            assert_allclose(np.diag(process.variance_slopes(theta, knots)[j]), in_space[j])
+            assert_allclose(np.diag(process.variance_derivatives(theta, knots)[j]), in_space[j])
         for i, (a, b) in enumerate(zip(process.dynamics(up), process.dynamics(down), strict=True)):
             expected = in_time[j][i] if j in in_time else 0
             assert_allclose((a - b) / (2 * step[j]), expected, rtol=1e-6, atol=1e-8)

@@ -163,7 +163,7 @@ class Case:
             ]
             yield [(up - down) / (2 * step[j]) for up, down in zip(*ends, strict=True)]
 
-    def kriging(self, targets, beta, beta_root=None):
+    def kriging(self, targets, beta, beta_factor=None):
         names = targets.only
         if names is None:
             names = [process.name for process in self.design.processes if not process.measurement]
@@ -172,8 +172,8 @@ class Case:
         cross = self.prior(targets, self.everywhere, names=names)[1][:, self.seen]
         weights, exog = np.linalg.solve(cov, cross.T).T, targets.exog.reshape(len(own), -1)
         own = own - weights @ cross.T
-        if beta_root is not None:
-            spread = (exog - weights @ self.exog) @ beta_root
+        if beta_factor is not None:
+            spread = (exog - weights @ self.exog) @ beta_factor
             own = own + spread @ spread.T
         return own_mean + exog @ beta + weights @ self.residual(beta, mean), own
 

@@ -217,7 +217,7 @@ def test_one_step(case, solver):
 )
 def test_draws_have_the_posterior_moments(case, solver):
     posterior, rng, count = case.condition(solver), np.random.default_rng(0), 3000
-    sample = posterior.sample(count, rng, times=np.arange(len(case.values) + 6), beta_root=ROOT)
+    sample = posterior.sample(count, rng, times=np.arange(len(case.values) + 6), beta_factor=ROOT)
     for own_times, joint in [(False, True), (True, True), (False, False)]:
         targets = random_targets(case, 1, own_times)
         mean, cov = case.kriging(targets, posterior.beta, ROOT)

@@ -16,7 +16,7 @@ from scipy.linalg import solve_triangular
 from pystem._arrays import Array
 from pystem.algorithms.nonlinear.counts import Density
 from pystem.errors import InputError, require_memory
-from pystem.linalg.stacks import covariance_root, sandwich_diagonal
+from pystem.linalg.stacks import covariance_factor, sandwich_diagonal
 
 _EPSILON = float(np.finfo(float).eps)
 _ROOT_2PI = float(np.sqrt(2 * np.pi))
@@ -68,7 +68,7 @@ class NoiseCovariance:
 
     @cached_property
     def _root(self) -> Any:
-        return self.values if self.is_root else covariance_root(self.values)
+        return self.values if self.is_root else covariance_factor(self.values)
 
 
 def whitened(factor: Array, rows: Array) -> Array:

@@ -10,7 +10,7 @@ from pystem._arrays import Array
 from pystem.data.places import Places
 from pystem.errors import InputError, NotApplicableError
 from pystem.linalg.sparse import Sparse, incidence
-from pystem.linalg.stacks import covariance_root
+from pystem.linalg.stacks import covariance_factor
 from pystem.papers.dstm.form import DSTMForm, DSTMParameters
 from pystem.solvers.statespace.draws import OwnErrors, StateSample
 from pystem.solvers.statespace.kriging import StateTargets
@@ -138,7 +138,7 @@ def fine_scale_errors(
         cross_cov = cross_cov[seen].toarray()
         cov = np.diag(left[seen]) - sample.explained(cross_cov, row)
         left[seen] = 0 if joint else np.maximum(cov.diagonal(), 0)
-        return term, np.sqrt(left), seen, cross_cov, covariance_root(cov) if joint else cov[:0]
+        return term, np.sqrt(left), seen, cross_cov, covariance_factor(cov) if joint else cov[:0]
 
     def draw(some: slice, rng: np.random.Generator) -> Array:
         weights = sample.weights[some]

@@ -11,7 +11,7 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.parts.process import Placement, Points, split
 from pystem.solvers.protocols import Design, Targets
-from pystem.solvers.terms import Reading, Term
+from pystem.solvers.terms import ObservationMatrix, Term
 
 _MOST_LEVELS = 256
 
@@ -22,9 +22,9 @@ class Pool:
     def __init__(self, design: Design, theta: Array) -> None:
         self._terms: dict[str, Term] = {}
         for process, own in zip(design.processes, split(design.processes, theta), strict=True):
-            if process.span == "permanent" and process.diagonal:
+            if process.memory_kind == "permanent" and process.diagonal:
                 time, place = np.nonzero(design.observed)
-                reading = Reading.of(process, design.points, time, place, time)
+                reading = ObservationMatrix.of(process, design.points, time, place, time)
                 if 0 < len(reading.knots) <= min(_MOST_LEVELS, len(design.points) / 2):
                     self._terms[process.name] = Term(reading.take(np.arange(0)), own, 1)
         self.size = sum(len(term.knots) for term in self._terms.values())

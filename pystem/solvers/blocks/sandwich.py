@@ -15,12 +15,12 @@ from pystem.solvers.blocks.network import Answers
 from pystem.solvers.exact import ExactPosterior
 from pystem.solvers.protocols import Design
 from pystem.solvers.remainders import Remainder
-from pystem.solvers.terms import CHUNK, Reading, Term, slices
+from pystem.solvers.terms import CHUNK, ObservationMatrix, Term, slices
 
 
 def sandwich_columns(posterior: ExactPosterior) -> Answers:
     """A run's share of Q X and of each W_i r."""
-    columns = np.hstack([posterior.solved[:, 1:], posterior.solved_slopes()])
+    columns = np.hstack([posterior.solved[:, 1:], posterior.solved_derivatives()])
     return {"columns": posterior.table(columns)}
 
 
@@ -35,7 +35,7 @@ def covariance_of_sums(
     if noise_var is not None:
         total += flat.T @ (flat * np.where(design.observed, noise_var, 0).reshape(-1, 1))
     for process, own in zip(design.processes, split(design.processes, theta), strict=True):
-        term = Term(Reading.of(process, design.points, time, place, time), own, times)
+        term = Term(ObservationMatrix.of(process, design.points, time, place, time), own, times)
         if not len(term.knots):
             continue
         factors = term.gather(flat)

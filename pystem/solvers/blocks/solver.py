@@ -283,11 +283,11 @@ class BlockPosterior:
     def _tiles(self) -> Tiles:
         return Tiles(self._solver, self._given)
 
-    def moments(self, targets: Targets, beta_root: Array | None = None) -> Moments:
-        return self._tiles.moments(targets, beta_root)
+    def moments(self, targets: Targets, beta_factor: Array | None = None) -> Moments:
+        return self._tiles.moments(targets, beta_factor)
 
-    def covariance(self, targets: Targets, beta_root: Array | None = None) -> Array:
-        return self._tiles.covariance(targets, beta_root)
+    def covariance(self, targets: Targets, beta_factor: Array | None = None) -> Array:
+        return self._tiles.covariance(targets, beta_factor)
 
     def sample(
         self,
@@ -295,9 +295,9 @@ class BlockPosterior:
         rng: np.random.Generator,
         *,
         times: Array | None = None,
-        beta_root: Array | None = None,
+        beta_factor: Array | None = None,
     ) -> TileSample:
-        return self._tiles.sample(count, rng, times, beta_root)
+        return self._tiles.sample(count, rng, times, beta_factor)
 
 
 def _likelihood(posterior: ExactPosterior) -> Answers:

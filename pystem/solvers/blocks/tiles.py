@@ -15,7 +15,7 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.errors import require_memory
-from pystem.linalg.stacks import covariance_root
+from pystem.linalg.stacks import covariance_factor
 from pystem.solvers.blocks.network import Given, Network
 from pystem.solvers.blocks.partition import Partition
 from pystem.solvers.blocks.pooling import Pool
@@ -72,11 +72,11 @@ class Tiles:
             gram = solver.gram(given)[-pool.size :]
             cov = np.linalg.inv(np.eye(pool.size) + gram[:, -pool.size :])
             self._given = given._replace(beta=np.append(self._given.beta, cov @ gram[:, 0]))
-            self._follows, self._spread = -cov @ gram[:, 1 : -pool.size], covariance_root(cov)
+            self._follows, self._spread = -cov @ gram[:, 1 : -pool.size], covariance_factor(cov)
 
-    def moments(self, targets: Targets, beta_root: Array | None) -> Moments:
+    def moments(self, targets: Targets, beta_factor: Array | None) -> Moments:
         """Each place's tiles' moments, blended."""
-        root, runs = self._root(beta_root), list(self._runs(targets))
+        root, runs = self._root(beta_factor), list(self._runs(targets))
 
         def jobs(sent: Given) -> list[TileJob]:
             return [TileJob(run[0], sent.take(run[0]), targets.take(run[1]), root) for run in runs]
@@ -86,20 +86,20 @@ class Tiles:
             total[:, :, places] += shares * np.array(own)
         return Moments(*total)
 
-    def covariance(self, targets: Targets, beta_root: Array | None) -> Array:
+    def covariance(self, targets: Targets, beta_factor: Array | None) -> Array:
         """The correlations given the sites around all the targets, times their own errors."""
         points = self._partition.around(targets.points.coords, self._wide)
         posterior = self._network.posterior(points, self._given.take(points))
-        cov = posterior.covariance(self._given.pooled(targets), self._root(beta_root))
-        wider, own = np.einsum("kmkm->km", cov), self.moments(targets, beta_root).variance
+        cov = posterior.covariance(self._given.pooled(targets), self._root(beta_factor))
+        wider, own = np.einsum("kmkm->km", cov), self.moments(targets, beta_factor).variance
         scale = np.sqrt(np.divide(own, wider, out=np.zeros_like(own), where=wider > 0))
         return np.asarray(cov * np.multiply.outer(scale, scale))
 
     def sample(
-        self, count: int, rng: np.random.Generator, times: Array | None, beta_root: Array | None
+        self, count: int, rng: np.random.Generator, times: Array | None, beta_factor: Array | None
     ) -> "TileSample":
         """Draws that each tile makes when it is asked, from normals that all tiles share."""
-        root, entropy = self._root(beta_root), int(rng.integers(2**63))
+        root, entropy = self._root(beta_factor), int(rng.integers(2**63))
         shifts = root @ rng.standard_normal((root.shape[1], count))
 
         def draw(tile: int) -> KnotSample:
@@ -114,9 +114,9 @@ class Tiles:
     def _wide(self) -> int:
         return 2 * (self._partition.size + self._partition.neighbors)
 
-    def _root(self, beta_root: Array | None) -> Array:
+    def _root(self, beta_factor: Array | None) -> Array:
         """A root of the joint covariance of β and of the pool's coefficients."""
-        root = np.zeros((self._slopes, 0)) if beta_root is None else beta_root
+        root = np.zeros((self._slopes, 0)) if beta_factor is None else beta_factor
         beside = np.zeros((self._slopes, len(self._spread)))
         return np.block([[root, beside], [self._follows @ root, self._spread]])
 
@@ -152,7 +152,7 @@ class SharedNormals:
     def prior(self, term: Term, times: Array, count: int) -> Array:
         """The next `count` draws (s, q, len(times), count) of a term's states."""
         if term not in self._terms:
-            root = np.sqrt(term.cov) if term.process.diagonal else covariance_root(term.cov)
+            root = np.sqrt(term.cov) if term.process.diagonal else covariance_factor(term.cov)
             keys = np.column_stack([term.knots.features, term.knots.kind]) + 0.0
             self._terms[term] = root, self._streams(term.process.name, keys)
         root, streams = self._terms[term]

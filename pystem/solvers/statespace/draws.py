@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.linalg.stacks import covariance_root, last_axis_times, product
+from pystem.linalg.stacks import covariance_factor, last_axis_times, product
 from pystem.solvers.remainders import Remainder
 from pystem.solvers.statespace.kriging import Kriging, StateTargets
 from pystem.solvers.statespace.noise import DensePrecision
@@ -38,8 +38,8 @@ class StateSample:
         beta = root.beta @ normals
         offsets = np.zeros((sites, count)) if root.offsets is None else root.offsets @ normals
         shocks = rng.standard_normal((length + 1, order, count))
-        first = root.initial_mean @ normals + covariance_root(system.initial_cov) @ shocks[0]
-        states = system.propagate(first, covariance_root(system.state_cov) @ shocks[1:])[1:]
+        first = root.initial_mean @ normals + covariance_factor(system.initial_cov) @ shocks[0]
+        states = system.propagate(first, covariance_factor(system.state_cov) @ shocks[1:])[1:]
 
         def at_sites(paths: Array) -> Array:
             cells = product(system.design, paths) + posterior.data.exog @ beta + offsets
@@ -95,7 +95,7 @@ class StateSample:
             draws = np.empty(self.weights[some].shape)
             for row, time in enumerate(self.times):
                 cov = self._noise_at(time) - np.diag(nugget[time] * (kind == "signal"))
-                root = covariance_root(cov - self.explained(cov, row))
+                root = covariance_factor(cov - self.explained(cov, row))
                 normals = rng.standard_normal(draws[:, row].shape)
                 draws[:, row] = self.weights[some, row] @ cov + normals @ root.T
             return draws

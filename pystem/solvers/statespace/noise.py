@@ -14,7 +14,7 @@ from scipy import sparse
 from pystem._arrays import Array
 from pystem.linalg.sparse import Sparse, block_diagonal
 from pystem.linalg.stacks import (
-    covariance_root,
+    covariance_factor,
     invert_covariance,
     invert_covariances,
     product,
@@ -141,7 +141,7 @@ class DenseNoise(Noise):
         return self if self.cov.ndim == 2 else DenseNoise(self.cov[times])
 
     def colored(self, normals: Array) -> Array:
-        return transform(covariance_root(self.cov), normals)
+        return transform(covariance_factor(self.cov), normals)
 
     def precision(self, gaps: Gaps, design: Array) -> Precision:
         kind = DensePrecision if self.cov.ndim == 2 else _VaryingPrecision

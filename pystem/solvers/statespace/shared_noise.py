@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from pystem._arrays import Array
 from pystem.errors import require_memory
 from pystem.linalg.sparse import Sparse
-from pystem.linalg.stacks import covariance_root, invert_covariances, sandwich_diagonal
+from pystem.linalg.stacks import covariance_factor, invert_covariances, sandwich_diagonal
 from pystem.solvers.statespace.noise import Noise, Precision
 from pystem.solvers.statespace.observations import Gaps
 from pystem.solvers.statespace.smoother import Smoother
@@ -51,7 +51,7 @@ class SharedNoise(Noise):
         flat = normals.reshape(-1, self.own.size)
         errors = np.empty(flat.shape)
         for members, blocks in _blocks(self.cov()):
-            errors[:, members] = (covariance_root(blocks) @ flat[:, members, None])[..., 0]
+            errors[:, members] = (covariance_factor(blocks) @ flat[:, members, None])[..., 0]
         return errors.reshape(normals.shape)
 
     def precision(self, gaps: Gaps, design: Array) -> Precision:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.linalg.stacks import covariance_root, product
+from pystem.linalg.stacks import covariance_factor, product
 from pystem.solvers.statespace.noise import Noise, Precision
 from pystem.solvers.statespace.recursions import accumulate
 from pystem.solvers.statespace.smoother import Smoother
@@ -82,8 +82,8 @@ class StateSpace:
         """
         times, later = rows.stop - rows.start, slice(rows.start + 1, rows.stop)
         normals = rng.standard_normal((times, self.order, count))
-        state = covariance_root(first[1]) @ normals[0] + first[0][:, None]
-        shocks = covariance_root(during(self.state_cov, later)) @ normals[1:]
+        state = covariance_factor(first[1]) @ normals[0] + first[0][:, None]
+        shocks = covariance_factor(during(self.state_cov, later)) @ normals[1:]
         normals = rng.standard_normal((count, times, self.design.shape[-2]))
         errors = self.noise.during(rows).colored(normals)
         if given[0] is not None:
@@ -98,7 +98,7 @@ class StateSpace:
     def responses(self, shock: Array, first: int, steps: int, orthogonalized: bool) -> Array:
         """H y, (steps + 1, n), after a shock at time `first`; if `orthogonalized`, times a root."""
         if orthogonalized:
-            shock = covariance_root(during(self.state_cov, first)) @ shock
+            shock = covariance_factor(during(self.state_cov, first)) @ shock
         states = self.propagate(shock[:, None], np.zeros((steps, self.order, 1)), first + 1)
         return product(during(self.design, slice(first, first + steps + 1)), states)[..., 0]
 
