@@ -6,10 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import pystem
 from pystem.compat import Stem
 
-RELEASED = Path(__file__).with_name("released_interface.json")
+FOLDER = Path(__file__).parent
+RELEASES = ["released_interface.json", "released_interface_60c5009.json"]
 # These were released with *args and **kwargs alone. The first two handed them to statsmodels, which
 # requires r_matrix, and the third refused every call.
 FORWARDED = {
@@ -35,7 +38,7 @@ def arguments(function):
 
 def interface():
     found = {}
-    for module in (pystem, pystem.datasets, pystem.errors, Stem):
+    for module in (pystem, pystem.datasets, pystem.errors, pystem.parts, pystem.compat, Stem):
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = arguments(thing) if inspect.isfunction(thing) else []
@@ -69,9 +72,11 @@ def accepts(now, released):
     )
 
 
-def test_every_released_call_still_works():
-    now, released = interface(), json.loads(RELEASED.read_text())
-    released |= {path: FORWARDED[n] for path in released if (n := path.split(".")[-1]) in FORWARDED}
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_call_still_works(release):
+    now, released = interface(), json.loads((FOLDER / release).read_text())
+    bare = {path: path.split(".")[-1] for path, takes in released.items() if not takes}
+    released |= {path: FORWARDED[name] for path, name in bare.items() if name in FORWARDED}
     assert [path for path in released if path not in now] == []
     assert [path for path, takes in released.items() if not accepts(now[path], takes.split())] == []
 
@@ -104,6 +109,7 @@ def test_the_users_warning_filters_outrank_those_of_the_late_import():
     assert run.stderr == b""
 
 
-if __name__ == "__main__":  # Run this to add a release's new names to the record.
+if __name__ == "__main__":  # Run this on a release, to record it as the last of RELEASES.
     record = {path: " ".join(takes) for path, takes in sorted(interface().items())}
-    RELEASED.write_text(json.dumps(record, indent=0) + "\n")
+    with (FOLDER / RELEASES[-1]).open("x") as file:
+        file.write(json.dumps(record, indent=0) + "\n")

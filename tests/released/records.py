@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import gzip
 import json
+import re
 import sys
 import tempfile
 import warnings
@@ -20,9 +21,10 @@ import pandas as pd
 import xarray
 
 from pystem.errors import NotApplicableError
+from tests.released import programs, programs_of_parts
 from tests.released.inputs import namespace
-from tests.released.programs import PROGRAMS
 
+PROGRAMS = programs.PROGRAMS | programs_of_parts.PROGRAMS
 FOLDER = Path(__file__).with_name("records")
 
 # Each is a share of the largest value in the column, and an absolute allowance.
@@ -32,6 +34,7 @@ TOLERANCES = {
     "numerical": (2e-3, 1e-6),  # Finite differences, or figures printed in a file.
     "rough": (0.02, 1e-4),  # What follows from a fit, by any path to the maximum.
     "llf": (0, 2e-3),
+    "maximum": (0, 0.01),  # A fit's log-likelihood, which may also be any amount higher.
     "se": None,  # A fit within 0.002 of the maximum is within sqrt(2 * 0.002) standard errors.
     "shape": None,  # Labels and shapes alone.
     "keys": None,
@@ -97,8 +100,8 @@ def run(name, given, labels=None):
                 except Exception as error:
                     found = error
                 plt.close("all")
-                is_count = "poisson" in name or "binomial" in name
-                yield label, tolerance or ("mode" if is_count else "exact"), found, names
+                iterated = name in programs_of_parts.ITERATED or re.search("poisson|binomial", name)
+                yield label, tolerance or ("mode" if iterated else "exact"), found, names
 
 
 def record(name):
@@ -161,6 +164,8 @@ def _is_text_column(description):
 
 def _numbers(found, expected, tolerance, errors, at, path):
     found, expected = np.array(found), np.array(expected)
+    if tolerance == "maximum":
+        found = np.minimum(found, expected)
     if tolerance == "se":
         se = np.array(errors.get(path[-1], list(errors.values())))
         # A parameter that is fixed, or on its boundary, has no standard error.

@@ -1,12 +1,12 @@
-"""Programs written for release 1 give what they gave. Select a model with `-k stem`."""
+"""Programs written for a release give what they gave. Select a model with `-k stem`."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from tests.released.inputs import namespace
-from tests.released.programs import MODELS, PROGRAMS
-from tests.released.records import FOLDER, describe, differences, record, replay
+from tests.released.programs import MODELS
+from tests.released.records import FOLDER, PROGRAMS, describe, differences, record, replay
 
 # In release 1 a fold of these stopped at a lesser peak, whose log-likelihood is the first figure.
 LESSER_PEAKS = {"stem": (-172.825, -172.222), "dstm": (-162.998, -162.850)}
@@ -51,3 +51,5 @@ def test_a_change_is_noticed():
     ]:
         assert list(differences(describe(changed), describe(table), tolerance))
     assert not list(differences(describe(table + 1e-9), describe(table), "exact"))
+    assert not list(differences(describe(-9.0), describe(-10.0), "maximum"))
+    assert list(differences(describe(-10.02), describe(-10.0), "maximum"))
