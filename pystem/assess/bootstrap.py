@@ -35,7 +35,7 @@ class Replicates:
         """The replicate's fit, and its estimates."""
         fit, endog = self.fit, np.hstack([panel.endog for panel in self.fit.spec.panels])
         drawn = simulate(fit, slice(0, len(endog)), 1, stream(self.entropy, replicate))[..., 0]
-        spec = fit.spec.with_endog(np.where(np.isnan(endog), np.nan, drawn))
+        spec = fit.spec.rebuilder.with_endog(np.where(np.isnan(endog), np.nan, drawn))
         refit = fit.refit(spec, fit.params, fit.fixed)
         return refit, refit.params
 
@@ -66,7 +66,7 @@ def run_bootstrap(
 
 def loglike(fit: Fit[Any], params: Array) -> float:
     """The log-likelihood of the fit's data at other parameters."""
-    return float(fit.spec.posterior(fit.spec.layout.valid(params)).llf)
+    return float(fit.spec.likelihood.posterior(fit.spec.layout.valid(params)).llf)
 
 
 def identity_of(fit: Fit[Any], model: str) -> Identity:

@@ -41,11 +41,11 @@ class _HeldOut:
     def _predict(self, fold: int) -> tuple[Fit[Any], Array]:
         hidden, wanted, spec = self.folds.hidden(fold), self.folds.scored(fold), self.fit.spec
         if self.folds.origins is not None:
-            spec = spec.until(self.folds.origins[fold])
+            spec = spec.rebuilder.truncated_at(self.folds.origins[fold])
         training = recoding.without(self.fit.panel, self._rows, hidden, wanted)
-        spec = spec.from_scratch(training.panel)
+        spec = spec.rebuilder.from_scratch(training.panel)
         spec.layout.check_names(self.fit.fixed)
-        fit = self.fit.refit(spec, {}, spec.held_in_folds() | self.fit.fixed)
+        fit = self.fit.refit(spec, {}, spec.estimator.held_in_folds() | self.fit.fixed)
         # With a family these are the moments of the linear predictor.
         scale = scale_of(fit, "fitted", "observation")
         mean, variance = (part[wanted] for part in site_moments(fit, scale.kind))
@@ -58,7 +58,7 @@ def run_folds(
     fit: Fit[Any], folds: Folds, scale: Scale, alpha: float, executor: Executor
 ) -> tuple[pd.DataFrame, list[Attempt]]:
     """The held-out predictions on this scale, one row for each cell; and each fold's record."""
-    if folds.by == "site" and (own := fit.spec.site_parameter(fit.free)):
+    if folds.by == "site" and (own := fit.spec.estimator.site_parameter(fit.free)):
         warn(
             f"Each site has parameters of its own, such as {own}. A fold cannot estimate those of "
             "the sites that it holds out, so they stay near their starting values. Prefer "

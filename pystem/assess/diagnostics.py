@@ -83,12 +83,15 @@ def lasting_differences(fit: Fit[Any]) -> list[str]:
 
 def is_ranked(fit: Fit[Any]) -> bool:
     """Whether the variogram is that of the quantile residuals."""
-    return fit.spec.ranked_variogram and fit.spec.approximation is not None
+    return (
+        fit.spec.prediction.ranked_variogram
+        and fit.spec.description.family_approximation is not None
+    )
 
 
 def variogram(fit: Fit[Any], bins: Any, max_distance: float | None) -> pd.DataFrame:
     """The table of the results' `variogram`."""
-    fit = fit.spec.thinned(fit)
+    fit = fit.spec.rebuilder.fit_on_fewer_sites(fit)
     coords = fit.panel.coords
     if coords is None or len(coords) < 2:
         raise InputError("A variogram needs two sites or more, in a model built with coords.")

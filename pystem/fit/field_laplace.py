@@ -158,7 +158,7 @@ def _nested(
     This is for sparse counts under a wild field, where joint steps swing from side to side.
     """
     near = _newton_step(system, counts, free, at)
-    root = near.mean_root.beta
+    root = near.mean_cov_factor.beta
 
     def loss(move: Array) -> tuple[float, Array]:
         nonlocal at, system
@@ -181,7 +181,7 @@ def beta_factor(posterior: LaplacePosterior, counts: Counts) -> Array:
     The pseudo-observations' own root leaves out the determinant, which moves with β. It gives
     the directions along which the exact gradient is differenced.
     """
-    system, root = posterior.system, posterior.mean_root.beta
+    system, root = posterior.system, posterior.mean_cov_factor.beta
 
     def slope(move: Array) -> Array:
         moved = laplace(replace(system, beta=system.beta + move), counts, start=posterior.mode)
@@ -228,7 +228,7 @@ def _newton_step(
 
     kept = errors / (errors + nugget)
     slopes = kept * (kept * plain.smoother.state_variances + nugget) * third / 2
-    series, root = slopes * errors, plain.mean_root.beta
+    series, root = slopes * errors, plain.mean_cov_factor.beta
     effects = np.moveaxis(counts.data.exog @ root, -1, 0)
     columns = np.concatenate([series[None], effects])
     means, solved = plain.smooth(columns, np.zeros((system.order, len(columns))))
@@ -255,7 +255,7 @@ def _newton_step(
         means=StateMeans(*(a + b for a, b in total)),
         weights=plain.weights + extra_weights,
         llf=float(llf),
-        mean_root=plain.mean_root,
+        mean_cov_factor=plain.mean_cov_factor,
         mode=mode,
         skew=skew,
         skew_weights=weights[0],

@@ -1,23 +1,23 @@
 """The covariance of the estimates."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from pystem._arrays import Array
 from pystem.errors import InputError, require_memory
-from pystem.fit.likelihood import ProfileLikelihood
-from pystem.fit.specification import Fit, Specification
+from pystem.fit.profile import ProfileLikelihood
+from pystem.fit.specification import Fit
 from pystem.parameters.coordinates import Coordinates
+from pystem.parameters.layout import Layout, P
 
 _STEP = 1e-4
 # Central differences resolve the information, scaled to a unit diagonal, to about this.
 _FLAT = 1e-7
 
 
-def params_covariance(fit: Fit[Any], cov_type: str) -> Array:
+def params_covariance(fit: Fit[P], cov_type: str) -> Array:
     """The estimates' covariance, with NaN for those that are fixed, at a bound or unidentified."""
     spec, params, free, boundary = fit.spec, fit.params, fit.free, fit.boundary
     require_memory(
@@ -26,10 +26,10 @@ def params_covariance(fit: Fit[Any], cov_type: str) -> Array:
         'Pass cov_type="none" to fit, or use fewer parameters.',
     )
     cov = np.full((len(params), len(params)), np.nan)
-    root, undetermined = _observed_root(ProfileLikelihood(spec, params, free), boundary)
+    root, undetermined = _observed_root(ProfileLikelihood(spec.likelihood, params, free), boundary)
     if cov_type not in ("oim", "approx"):
         # Along the columns of the root the information is the identity, and any small step is safe.
-        scores = differentiate(spec.llf_at, params, _STEP * root) / _STEP
+        scores = differentiate(spec.likelihood.llf_by_time_at, params, _STEP * root) / _STEP
         meat = scores.T @ scores
         values, vectors = np.linalg.eigh(meat)
         if cov_type == "opg":
@@ -43,7 +43,7 @@ def params_covariance(fit: Fit[Any], cov_type: str) -> Array:
     return cov
 
 
-def confidence_limits(fit: Fit[Any], alpha: float) -> Array:
+def confidence_limits(fit: Fit[P], alpha: float) -> Array:
     """Intervals, (parameters, 2), that are symmetric on a scale on which there are no bounds."""
     kinds, values = fit.spec.layout.kinds(), fit.params[:, None]
     margins = np.outer(np.sqrt(fit.cov_params.diagonal()), ndtri([alpha / 2, 1 - alpha / 2]))
@@ -56,7 +56,7 @@ def confidence_limits(fit: Fit[Any], alpha: float) -> Array:
         centred = 2 * values - 3
         powers = 1.5 + np.tanh(np.arctanh(centred) + 2 * margins / (1 - centred**2)) / 2
         limits[kinds == "power"] = powers[kinds == "power"]
-    return fit.spec.limits(fit, alpha, limits)
+    return fit.spec.estimator.confidence_limits(fit, alpha, limits)
 
 
 def differentiate(function: Callable[[Array], Array], at: Array, moves: Array) -> Array:
@@ -66,10 +66,10 @@ def differentiate(function: Callable[[Array], Array], at: Array, moves: Array) -
 
 
 def natural_derivative(
-    spec: Specification[Any], function: Callable[[Array], Array], params: Array
+    layout: Layout[P], function: Callable[[Array], Array], params: Array
 ) -> Array:
     """The Jacobian of `function` in the parameter vector, by steps that stay inside the bounds."""
-    coordinates = Coordinates(spec.layout, params, np.ones(len(params), bool))
+    coordinates = Coordinates(layout, params, np.ones(len(params), bool))
     x = coordinates.to_x(params)
     steps = np.diag(coordinates.steps(x, _STEP))
     if (np.abs(x) <= steps.diagonal())[coordinates.roots].any():
@@ -87,7 +87,7 @@ def _observed_root(likelihood: ProfileLikelihood, boundary: Array) -> tuple[Arra
     The means are profiled out, so only the other parameters need differences. The inverse is the
     means' own covariance, plus the profile's carried along the path on which they stay optimal.
     """
-    spec, layout, x = likelihood.spec, likelihood.spec.layout, likelihood.start
+    model, layout, x = likelihood.model, likelihood.layout, likelihood.start
     moving = ~boundary[likelihood.iterated]
     steps = likelihood.coordinates.steps(x, _STEP)[moving]
 
@@ -111,15 +111,15 @@ def _observed_root(likelihood: ProfileLikelihood, boundary: Array) -> tuple[Arra
         axis=1
     ) > 1e-4
 
-    means = spec.profiled_root(likelihood.at(x).posterior, likelihood.masks)
-    mean_root = np.zeros((len(boundary), means.beta.shape[1]))
+    means = model.profiled_cov_factor(likelihood.at(x).posterior, likelihood.masks)
+    mean_factor = np.zeros((len(boundary), means.beta.shape[1]))
     for block, part in zip(layout.blocks, layout.slices, strict=True):
-        if block.field in spec.profiled:
+        if block.field in model.profiled:
             rows = getattr(means, block.field)
-            mean_root[part] = rows if block.index is None else rows[block.index]
+            mean_factor[part] = rows if block.index is None else rows[block.index]
     root = np.hstack(
-        [mean_root, path @ (vectors[:, curved] / scale[:, None] / values[curved] ** 0.5)]
+        [mean_factor, path @ (vectors[:, curved] / scale[:, None] / values[curved] ** 0.5)]
     )
-    profiled = layout.positions(*spec.profiled)
-    undetermined[profiled] |= ~mean_root[profiled].any(axis=1)
+    profiled = layout.positions(*model.profiled)
+    undetermined[profiled] |= ~mean_factor[profiled].any(axis=1)
     return root, undetermined

@@ -1,151 +1,99 @@
-"""A model's likelihood as a problem for the EM loop."""
+"""A model's log-likelihood and its derivatives: all that an optimiser sees of the model."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.errors import InputError
-from pystem.fit.specification import Specification
-from pystem.parameters.coordinates import Coordinates
+from pystem.errors import InputError, NotApplicableError
+from pystem.fit.specification import Conditioned, Role
+from pystem.parameters.layout import Masks, MeanFactor, P
 
-# The likelihood may be flat at a small variance, or at a range that is twenty times off.
-_FAR_LOG = 3.0
-_FLAT_LLF = 1e-4
-_NEAR_GAIN = 1.0
+Q = TypeVar("Q", bound=Conditioned)
 
 
-@dataclass(frozen=True)
-class EStep:
-    """One E-step. `params` is the whole vector, with the profiled means at their maximum."""
+class ModelLikelihood(Role[P], Generic[P, Q]):
+    """A model's log-likelihood. `P` is the type of its parameters, and `Q` of its posterior.
 
-    likelihood: "ProfileLikelihood"
-    x: Array
-    params: Array
-    posterior: Any
-
-    @property
-    def llf(self) -> float:
-        return float(self.posterior.llf)
-
-    @cached_property
-    def parameters(self) -> Any:
-        return self.likelihood.spec.layout.unflatten(self.params)
-
-    @cached_property
-    def em_step(self) -> Array:
-        problem, spec = self.likelihood, self.likelihood.spec
-        try:
-            updated = spec.m_step(self.parameters, self.posterior, problem.masks, problem.profile)
-        except np.linalg.LinAlgError:
-            # A series with no variance left says nothing about its own dynamics.
-            return np.zeros(len(self.x))
-        step: Array = problem.coordinates.to_x(spec.layout.flatten(updated), self.x) - self.x
-        return step
-
-    @cached_property
-    def score(self) -> Array:
-        spec = self.likelihood.spec
-        gradient = spec.layout.flatten_gradient(spec.gradients(self.parameters, self.posterior))
-        return self.likelihood.coordinates.pull_back(self.x, gradient)
-
-    @cached_property
-    def information(self) -> Array:
-        """The specification's information, in x."""
-        spec, coordinates = self.likelihood.spec, self.likelihood.coordinates
-        jacobian = np.array([coordinates.pull_back(self.x, u) for u in np.eye(len(self.params))])
-        # Towards a bound that x reaches, as a root reaches 0, the map itself bends the likelihood.
-        gradient = spec.layout.flatten_gradient(spec.gradients(self.parameters, self.posterior))
-        moved = [coordinates.pull_back(x, gradient) for x in self.x + 1e-6 * np.eye(len(self.x))]
-        bends = np.where(coordinates.logs, 0, (self.score - np.diagonal(moved)) / 1e-6)
-        information = jacobian.T @ spec.average_information(self.posterior) @ jacobian
-        return np.asarray(information + np.diag(np.maximum(bends, 0)))
-
-
-class ProfileLikelihood:
-    """The log-likelihood in the coordinates of the `free` entries of `params`.
-
-    With `profile`, the means, such as β, are no coordinates: each E-step solves for them exactly.
+    Attributes
+    ----------
+    profiled
+        The fields of `P` that enter only the mean, and linearly, such as β. `condition` can solve
+        for them by generalised least squares, so an optimiser need not.
     """
 
-    def __init__(
-        self,
-        spec: Specification[Any],
-        params: Array,
-        free: Array,
-        profile: bool = True,
-        stretched: bool = False,
-    ) -> None:
-        layout = spec.layout
-        self.spec, self.profile, self.size, self.masks = (
-            spec,
-            profile,
-            spec.count,
-            layout.masks(free),
-        )
-        self.iterated = free.copy()
-        if profile:
-            self.iterated[layout.positions(*spec.profiled)] = False
-        self._stretched = stretched
-        self.coordinates = Coordinates(layout, params, self.iterated, stretched)
-        self.start = self.coordinates.to_x(params)
+    profiled: ClassVar[tuple[str, ...]] = ("beta",)
 
-    def evaluate(self, x: Array) -> EStep | None:
-        """The E-step at x; None where the model is invalid or numerically out of reach."""
-        if not np.isfinite(x).all():
-            return None
-        params = self.coordinates.to_params(x)
-        if self.spec.layout.violation(params):
-            return None
+    @property
+    def exact_score(self) -> bool:
+        """Whether `gradients` are the derivatives of the posterior's `llf`, and not just close."""
+        return True
+
+    @abstractmethod
+    def condition(self, parameters: P, free: Masks | None = None) -> Q:
+        """The posterior given the data, with the log-likelihood; LinAlgError if there is none.
+
+        The entries of the `profiled` fields that are flagged in `free` move to their maximum.
+        """
+
+    @abstractmethod
+    def gradients(self, parameters: P, posterior: Q) -> Mapping[str, Array | float]:
+        """The log-likelihood's derivative in each field of the parameters, in the field's shape."""
+
+    @abstractmethod
+    def profiled_means(self, posterior: Q) -> Mapping[str, Array]:
+        """The values of the `profiled` fields that `condition` used or solved for, by field."""
+
+    @abstractmethod
+    def profiled_cov_factor(self, posterior: Q, free: Masks) -> MeanFactor:
+        """B, with B B' the least-squares covariance of the `free` entries of `profiled_means`."""
+
+    @abstractmethod
+    def llf_by_time(self, posterior: Q) -> Array:
+        """The log-density of each time's observations given the earlier ones, (T,)."""
+
+    def average_information(self, posterior: Q) -> Array:
+        """An estimate of minus the Hessian in the parameter vector, (m, m), for Newton steps."""
+        raise NotApplicableError("This model has no average information. Fit it by EM.")
+
+    def m_step(self, parameters: P, posterior: Q, free: Masks, profile: bool) -> P:
+        """EM's next parameters. Without `profile`, the `profiled` fields take a step too."""
+        raise NotApplicableError("This model has no M-step. Fit it by another method.")
+
+    def posterior(self, params: Array) -> Q:
+        """The posterior at a parameter vector; an error in the user's terms if there is none."""
+        parameters = self.spec.layout.unflatten(params)
+        with self.computing(parameters):
+            return self.condition(parameters)
+
+    def llf_by_time_at(self, params: Array) -> Array:
+        """`llf_by_time` at a parameter vector."""
+        return self.llf_by_time(self.posterior(params))
+
+    def profile(self, params: Array, free: Masks) -> tuple[Array, Q]:
+        """The vector with its `free` profiled entries at their maximum, and the posterior there."""
+        layout = self.spec.layout
+        posterior, params = self.condition(layout.unflatten(params), free), params.copy()
+        means = self.profiled_means(posterior)
+        for block, part in zip(layout.blocks, layout.slices, strict=True):
+            if block.field in self.profiled and free[block.field].any():
+                params[part] = block.take(means[block.field])
+        return params, posterior
+
+    def score(self, params: Array) -> Array:
+        """The log-likelihood's derivative in the parameter vector, (m,)."""
+        with self.spec.threads():
+            gradients = self.gradients(self.spec.layout.unflatten(params), self.posterior(params))
+        return self.spec.layout.flatten_gradient(gradients)
+
+    @contextmanager
+    def computing(self, parameters: P) -> Iterator[None]:
+        """A context with the model's BLAS threads, where a singular matrix is an InputError."""
         try:
-            with np.errstate(all="ignore"):
-                point = self.at(x)
-        except (np.linalg.LinAlgError, InputError):
-            return None
-        return point if np.isfinite(point.llf) else None
-
-    def at(self, x: Array) -> EStep:
-        """The E-step at x, raising what goes wrong."""
-        params = self.coordinates.to_params(x)
-        if self.profile:
-            return EStep(self, x, *self.spec.profile(params, self.masks))
-        return EStep(self, x, params, self.spec.condition(self.spec.layout.unflatten(params)))
-
-    def gain(self, start: EStep, end: EStep) -> float:
-        """How much better `end` is. Close by, an inexact score leads to its own root."""
-        change = end.llf - start.llf
-        if self.spec.exact_score or abs(change) > _NEAR_GAIN:
-            return change
-        return float((start.score + end.score) @ (end.x - start.x) / 2)
-
-    def centre_on(self, point: EStep) -> None:
-        """Start each later solution for the profiled means from theirs at `point`."""
-        self.coordinates = Coordinates(
-            self.spec.layout, point.params, self.iterated, self._stretched
-        )
-
-    def at_boundary(self, point: EStep) -> Array:
-        """Flags the parameters for which moving on towards their bound loses no likelihood."""
-        flags = np.zeros(len(point.x), bool)
-        for i in self.near_edge(point.x):
-            value = point.x[i]
-            outside = value / 10 if self.coordinates.roots[i] else value + 2 * np.sign(value)
-            further = self.evaluate(moved(point.x, i, outside))
-            flags[i] = further is None or further.llf > point.llf - _FLAT_LLF
-        everywhere = np.zeros(len(point.params), bool)
-        everywhere[self.iterated] = flags
-        return everywhere
-
-    def near_edge(self, x: Array) -> Array:
-        """The positions of the small variances, and of the logarithms that are far out."""
-        small = self.coordinates.roots & (np.abs(x) < self.coordinates.small_root)
-        return np.flatnonzero(small | (self.coordinates.logs & (np.abs(x) > _FAR_LOG)))
-
-
-def moved(x: Array, position: int, value: float) -> Array:
-    """A copy of x with one coordinate changed."""
-    other = x.copy()
-    other[position] = value
-    return other
+            with self.spec.threads():
+                yield
+        except np.linalg.LinAlgError:
+            raise InputError(self.spec.description.explain_singularity(parameters)) from None

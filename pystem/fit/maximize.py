@@ -13,10 +13,12 @@ from pystem._runtime import keep_heap, progress_bar
 from pystem.errors import InputError, warn
 from pystem.fit.em import Outcome, run_em
 from pystem.fit.information import differentiate
-from pystem.fit.likelihood import EStep, ProfileLikelihood
+from pystem.fit.likelihood import ModelLikelihood
+from pystem.fit.options import FitOptions, Start
+from pystem.fit.profile import EStep, ProfileLikelihood
 from pystem.fit.quasi_newton import promised_gain, run_quasi_newton
 from pystem.fit.search import Search
-from pystem.fit.specification import Fit, FitOptions, Specification, Start
+from pystem.fit.specification import Fit, Specification
 from pystem.parameters.layout import P
 
 EM_METHODS = ("em", "plain_em")
@@ -54,27 +56,27 @@ def maximize(
     fixed: dict[str, float],
     options: FitOptions,
     stop: Callable[[EStep, EStep], str | None] | None = None,
-    rough: Sequence[tuple[Specification[P], float]] = (),
+    rough: Sequence[tuple[ModelLikelihood[P, Any], float]] = (),
 ) -> Fit[P]:
     """The estimates, with a warning if they did not converge. For `stop`, see `run_em`.
 
     Starting values from the data are first improved on each `rough` likelihood, to its tolerance.
     """
-    check_method(options.method, *{spec.default_method} & {QUASI_NEWTON})
+    check_method(options.method, *{spec.estimator.default_method} & {QUASI_NEWTON})
     if options.method not in _OPTIMIZERS and options.keywords:
         raise TypeError(
             f"fit() got {sorted(options.keywords)}, which method={options.method!r} does not take."
         )
     free = spec.layout.free(fixed)
-    spec.check_estimable(free)
+    spec.estimator.check_estimable(free)
     keep_heap()
-    params = spec.start(fixed, start)
+    params = spec.estimator.start(fixed, start)
     for cheaper, tol in rough if isinstance(start, Mapping) and options.maxiter else ():
         surface = ProfileLikelihood(cheaper, params, free, True, True)
         near = run_quasi_newton(surface, _first_point(surface), maxiter=_ROUGH_STEPS, tol=tol)
         params = near.point.params
     profile, stretched = options.method != "plain_em", options.method == QUASI_NEWTON
-    likelihood = ProfileLikelihood(spec, params, free, profile, stretched)
+    likelihood = ProfileLikelihood(spec.likelihood, params, free, profile, stretched)
     with progress_bar(options.progress, "Fitting", unit=" iterations") as bar:
 
         def report(point: EStep) -> None:
@@ -116,7 +118,7 @@ def _climb_to_the_top(
 ) -> Outcome[EStep]:
     """Climb, and go on from any better point that a `Search` finds. Each leap is an iteration."""
     outcome = _climb(likelihood, _first_point(likelihood), options, stop, report)
-    rough = FitOptions(likelihood.spec.default_method, _RIVAL_STEPS, _RIVAL_TOL)
+    rough = FitOptions(likelihood.model.spec.estimator.default_method, _RIVAL_STEPS, _RIVAL_TOL)
     search = Search(likelihood, fixed, lambda point: _climb(likelihood, point, rough).point, given)
     start, margin = likelihood.start, max(10 * options.tol, 1e-8)
     while stop is None and (outcome.converged or len(outcome.llf_path) <= options.maxiter):
@@ -148,9 +150,8 @@ def _climb(
 
 
 def _first_point(likelihood: ProfileLikelihood) -> EStep:
-    spec = likelihood.spec
     params = likelihood.coordinates.to_params(likelihood.start)
-    with spec.computing(spec.layout.unflatten(params)):
+    with likelihood.model.computing(likelihood.layout.unflatten(params)):
         point = likelihood.at(likelihood.start)
     if not np.isfinite(point.llf):
         raise InputError(
@@ -222,7 +223,7 @@ def _run_optimizer(
     last = objective.point(found.params)
     best = last if last is not None and last.llf >= best.llf else best
     # Optimisers report a stalled line search as failure and a saddle as success, so ask the score.
-    curved = likelihood.spec.default_method == QUASI_NEWTON
+    curved = likelihood.model.spec.estimator.default_method == QUASI_NEWTON
     remaining = promised_gain(best) if curved else abs(float(best.score @ best.em_step))
     converged = remaining < max(options.tol, 1e-5)
     verdict = "at a maximum" if converged else f"short of a maximum (maxiter={options.maxiter})"

@@ -12,8 +12,8 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.errors import InputError
-from pystem.fit.likelihood import EStep, ProfileLikelihood, moved
-from pystem.fit.specification import Start
+from pystem.fit.options import Start
+from pystem.fit.profile import EStep, ProfileLikelihood, moved
 
 # Coordinates are of order 1.
 _UNMOVED = 1e-4
@@ -58,9 +58,9 @@ class Search:
         climb: Callable[[EStep], EStep],
         given: Start,
     ) -> None:
-        self._likelihood, self._spec = likelihood, likelihood.spec
+        self._likelihood, self._spec = likelihood, likelihood.model.spec
         self._fixed, self._climb, self._given = fixed, climb, given
-        self._persistences = np.flatnonzero(self._spec.persistences[likelihood.iterated])
+        self._persistences = np.flatnonzero(self._spec.estimator.persistences[likelihood.iterated])
         self._restarted = not likelihood.profile  # The papers' EM is too slow to be run twice.
 
     def better(self, start: Array, peak: EStep, margin: float) -> EStep | None:
@@ -100,7 +100,7 @@ class Search:
 
     def _rounds(self, peak: EStep) -> Iterator[Iterable[Array]]:
         """The starts from which to climb again."""
-        spacing = self._spec.spacing
+        spacing = self._spec.estimator.spacing
         persistences = peak.params[self._likelihood.iterated][self._persistences]
         if len(self._given):
             forgotten = spacing > 1 and (np.abs(persistences) ** spacing < _FORGOTTEN).any()
@@ -123,7 +123,7 @@ class Search:
     def _deserves_spread(self, peak: EStep) -> bool:
         spec, size, observed = self._spec, len(peak.x), self._spec.observed
         # An approximation is dear, and far from the start it has false peaks.
-        if spec.approximation or spec.shortcut:
+        if spec.description.family_approximation or spec.description.solver_approximation:
             return False
         if not 0 < size <= min(_MOST_SPREAD, spec.count / _LEAST_CELLS):
             return False
@@ -136,18 +136,18 @@ class Search:
     def _spread(self, count: int) -> Iterator[Array]:
         """Starts all around the automatic one: a Latin hypercube, which is always the same."""
         likelihood, coordinates = self._likelihood, self._likelihood.coordinates
-        centre, kinds = self._spec.start(self._fixed), self._spec.layout.kinds()
+        centre, kinds = self._spec.estimator.start(self._fixed), self._spec.layout.kinds()
         levels = np.tile((2 * np.arange(count) + 1) / count - 1, (len(likelihood.start), 1))
         for share in np.random.default_rng(0).permuted(levels, axis=1).T:
             params, moves = centre.copy(), np.zeros(len(centre))
             moves[likelihood.iterated] = share
-            lasting = self._spec.persistences & likelihood.iterated
-            params[lasting] = (np.sign(moves) * np.abs(moves) ** (0.5 / self._spec.spacing))[
-                lasting
-            ]
+            lasting = self._spec.estimator.persistences & likelihood.iterated
+            params[lasting] = (
+                np.sign(moves) * np.abs(moves) ** (0.5 / self._spec.estimator.spacing)
+            )[lasting]
             x = coordinates.to_x(params * np.exp(3 * moves * (kinds == "positive")))
             yield x * np.exp((1.2 * share - 0.5) * coordinates.roots)
 
     def _automatic(self) -> Iterator[Array]:
         with suppress(InputError):
-            yield self._likelihood.coordinates.to_x(self._spec.start(self._fixed))
+            yield self._likelihood.coordinates.to_x(self._spec.estimator.start(self._fixed))

@@ -19,14 +19,16 @@ def extend(fit: Fit[P], endog: Any, exog: Any, overlap: bool, future: dict[str, 
     """The estimates on the new data's times alone, given all the data before those."""
     if not overlap:
         fit, endog = _with_new_sites(fit, endog)
-        later = fit.spec.like(endog, exog, future, follows=True)
-        return fit.spec.extend(fit, later, **future)
+        later = fit.spec.rebuilder.read_panel(endog, exog, future, follows=True)
+        return fit.spec.rebuilder.fit_on_later_times(fit, later, **future)
     whole, start = _append(fit, endog, exog, overlap, future)
     if not start:
         return whole
     # The old fit's last state has seen the values that are replaced, so it cannot be carried.
-    earlier = whole.moved_to(whole.spec.on(whole.panel.window(0, start)))
-    return earlier.spec.extend(earlier, whole.panel.window(start, len(whole.panel.times)))
+    earlier = whole.moved_to(whole.spec.rebuilder.with_panel(whole.panel.window(0, start)))
+    return earlier.spec.rebuilder.fit_on_later_times(
+        earlier, whole.panel.window(start, len(whole.panel.times))
+    )
 
 
 def _append(
@@ -34,8 +36,8 @@ def _append(
 ) -> tuple[Fit[P], int]:
     """`append`, and the position at which the new data start."""
     fit, endog = _with_new_sites(fit, endog)
-    later = fit.spec.like(endog, exog, future, follows=True, overlap=overlap)
-    spec = fit.spec.lengthened(fit.panel.concat(later, overlap=overlap), **future)
+    later = fit.spec.rebuilder.read_panel(endog, exog, future, follows=True, overlap=overlap)
+    spec = fit.spec.rebuilder.with_later_times(fit.panel.concat(later, overlap=overlap), **future)
     return fit.moved_to(spec), int(fit.panel.times.positions(later.times.labels(0))[0])
 
 
@@ -43,13 +45,13 @@ def _with_new_sites(fit: Fit[P], data: Any) -> tuple[Fit[P], Any]:
     """The fit with blank columns for the sites that only `data` have, and those data."""
     spec = fit.spec
     data = data if spec.panel.design is None else as_pandas(data)
-    if (panel := spec.new_sites(data)) is spec.panel:
+    if (panel := spec.rebuilder.panel_with_new_sites(data)) is spec.panel:
         return fit, data
     names = spec.layout.names
     try:
-        if name := spec.site_parameter(np.ones(len(names), bool)):
+        if name := spec.estimator.site_parameter(np.ones(len(names), bool)):
             raise InputError(f"It has parameters for each site, such as {name!r}.")
-        wider = spec.widened(fit, panel)
+        wider = spec.rebuilder.fit_on_more_sites(fit, panel)
         if added := [name for name in wider.spec.layout.names if name not in names]:
             raise InputError(f"It would need the further parameter {listing(added)}.")
     except InputError as error:

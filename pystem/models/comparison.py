@@ -103,7 +103,9 @@ def _require_same_data(fits: Mapping[Any, PanelResults[Any]], scales: Mapping[An
 
 
 def _warn_of_shortcuts(fits: Mapping[Any, PanelResults[Any]]) -> None:
-    shortcuts = {name: fit.__fit__.spec.shortcut for name, fit in fits.items()}
+    shortcuts = {
+        name: fit.__fit__.spec.description.solver_approximation for name, fit in fits.items()
+    }
     if len(set(shortcuts.values())) > 1:
         told = "; ".join(f"{name!r} from {how}" for name, how in shortcuts.items() if how)
         warn(

@@ -86,7 +86,7 @@ class DSTMResults(StateSpaceResults[DSTMParameters]):
         moments = with_replicates(
             fit,
             self._replicates(bootstrap),
-            lambda at: _spec_of(at).cell_moments(at, weights, positions, future),
+            lambda at: _spec_of(at).prediction.cell_moments(at, weights, positions, future),
         )
         values = report.distribution(moments[0].ravel(), moments[1].ravel(), np.ones(count))
         table = labels.iloc[np.tile(np.arange(len(labels)), len(positions))].reset_index(drop=True)
@@ -326,7 +326,7 @@ class DSTM(StateSpaceModel[DSTMParameters]):
         """
         spec = self._spec
         if lag is not None and as_count(lag, "lag") != spec.options["lag"]:
-            model = self.__replace__(spec=spec.on(spec.panel, lag=lag))
+            model = self.__replace__(spec=spec.rebuilder.with_panel(spec.panel, lag=lag))
             with model.fix_params(self._fixed):
                 return model.fit(start_params, method=method, **options)
         if method != "moments":

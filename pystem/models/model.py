@@ -15,7 +15,8 @@ from pystem.data.inputs import caller_names, checked
 from pystem.data.panel import Panel
 from pystem.errors import InputError, NotApplicableError
 from pystem.fit.information import natural_derivative
-from pystem.fit.specification import Carried, Fit, FitOptions, Specification, Start
+from pystem.fit.options import FitOptions, Start
+from pystem.fit.specification import Carried, Fit, Specification
 from pystem.io.archive import expect_array
 from pystem.models import keywords
 from pystem.models.keywords import pass_over, refuse
@@ -23,7 +24,7 @@ from pystem.models.results import PanelResults
 from pystem.models.stored import StoredFit
 from pystem.models.summary import EndogNames
 from pystem.parameters.coordinates import Coordinates
-from pystem.parameters.layout import MeanRoot, P
+from pystem.parameters.layout import MeanFactor, P
 
 
 class PanelModel(MLEModel, Generic[P]):
@@ -129,7 +130,7 @@ class PanelModel(MLEModel, Generic[P]):
         if stored.carried_root is not None:
             beta, state = stored.carried_root
             expect_array(beta, (len(stored.panel.exog_names), None), "carried_root")
-            root = MeanRoot(beta, expect_array(state, (order, beta.shape[1]), "carried_root"))
+            root = MeanFactor(beta, expect_array(state, (order, beta.shape[1]), "carried_root"))
         if sorted(stored.params) != sorted(self.param_names):
             raise ValueError("its parameters are not those of its model")
         params = np.array([stored.params[name] for name in self.param_names])
@@ -145,8 +146,10 @@ class PanelModel(MLEModel, Generic[P]):
 
     def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:
         """The same kind of model on new data from the same sites: a long table, or wide arrays."""
-        spec = self._spec.on(
-            self._spec.like(endog, exog, options, follows=False), relearn=True, **options
+        spec = self._spec.rebuilder.with_panel(
+            self._spec.rebuilder.read_panel(endog, exog, options, follows=False),
+            relearn=True,
+            **options,
         )
         spec.carried = None
         return self.__replace__(spec=spec)
@@ -199,7 +202,7 @@ class PanelModel(MLEModel, Generic[P]):
         own = {name: value for name, value in optimizer.items() if name not in keywords.FIT}
         progress = bool(disp) if progress is None and disp is not None else progress
         options = FitOptions(method, maxiter, tol, progress, callback, own)
-        cov_type = self._spec.cov_type(cov_type, self._free_mask())
+        cov_type = self._spec.estimator.cov_type(cov_type, self._free_mask())
         if start_params is None and type(self).start_params is not PanelModel.start_params:
             start_params = self.start_params  # A user's subclass has its own.
         if start_params is None or isinstance(start_params, Mapping):
@@ -207,7 +210,7 @@ class PanelModel(MLEModel, Generic[P]):
         else:
             start = self.handle_params(start_params, transformed, includes_fixed)
         with self._spec.threads():
-            fit = self._spec.maximize(start, self._fixed, options)
+            fit = self._spec.estimator.maximize(start, self._fixed, options)
         results = self._results_class(self, fit.with_cov_type(cov_type))
         return results.params if return_params else results
 
@@ -215,8 +218,8 @@ class PanelModel(MLEModel, Generic[P]):
     def start_params(self) -> Array:
         """Starting values from the data."""
         spec, layout = self._spec, self._spec.layout
-        with spec.computing(layout.template):
-            return layout.flatten(spec.start_parameters(layout.masks(self._free_mask())))
+        with spec.likelihood.computing(layout.template):
+            return layout.flatten(spec.estimator.start_parameters(layout.masks(self._free_mask())))
 
     def smooth(
         self,
@@ -232,8 +235,8 @@ class PanelModel(MLEModel, Generic[P]):
             unused, keywords.SMOOTH, "transformed", "includes_fixed", "cov_type", "return_ssm"
         )
         spec, params = self._spec, self.handle_params(params, transformed, includes_fixed)
-        fit = Fit(spec, params, self._fixed, spec.cov_type(cov_type, self._free_mask()))
-        results = self._results_class(self, fit.knowing(spec.posterior(params)))
+        fit = Fit(spec, params, self._fixed, spec.estimator.cov_type(cov_type, self._free_mask()))
+        results = self._results_class(self, fit.with_posterior(spec.likelihood.posterior(params)))
         return results.smoother_results if return_ssm else results
 
     filter = smooth
@@ -256,20 +259,22 @@ class PanelModel(MLEModel, Generic[P]):
 
     def loglike(self, params: Any, *args: Any, **kwargs: Any) -> float:
         """The exact log-likelihood."""
-        return float(self._spec.posterior(self._read(params, *args, **kwargs)).llf)
+        return float(self._spec.likelihood.posterior(self._read(params, *args, **kwargs)).llf)
 
     def loglikeobs(self, params: Any, *args: Any, **kwargs: Any) -> Array:
         """The log-density of each time's observations given the earlier ones, (T,)."""
-        return self._spec.llf_at(self._read(params, *args, **kwargs))
+        return self._spec.likelihood.llf_by_time_at(self._read(params, *args, **kwargs))
 
     def score(self, params: Any, *args: Any, **kwargs: Any) -> Array:
         """The exact gradient of the log-likelihood in `params`."""
-        return self._in_given_terms(self._spec.score, params, *args, **kwargs)
+        return self._in_given_terms(self._spec.likelihood.score, params, *args, **kwargs)
 
     def score_obs(self, params: Any, method: str = "approx", *args: Any, **kwargs: Any) -> Array:
         """The gradient of each time's log-density, (T, parameters), by central differences."""
         return self._in_given_terms(
-            lambda full: natural_derivative(self._spec, self._spec.llf_at, full),
+            lambda full: natural_derivative(
+                self._spec.layout, self._spec.likelihood.llf_by_time_at, full
+            ),
             params,
             *args,
             **kwargs,
@@ -287,7 +292,9 @@ class PanelModel(MLEModel, Generic[P]):
             raise NotApplicableError("The Hessian is available for transformed parameters only.")
         full = self._read(params, True, includes_fixed, **unused)
         given = self._given_mask(params, includes_fixed)
-        hessian = natural_derivative(self._spec, self._spec.score, full)[np.ix_(given, given)]
+        hessian = natural_derivative(self._spec.layout, self._spec.likelihood.score, full)[
+            np.ix_(given, given)
+        ]
         result: Array = (hessian + hessian.T) / (2 * self.nobs)
         return result
 

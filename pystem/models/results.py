@@ -23,7 +23,8 @@ from pystem.errors import InputError, NotApplicableError, require_memory
 from pystem.families.base import IDENTITY
 from pystem.fit import updating
 from pystem.fit.information import confidence_limits
-from pystem.fit.specification import Fit, Shocks, Specification
+from pystem.fit.prediction import Shocks
+from pystem.fit.specification import Fit, Specification
 from pystem.io.archive import FilePath
 from pystem.models import hypotheses, keywords
 from pystem.models.bootstrap import BootstrapResults, bootstrap
@@ -78,7 +79,7 @@ class PanelResults(MLEResults, Generic[P]):
         self.params, self.parameters = self._by_name(fit.params.copy()), fit.parameters
         self.nobs = self.nobs_effective = model.nobs
         self.cov_type = fit.cov_type
-        self.cov_kwds = {"description": fit.spec.cov_types[fit.cov_type]}
+        self.cov_kwds = {"description": fit.spec.estimator.cov_types[fit.cov_type]}
         self.mle_retvals, self.mle_settings = fit.report, fit.settings
         self.fixed_params = list(fit.fixed)
         self.param_names = [f"{n} (fixed)" if n in fit.fixed else n for n in model.param_names]
@@ -96,11 +97,11 @@ class PanelResults(MLEResults, Generic[P]):
 
     def __to_archive__(self) -> StoredFit:
         """What `pystem.save` stores."""
-        fit, spec, root = self._fit, self._fit.spec, self._fit.carried_root
+        fit, spec, root = self._fit, self._fit.spec, self._fit.carried_factor
         return StoredFit(
             panel=spec.panel,
             options=spec.given_options,
-            learned=spec.stored_options(),
+            learned=spec.rebuilder.stored_options(),
             params=dict(zip(spec.layout.names, fit.params.tolist(), strict=True)),
             fixed=list(fit.fixed),
             cov_type=fit.cov_type,
@@ -110,7 +111,7 @@ class PanelResults(MLEResults, Generic[P]):
             carried_state=None if spec.carried is None else spec.carried[:2],
             elapsed=0 if spec.carried is None else spec.carried.elapsed,
             carried_root=None if root is None else (root.beta, root.initial_mean),
-            cov_params=fit.dear_cov_params,
+            cov_params=fit.expensive_cov_params,
         )
 
     def summary(self, alpha: float = 0.05, title: str | None = None, **unused: Any) -> TextSummary:
@@ -131,7 +132,7 @@ class PanelResults(MLEResults, Generic[P]):
     @property
     def llf_obs(self) -> Array:
         """The log-density of each time's observations given the earlier ones, (T,)."""
-        return self._fit.spec.llf_by_time(self._fit.posterior)
+        return self._fit.spec.likelihood.llf_by_time(self._fit.posterior)
 
     @property
     def bic(self) -> float:
@@ -560,7 +561,7 @@ class PanelResults(MLEResults, Generic[P]):
         require_memory(floats, "This simulation", "Ask for fewer repetitions.")
         if rows.stop > len(panel.times) or future:
             panel = with_future(panel, max(rows.stop - len(panel.times), 0), exog)
-            fit = fit.moved_to(fit.spec.lengthened(panel, **future))
+            fit = fit.moved_to(fit.spec.rebuilder.with_later_times(panel, **future))
         shocks = Shocks(measurement_shocks, state_shocks, initial_state)
         draws = simulate(fit, rows, count, as_generator(rng), shocks)
         panel = dataclasses.replace(panel, sites=self._simulated_columns)
@@ -864,8 +865,8 @@ class PanelResults(MLEResults, Generic[P]):
         **options: Any,
     ) -> Self:
         """Results for another period at the same sites. The arguments are those of `append`."""
-        panel = self._fit.spec.like(endog, exog, options, follows=False)
-        spec = self._fit.spec.on(panel, **options)
+        panel = self._fit.spec.rebuilder.read_panel(endog, exog, options, follows=False)
+        spec = self._fit.spec.rebuilder.with_panel(panel, **options)
         spec.carried = None
         return self._refitted(spec, fit_kwargs) if refit else self._of(self._fit.moved_to(spec))
 

@@ -105,7 +105,7 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
         if spec.response == self._spec.response:
             return self
         if response not in self._views:
-            self._views[response] = self._of(replace(fit, spec=spec).knowing(fit.posterior))
+            self._views[response] = self._of(replace(fit, spec=spec).with_posterior(fit.posterior))
         return self._views[response]
 
     def simulate_conditional(
@@ -202,7 +202,7 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
                 'scale, use fill_gaps(kind="signal", scale="original").'
             )
         labels = pd.Series(sources.names[sources.of_site], name=sources.column)
-        moments, report = self._spec.calibrated(fit), scale_of(fit, scale, "signal")
+        moments, report = self._spec.prediction.calibrated(fit), scale_of(fit, scale, "signal")
         return responses.calibrated(fit, moments, labels, report, alpha)
 
     @property
@@ -262,7 +262,7 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
             the median of its prediction; and the two-sided `p_value` of the difference.
         """
         report, count = scale_of(self._fit, scale, "observation"), as_count(count, "count")
-        return outliers(self._fit, self._spec.left_out(self._fit), report, count)
+        return outliers(self._fit, self._spec.prediction.left_out(self._fit), report, count)
 
     @_by_response
     def plot_components(
@@ -540,7 +540,9 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         if gains and not options.get("return_params") and results.cov_type != "none":
             fit, names = results.__fit__, self.param_names
             unknown = compress(names, fit.free & np.isnan(fit.cov_params.diagonal()))
-            if open_ := [name for name in (*unknown, *self._spec.vague(fit)) if name in gains]:
+            if open_ := [
+                name for name in (*unknown, *self._spec.description.vague(fit)) if name in gains
+            ]:
                 warn(
                     f"The data do not determine {listing(open_)}. A gain needs a signal that "
                     "varies, and that its source shares with the reference. Add sensors near "

@@ -14,7 +14,7 @@ from pystem.errors import InputError, NotApplicableError, require_memory
 from pystem.fit.specification import Specification
 from pystem.models.model import PanelModel
 from pystem.models.results import PanelResults
-from pystem.papers.statespace import StateSpaceSpecification
+from pystem.papers.statespace import StateSpaceSpecification, state_posterior
 from pystem.parameters.layout import P
 from pystem.plotting.canvas import choose
 from pystem.plotting.series import Band, plot_bands
@@ -89,7 +89,7 @@ class StateSpaceResults(PanelResults[P]):
         panel, names = self._fit.panel, self.model.state_names
         tables: dict[str, Any] = {}
         for given in ("predicted", "filtered", "smoothed"):
-            means, covs = self._fit.posterior.state_moments(given)
+            means, covs = state_posterior(self._fit).state_moments(given)
             if panel.labelled:
                 index = panel.times.window(0, len(means)).index
                 pairs = pd.MultiIndex.from_product([index, names]).swaplevel()
@@ -112,7 +112,7 @@ class StateSpaceResults(PanelResults[P]):
         `orthogonalized` scales it by the Cholesky factor of the state covariance. `anchor` is the
         time at which it arrives, which matters only if the matrices vary in time.
         """
-        system: StateSpace = self._fit.posterior.system
+        system: StateSpace = state_posterior(self._fit).system
         names = self.model.state_names
         if isinstance(impulse, str | int | np.integer):
             if impulse not in names and impulse not in range(len(names)):
@@ -149,7 +149,7 @@ class StateSpaceResults(PanelResults[P]):
             As in `plot_series`.
         """
         check_alpha(alpha)
-        model, posterior = self.model, self._fit.posterior
+        model, posterior = self.model, state_posterior(self._fit)
         chosen = choose(states, model.state_names, "states", _DEFAULT_STATES)
         rows = self._rows(start, end)
         means = posterior.means.smoothed[1:][rows, chosen]
@@ -184,12 +184,14 @@ class StateSpaceResults(PanelResults[P]):
     )
 
     def _state(self, given: str, moment: int) -> Array:
-        return np.asarray(np.moveaxis(self._fit.posterior.state_moments(given)[moment], 0, -1))
+        return np.asarray(
+            np.moveaxis(state_posterior(self._fit).state_moments(given)[moment], 0, -1)
+        )
 
 
 def _dense_filter(spec: Specification[Any], params: Array) -> Any:
     """statsmodels' representation at these parameters, bound to the data."""
-    if (family := spec.family(spec.layout.unflatten(params))) is not None:
+    if (family := spec.prediction.family(spec.layout.unflatten(params))) is not None:
         raise NotApplicableError(
             f"statsmodels' dense filter is for Gaussian data, and these are {family.name} counts. "
             "The summary, kriging, forecasts, residuals and smoothed states do not need it."

@@ -118,12 +118,12 @@ def summarize(
     check_alpha(alpha)
     model, retvals = results.model, results.mle_retvals
     panel, *others = fit.spec.panels
-    sandwich = fit.spec.shortcut and results.cov_type != "none"
+    sandwich = fit.spec.description.solver_approximation and results.cov_type != "none"
     left = [
         ("Dep. Variable:", panel.response_name),
         *(("", other.response_name) for other in others),
         ("Model:", type(model).__name__),
-        *fit.spec.description(),
+        *fit.spec.description.summary_rows(),
         ("Sample:", panel.times.describe(0)),
         ("", f"- {panel.times.describe(len(panel.times) - 1)}"),
         ("Covariance Type:", "sandwich" if sandwich else results.cov_type),
@@ -201,7 +201,7 @@ def _notes(results: Any, fit: Fit[Any]) -> list[str]:
             "The data do not determine" if fitted else "Away from a maximum, no error exists for"
         )
         notes.append(f"{cause}: {_listed(names[unknown])}.")
-    return [*notes, *fit.spec.remarks(fit)]
+    return [*notes, *fit.spec.description.remarks(fit)]
 
 
 def _listed(names: Any) -> str:

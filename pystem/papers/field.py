@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,10 @@ from pystem.errors import InputError, require_memory, warn
 from pystem.families.base import Family
 from pystem.families.catalogue import as_family
 from pystem.fit.arguments import checked_sizes, given_sizes
+from pystem.fit.description import Description
 from pystem.fit.field_laplace import (
     Counts,
+    LaplacePosterior,
     beta_factor,
     filtered_laplace,
     laplace,
@@ -39,13 +41,21 @@ from pystem.fit.field_steps import (
     gradient_step,
     mean_roots,
 )
+from pystem.fit.options import FitOptions, Start
 from pystem.fit.spatial_step import typical_distance
-from pystem.fit.specification import Carried, Fit, FitOptions, Masks, Start
+from pystem.fit.specification import Carried, Fit, RoleOf, Specification
 from pystem.fit.starts import regression_fit
 from pystem.papers.field_sites import FieldSites
 from pystem.papers.parts import EMStep, StackedPart
-from pystem.papers.statespace import StateSpaceSpecification
-from pystem.parameters.layout import Block, Kind, Layout, MeanRoot, labelled
+from pystem.papers.statespace import (
+    StateSpaceEstimator,
+    StateSpaceLikelihood,
+    StateSpacePrediction,
+    StateSpaceRebuilder,
+    StateSpaceSpecification,
+    state_posterior,
+)
+from pystem.parameters.layout import Block, Kind, Layout, Masks, MeanFactor, labelled
 from pystem.solvers.remainders import Remainder
 from pystem.solvers.statespace.draws import (
     OwnErrors,
@@ -188,15 +198,332 @@ class SourceErrors(StackedPart):
         return np.asarray(totals if np.ndim(parameters.nugget_var) else totals.sum())
 
 
+class FieldLikelihood(StateSpaceLikelihood[FieldParameters]):
+    """The likelihood of a `FieldModel`."""
+
+    spec: "FieldSpecification"
+
+    def condition(self, parameters: FieldParameters, free: Masks | None = None) -> StatePosterior:
+        if self.spec.counts is None:
+            return super().condition(parameters, free)
+        system = self.spec.state_space(parameters)
+        if free is None:
+            return laplace(system, self.spec.counts)
+        posterior = laplace(system, self.spec.counts, self.free_means(free), self.spec.latest_mode)
+        self.spec.latest_mode = posterior.mode
+        return posterior
+
+    def profiled_cov_factor(self, posterior: StatePosterior, free: Masks) -> MeanFactor:
+        root: MeanFactor = posterior.mean_cov_factor
+        return (
+            root
+            if self.spec.counts is None
+            else replace(
+                root, beta=beta_factor(cast(LaplacePosterior, posterior), self.spec.counts)
+            )
+        )
+
+
+class FieldEstimator(StateSpaceEstimator[FieldParameters]):
+    """How a `FieldModel` is fitted."""
+
+    spec: "FieldSpecification"
+    memory_fields = ("persistence",)
+
+    def maximize(
+        self, start: Start, fixed: dict[str, float], options: FitOptions
+    ) -> Fit[FieldParameters]:
+        self.spec.latest_mode = None
+        fit = super().maximize(start, fixed, options)
+        if self.spec.counts is not None:
+            for failure in self.spec.description.failures(
+                likelihood_error(cast(LaplacePosterior, fit.posterior), self.spec.counts)
+            ):
+                warn(failure)
+        return fit
+
+    def covariance(self, fit: Fit[FieldParameters], cov_type: str) -> Array:
+        self.spec.latest_mode = None
+        return super().covariance(fit, cov_type)
+
+    def start_parameters(self, free: Masks) -> FieldParameters:
+        """From a regression of the data, on the scale of the link."""
+        data, template, sources = (
+            self.spec.on_link_scale(),
+            self.spec.layout.template,
+            self.spec.sources,
+        )
+        beta, residuals, variance = regression_fit(data)
+        self._require_mixed_outcomes()
+        require_variation(variance, self.spec.panel)
+        sources.require_distinct_from_covariates(self.spec.panel, free["offsets"])
+        observed = data.gaps.observed
+        counts = observed.sum(axis=0) @ sources.indicators
+        levels = residuals.sum(axis=0) @ sources.indicators / np.maximum(counts, 1)
+        centred = residuals - levels[sources.of_site] * observed
+        dynamics, nugget = field_start(
+            self.spec.geometry, centred if centred.any() else residuals, observed
+        )
+        if len(self.spec.layout.positions("nugget_var")):
+            template = replace(template, nugget_var=template.nugget_var + nugget)
+        offsets = np.where(counts > 0, levels - levels[0], 0.0)
+        return replace(template, beta=beta, offsets=offsets, **dynamics._asdict())
+
+    def _require_mixed_outcomes(self) -> None:
+        if (counts := self.spec.counts) is None:
+            return
+        values = counts.data.endog
+        if not values.any() or (values == counts.family.most(counts.size)).all():
+            what = "equals its number of trials" if values.any() else "is 0"
+            raise InputError(
+                f"Every count in {self.spec.panel.response_name} {what}, so no rate can be "
+                "estimated. Check the response column."
+            )
+
+
+class FieldPrediction(StateSpacePrediction[FieldParameters]):
+    """How a `FieldModel` predicts."""
+
+    spec: "FieldSpecification"
+    uncertain_fields: ClassVar[tuple[str, ...]] = ("beta", "offsets")
+
+    def family(self, parameters: FieldParameters) -> Family | None:
+        return None if self.spec.counts is None else self.spec.distribution
+
+    def link_nugget(self, parameters: FieldParameters) -> float:
+        return 0.0 if self.spec.counts is None else float(parameters.nugget_var)
+
+    def inherited_cov_factor(self, origin: Fit[FieldParameters]) -> MeanFactor:
+        root, old = origin.mean_cov_factor, origin.panel.sites.get_indexer(self.spec.panel.sites)
+        if root.offsets is None or (old >= 0).all():
+            return root
+        # A new site takes the rows of an old one from its source.
+        peers = np.zeros(len(self.spec.sources), int)
+        peers[self.spec.sources.of_site[old >= 0]] = old[old >= 0]
+        rows = peers[self.spec.sources.of_site]
+        return MeanFactor(root.beta, root.initial_mean[rows], root.offsets[rows])
+
+    def mean_cov_factor(self, fit: Fit[FieldParameters]) -> MeanFactor:
+        indicators = self.spec.sources.indicators[:, fit.masks["offsets"]]
+        beta, offsets = mean_roots(state_posterior(fit), fit.masks["beta"], indicators)
+        return MeanFactor(beta, np.zeros((len(indicators), beta.shape[1])), indicators @ offsets)
+
+    def nugget(self, parameters: FieldParameters) -> Array:
+        return self.spec.sources.by_site(parameters.nugget_var)
+
+    def place_targets(
+        self, parameters: FieldParameters, places: Places, times: Array
+    ) -> StateTargets:
+        # Space and time separate, so what the sites leave of the field is independent of them.
+        weights, unexplained = self.spec.sites.regress(places, parameters.range)
+        return StateTargets(
+            design=weights,
+            variance=np.outer(self.spec.variance_at(parameters, times), unexplained),
+            offset_sites=self.spec.sources.examples[np.zeros(len(places), int)],
+        )
+
+    def measured(
+        self, parameters: FieldParameters, places: Places, targets: StateTargets
+    ) -> StateTargets:
+        source = self.spec.sources.of_rows(places.table)
+        sites = self.spec.sources.examples[source]
+        variance = targets.variance + self.nugget(parameters)[sites]
+        return replace(
+            targets, variance=variance, offset=parameters.offsets[source], offset_sites=sites
+        )
+
+    def place_errors(
+        self,
+        parameters: FieldParameters,
+        sample: StateSample,
+        places: Places,
+        targets: StateTargets,
+        joint: bool,
+    ) -> OwnErrors:
+        def cov(rows: Array) -> Array:
+            return self.spec.sites.unexplained_cov(places.take(rows), parameters.range)
+
+        unexplained = self.spec.sites.regress(places, parameters.range)[1]
+        remainder = Remainder(unexplained, joint, cov, places.coords)
+        variances = self.spec.variance_at(parameters, sample.times)
+        return sample.lasting_errors(remainder, variances, parameters.persistence)
+
+    def filters_apart(self, fit: Fit[FieldParameters], rows: slice, given: str) -> bool:
+        # Counts are linearised without later data, unless those are asked for or absent.
+        later_data = bool(self.spec.observed[rows.start :].any())
+        return self.spec.counts is not None and given != "smoothed" and later_data
+
+    def filtered(self, fit: Fit[FieldParameters]) -> StatePosterior:
+        assert self.spec.counts is not None
+        return filtered_laplace(state_posterior(fit).system, self.spec.counts)
+
+
+class FieldRebuilder(StateSpaceRebuilder[FieldParameters]):
+    """A `FieldModel` on other data."""
+
+    spec: "FieldSpecification"
+
+    def read_panel(self, endog: Any, exog: Any, options: dict[str, Any], **when: Any) -> Panel:
+        if self.spec.sites.areas is not None and isinstance(endog, pd.DataFrame):
+            endog = without_areas(endog, self.spec.panel, self.spec.sites.areas)
+        return super().read_panel(endog, exog, options, **when)
+
+    def panel_with_new_sites(self, data: Any) -> Panel:
+        panel, names = self.spec.panel, self.spec.panel.coord_names
+        if panel.design is not None and isinstance(data, pd.DataFrame):
+            data = area_columns.with_centres(area_columns.in_model_system(data, panel), names)
+            data = area_columns.with_text_geometry(data)
+        described = [*area_columns.bound_names(names), area_columns.GEOMETRY]
+        return new_data.with_new_sites(panel, data, described)
+
+    def fit_on_more_sites(self, fit: Fit[FieldParameters], panel: Panel) -> Fit[FieldParameters]:
+        # By default the reference is the source with most sites, which may now be another.
+        other = cast(
+            FieldSpecification,
+            self.with_panel(
+                panel, reference=self.spec.sources.names[0] if self.spec.sources.column else None
+            ),
+        )
+        if self.spec.carried is None:
+            return fit.moved_to(other)
+        # The field at a new site is a regression on the old sites, plus what no data have seen.
+        old, range_ = self.spec.panel.sites.get_indexer(panel.sites), fit.parameters.range
+        new, (mean, cov, elapsed) = np.flatnonzero(old < 0), self.spec.carried
+        areas = other.sites.areas
+        places = Places(panel.site_table, other.geometry.coords, areas).take(new)
+        weights = np.eye(len(mean))[old]
+        weights[new] = self.spec.sites.regress(places, range_)[0]
+        cov = weights @ cov @ weights.T
+        variance = self.spec.variance_at(fit.parameters, np.array([-1]))
+        cov[np.ix_(new, new)] += variance * self.spec.sites.unexplained_cov(places, range_)
+        other.carried = Carried(weights @ mean, cov, elapsed)
+        root = fit.mean_cov_factor
+        return fit.moved_to(other, MeanFactor(root.beta, weights @ root.initial_mean))
+
+    def with_panel(
+        self, panel: Panel, *, relearn: bool = False, **changes: Any
+    ) -> Specification[FieldParameters]:
+        sizes = {name: changes.pop(name, None) for name in ("exposure", "trials")}
+        family = as_family(changes.get("family", self.spec.distribution.name))
+        return super().with_panel(
+            with_sizes(panel, given_sizes(family, **sizes)), relearn=relearn, **changes
+        )
+
+    def with_later_times(self, panel: Panel, **future: Any) -> Specification[FieldParameters]:
+        sizes = given_sizes(self.spec.distribution, **future)
+        return self.with_panel(with_sizes(panel, sizes, len(self.spec.panel.times)))
+
+    def continued(self, panel: Panel, **future: Any) -> Specification[FieldParameters]:
+        return self.with_panel(panel, **given_sizes(self.spec.distribution, **future))
+
+    def stored_options(self) -> dict[str, Any]:
+        return super().stored_options() | self.spec.geometry.options
+
+    def learned_options(self) -> dict[str, Any]:
+        return {"correlation": self.spec.geometry}
+
+
+class FieldDescription(Description[FieldParameters]):
+    """A `FieldModel` in words."""
+
+    spec: "FieldSpecification"
+
+    @property
+    def family_approximation(self) -> str | None:
+        return None if self.spec.counts is None else "Laplace"
+
+    def summary_rows(self) -> list[tuple[str, str]]:
+        rows = [
+            (
+                "Family:",
+                self.spec.distribution.name
+                if self.spec.counts is None
+                else f"{self.spec.distribution.name} (Laplace)",
+            ),
+            ("Correlation:", self.spec.geometry.correlation.name),
+            ("Distance:", self.spec.geometry.distance),
+            ("Start:", self.spec.first_state),
+        ]
+        if areas := int((~self.spec.sites.is_point).sum()):
+            rows.append(("Areas:", f"{areas:,} of the sites"))
+        if len(self.spec.sources) > 1:
+            rows.append(("Reference Source:", str(self.spec.sources.names[0])))
+        return rows
+
+    def remarks(self, fit: Fit[FieldParameters]) -> list[str]:
+        notes = []
+        if self.spec.counts is not None:
+            error = likelihood_error(cast(LaplacePosterior, fit.posterior), self.spec.counts)
+            notes.append(
+                "The likelihood is approximate (Laplace), and so are AIC and BIC. Its error is "
+                f"roughly {error:+.1f}."
+            )
+            notes += (failures := self.failures(error))
+            if not failures and self._rarer().sum() < _SPARSE_COUNT * self.spec.count:
+                notes.append(
+                    "The counts are sparse, so the approximation may bias the variances. Check "
+                    "them with the model's sample(), pool sites or times, or use "
+                    "pystem.SpaceTimeModel, whose approximation holds there."
+                )
+        if (areas := self.spec.sites.areas) is not None:
+            ranges = areas.diagonals(self.spec.geometry.distance).max() / fit.parameters.range
+            if ranges > _WIDEST_AREA:
+                notes.append(
+                    f"An observed area is {ranges:.0f} ranges across, so the variance of its "
+                    "average is overstated."
+                )
+        if abs(fit.parameters.persistence) > 1:
+            notes.append("The persistence exceeds 1 in size, so forecasts will grow.")
+        return notes
+
+    def _rarer(self) -> Array:
+        """The counts; or the failures, if those are the rarer outcome of trials."""
+        assert self.spec.counts is not None
+        values, size = self.spec.counts.data.endog, self.spec.counts.size
+        flipped = 2 * values.sum() > self.spec.distribution.most(size).sum()
+        return np.asarray(size - values) if flipped else values
+
+    def failures(self, error: float) -> list[str]:
+        """What to say if the Laplace likelihood, whose `error` this is, cannot be trusted."""
+        if not abs(error) > max(_ERROR_PER_CELL * np.count_nonzero(self._rarer()), 1.0):
+            return []
+        return [
+            "The Laplace approximation fails on these counts: its log-likelihood is off by about "
+            f"{error:+.0f}, so the estimates may be far off too. Pool sites or times into larger "
+            "counts, or use pystem.SpaceTimeModel, or the model's sample(), which is exact."
+        ]
+
+    def explain_singularity(self, parameters: FieldParameters) -> str:
+        if self.spec.counts is not None:
+            return (
+                "The counts have no most likely rates at these parameters. Look for a covariate, "
+                "factor level or source whose counts are all 0 (or all equal to their trials), and "
+                "merge or drop it; or leave start_params out."
+            )
+        remedy = "Let nugget_var be estimated, or hold it at a larger value"
+        if (
+            pair := self.spec.sites.coincident(self.spec.prediction.nugget(parameters) == 0)
+        ) is not None:
+            first, second = self.spec.panel.sites[list(pair)].tolist()
+            return (
+                f"The sites {first!r} and {second!r} are at the same place, so without a nugget "
+                f"their covariance is singular. {remedy}, or merge the two."
+            )
+        return f"The data's covariance is not positive definite at these parameters. {remedy}."
+
+
 class FieldSpecification(StateSpaceSpecification[FieldParameters]):
     """The keywords are those of `FieldModel`, whose exposure or trials are in the panel.
 
     The state is the field at the sites. For counts the system is that of the linear predictor.
     """
 
-    rooted: ClassVar[tuple[str, ...]] = ("beta", "offsets")
+    likelihood = RoleOf(FieldLikelihood)
+    estimator = RoleOf(FieldEstimator)
+    prediction = RoleOf(FieldPrediction)
+    rebuilder = RoleOf(FieldRebuilder)
+    description = RoleOf(FieldDescription)
     site_fields = ("nugget_var",)
-    memory_fields = ("persistence",)
     system_class = FieldSystem
 
     def __init__(
@@ -213,7 +540,7 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
         areas: Any = None,
     ) -> None:
         _check_choices(nugget, start)
-        self.distribution, self._start = as_family(family), start
+        self.distribution, self.first_state = as_family(family), start
         self.panel, source = with_site_columns(panel, areas, source)
         equivalent = _equivalent_call(
             self.panel, self.distribution.name, nugget, correlation, distance
@@ -222,7 +549,7 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
         self.geometry = field_geometry(self.panel, correlation, distance)
         self.sources = Sources.read(self.panel, source, reference, self.sites.is_point)
         # Each E-step of a fit starts from the mode of the one before.
-        self._latest_mode: Array | None = None
+        self.latest_mode: Array | None = None
         options = {
             "family": self.distribution.name,
             "nugget": nugget,
@@ -236,7 +563,7 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
         super().__init__(self.panel, layout, options, [str(site) for site in panel.sites])
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_latest_mode": None}
+        return super().__getstate__() | {"latest_mode": None}
 
     def _require_memory(self, remedy: str) -> None:
         times, sites, slopes = self.panel.exog.shape
@@ -251,7 +578,7 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
 
     def _lay_out(self, nugget: bool) -> Layout[FieldParameters]:
         sources, exog_names = self.sources.names, self.panel.exog_names
-        variance = regression_fit(self._on_link_scale())[2] or 1.0
+        variance = regression_fit(self.on_link_scale())[2] or 1.0
         several = nugget and len(sources) > 1 and self.counts is None
         template = FieldParameters(
             beta=np.zeros(len(exog_names)),
@@ -263,7 +590,7 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
         )
         errors = labelled("nugget_var", sources) if several else ("nugget_var",) * nugget
         offsets = labelled("offset", sources[1:])
-        bounds: Kind = "correlation" if self._start == "stationary" else "real"
+        bounds: Kind = "correlation" if self.first_state == "stationary" else "real"
         blocks = [
             Block("beta", "real", exog_names),
             Block("offsets", "real", offsets, (np.arange(1, len(sources)),), variance**0.5),
@@ -273,8 +600,6 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
             Block("nugget_var", "variance", errors, scale=variance),
         ]
         return Layout(template, blocks)
-
-    # The data
 
     @cached_property
     def sites(self) -> FieldSites:
@@ -294,295 +619,26 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
         panel = self.panel
         return SmootherData(panel.endog, panel.exog) if self.counts is None else self.counts.data
 
-    def _on_link_scale(self) -> SmootherData:
+    def on_link_scale(self) -> SmootherData:
         if self.counts is None:
             return self.observations
         observed = self.observations.gaps.observed
         return SmootherData(np.where(observed, self.counts.guess(), np.nan), self.panel.exog)
 
     @property
-    def approximation(self) -> str | None:
-        return None if self.counts is None else "Laplace"
-
-    def family(self, parameters: FieldParameters) -> Family | None:
-        return None if self.counts is None else self.distribution
-
-    def link_nugget(self, parameters: FieldParameters) -> float:
-        return 0.0 if self.counts is None else float(parameters.nugget_var)
-
-    def like(self, endog: Any, exog: Any, options: dict[str, Any], **when: Any) -> Panel:
-        if self.sites.areas is not None and isinstance(endog, pd.DataFrame):
-            endog = without_areas(endog, self.panel, self.sites.areas)
-        return super().like(endog, exog, options, **when)
-
-    def new_sites(self, data: Any) -> Panel:
-        panel, names = self.panel, self.panel.coord_names
-        if panel.design is not None and isinstance(data, pd.DataFrame):
-            data = area_columns.with_centres(area_columns.in_model_system(data, panel), names)
-            data = area_columns.with_text_geometry(data)
-        described = [*area_columns.bound_names(names), area_columns.GEOMETRY]
-        return new_data.with_new_sites(panel, data, described)
-
-    def widened(self, fit: Fit[FieldParameters], panel: Panel) -> Fit[FieldParameters]:
-        # By default the reference is the source with most sites, which may now be another.
-        other = self.on(panel, reference=self.sources.names[0] if self.sources.column else None)
-        if self.carried is None:
-            return fit.moved_to(other)
-        # The field at a new site is a regression on the old sites, plus what no data have seen.
-        old, range_ = self.panel.sites.get_indexer(panel.sites), fit.parameters.range
-        new, (mean, cov, elapsed) = np.flatnonzero(old < 0), self.carried
-        areas = other.sites.areas
-        places = Places(panel.site_table, other.geometry.coords, areas).take(new)
-        weights = np.eye(len(mean))[old]
-        weights[new] = self.sites.regress(places, range_)[0]
-        cov = weights @ cov @ weights.T
-        variance = self._variance_at(fit.parameters, np.array([-1]))
-        cov[np.ix_(new, new)] += variance * self.sites.unexplained_cov(places, range_)
-        other.carried = Carried(weights @ mean, cov, elapsed)
-        root = fit.mean_root
-        return fit.moved_to(other, MeanRoot(root.beta, weights @ root.initial_mean))
-
-    def root_from(self, origin: Fit[FieldParameters]) -> MeanRoot:
-        root, old = origin.mean_root, origin.panel.sites.get_indexer(self.panel.sites)
-        if root.offsets is None or (old >= 0).all():
-            return root
-        # A new site takes the rows of an old one from its source.
-        peers = np.zeros(len(self.sources), int)
-        peers[self.sources.of_site[old >= 0]] = old[old >= 0]
-        rows = peers[self.sources.of_site]
-        return MeanRoot(root.beta, root.initial_mean[rows], root.offsets[rows])
-
-    def on(self, panel: Panel, *, relearn: bool = False, **changes: Any) -> Self:
-        sizes = {name: changes.pop(name, None) for name in ("exposure", "trials")}
-        family = as_family(changes.get("family", self.distribution.name))
-        return super().on(
-            with_sizes(panel, given_sizes(family, **sizes)), relearn=relearn, **changes
-        )
-
-    def lengthened(self, panel: Panel, **future: Any) -> Self:
-        sizes = given_sizes(self.distribution, **future)
-        return self.on(with_sizes(panel, sizes, len(self.panel.times)))
-
-    def continued(self, panel: Panel, **future: Any) -> Self:
-        return self.on(panel, **given_sizes(self.distribution, **future))
-
-    def stored_options(self) -> dict[str, Any]:
-        return super().stored_options() | self.geometry.options
-
-    def learned_options(self) -> dict[str, Any]:
-        return {"correlation": self.geometry}
-
-    # The likelihood
-
-    @property
     def parts(self) -> Sequence[StackedPart]:
-        field = PersistentField(self.sites, self._start == "stationary", self.carried is not None)
+        field = PersistentField(
+            self.sites, self.first_state == "stationary", self.carried is not None
+        )
         return [field, SourceErrors(self.sources, self.sites, self.counts is None)]
 
-    def condition(self, parameters: FieldParameters, free: Masks | None = None) -> StatePosterior:
-        if self.counts is None:
-            return super().condition(parameters, free)
-        system = self.state_space(parameters)
-        if free is None:
-            return laplace(system, self.counts)
-        posterior = laplace(system, self.counts, self.free_means(free), self._latest_mode)
-        self._latest_mode = posterior.mode
-        return posterior
-
-    def profiled_root(self, posterior: Any, free: Masks) -> MeanRoot:
-        root: MeanRoot = posterior.mean_root
-        return (
-            root if self.counts is None else replace(root, beta=beta_factor(posterior, self.counts))
-        )
-
-    def mean_root(self, fit: Fit[FieldParameters]) -> MeanRoot:
-        indicators = self.sources.indicators[:, fit.masks["offsets"]]
-        beta, offsets = mean_roots(fit.posterior, fit.masks["beta"], indicators)
-        return MeanRoot(beta, np.zeros((len(indicators), beta.shape[1])), indicators @ offsets)
-
-    # Fitting
-
-    def maximize(
-        self, start: Start, fixed: dict[str, float], options: FitOptions
-    ) -> Fit[FieldParameters]:
-        self._latest_mode = None
-        fit = super().maximize(start, fixed, options)
-        if self.counts is not None:
-            for failure in self._failures(likelihood_error(fit.posterior, self.counts)):
-                warn(failure)
-        return fit
-
-    def covariance(self, fit: Fit[FieldParameters], cov_type: str) -> Array:
-        self._latest_mode = None
-        return super().covariance(fit, cov_type)
-
-    def start_parameters(self, free: Masks) -> FieldParameters:
-        """From a regression of the data, on the scale of the link."""
-        data, template, sources = self._on_link_scale(), self.layout.template, self.sources
-        beta, residuals, variance = regression_fit(data)
-        self._require_mixed_outcomes()
-        require_variation(variance, self.panel)
-        sources.require_distinct_from_covariates(self.panel, free["offsets"])
-        observed = data.gaps.observed
-        counts = observed.sum(axis=0) @ sources.indicators
-        levels = residuals.sum(axis=0) @ sources.indicators / np.maximum(counts, 1)
-        centred = residuals - levels[sources.of_site] * observed
-        dynamics, nugget = field_start(
-            self.geometry, centred if centred.any() else residuals, observed
-        )
-        if len(self.layout.positions("nugget_var")):
-            template = replace(template, nugget_var=template.nugget_var + nugget)
-        offsets = np.where(counts > 0, levels - levels[0], 0.0)
-        return replace(template, beta=beta, offsets=offsets, **dynamics._asdict())
-
-    def _require_mixed_outcomes(self) -> None:
-        if (counts := self.counts) is None:
-            return
-        values = counts.data.endog
-        if not values.any() or (values == counts.family.most(counts.size)).all():
-            what = "equals its number of trials" if values.any() else "is 0"
-            raise InputError(
-                f"Every count in {self.panel.response_name} {what}, so no rate can be estimated. "
-                "Check the response column."
-            )
-
-    # Prediction
-
-    def nugget(self, parameters: FieldParameters) -> Array:
-        return self.sources.by_site(parameters.nugget_var)
-
-    def _variance_at(self, parameters: FieldParameters, times: Array) -> Array:
+    def variance_at(self, parameters: FieldParameters, times: Array) -> Array:
         """The field's prior variance at a point, at each of the time positions."""
         square, steps = parameters.persistence**2, self.elapsed + times + 1
-        if self._start == "stationary":
+        if self.first_state == "stationary":
             return np.full(len(times), parameters.innovation_var / (1 - square))
         sums = np.cumsum(square ** np.arange(steps.max()))
         return np.asarray(parameters.innovation_var * sums[steps - 1])
-
-    def place_targets(
-        self, parameters: FieldParameters, places: Places, times: Array
-    ) -> StateTargets:
-        # Space and time separate, so what the sites leave of the field is independent of them.
-        weights, unexplained = self.sites.regress(places, parameters.range)
-        return StateTargets(
-            design=weights,
-            variance=np.outer(self._variance_at(parameters, times), unexplained),
-            offset_sites=self.sources.examples[np.zeros(len(places), int)],
-        )
-
-    def measured(
-        self, parameters: FieldParameters, places: Places, targets: StateTargets
-    ) -> StateTargets:
-        source = self.sources.of_rows(places.table)
-        sites = self.sources.examples[source]
-        variance = targets.variance + self.nugget(parameters)[sites]
-        return replace(
-            targets, variance=variance, offset=parameters.offsets[source], offset_sites=sites
-        )
-
-    def place_errors(
-        self,
-        parameters: FieldParameters,
-        sample: StateSample,
-        places: Places,
-        targets: StateTargets,
-        joint: bool,
-    ) -> OwnErrors:
-        def cov(rows: Array) -> Array:
-            return self.sites.unexplained_cov(places.take(rows), parameters.range)
-
-        unexplained = self.sites.regress(places, parameters.range)[1]
-        remainder = Remainder(unexplained, joint, cov, places.coords)
-        variances = self._variance_at(parameters, sample.times)
-        return sample.lasting_errors(remainder, variances, parameters.persistence)
-
-    def filters_apart(self, fit: Fit[FieldParameters], rows: slice, given: str) -> bool:
-        # Counts are linearised without later data, unless those are asked for or absent.
-        later_data = bool(self.observed[rows.start :].any())
-        return self.counts is not None and given != "smoothed" and later_data
-
-    def filtered(self, fit: Fit[FieldParameters]) -> StatePosterior:
-        assert self.counts is not None
-        return filtered_laplace(fit.posterior.system, self.counts)
-
-    # In words
-
-    def description(self) -> list[tuple[str, str]]:
-        rows = [
-            (
-                "Family:",
-                self.distribution.name
-                if self.counts is None
-                else f"{self.distribution.name} (Laplace)",
-            ),
-            ("Correlation:", self.geometry.correlation.name),
-            ("Distance:", self.geometry.distance),
-            ("Start:", self._start),
-        ]
-        if areas := int((~self.sites.is_point).sum()):
-            rows.append(("Areas:", f"{areas:,} of the sites"))
-        if len(self.sources) > 1:
-            rows.append(("Reference Source:", str(self.sources.names[0])))
-        return rows
-
-    def remarks(self, fit: Fit[FieldParameters]) -> list[str]:
-        notes = []
-        if self.counts is not None:
-            error = likelihood_error(fit.posterior, self.counts)
-            notes.append(
-                "The likelihood is approximate (Laplace), and so are AIC and BIC. Its error is "
-                f"roughly {error:+.1f}."
-            )
-            notes += (failures := self._failures(error))
-            if not failures and self._rarer().sum() < _SPARSE_COUNT * self.count:
-                notes.append(
-                    "The counts are sparse, so the approximation may bias the variances. Check "
-                    "them with the model's sample(), pool sites or times, or use "
-                    "pystem.SpaceTimeModel, whose approximation holds there."
-                )
-        if (areas := self.sites.areas) is not None:
-            ranges = areas.diagonals(self.geometry.distance).max() / fit.parameters.range
-            if ranges > _WIDEST_AREA:
-                notes.append(
-                    f"An observed area is {ranges:.0f} ranges across, so the variance of its "
-                    "average is overstated."
-                )
-        if abs(fit.parameters.persistence) > 1:
-            notes.append("The persistence exceeds 1 in size, so forecasts will grow.")
-        return notes
-
-    def _rarer(self) -> Array:
-        """The counts; or the failures, if those are the rarer outcome of trials."""
-        assert self.counts is not None
-        values, size = self.counts.data.endog, self.counts.size
-        flipped = 2 * values.sum() > self.distribution.most(size).sum()
-        return np.asarray(size - values) if flipped else values
-
-    def _failures(self, error: float) -> list[str]:
-        """What to say if the Laplace likelihood, whose `error` this is, cannot be trusted."""
-        if not abs(error) > max(_ERROR_PER_CELL * np.count_nonzero(self._rarer()), 1.0):
-            return []
-        return [
-            "The Laplace approximation fails on these counts: its log-likelihood is off by about "
-            f"{error:+.0f}, so the estimates may be far off too. Pool sites or times into larger "
-            "counts, or use pystem.SpaceTimeModel, or the model's sample(), which is exact."
-        ]
-
-    def explain_singularity(self, parameters: FieldParameters) -> str:
-        if self.counts is not None:
-            return (
-                "The counts have no most likely rates at these parameters. Look for a covariate, "
-                "factor level or source whose counts are all 0 (or all equal to their trials), and "
-                "merge or drop it; or leave start_params out."
-            )
-        remedy = "Let nugget_var be estimated, or hold it at a larger value"
-        if (pair := self.sites.coincident(self.nugget(parameters) == 0)) is not None:
-            first, second = self.panel.sites[list(pair)].tolist()
-            return (
-                f"The sites {first!r} and {second!r} are at the same place, so without a nugget "
-                f"their covariance is singular. {remedy}, or merge the two."
-            )
-        return f"The data's covariance is not positive definite at these parameters. {remedy}."
 
 
 def _dynamics(at: FieldParameters) -> FieldDynamics:

@@ -18,15 +18,23 @@ from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory
 from pystem.fit.arguments import declare_state_cov, known_initial_mean
 from pystem.fit.average_information import Entries, average_information, determined_inverse
-from pystem.fit.likelihood import EStep
+from pystem.fit.description import Description
+from pystem.fit.estimator import COV_TYPES
 from pystem.fit.maximize import EM_METHODS, maximize
 from pystem.fit.moments import spectral_radius
-from pystem.fit.specification import COV_TYPES, Fit, FitOptions, Masks, Start
+from pystem.fit.options import FitOptions, Start
+from pystem.fit.profile import EStep
+from pystem.fit.specification import Fit, RoleOf
 from pystem.fit.starts import observed_start, regression_fit
 from pystem.papers.obs_cov import ObsCov
 from pystem.papers.parts import LaggedState, LatentState, StackedPart
-from pystem.papers.statespace import StateSpaceSpecification
-from pystem.parameters.layout import Block, Layout, covariance_matrix
+from pystem.papers.statespace import (
+    StateSpaceEstimator,
+    StateSpaceRebuilder,
+    StateSpaceSpecification,
+    state_posterior,
+)
+from pystem.parameters.layout import Block, Layout, Masks, covariance_matrix
 from pystem.solvers.statespace.observations import SmootherData
 
 # The observed information costs two E-steps for each parameter.
@@ -60,12 +68,115 @@ class NeighborhoodParameters:
     initial_cov: Array
 
 
-class NeighborhoodSpecification(StateSpaceSpecification[NeighborhoodParameters]):
-    """The keywords are those of `NeighborhoodModel`."""
+class NeighborhoodEstimator(StateSpaceEstimator[NeighborhoodParameters]):
+    """How a `NeighborhoodModel` is fitted."""
 
+    spec: "NeighborhoodSpecification"
     cov_types: ClassVar[Mapping[str, str]] = COV_TYPES | {
         "average": "Covariance matrix calculated using the average information matrix."
     }
+
+    def start_parameters(self, free: Masks) -> NeighborhoodParameters:
+        data, template = self.spec.observations, self.spec.layout.template
+        beta, residuals, variance = regression_fit(data)
+        require_variation(variance, self.spec.panel)
+        values = np.where(data.gaps.observed, residuals, np.nan)
+        transition, left = observed_start(
+            values, self.spec.mask, template.state_cov, self.spec.variances
+        )
+        noise = _START_NOISE_SHARE * left
+        shocks = left - noise
+        return replace(
+            template,
+            beta=beta,
+            transition=transition,
+            state_cov=np.eye(len(left)) * (shocks.mean() if self.spec.tied_shocks else shocks),
+            obs_cov=self.spec.obs_cov.start(
+                noise.min() if self.spec.obs_cov.structure == "scalar" else noise
+            ),
+        )
+
+    def maximize(
+        self, start: Start, fixed: dict[str, float], options: FitOptions
+    ) -> Fit[NeighborhoodParameters]:
+        keywords = dict(options.keywords)
+        stop = _eigenvalue_rule(keywords.pop("eigenvalue_tol", None), options.method)
+        fit = maximize(self.spec, start, fixed, replace(options, keywords=keywords), stop)
+        return self.checked(replace(fit, settings=options.settings))
+
+    def cov_type(self, given: str | None, free: Array) -> str:
+        many = given is None and free.sum() > _MOST_DIFFERENCED
+        return super().cov_type("average" if many else given, free)
+
+    def covariance(self, fit: Fit[NeighborhoodParameters], cov_type: str) -> Array:
+        if cov_type != "average":
+            return super().covariance(fit, cov_type)
+        information, beta_factor = self.information(fit, self.spec.links), fit.mean_cov_factor.beta
+        known = fit.free & ~fit.boundary
+        known[len(beta_factor) :], inverse = determined_inverse(
+            information, known[len(beta_factor) :]
+        )
+        # The expected information has no terms between the mean and the covariance.
+        cov = block_diag(beta_factor @ beta_factor.T, inverse)
+        return np.where(np.outer(known, known), cov, np.nan)
+
+    def information(self, fit: Fit[NeighborhoodParameters], links: Entries) -> Array:
+        """The average information on these links, and then on the parameters of Σ_w and Σ_v."""
+        blocks = {block.field: block for block in self.spec.layout.blocks}
+        entries, sums = [], [np.eye(len(links[0]))]
+        for field in ("state_cov", "obs_cov"):
+            if (block := blocks.get(field)) is None:
+                entries.append((np.zeros(0, int), np.zeros(0, int)))
+                continue
+            rows, columns = block.index or np.diag_indices(len(self.spec.mask))
+            entries.append((rows, columns))
+            sums.append(np.ones((len(rows), 1)) if len(block.names) == 1 else np.eye(len(rows)))
+        with fit.computing():
+            tying = block_diag(*sums)
+            result: Array = (
+                tying.T @ average_information(state_posterior(fit), links, *entries) @ tying
+            )
+        return result
+
+
+class NeighborhoodRebuilder(StateSpaceRebuilder[NeighborhoodParameters]):
+    """A `NeighborhoodModel` on other data."""
+
+    spec: "NeighborhoodSpecification"
+
+    def learned_options(self) -> dict[str, Any]:
+        return {"initial_cov": self.spec.layout.template.initial_cov}
+
+    def fit_on_more_sites(self, fit: Fit[NeighborhoodParameters], panel: Panel) -> NoReturn:
+        raise InputError("It has a state for each site, and links between them.")
+
+
+class NeighborhoodDescription(Description[NeighborhoodParameters]):
+    """A `NeighborhoodModel` in words."""
+
+    spec: "NeighborhoodSpecification"
+
+    def summary_rows(self) -> list[tuple[str, str]]:
+        return [
+            ("Lags:", str(self.spec.lags)),
+            ("Links:", f"{self.spec.mask.sum()} of {self.spec.mask.size}"),
+        ]
+
+    def remarks(self, fit: Fit[NeighborhoodParameters]) -> list[str]:
+        radius = spectral_radius(companion(fit.parameters.transition))
+        verdict = "stable" if radius < 1 else "NOT stable, so forecasts will not die away"
+        return [
+            "transition.A<-B.L2 is the effect on the target site A of the source B at lag 2.",
+            f"The process is {verdict}: its largest eigenvalue has modulus {radius:.4f}.",
+        ]
+
+
+class NeighborhoodSpecification(StateSpaceSpecification[NeighborhoodParameters]):
+    """The keywords are those of `NeighborhoodModel`."""
+
+    estimator = RoleOf(NeighborhoodEstimator)
+    rebuilder = RoleOf(NeighborhoodRebuilder)
+    description = RoleOf(NeighborhoodDescription)
     site_fields = ("transition", "state_cov", "obs_cov")
 
     def __init__(
@@ -84,7 +195,7 @@ class NeighborhoodSpecification(StateSpaceSpecification[NeighborhoodParameters])
         self.mask = resolve_mask(mask, panel, distance)
         order, self.lags = self.mask.shape[1], self.mask.shape[1] // sites
         _require_memory(times, sites, self.lags, int(self.mask.sum()))
-        self._variances, step_variances = _typical_variances(self.observations)
+        self.variances, step_variances = _typical_variances(self.observations)
         labels = [str(site) for site in panel.sites]
         states = labels + [f"{label}.L{lag}" for lag in range(1, self.lags) for label in labels]
         state_cov, obs_cov = (in_order(cov, labels, labels) for cov in (state_cov, obs_cov))
@@ -93,20 +204,20 @@ class NeighborhoodSpecification(StateSpaceSpecification[NeighborhoodParameters])
         )
         one_noise = isinstance(obs_cov, str) and obs_cov == "scalar"
         noise_scale: Any = step_variances.min() if one_noise else step_variances
-        self._obs_cov = ObsCov.declare(obs_cov, labels, times, noise_scale)
-        if self._obs_cov.varies:
+        self.obs_cov = ObsCov.declare(obs_cov, labels, times, noise_scale)
+        if self.obs_cov.varies:
             raise InputError(
                 "obs_cov must be constant in time: a variance, one for each site, or a matrix. "
                 "For values that vary, use pystem.DSTM."
             )
-        self._tied_shocks = isinstance(state_cov, str) and state_cov == "scalar"
+        self.tied_shocks = isinstance(state_cov, str) and state_cov == "scalar"
         shock_cov, shocks = declare_state_cov(state_cov, labels, step_variances)
-        typical = np.tile(self._variances, self.lags)
+        typical = np.tile(self.variances, self.lags)
         template = NeighborhoodParameters(
             beta=np.zeros(len(panel.exog_names)),
             transition=np.zeros(self.mask.shape),
             state_cov=shock_cov,
-            obs_cov=self._obs_cov.template,
+            obs_cov=self.obs_cov.template,
             initial_mean=known_initial_mean(initial_mean, order),
             initial_cov=covariance_matrix(
                 typical if initial_cov is None else initial_cov, "initial_cov", order
@@ -114,7 +225,7 @@ class NeighborhoodSpecification(StateSpaceSpecification[NeighborhoodParameters])
         )
         regression = Block("beta", "real", panel.exog_names)
         layout = Layout(
-            template, [regression, self._link_block(labels), shocks, self._obs_cov.block]
+            template, [regression, self._link_block(labels), shocks, self.obs_cov.block]
         )
         options = {
             "mask": self.mask,
@@ -139,89 +250,14 @@ class NeighborhoodSpecification(StateSpaceSpecification[NeighborhoodParameters])
             f"transition.{labels[row]}<-{labels[source]}.L{lag + 1}"
             for row, source, lag in zip(rows, sources, lags, strict=True)
         )
-        scale = np.sqrt(self._variances[rows] / self._variances[sources])
+        scale = np.sqrt(self.variances[rows] / self.variances[sources])
         return Block("transition", "real", names, (rows, columns), scale)
 
     @cached_property
     def parts(self) -> Sequence[StackedPart]:
         state = LaggedState(len(self.mask), depth=self.lags, lags=self.lags)
-        latent = LatentState(np.eye(*self.mask.shape), state, tied_cov=self._tied_shocks)
-        return [latent, self._obs_cov]
-
-    def start_parameters(self, free: Masks) -> NeighborhoodParameters:
-        data, template = self.observations, self.layout.template
-        beta, residuals, variance = regression_fit(data)
-        require_variation(variance, self.panel)
-        values = np.where(data.gaps.observed, residuals, np.nan)
-        transition, left = observed_start(values, self.mask, template.state_cov, self._variances)
-        noise = _START_NOISE_SHARE * left
-        shocks = left - noise
-        return replace(
-            template,
-            beta=beta,
-            transition=transition,
-            state_cov=np.eye(len(left)) * (shocks.mean() if self._tied_shocks else shocks),
-            obs_cov=self._obs_cov.start(
-                noise.min() if self._obs_cov.structure == "scalar" else noise
-            ),
-        )
-
-    def maximize(
-        self, start: Start, fixed: dict[str, float], options: FitOptions
-    ) -> Fit[NeighborhoodParameters]:
-        keywords = dict(options.keywords)
-        stop = _eigenvalue_rule(keywords.pop("eigenvalue_tol", None), options.method)
-        fit = maximize(self, start, fixed, replace(options, keywords=keywords), stop)
-        return self.checked(replace(fit, settings=options.settings))
-
-    def cov_type(self, given: str | None, free: Array) -> str:
-        many = given is None and free.sum() > _MOST_DIFFERENCED
-        return super().cov_type("average" if many else given, free)
-
-    def covariance(self, fit: Fit[NeighborhoodParameters], cov_type: str) -> Array:
-        if cov_type != "average":
-            return super().covariance(fit, cov_type)
-        information, beta_factor = self.information(fit, self.links), fit.mean_root.beta
-        known = fit.free & ~fit.boundary
-        known[len(beta_factor) :], inverse = determined_inverse(
-            information, known[len(beta_factor) :]
-        )
-        # The expected information has no terms between the mean and the covariance.
-        cov = block_diag(beta_factor @ beta_factor.T, inverse)
-        return np.where(np.outer(known, known), cov, np.nan)
-
-    def information(self, fit: Fit[NeighborhoodParameters], links: Entries) -> Array:
-        """The average information on these links, and then on the parameters of Σ_w and Σ_v."""
-        blocks = {block.field: block for block in self.layout.blocks}
-        entries, sums = [], [np.eye(len(links[0]))]
-        for field in ("state_cov", "obs_cov"):
-            if (block := blocks.get(field)) is None:
-                entries.append((np.zeros(0, int), np.zeros(0, int)))
-                continue
-            rows, columns = block.index or np.diag_indices(len(self.mask))
-            entries.append((rows, columns))
-            sums.append(np.ones((len(rows), 1)) if len(block.names) == 1 else np.eye(len(rows)))
-        with fit.computing():
-            tying = block_diag(*sums)
-            result: Array = tying.T @ average_information(fit.posterior, links, *entries) @ tying
-        return result
-
-    def learned_options(self) -> dict[str, Any]:
-        return {"initial_cov": self.layout.template.initial_cov}
-
-    def widened(self, fit: Fit[NeighborhoodParameters], panel: Panel) -> NoReturn:
-        raise InputError("It has a state for each site, and links between them.")
-
-    def description(self) -> list[tuple[str, str]]:
-        return [("Lags:", str(self.lags)), ("Links:", f"{self.mask.sum()} of {self.mask.size}")]
-
-    def remarks(self, fit: Fit[NeighborhoodParameters]) -> list[str]:
-        radius = spectral_radius(companion(fit.parameters.transition))
-        verdict = "stable" if radius < 1 else "NOT stable, so forecasts will not die away"
-        return [
-            "transition.A<-B.L2 is the effect on the target site A of the source B at lag 2.",
-            f"The process is {verdict}: its largest eigenvalue has modulus {radius:.4f}.",
-        ]
+        latent = LatentState(np.eye(*self.mask.shape), state, tied_cov=self.tied_shocks)
+        return [latent, self.obs_cov]
 
 
 def companion(coefficients: Array) -> Array:
@@ -260,7 +296,8 @@ def _eigenvalue_rule(tol: float | None, method: str) -> Callable[[EStep, EStep],
 
 
 def _eigenvalue_settled(tol: float, before: EStep, after: EStep) -> str | None:
-    old, new = (np.linalg.norm(point.parameters.transition, 2) ** 2 for point in (before, after))
+    at = (point.likelihood.layout.unflatten(point.params) for point in (before, after))
+    old, new = (np.linalg.norm(each.transition, 2) ** 2 for each in at)
     # The paper leaves out the absolute value, and so would stop at the first decrease.
     if abs(new - old) < tol:
         return f"the largest eigenvalue of A'A changed by less than {tol:g}"

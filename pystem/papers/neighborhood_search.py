@@ -21,9 +21,11 @@ from pystem.data.columns import listing
 from pystem.data.masks import resolve_mask
 from pystem.errors import InputError, warn
 from pystem.fit.average_information import determined_inverse
-from pystem.fit.specification import Fit, FitOptions
+from pystem.fit.options import FitOptions
+from pystem.fit.specification import Fit
 from pystem.fit.starts import regression_fit
 from pystem.papers.neighborhood import NeighborhoodSpecification
+from pystem.papers.statespace import state_posterior
 
 # The expansion can be wrong by a few units, so the best moves that it rejects are fitted too.
 _DOUBT = 6.0
@@ -188,7 +190,7 @@ class _Trials:
         best, free = self.best, ~self._held
         rows, columns = self._spec.links
         links, count = (rows[free], columns[free]), int(free.sum())
-        information = cast(NeighborhoodSpecification, best.spec).information(best, links)
+        information = cast(NeighborhoodSpecification, best.spec).estimator.information(best, links)
         # The variances adjust to any change of the links.
         variances = best.spec.layout.positions("state_cov", "obs_cov")
         moving = (best.free & ~best.boundary)[variances]
@@ -196,7 +198,7 @@ class _Trials:
         overlap = information[:count, count:]
         return Quadratic.around(
             best.parameters.transition[links],
-            best.posterior.state_gradients["transition"][links],
+            state_posterior(best).state_gradients["transition"][links],
             information[:count, :count] - overlap @ inverse @ overlap.T,
             self._penalty,
             self.kept[free],
@@ -208,7 +210,9 @@ class _Trials:
         # A trial that stops short can only look worse than it is. The final fit does warn.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            return self._spec.on(self._spec.panel, mask=mask).maximize({}, self._fixed, _TRIAL)
+            return self._spec.rebuilder.with_panel(self._spec.panel, mask=mask).estimator.maximize(
+                {}, self._fixed, _TRIAL
+            )
 
     def _listed(self, flags: Array) -> list[str]:
         return [str(name).removeprefix("transition.") for name in self._names[flags]]

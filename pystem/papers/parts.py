@@ -21,7 +21,7 @@ from pystem.fit.m_steps import (
     weighted_change,
 )
 from pystem.fit.spatial_step import SpatialCov, spatial_step
-from pystem.fit.specification import Masks
+from pystem.parameters.layout import Masks
 from pystem.solvers.statespace.noise import DenseNoise
 from pystem.solvers.statespace.posterior import StatePosterior
 from pystem.spatial.geometry import Geometry

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -14,24 +14,19 @@ from pystem.data.panel import Panel
 from pystem.data.places import Places
 from pystem.data.requests import ChunkSize, Grid
 from pystem.errors import InputError, NotApplicableError, warn
+from pystem.fit.estimator import Estimator
 from pystem.fit.information import params_covariance
+from pystem.fit.likelihood import ModelLikelihood
 from pystem.fit.maximize import maximize
 from pystem.fit.moments import spectral_radius
-from pystem.fit.specification import (
-    Carried,
-    Draws,
-    Fit,
-    FitOptions,
-    Masks,
-    Predictor,
-    Shocks,
-    Specification,
-    Start,
-)
+from pystem.fit.options import FitOptions, Start
+from pystem.fit.prediction import Draws, ModelPrediction, Predictor, Shocks
+from pystem.fit.rebuilder import Rebuilder
+from pystem.fit.specification import Carried, Fit, RoleOf, Specification
 from pystem.linalg.sparse import Sparse
 from pystem.linalg.stacks import sandwich, time_chunks, transform
 from pystem.papers.parts import EMStep, StackedPart
-from pystem.parameters.layout import FreeMeans, MeanRoot, P
+from pystem.parameters.layout import FreeMeans, Masks, MeanFactor, P
 from pystem.solvers.statespace.draws import OwnErrors, StateSample
 from pystem.solvers.statespace.kriging import Kriging, StateTargets
 from pystem.solvers.statespace.observations import SmootherData
@@ -41,121 +36,80 @@ from pystem.solvers.statespace.system import StateSpace, during
 _MOST_BLANK_FIRST_TIMES = 2
 
 
-class StateSpaceSpecification(Specification[P]):
-    """A regression on the covariates plus a list of `parts`, which make up one `StateSpace`.
+class StateSpaceLikelihood(ModelLikelihood[P, StatePosterior]):
+    """The likelihood of a state-space model."""
 
-    A subclass supplies those and `start_parameters`. To predict at new places it adds
-    `place_targets` and `place_errors`.
-
-    Attributes
-    ----------
-    site_fields
-        The fields of the parameters that can have an entry for each site.
-    memory_fields
-        Those that carry the state forward in time.
-    """
-
+    spec: "StateSpaceSpecification[P]"
     profiled: ClassVar[tuple[str, ...]] = ("beta", "initial_mean")
-    rooted: ClassVar[tuple[str, ...]] = profiled
-    site_fields: tuple[str, ...] = ()
-    memory_fields: ClassVar[tuple[str, ...]] = ("transition",)
-    system_class: ClassVar[type[StateSpace]] = StateSpace
-
-    @cached_property
-    def observations(self) -> SmootherData:
-        """The data as the smoother reads them."""
-        return SmootherData(self.panel.endog, self.panel.exog)
-
-    @cached_property
-    def observed(self) -> Array:
-        return self.observations.gaps.observed
-
-    # The likelihood
-
-    @property
-    @abstractmethod
-    def parts(self) -> Sequence[StackedPart]:
-        """The terms beside the regression. Later ones may change the matrices of earlier ones."""
-
-    def system(self, parameters: Any) -> StateSpace:
-        """The state-space form over this model's times, from its own start."""
-        matrices = {"beta": parameters.beta}
-        for part in self.parts:
-            matrices |= part.matrices(parameters, matrices)
-        return self.system_class(**matrices)
-
-    def state_space(self, parameters: P) -> StateSpace:
-        """`system`, which starts from the `carried` state if there is one."""
-        system = self.system(parameters)
-        if self.carried is None:
-            return system
-        return replace(system, initial_mean=self.carried.mean, initial_cov=self.carried.cov)
 
     def free_means(self, free: Masks | None) -> FreeMeans | None:
         """The smoother's flags for the means that it is to estimate."""
         if free is None:
             return None
-        initial = np.zeros(len(self.state_names), bool)
-        if self.carried is None and "initial_mean" in free:
+        initial = np.zeros(len(self.spec.state_names), bool)
+        if self.spec.carried is None and "initial_mean" in free:
             initial[: len(free["initial_mean"])] = free["initial_mean"]
         return FreeMeans(free["beta"], initial)
 
-    def _absorbed(self, free: Masks, profile: bool) -> Array | None:
+    def absorbed_means(self, free: Masks, profile: bool) -> Array | None:
         """Flags the initial means that the next E-step estimates again; None in plain EM."""
         means = self.free_means(free if profile else None)
         return None if means is None else means.initial_mean
 
     def condition(self, parameters: P, free: Masks | None = None) -> StatePosterior:
-        return condition(self.state_space(parameters), self.observations, self.free_means(free))
+        return condition(
+            self.spec.state_space(parameters), self.spec.observations, self.free_means(free)
+        )
 
     def gradients(self, parameters: P, posterior: StatePosterior) -> Mapping[str, Any]:
         total: dict[str, Any] = {"beta": posterior.state_gradients["beta"]}
-        for part in self.parts:
+        for part in self.spec.parts:
             for field, gradient in part.gradients(parameters, posterior).items():
                 total[field] = total.get(field, 0.0) + gradient
         return total
 
-    def means(self, posterior: StatePosterior) -> Mapping[str, Array]:
+    def profiled_means(self, posterior: StatePosterior) -> Mapping[str, Array]:
         return {"beta": posterior.system.beta, "initial_mean": posterior.system.initial_mean}
 
-    def profiled_root(self, posterior: StatePosterior, free: Masks) -> MeanRoot:
-        return posterior.mean_root
-
-    def mean_root(self, fit: Fit[P]) -> MeanRoot:
-        root: MeanRoot = fit.posterior.mean_root
-        return root if root.beta.shape[1] else self.condition(fit.parameters, fit.masks).mean_root
+    def profiled_cov_factor(self, posterior: StatePosterior, free: Masks) -> MeanFactor:
+        return posterior.mean_cov_factor
 
     def llf_by_time(self, posterior: StatePosterior) -> Array:
         return posterior.llf_by_time
 
-    # Fitting
+    def m_step(self, parameters: Any, posterior: StatePosterior, free: Masks, profile: bool) -> Any:
+        em, moved = EMStep(free, self.absorbed_means(free, profile)), posterior
+        if not profile and free["beta"].any():
+            moved = posterior.with_beta_step(free["beta"])
+        fields = {"beta": moved.system.beta}
+        for part in self.spec.parts:
+            fields |= part.step(parameters, moved if part.after_beta else posterior, em)
+        return replace(parameters, **fields)
+
+
+class StateSpaceEstimator(Estimator[P]):
+    """How a state-space model is fitted."""
+
+    spec: "StateSpaceSpecification[P]"
+    memory_fields: ClassVar[tuple[str, ...]] = ("transition",)
 
     @property
     def persistences(self) -> Array:
         flags = super().persistences
-        for block, part in zip(self.layout.blocks, self.layout.slices, strict=True):
+        for block, part in zip(self.spec.layout.blocks, self.spec.layout.slices, strict=True):
             if block.field in self.memory_fields:
                 own = True if block.index is None else np.equal(*block.index)[: len(block.names)]
                 flags[part] = own
         return flags
 
     def maximize(self, start: Start, fixed: dict[str, float], options: FitOptions) -> Fit[P]:
-        return self.checked(maximize(self, start, fixed, options))
-
-    def m_step(self, parameters: Any, posterior: StatePosterior, free: Masks, profile: bool) -> Any:
-        em, moved = EMStep(free, self._absorbed(free, profile)), posterior
-        if not profile and free["beta"].any():
-            moved = posterior.with_beta_step(free["beta"])
-        fields = {"beta": moved.system.beta}
-        for part in self.parts:
-            fields |= part.step(parameters, moved if part.after_beta else posterior, em)
-        return replace(parameters, **fields)
+        return self.checked(maximize(self.spec, start, fixed, options))
 
     def checked(self, fit: Fit[P]) -> Fit[P]:
         """A new fit, after a warning if its data need an intercept. A formula's lack is meant."""
-        if not self.panel.exog_names and self.panel.design is None and fit.free.any():
-            data = self.observations if fit.family is None else fit.posterior.data
-            values = (data.endog - self.system(fit.parameters).offset)[self.observed]
+        if not self.spec.panel.exog_names and self.spec.panel.design is None and fit.free.any():
+            data = self.spec.observations if fit.family is None else state_posterior(fit).data
+            values = (data.endog - self.spec.system(fit.parameters).offset)[self.spec.observed]
             if abs(values.mean()) > 2 * values.std():
                 warn(
                     "The data lie far from 0, and without exog the model has no intercept, so its "
@@ -169,35 +123,63 @@ class StateSpaceSpecification(Specification[P]):
 
     def check_estimable(self, free: Array) -> None:
         super().check_estimable(free)
-        masks, blank = self.layout.masks(free), np.argmax(self.observed.any(axis=1))
-        if blank > _MOST_BLANK_FIRST_TIMES and np.any(self._absorbed(masks, True)):
+        masks, blank = self.spec.layout.masks(free), np.argmax(self.spec.observed.any(axis=1))
+        if blank > _MOST_BLANK_FIRST_TIMES and np.any(
+            self.spec.likelihood.absorbed_means(masks, True)
+        ):
             warn(
                 f"The first {blank} times have no data, so initial_mean is extrapolated backwards, "
                 "and values at those times can be far off. Drop them, or hold initial_mean with "
                 "fix_params.",
             )
         try:
-            self.observations.regressors(masks["beta"])
+            self.spec.observations.regressors(masks["beta"])
         except np.linalg.LinAlgError:
-            check_full_rank(self.panel)
+            check_full_rank(self.spec.panel)
             raise InputError(
-                f"The covariates {list(self.panel.exog_names)} are collinear to within rounding. "
-                "Centre them, or drop one."
+                f"The covariates {list(self.spec.panel.exog_names)} are collinear to within "
+                "rounding. Centre them, or drop one."
             ) from None
 
-    # Prediction and simulation
+    def held_in_folds(self) -> dict[str, float]:
+        # Estimated from later data alone, the initial mean would be the dynamics run backwards.
+        if not np.isnan(self.spec.panel.endog[0]).all():
+            return {}
+        return {self.spec.layout.names[i]: 0.0 for i in self.spec.layout.positions("initial_mean")}
+
+    def site_parameter(self, free: Array) -> str | None:
+        for field in self.spec.site_fields:
+            own = [self.spec.layout.names[i] for i in self.spec.layout.positions(field) if free[i]]
+            if len(own) >= len(self.spec.panel.sites):
+                return str(own[-1])
+        return None
+
+
+class StateSpacePrediction(ModelPrediction[P]):
+    """How a state-space model predicts."""
+
+    spec: "StateSpaceSpecification[P]"
+    uncertain_fields: ClassVar[tuple[str, ...]] = StateSpaceLikelihood.profiled
+
+    def mean_cov_factor(self, fit: Fit[P]) -> MeanFactor:
+        root: MeanFactor = state_posterior(fit).mean_cov_factor
+        return (
+            root
+            if root.beta.shape[1]
+            else self.spec.likelihood.condition(fit.parameters, fit.masks).mean_cov_factor
+        )
 
     def predictor(self, fit: Fit[P]) -> Predictor:
-        return StateSpacePredictor(self, fit)
+        return StateSpacePredictor(self.spec, fit)
 
     def nugget(self, parameters: P) -> Array | float:
         """The part of each cell's error variance that is measurement error, and not signal."""
-        return self.system(parameters).noise.variances
+        return self.spec.system(parameters).noise.variances
 
     def site_targets(self, fit: Fit[P], times: Array, kind: str) -> StateTargets:
         """The sites' own signal or measurement, in terms of the state and the errors."""
-        nugget = np.broadcast_to(self.nugget(fit.parameters), self.observed.shape)
-        return StateTargets.of_sites(fit.posterior.system, nugget, times, kind)
+        nugget = np.broadcast_to(self.nugget(fit.parameters), self.spec.observed.shape)
+        return StateTargets.of_sites(state_posterior(fit).system, nugget, times, kind)
 
     def place_targets(self, parameters: P, places: Places, times: Array) -> StateTargets:
         """The signal at new places, in terms of the state and the errors."""
@@ -226,66 +208,109 @@ class StateSpaceSpecification(Specification[P]):
 
     def filtered(self, fit: Fit[P]) -> StatePosterior:
         """The posterior from which one-step predictions are read."""
-        posterior: StatePosterior = fit.posterior
+        posterior: StatePosterior = state_posterior(fit)
         return posterior
 
     def simulate(
         self, fit: Fit[P], rows: slice, count: int, rng: np.random.Generator, shocks: Shocks
     ) -> Array:
-        posterior: StatePosterior = fit.posterior
+        posterior: StatePosterior = state_posterior(fit)
         system, times, first = posterior.system, rows.stop - rows.start, rows.start + 1
         errors, moves, state = (
             None if value is None else as_shaped(value, name, shape)
             for value, name, shape in (
-                (shocks.measurement, "measurement_shocks", (times, len(self.panel.sites))),
+                (shocks.measurement, "measurement_shocks", (times, len(self.spec.panel.sites))),
                 (shocks.state, "state_shocks", (times, system.order)),
                 (shocks.initial_state, "initial_state", (system.order,)),
             )
         )
         start = posterior.means.predicted[first], posterior.smoother.at("predicted_cov", first)
         draws = system.simulate(rows, start, count, rng, (errors, moves, state))
-        return np.asarray(draws + system.trend(self.panel.exog)[rows, :, None])
+        return np.asarray(draws + system.trend(self.spec.panel.exog)[rows, :, None])
 
-    # The same model on other data
 
-    def continued(self, panel: Panel, **future: Any) -> Self:
+class StateSpaceRebuilder(Rebuilder[P]):
+    """A state-space model on other data."""
+
+    spec: "StateSpaceSpecification[P]"
+
+    def continued(self, panel: Panel, **future: Any) -> Specification[P]:
         """This model on later times alone. `future` continues time-varying options."""
-        return self.lengthened(panel, **future)
+        return self.with_later_times(panel, **future)
 
-    def extend(self, fit: Fit[P], panel: Panel, **future: Any) -> Fit[P]:
+    def fit_on_later_times(self, fit: Fit[P], panel: Panel, **future: Any) -> Fit[P]:
         later = self.continued(panel, **future)
-        mean, cov = fit.posterior.last_state
-        later.carried = Carried(mean, cov, self.elapsed + len(self.panel.times))
+        mean, cov = state_posterior(fit).last_state
+        later.carried = Carried(mean, cov, self.spec.elapsed + len(self.spec.panel.times))
         # The state that is carried in depends on β and the initial mean, and so shares their error.
         kriging = kriging_of(fit)
-        return fit.moved_to(later, MeanRoot(kriging.root.beta, -kriging.mean_effects.filtered[-1]))
-
-    @property
-    def elapsed(self) -> int:
-        """How many steps the state has run before these data."""
-        return 0 if self.carried is None else self.carried.elapsed
+        return fit.moved_to(
+            later, MeanFactor(kriging.root.beta, -kriging.mean_effects.filtered[-1])
+        )
 
     def recoded_options(self, panel: Panel) -> dict[str, Any]:
         """For a fold, loadings whose formula is coded again, since its names are out of sight."""
         return {}
 
-    def from_scratch(self, panel: Panel) -> Self:
-        other = self.on(panel, relearn=True, **self.recoded_options(panel))
+    def from_scratch(self, panel: Panel) -> Specification[P]:
+        other = self.with_panel(panel, relearn=True, **self.recoded_options(panel))
         other.carried = None
         return other
 
-    def held_in_folds(self) -> dict[str, float]:
-        # Estimated from later data alone, the initial mean would be the dynamics run backwards.
-        if not np.isnan(self.panel.endog[0]).all():
-            return {}
-        return {self.layout.names[i]: 0.0 for i in self.layout.positions("initial_mean")}
 
-    def site_parameter(self, free: Array) -> str | None:
-        for field in self.site_fields:
-            own = [self.layout.names[i] for i in self.layout.positions(field) if free[i]]
-            if len(own) >= len(self.panel.sites):
-                return str(own[-1])
-        return None
+class StateSpaceSpecification(Specification[P]):
+    """A regression on the covariates plus a list of `parts`, which make up one `StateSpace`.
+
+    A subclass supplies those and `start_parameters`. To predict at new places it adds
+    `place_targets` and `place_errors`.
+
+    Attributes
+    ----------
+    site_fields
+        The fields of the parameters that can have an entry for each site.
+    memory_fields
+        Those that carry the state forward in time.
+    """
+
+    likelihood = RoleOf(StateSpaceLikelihood)
+    estimator = RoleOf(StateSpaceEstimator)
+    prediction = RoleOf(StateSpacePrediction)
+    rebuilder = RoleOf(StateSpaceRebuilder)
+    site_fields: tuple[str, ...] = ()
+    system_class: ClassVar[type[StateSpace]] = StateSpace
+
+    @cached_property
+    def observations(self) -> SmootherData:
+        """The data as the smoother reads them."""
+        return SmootherData(self.panel.endog, self.panel.exog)
+
+    @cached_property
+    def observed(self) -> Array:
+        return self.observations.gaps.observed
+
+    @property
+    @abstractmethod
+    def parts(self) -> Sequence[StackedPart]:
+        """The terms beside the regression. Later ones may change the matrices of earlier ones."""
+
+    def system(self, parameters: Any) -> StateSpace:
+        """The state-space form over this model's times, from its own start."""
+        matrices = {"beta": parameters.beta}
+        for part in self.parts:
+            matrices |= part.matrices(parameters, matrices)
+        return self.system_class(**matrices)
+
+    def state_space(self, parameters: P) -> StateSpace:
+        """`system`, which starts from the `carried` state if there is one."""
+        system = self.system(parameters)
+        if self.carried is None:
+            return system
+        return replace(system, initial_mean=self.carried.mean, initial_cov=self.carried.cov)
+
+    @property
+    def elapsed(self) -> int:
+        """How many steps the state has run before these data."""
+        return 0 if self.carried is None else self.carried.elapsed
 
 
 class StateSpacePredictor(Predictor):
@@ -301,7 +326,11 @@ class StateSpacePredictor(Predictor):
     def kriging(self) -> Kriging:
         """The posterior, with the error of the means."""
         fit = self._fit
-        return Kriging(fit.posterior, fit.mean_root, self._spec.source_cov(fit.parameters))
+        return Kriging(
+            state_posterior(fit),
+            fit.mean_cov_factor,
+            self._spec.prediction.source_cov(fit.parameters),
+        )
 
     @property
     def chunk_size(self) -> ChunkSize:
@@ -314,7 +343,7 @@ class StateSpacePredictor(Predictor):
         mean, variance = np.empty((2, len(grid.times), self._sites))
         for rows in time_chunks(len(grid.times), self._sites * self._per_cell):
             times = grid.times[rows]
-            targets = self._spec.site_targets(self._fit, times, kind)
+            targets = self._spec.prediction.site_targets(self._fit, times, kind)
             mean[rows], variance[rows] = self.kriging.predict(targets, self._exog(times), times)
         return mean, np.where(np.isnan(mean), np.nan, variance)
 
@@ -327,13 +356,13 @@ class StateSpacePredictor(Predictor):
         """See `Draws.at`."""
         spec, parameters, times = self._spec, self._fit.parameters, grid.times
         if grid.places is None:
-            targets, exog = spec.site_targets(self._fit, times, kind), self._exog(times)
-            nugget = np.broadcast_to(spec.nugget(parameters), spec.observed.shape)
+            targets, exog = spec.prediction.site_targets(self._fit, times, kind), self._exog(times)
+            nugget = np.broadcast_to(spec.prediction.nugget(parameters), spec.observed.shape)
             own = sample.site_errors(nugget, kind)
             return sample.at(targets, exog, self.moments(grid, kind)[0], own, rng)
         places, _, exog = grid.new_places()
         signal, targets = self._place_targets(grid, kind)
-        own = [spec.place_errors(parameters, sample, places, signal, joint)]
+        own = [spec.prediction.place_errors(parameters, sample, places, signal, joint)]
         if kind == "observation":
             nugget = np.subtract(targets.variance, signal.variance)
             own.append(sample.unrelated_errors(nugget, len(places), joint))
@@ -378,24 +407,24 @@ class StateSpacePredictor(Predictor):
     def _place_targets(self, grid: Grid, kind: str) -> tuple[StateTargets, StateTargets]:
         """The signal, and what is asked for."""
         (places, times, _), parameters = grid.new_places(), self._fit.parameters
-        signal = self._spec.place_targets(parameters, places, times)
+        signal = self._spec.prediction.place_targets(parameters, places, times)
         if kind == "signal":
             return signal, signal
-        return signal, self._spec.measured(parameters, places, signal)
+        return signal, self._spec.prediction.measured(parameters, places, signal)
 
     def _exog(self, times: Array) -> Array:
         """The trend's derivative in β at the sites."""
-        gains = np.reshape(self._fit.posterior.system.gains, (-1, 1))
+        gains = np.reshape(state_posterior(self._fit).system.gains, (-1, 1))
         return np.asarray(gains * self._spec.panel.exog[times])
 
     def _posterior(self, rows: slice, given: str) -> StatePosterior:
-        apart = self._spec.filters_apart(self._fit, rows, given)
-        posterior: StatePosterior = self._filtered if apart else self._fit.posterior
+        apart = self._spec.prediction.filters_apart(self._fit, rows, given)
+        posterior: StatePosterior = self._filtered if apart else state_posterior(self._fit)
         return posterior
 
     @cached_property
     def _filtered(self) -> StatePosterior:
-        return self._spec.filtered(self._fit)
+        return self._spec.prediction.filtered(self._fit)
 
 
 @dataclass(frozen=True)
@@ -407,6 +436,11 @@ class _StateDraws:
         self, grid: Grid, kind: str, rng: np.random.Generator, *, joint: bool = True
     ) -> Callable[[slice], Array]:
         return self.predictor.draws_at(self.sample, grid, kind, rng, joint)
+
+
+def state_posterior(fit: Fit[P]) -> StatePosterior:
+    """The posterior of a fit of a `StateSpaceSpecification`."""
+    return cast(StatePosterior, fit.posterior)
 
 
 def kriging_of(fit: Fit[Any]) -> Kriging:

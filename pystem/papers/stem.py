@@ -14,14 +14,22 @@ from pystem.data.panel import Panel
 from pystem.data.places import Places
 from pystem.data.recoding import relearnt_loadings
 from pystem.errors import InputError, require_memory
+from pystem.fit.description import Description
 from pystem.fit.spatial_step import spatial_start, typical_distance
-from pystem.fit.specification import Fit, Masks
+from pystem.fit.specification import Fit, RoleOf
 from pystem.fit.starts import autoregression_start, project_on_loadings, regression_fit
 from pystem.papers.parts import LaggedState, LatentState, SpatialNoise, StackedPart
-from pystem.papers.statespace import StateSpaceSpecification, growth_remarks
+from pystem.papers.statespace import (
+    StateSpaceEstimator,
+    StateSpacePrediction,
+    StateSpaceRebuilder,
+    StateSpaceSpecification,
+    growth_remarks,
+)
 from pystem.parameters.layout import (
     Block,
     Layout,
+    Masks,
     covariance_block,
     covariance_matrix,
     labelled,
@@ -64,8 +72,131 @@ class StemParameters:
     initial_cov: Array
 
 
+class StemEstimator(StateSpaceEstimator[StemParameters]):
+    """How a `StemModel` is fitted."""
+
+    spec: "StemSpecification"
+
+    def start_parameters(self, free: Masks) -> StemParameters:
+        data = self.spec.observations
+        beta, residuals, variance = regression_fit(data)
+        require_variation(variance, self.spec.panel)
+        series, errors = project_on_loadings(
+            residuals, data.gaps.observed, self.spec.loadings.matrix
+        )
+        transition, state_cov = autoregression_start(series, self.spec.state_variances)
+        scatter = errors.T @ errors * (errors.shape[1] / data.count)
+        # With as many series as sites, nothing is left over.
+        scatter.flat[:: len(scatter) + 1] += 0.01 * variance
+        return replace(
+            self.spec.layout.template,
+            beta=beta,
+            transition=transition,
+            state_cov=state_cov,
+            **spatial_start(self.spec.geometry, scatter)._asdict(),
+        )
+
+
+class StemPrediction(StateSpacePrediction[StemParameters]):
+    """How a `StemModel` predicts."""
+
+    spec: "StemSpecification"
+
+    def nugget(self, parameters: StemParameters) -> float:
+        return parameters.nugget_var
+
+    def place_targets(
+        self, parameters: StemParameters, places: Places, times: Array
+    ) -> StateTargets:
+        with_sites, own = places.correlations(self.spec.geometry, parameters.range)
+        return StateTargets(
+            design=self.spec.loadings.at(places, self.spec.panel),
+            variance=parameters.spatial_var * own,
+            cross_cov=parameters.spatial_var * with_sites,
+        )
+
+    def place_errors(
+        self,
+        parameters: StemParameters,
+        sample: StateSample,
+        places: Places,
+        targets: StateTargets,
+        joint: bool,
+    ) -> OwnErrors:
+        def cov(rows: Array) -> Array:
+            correlations = places.take(rows).mutual_correlations(
+                self.spec.geometry, parameters.range
+            )
+            return parameters.spatial_var * correlations
+
+        assert targets.cross_cov is not None
+        variances = np.asarray(targets.variance)
+        return sample.spatial_errors(targets.cross_cov, variances, cov, places.coords, joint)
+
+
+class StemRebuilder(StateSpaceRebuilder[StemParameters]):
+    """A `StemModel` on other data."""
+
+    spec: "StemSpecification"
+
+    def recoded_options(self, panel: Panel) -> dict[str, Any]:
+        return relearnt_loadings("loadings", self.spec.loadings, panel)
+
+    def stored_options(self) -> dict[str, Any]:
+        return super().stored_options() | self.spec.geometry.options
+
+    def learned_options(self) -> dict[str, Any]:
+        return {
+            "loadings": self.spec.loadings,
+            "correlation": self.spec.geometry,
+            "initial_cov": self.spec.layout.template.initial_cov,
+        }
+
+    def fit_on_more_sites(self, fit: Fit[StemParameters], panel: Panel) -> Fit[StemParameters]:
+        if not isinstance(self.spec.given_options["loadings"], str | EOF | Polynomial | None):
+            raise InputError("Its loadings were given as an array, with a row for each old site.")
+        return fit.moved_to(
+            self.with_panel(panel, loadings=self.spec.loadings.widened(self.spec.panel, panel))
+        )
+
+
+class StemDescription(Description[StemParameters]):
+    """A `StemModel` in words."""
+
+    spec: "StemSpecification"
+
+    def remarks(self, fit: Fit[StemParameters]) -> list[str]:
+        return growth_remarks(fit.parameters.transition)
+
+    def summary_rows(self) -> list[tuple[str, str]]:
+        return [
+            ("Correlation:", self.spec.geometry.correlation.name),
+            ("Distance:", self.spec.geometry.distance),
+            ("Latent Series:", str(len(self.spec.state_names))),
+        ]
+
+    def explain_singularity(self, parameters: StemParameters) -> str:
+        remedy = "Let nugget_var be estimated, or hold it at a larger value"
+        if (pair := coincident_pair(self.spec.geometry.separations)) is not None:
+            first, second = self.spec.panel.sites[list(pair)].tolist()
+            return (
+                f"The sites {first!r} and {second!r} are at the same place, so without a nugget "
+                f"their covariance is singular. {remedy}, or merge the two."
+            )
+        return (
+            f"The errors' covariance is not positive definite with the "
+            f"{self.spec.geometry.correlation.name} correlation, range {parameters.range:.4g} and "
+            f"nugget_var {parameters.nugget_var:.4g}. {remedy}."
+        )
+
+
 class StemSpecification(StateSpaceSpecification[StemParameters]):
     """The keywords are those of `StemModel`."""
+
+    estimator = RoleOf(StemEstimator)
+    prediction = RoleOf(StemPrediction)
+    rebuilder = RoleOf(StemRebuilder)
+    description = RoleOf(StemDescription)
 
     def __init__(
         self,
@@ -105,7 +236,7 @@ class StemSpecification(StateSpaceSpecification[StemParameters]):
         )
 
     @cached_property
-    def _state_variances(self) -> Array:
+    def state_variances(self) -> Array:
         """For each latent series, the variance at which it alone would explain the residuals."""
         result: Array = (self._variance or 1.0) / (self.loadings.matrix**2).mean(axis=0)
         return result
@@ -115,7 +246,7 @@ class StemSpecification(StateSpaceSpecification[StemParameters]):
     ) -> Layout[StemParameters]:
         names, variances, variance = (
             self.loadings.names,
-            self._state_variances,
+            self.state_variances,
             self._variance or 1,
         )
         transition, dynamics = transition_block(transition, names, np.sqrt(variances))
@@ -146,91 +277,3 @@ class StemSpecification(StateSpaceSpecification[StemParameters]):
     def parts(self) -> Sequence[StackedPart]:
         latent = LatentState(self.loadings.matrix, LaggedState(len(self.state_names)))
         return [latent, SpatialNoise(self.geometry)]
-
-    def start_parameters(self, free: Masks) -> StemParameters:
-        data = self.observations
-        beta, residuals, variance = regression_fit(data)
-        require_variation(variance, self.panel)
-        series, errors = project_on_loadings(residuals, data.gaps.observed, self.loadings.matrix)
-        transition, state_cov = autoregression_start(series, self._state_variances)
-        scatter = errors.T @ errors * (errors.shape[1] / data.count)
-        # With as many series as sites, nothing is left over.
-        scatter.flat[:: len(scatter) + 1] += 0.01 * variance
-        return replace(
-            self.layout.template,
-            beta=beta,
-            transition=transition,
-            state_cov=state_cov,
-            **spatial_start(self.geometry, scatter)._asdict(),
-        )
-
-    def nugget(self, parameters: StemParameters) -> float:
-        return parameters.nugget_var
-
-    def place_targets(
-        self, parameters: StemParameters, places: Places, times: Array
-    ) -> StateTargets:
-        with_sites, own = places.correlations(self.geometry, parameters.range)
-        return StateTargets(
-            design=self.loadings.at(places, self.panel),
-            variance=parameters.spatial_var * own,
-            cross_cov=parameters.spatial_var * with_sites,
-        )
-
-    def place_errors(
-        self,
-        parameters: StemParameters,
-        sample: StateSample,
-        places: Places,
-        targets: StateTargets,
-        joint: bool,
-    ) -> OwnErrors:
-        def cov(rows: Array) -> Array:
-            correlations = places.take(rows).mutual_correlations(self.geometry, parameters.range)
-            return parameters.spatial_var * correlations
-
-        assert targets.cross_cov is not None
-        variances = np.asarray(targets.variance)
-        return sample.spatial_errors(targets.cross_cov, variances, cov, places.coords, joint)
-
-    def recoded_options(self, panel: Panel) -> dict[str, Any]:
-        return relearnt_loadings("loadings", self.loadings, panel)
-
-    def remarks(self, fit: Fit[StemParameters]) -> list[str]:
-        return growth_remarks(fit.parameters.transition)
-
-    def stored_options(self) -> dict[str, Any]:
-        return super().stored_options() | self.geometry.options
-
-    def learned_options(self) -> dict[str, Any]:
-        return {
-            "loadings": self.loadings,
-            "correlation": self.geometry,
-            "initial_cov": self.layout.template.initial_cov,
-        }
-
-    def widened(self, fit: Fit[StemParameters], panel: Panel) -> Fit[StemParameters]:
-        if not isinstance(self.given_options["loadings"], str | EOF | Polynomial | None):
-            raise InputError("Its loadings were given as an array, with a row for each old site.")
-        return fit.moved_to(self.on(panel, loadings=self.loadings.widened(self.panel, panel)))
-
-    def description(self) -> list[tuple[str, str]]:
-        return [
-            ("Correlation:", self.geometry.correlation.name),
-            ("Distance:", self.geometry.distance),
-            ("Latent Series:", str(len(self.state_names))),
-        ]
-
-    def explain_singularity(self, parameters: StemParameters) -> str:
-        remedy = "Let nugget_var be estimated, or hold it at a larger value"
-        if (pair := coincident_pair(self.geometry.separations)) is not None:
-            first, second = self.panel.sites[list(pair)].tolist()
-            return (
-                f"The sites {first!r} and {second!r} are at the same place, so without a nugget "
-                f"their covariance is singular. {remedy}, or merge the two."
-            )
-        return (
-            f"The errors' covariance is not positive definite with the "
-            f"{self.geometry.correlation.name} correlation, range {parameters.range:.4g} and "
-            f"nugget_var {parameters.nugget_var:.4g}. {remedy}."
-        )

@@ -13,6 +13,9 @@ from pystem.linalg.stacks import is_covariance
 
 P = TypeVar("P")
 
+Masks = Mapping[str, Array]
+"""For each field of the parameters, flags in its shape for the entries that are estimated."""
+
 Kind = Literal["real", "variance", "positive", "correlation", "power", "covariance", "correlations"]
 """What values a block admits: any; 0 or more; above 0; within (-1, 1); within (1, 2); the lower
 triangle of a covariance matrix, by rows; the same of a correlation matrix, without its
@@ -302,8 +305,8 @@ class FreeMeans:
 
 
 @dataclass(frozen=True)
-class MeanRoot:
-    """A square root B of the joint covariance B B' of the estimated means, in blocks of rows.
+class MeanFactor:
+    """A factor B of the joint covariance B B' of the estimated means, in blocks of rows.
 
     Attributes
     ----------

@@ -13,7 +13,8 @@ import pandas as pd
 
 from pystem._arrays import Array, as_count, check_alpha, check_limit
 from pystem.errors import InputError, require_memory, warn
-from pystem.fit.specification import Draws, Fit
+from pystem.fit.prediction import Draws
+from pystem.fit.specification import Fit
 from pystem.parallel.executors import Executor
 from pystem.parallel.streams import entropy_of, stream
 from pystem.predict.aggregate_places import Combination, Piece
@@ -176,8 +177,8 @@ class _Job:
 
     def _sample(self, batch: int) -> tuple[Draws, Scale]:
         (params, share), times = self.batches[batch], self.histories.times
-        fit = self.fit if params is None else self.fit.variant(params)
-        predictor = fit.through(int(times[-1]) + 1).predictor
+        fit = self.fit if params is None else self.fit.at_replicate(params)
+        predictor = fit.padded_to(int(times[-1]) + 1).predictor
         sample = predictor.sample(times, len(share), stream(self.entropy, batch))
         drawn = sample, scale_of(fit, self.question.scale, self.question.kind)
         size = (len(self._held) + 1) * max(len(share), 8) * numbers_per_draw(fit, times)
@@ -253,11 +254,11 @@ def _plan(
     """The batches of draws; and the pieces, in sections whose figures can wait for all batches."""
     times, waiting = len(histories.times), _WAITING // (periods * draws)
     # A tile draws its whole record, however few of the times are wanted.
-    drawn = max(times, len(fit.panel.times)) if fit.spec.shortcut else times
+    drawn = max(times, len(fit.panel.times)) if fit.spec.description.solver_approximation else times
     most = max(_WORTHWHILE // drawn, -(-draws // _TASKS))
     most = max(1, min(most, _HELD // numbers_per_draw(fit, histories.times)))
     batches = list(shares(replicates, draws, most))
-    wider = _TILED if fit.spec.shortcut else 1
+    wider = _TILED if fit.spec.description.solver_approximation else 1
     if combination is None:
         width = int(np.clip(min(wider * _CHUNK // times, waiting), 16, wider * _WIDEST))
         runs = np.split(np.arange(len(histories)), range(width, len(histories), width))

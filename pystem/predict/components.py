@@ -17,14 +17,16 @@ def components(fit: Fit[Any], newdata: Any, times: Any, alpha: float) -> pd.Data
     panel = fit.panel
     request = None if newdata is None else Request.read(newdata, times, panel)
     positions = panel.times.select(times) if request is None else request.times
-    fit = fit.through(int(positions.max(initial=0)) + 1)
+    fit = fit.padded_to(int(positions.max(initial=0)) + 1)
     if request is None:
         count, distinct = len(panel.sites), np.unique(positions)
         labels = cell_labels(fit.panel).iloc[(count * distinct[:, None] + np.arange(count)).ravel()]
         pieces = [(np.arange(len(labels)).reshape(-1, count), Grid(distinct))]
     else:
         labels = request.labels(panel)
-        pieces = list(chunks(request, fit.panel, fit.spec.place_columns, fit.predictor.chunk_size))
+        pieces = list(
+            chunks(request, fit.panel, fit.spec.prediction.place_columns, fit.predictor.chunk_size)
+        )
     found: dict[str, Any] = {}
     with fit.computing():
         for cells, grid in pieces:

@@ -126,9 +126,9 @@ def simulate_conditional(
     )
     values, step = np.empty((count, *wanted.sizes.shape)), max(1, _BATCH // cells)
     most, stop = max(1, _BATCH // numbers_per_draw(fit, wanted.times)), int(wanted.times[-1]) + 1
-    longer = fit.through(stop)
+    longer = fit.padded_to(stop)
     for params, share in shares(replicates, count, most):
-        source = longer if params is None else fit.variant(params).through(stop)
+        source = longer if params is None else fit.at_replicate(params).padded_to(stop)
         with source.computing():
             sample = source.predictor.sample(wanted.times, len(share), rng)
             draw = wanted.drawn(sample, scale_of(source, scale, kind), every, rng, joint=True)

@@ -12,7 +12,8 @@ from pystem.data.new_data import with_future
 from pystem.data.requests import position
 from pystem.errors import InputError, require_memory, warn
 from pystem.families.transforms import Unchanged
-from pystem.fit.specification import Fit, Shocks
+from pystem.fit.prediction import Shocks
+from pystem.fit.specification import Fit
 from pystem.predict.kriging import scale_of
 from pystem.predict.scales import Scale
 from pystem.predict.tables import wide
@@ -150,12 +151,12 @@ def forecast_sites(
         offset = 0 if dynamic is True else dynamic
         counted = isinstance(offset, int | np.integer)
         cut = first + offset if counted else position(panel, offset, "dynamic")
-        spec = spec.until(cut)
+        spec = spec.rebuilder.truncated_at(cut)
         longer = longer.with_endog(
             np.where(np.arange(len(longer.times))[:, None] < cut, longer.endog, np.nan)
         )
     if longer is not panel or future:
-        fit = fit.moved_to(spec.lengthened(longer, **future))
+        fit = fit.moved_to(spec.rebuilder.with_later_times(longer, **future))
     forecast = SiteForecast(fit, slice(first, last + 1), information_set, signal_only, report)
     if beyond and report.family is not None and np.isnan(forecast.sizes[-beyond:]).all():
         name = report.family.size_name
@@ -170,7 +171,7 @@ def simulate(
     fit: Fit[Any], rows: slice, count: int, rng: np.random.Generator, shocks: Shocks | None = None
 ) -> Array:
     """`count` new data sets at some of the fit's times, given those before: (rows, n, count)."""
-    draws = fit.spec.simulate(fit, rows, count, rng, shocks or Shocks())
+    draws = fit.spec.prediction.simulate(fit, rows, count, rng, shocks or Shocks())
     if fit.family is None:
         return draws
     sizes = fit.panel.extras.get(fit.family.size_name)

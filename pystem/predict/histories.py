@@ -12,7 +12,8 @@ from pystem.data.panel import Panel
 from pystem.data.places import Places
 from pystem.data.requests import Grid, Request, covariates, is_static
 from pystem.errors import InputError, require_memory, warn
-from pystem.fit.specification import Draws, Fit
+from pystem.fit.prediction import Draws
+from pystem.fit.specification import Fit
 from pystem.predict.scales import Scale
 from pystem.predict.tables import cell_labels
 
@@ -76,7 +77,7 @@ class Histories:
         request = Request.read(newdata, times, panel)
         _require_some(request.size)
         if request.paired:
-            numbers = request.place_numbers(panel, [*fit.spec.place_columns, *apart])
+            numbers = request.place_numbers(panel, [*fit.spec.prediction.place_columns, *apart])
             return cls._of_rows(request, numbers, panel, scale)
         places, times = request.places, np.unique(request.times)
         sizes = scale.requested_sizes(Request(places, times[:1], False), panel)
@@ -191,7 +192,9 @@ def numbers_per_draw(fit: Fit[Any], times: Array) -> int:
     """About how many numbers one draw of a process at the fit's own sites takes."""
     length = max(len(fit.panel.times), int(times[-1]) + 1)
     sites = len(fit.panel.sites)
-    if fit.spec.shortcut:  # Only some tiles' draws are held at a time, at the wanted times.
+    if (
+        fit.spec.description.solver_approximation
+    ):  # Only some tiles' draws are held at a time, at the wanted times.
         length, sites = len(times), min(sites, 1500)
     return length * max(sites, len(fit.spec.state_names))
 

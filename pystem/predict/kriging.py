@@ -21,7 +21,9 @@ from pystem.predict.tables import cell_labels, described, prediction_columns
 
 def scale_of(fit: Fit[Any], scale: Any, kind: Any) -> Scale:
     """What the arguments `scale` and `kind` ask of this fit."""
-    return Scale.of(fit.panel, fit.family, fit.spec.link_nugget(fit.parameters), scale, kind)
+    return Scale.of(
+        fit.panel, fit.family, fit.spec.prediction.link_nugget(fit.parameters), scale, kind
+    )
 
 
 def krige(
@@ -92,8 +94,8 @@ def fill_gaps(
 
 def place_moments(fit: Fit[Any], request: Request, kind: str) -> tuple[Array, Array]:
     """The mean and variance of each prediction, in chunks that never grow with the grid."""
-    fit = fit.through(int(request.times.max(initial=0)) + 1)
-    predictor, columns = fit.predictor, fit.spec.place_columns
+    fit = fit.padded_to(int(request.times.max(initial=0)) + 1)
+    predictor, columns = fit.predictor, fit.spec.prediction.place_columns
     # The spare last entry takes the cells of a chunk that no row asked for.
     mean, variance = np.empty((2, request.size + 1))
     with fit.computing():
@@ -117,6 +119,6 @@ def with_replicates(
         return mean, variance
     total = np.zeros(mean.shape)
     for params in replicates:
-        other, variance = moments(fit.variant(params))
+        other, variance = moments(fit.at_replicate(params))
         total += variance + (other - mean) ** 2
     return mean, total / len(replicates)

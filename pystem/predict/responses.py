@@ -48,9 +48,9 @@ def simulate_jointly(
     grids: Any = {j: each.grid(every) for j, each in zip(views, wanted, strict=True)}
     most = max(1, _BATCH // max(cells, len(views) * numbers_per_draw(fit, first.times)))
     stop = int(first.times[-1]) + 1
-    longer = fit.through(stop)
+    longer = fit.padded_to(stop)
     for params, share in shares(replicates, count, most):
-        source = longer if params is None else fit.variant(params).through(stop)
+        source = longer if params is None else fit.at_replicate(params).padded_to(stop)
         with source.computing():
             sample = source.predictor.sample(first.times, len(share), rng)
             linear = sample.at(grids, kind, rng)(slice(None))

@@ -9,7 +9,7 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.data.requests import ChunkSize, Grid
-from pystem.fit.specification import Predictor
+from pystem.fit.prediction import Predictor
 from pystem.parts.process import Points, Process, split
 from pystem.solvers.protocols import OneStep, Posterior, Sample, Targets
 from pystem.solvers.remainders import Remainder

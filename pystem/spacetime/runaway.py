@@ -5,7 +5,7 @@ stand in for that error, and with few values the likelihood is often highest in 
 is negligible. The data then fix the coefficients' ratios to the parts' spread, but not their size.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import ndtri
@@ -33,14 +33,16 @@ def runs_away(fit: Fit[Any]) -> bool:
         return False
     doubled = fit.params * np.select([kinds == "real", kinds == "variance"], [2, 4], 1)
     with fit.computing():
-        return bool(spec.condition(spec.layout.unflatten(doubled)).llf > fit.llf - _LEAST_LOSS)
+        return bool(
+            spec.likelihood.condition(spec.layout.unflatten(doubled)).llf > fit.llf - _LEAST_LOSS
+        )
 
 
 def open_limits(fit: Fit[Any], alpha: float) -> Array:
     """The coefficients' intervals, (k, 2), for any variance of the parts from 0 upwards."""
     fit = fit.source
     with fit.computing():
-        errors = np.sqrt(fit.posterior.beta_cov(fit.masks["beta"]).diagonal())
+        errors = np.sqrt(cast(Any, fit.posterior).beta_cov(fit.masks["beta"]).diagonal())
     limits = fit.parameters.beta[:, None] + np.outer(errors, ndtri([alpha / 2, 1 - alpha / 2]))
     least = limits / np.sqrt(1 + _variance(fit, True) / _LOGISTIC)
     widest = np.where(limits * [-1, 1] > 0, [-np.inf, np.inf], least)
@@ -51,4 +53,4 @@ def _variance(fit: Fit[Any], counted: Array | bool) -> float:
     """That of the parts together, from the variances that are flagged."""
     layout = fit.spec.layout
     params = np.where((layout.kinds() == "variance") & ~np.asarray(counted), 0, fit.params)
-    return sum(fit.spec.predictor(Fit(fit.spec, params)).part_variances().values())
+    return sum(fit.spec.prediction.predictor(Fit(fit.spec, params)).part_variances().values())

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -27,15 +27,15 @@ def average_covariance(fit: Fit[Any], processes: Sequence[Process], gains: int) 
         if variances[part].any() and fit.boundary[part][variances[part]].all():
             free[part] = False
     cov = np.zeros((len(free),) * 2)
-    cov[np.ix_(beta, beta)] = fit.posterior.beta_cov(fit.masks["beta"])
+    cov[np.ix_(beta, beta)] = cast(Any, fit.posterior).beta_cov(fit.masks["beta"])
     moving, known = free.copy(), free.copy()
     moving[beta] = False
     if moving.any():
         own, slopes = moving[len(beta) :], np.zeros((len(beta), len(free) - len(beta)))
         if gains:
-            information, slopes = fit.posterior.profiled(fit.masks["beta"])
+            information, slopes = cast(Any, fit.posterior).profiled(fit.masks["beta"])
         else:
-            information = fit.posterior.information
+            information = cast(Any, fit.posterior).information
         known[len(beta) :], inverse = partial_inverse(information, own)
         path = np.vstack([slopes, np.eye(len(own))])
         path[:, ~own] = 0
@@ -48,8 +48,8 @@ def average_covariance(fit: Fit[Any], processes: Sequence[Process], gains: int) 
 def differenced_covariance(fit: Fit[Any], nearby: Specification[Any], cov_type: str) -> Array:
     """From differences of the score of `nearby`, in which β follows the other parameters."""
     spec, cov = fit.spec, params_covariance(replace(fit, spec=nearby), cov_type)
-    if spec.shortcut and not spec.exact_score:
-        blocks = fit.posterior.gaussian
+    if spec.description.solver_approximation and not spec.likelihood.exact_score:
+        blocks = cast(Any, fit.posterior).gaussian
         shared = spec.layout.positions("theta")[: len(blocks.information)]
         cov = _widened(cov, shared, blocks.curvature, blocks.information)
     if runs_away(fit):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import pystem
 from pystem.algorithms.nonlinear.optimizer import maximize
-from pystem.fit.likelihood import ProfileLikelihood
+from pystem.fit.profile import ProfileLikelihood
 from pystem.fit.search import Search
 from tests.fit.sampling_designs import DESIGNS, MODELS, best_of_other_starts, every_kth, simulated
 from tests.models.conformance_cases import CASES
@@ -117,11 +117,11 @@ def test_the_plain_em_step_never_lowers_the_likelihood(name, design, seed):
     # The loop refuses a step that does, so only the bare step can show it.
     spec = simulated(name, design, seed).__specification__
     free = spec.layout.masks(spec.layout.free({}))
-    parameters, heights = spec.layout.unflatten(spec.start({})), []
+    parameters, heights = spec.layout.unflatten(spec.estimator.start({})), []
     for _ in range(6):
-        posterior = spec.condition(parameters)
+        posterior = spec.likelihood.condition(parameters)
         heights.append(posterior.llf)
-        parameters = spec.m_step(parameters, posterior, free, False)
+        parameters = spec.likelihood.m_step(parameters, posterior, free, False)
     assert np.diff(heights).min() > -1e-9
     assert heights[-1] > heights[0]
 

@@ -105,7 +105,7 @@ def test_periods_are_stored_in_our_own_terms(alias, unit, multiple, ends):
 
 
 def test_no_field_of_an_option_is_forgotten():
-    basis = made("dstm_moments").model._spec.learned_options()["basis"]
+    basis = made("dstm_moments").model._spec.rebuilder.learned_options()["basis"]
     instrument = pystem.Instrument(["a"])
     options = [pystem.EOF(1), pystem.Polynomial(1), pystem.Matern(1), ByTime(np.ones(1))]
     for value in [*options, instrument, basis, basis.rule]:

@@ -69,7 +69,9 @@ def unguarded_iterations(model: "pystem.NeighborhoodModel") -> int:
     parameters, free = layout.unflatten(model.start_params), layout.masks(layout.free({}))
     for iteration in range(1, 500):
         before = parameters
-        moved = spec.m_step(before, spec.condition(before), free, profile=False)
+        moved = spec.likelihood.m_step(
+            before, spec.likelihood.condition(before), free, profile=False
+        )
         # An M-step also proposes values for what is known, and the layout leaves those out.
         parameters = layout.unflatten(layout.flatten(moved))
         if abs(eigenvalue(parameters.transition) - eigenvalue(before.transition)) < THRESHOLD:

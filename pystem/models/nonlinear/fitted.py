@@ -10,7 +10,7 @@ from pystem.families.catalogue import as_family
 from pystem.fit.specification import Fit
 from pystem.models.nonlinear.form import FittedTimes
 from pystem.models.statespace import StateSpaceResults
-from pystem.papers.statespace import StateSpaceSpecification
+from pystem.papers.statespace import StateSpaceSpecification, state_posterior
 from pystem.solvers.statespace.noise import Noise
 from pystem.solvers.statespace.system import StateSpace
 
@@ -34,7 +34,7 @@ def fitted_arguments(
     system = cast(StateSpaceSpecification[Any], fit.spec).state_space(fit.parameters)
     mean, cov = system.initial_mean, system.initial_cov
     if later:
-        mean, cov = fit.posterior.last_state
+        mean, cov = state_posterior(fit).last_state
     fitted = {
         "transition": _carried(system.transition, 2, later),
         "state_cov": _carried(system.state_cov, 2, later),
@@ -74,7 +74,7 @@ def _observations(fit: Fit[Any], system: StateSpace, later: bool, family: Any) -
     sizes = _carried(panel.extras.get(size, 1.0), 1, later)
     return fitted | {
         "family": own.name,
-        "nugget_var": fit.spec.link_nugget(fit.parameters),
+        "nugget_var": fit.spec.prediction.link_nugget(fit.parameters),
         size: sizes,
     }
 

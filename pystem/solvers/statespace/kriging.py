@@ -9,7 +9,7 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.linalg.sparse import Sparse
 from pystem.linalg.stacks import product
-from pystem.parameters.layout import MeanRoot
+from pystem.parameters.layout import MeanFactor
 from pystem.solvers.statespace.noise import DensePrecision
 from pystem.solvers.statespace.posterior import StatePosterior
 from pystem.solvers.statespace.system import StateSpace, during
@@ -68,7 +68,7 @@ class Kriging:
     """
 
     def __init__(
-        self, posterior: StatePosterior, root: MeanRoot, source_cov: Sparse = None
+        self, posterior: StatePosterior, root: MeanFactor, source_cov: Sparse = None
     ) -> None:
         self.posterior, self.root, self.source_cov = posterior, root, source_cov
         columns = np.moveaxis(posterior.data.exog @ root.beta, -1, 0)

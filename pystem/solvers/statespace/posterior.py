@@ -7,7 +7,7 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.linalg.stacks import product, sandwich, transform
-from pystem.parameters.layout import FreeMeans, MeanRoot
+from pystem.parameters.layout import FreeMeans, MeanFactor
 from pystem.solvers.statespace.noise import Precision
 from pystem.solvers.statespace.observations import SmootherData
 from pystem.solvers.statespace.smoother import Smoother, StateMeans
@@ -33,7 +33,7 @@ class StatePosterior:
         Each (T + 1, p), with time 0 first.
     weights : (T, n)
         R⁻¹ times the smoothed errors, which is also Var(z)⁻¹ (z - E z); 0 in the gaps.
-    mean_root : MeanRoot
+    mean_cov_factor : MeanFactor
         The uncertainty of the means that `condition` estimated.
     """
 
@@ -44,7 +44,7 @@ class StatePosterior:
     means: StateMeans
     weights: Array
     llf: float
-    mean_root: MeanRoot
+    mean_cov_factor: MeanFactor
 
     def smooth(self, columns: Array, initial_means: Array) -> tuple[StateMeans, Array]:
         """Pass other series through the same smoother.
@@ -171,8 +171,8 @@ def condition(
         squares = np.vdot(errors, weights) + _shock_squares(system, means.scores)
     logdet = precision.logdets.sum() + smoother.logdets.sum()
     llf = -(data.count * _LOG_2PI + logdet + squares) / 2
-    mean_root = MeanRoot(regressors.to_beta @ root[:slopes], to_initial @ root[slopes:])
-    return StatePosterior(system, data, precision, smoother, means, weights, float(llf), mean_root)
+    factor = MeanFactor(regressors.to_beta @ root[:slopes], to_initial @ root[slopes:])
+    return StatePosterior(system, data, precision, smoother, means, weights, float(llf), factor)
 
 
 def _shock_squares(system: StateSpace, scores: Array) -> float:

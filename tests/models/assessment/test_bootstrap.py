@@ -204,7 +204,7 @@ def test_the_error_of_a_fields_offsets_is_not_counted_twice():
     with model.fix_params({"range": 1.0}):
         results = model.fit()
     draws = results.bootstrap(3, rng=1)
-    variants = [results.__fit__.variant(params).parameters for params in draws._vectors]
+    variants = [results.__fit__.at_replicate(params).parameters for params in draws._vectors]
     assert draws.bse["offset.b"] > 0
     assert {each.offsets[1] for each in variants} == {results.parameters.offsets[1]}
     assert len({each.persistence for each in variants}) == 3

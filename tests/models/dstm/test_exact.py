@@ -125,10 +125,10 @@ def test_each_plain_em_step_climbs_without_being_shortened(name):
     layout, params = model._spec.layout, model.start_params
     free, path = layout.masks(np.ones(len(params), bool)), []
     for _ in range(6):
-        posterior = model._spec.posterior(params)
+        posterior = model._spec.likelihood.posterior(params)
         path.append(posterior.llf)
         params = layout.flatten(
-            model._spec.m_step(layout.unflatten(params), posterior, free, False)
+            model._spec.likelihood.m_step(layout.unflatten(params), posterior, free, False)
         )
     assert (np.diff(path) > 0).all()
 

@@ -137,9 +137,9 @@ def test_em_never_goes_downhill(state_cov, obs_cov):
         [],
     )
     for _ in range(25):
-        posterior = model._spec.condition(parameters)
+        posterior = model._spec.likelihood.condition(parameters)
         path.append(posterior.llf)
-        parameters = model._spec.m_step(parameters, posterior, free, profile=False)
+        parameters = model._spec.likelihood.m_step(parameters, posterior, free, profile=False)
     assert (np.diff(path) > -1e-9).all()
     assert path[-1] > path[0] + 1
     assert (np.diff(model.fit().mle_retvals["llf_path"]) >= 0).all()
@@ -222,7 +222,7 @@ def test_the_average_information_equals_its_dense_definition(
 
     pulls = numerical_gradient(cov, params) @ np.linalg.solve(cov(params), endog.ravel()[seen])
     expected = pulls @ np.linalg.solve(cov(params), pulls.T) / 2
-    found = model._spec.information(model.smooth(params).__fit__, model._spec.links)
+    found = model._spec.estimator.information(model.smooth(params).__fit__, model._spec.links)
     assert_allclose(found, expected, rtol=1e-5, atol=1e-6 * np.abs(expected).max())
 
 

@@ -197,7 +197,7 @@ def test_a_field_model_that_is_too_large_shows_a_call_that_works(options, monkey
 
 
 def test_the_variogram_is_the_exact_one_of_some_sites():
-    thinned = fitted().__fit__.spec.thinned(fitted().__fit__).panel.sites
+    thinned = fitted().__fit__.spec.rebuilder.fit_on_fewer_sites(fitted().__fit__).panel.sites
     assert 75 <= len(thinned) < 150
     some = model("kalman", tables()[0][tables()[0]["station"].isin(thinned)])
     pd.testing.assert_frame_equal(fitted().variogram(), some.smooth(fitted().params).variogram())

@@ -156,7 +156,7 @@ def test_means_move_to_their_generalised_least_squares_values():
     posterior = condition(system, SmootherData(endog, exog), free)
     estimates, cov = joint(system, exog).gls_step(endog, exog)
     assert_allclose(np.r_[posterior.system.beta, posterior.system.initial_mean], estimates, **EXACT)
-    root = np.vstack([posterior.mean_root.beta, posterior.mean_root.initial_mean])
+    root = np.vstack([posterior.mean_cov_factor.beta, posterior.mean_cov_factor.initial_mean])
     assert_allclose(root @ root.T, cov, **EXACT)
     assert_allclose(posterior.llf, joint(posterior.system, exog).loglike(endog), **EXACT)
 

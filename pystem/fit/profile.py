@@ -1,0 +1,153 @@
+"""A model's likelihood as a problem for the EM loop."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pystem._arrays import Array
+from pystem.errors import InputError
+from pystem.fit.likelihood import ModelLikelihood, Q
+from pystem.fit.specification import Conditioned
+from pystem.parameters.coordinates import Coordinates
+from pystem.parameters.layout import Layout, P
+
+# The likelihood may be flat at a small variance, or at a range that is twenty times off.
+_FAR_LOG = 3.0
+_FLAT_LLF = 1e-4
+_NEAR_GAIN = 1.0
+
+
+@dataclass(frozen=True)
+class EStep:
+    """One E-step. `params` is the whole vector, with the profiled means at their maximum."""
+
+    likelihood: "ProfileLikelihood"
+    x: Array
+    params: Array
+    posterior: Conditioned
+
+    @property
+    def llf(self) -> float:
+        return float(self.posterior.llf)
+
+    @cached_property
+    def em_step(self) -> Array:
+        problem, layout = self.likelihood, self.likelihood.layout
+        parameters = layout.unflatten(self.params)
+        try:
+            updated = problem.model.m_step(
+                parameters, self.posterior, problem.masks, problem.profile
+            )
+        except np.linalg.LinAlgError:
+            # A series with no variance left says nothing about its own dynamics.
+            return np.zeros(len(self.x))
+        step: Array = problem.coordinates.to_x(layout.flatten(updated), self.x) - self.x
+        return step
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The derivative of `llf` in `params`."""
+        model, layout = self.likelihood.model, self.likelihood.layout
+        gradients = model.gradients(layout.unflatten(self.params), self.posterior)
+        return layout.flatten_gradient(gradients)
+
+    @cached_property
+    def score(self) -> Array:
+        return self.likelihood.coordinates.pull_back(self.x, self.gradient)
+
+    @cached_property
+    def information(self) -> Array:
+        """The specification's information, in x."""
+        model, coordinates = self.likelihood.model, self.likelihood.coordinates
+        jacobian = np.array([coordinates.pull_back(self.x, u) for u in np.eye(len(self.params))])
+        # Towards a bound that x reaches, as a root reaches 0, the map itself bends the likelihood.
+        moved = [
+            coordinates.pull_back(x, self.gradient) for x in self.x + 1e-6 * np.eye(len(self.x))
+        ]
+        bends = np.where(coordinates.logs, 0, (self.score - np.diagonal(moved)) / 1e-6)
+        information = jacobian.T @ model.average_information(self.posterior) @ jacobian
+        return np.asarray(information + np.diag(np.maximum(bends, 0)))
+
+
+class ProfileLikelihood:
+    """The log-likelihood in the coordinates of the `free` entries of `params`.
+
+    With `profile`, the means, such as β, are no coordinates: each E-step solves for them exactly.
+    """
+
+    def __init__(
+        self,
+        model: ModelLikelihood[P, Q],
+        params: Array,
+        free: Array,
+        profile: bool = True,
+        stretched: bool = False,
+    ) -> None:
+        self.model: ModelLikelihood[Any, Any] = model
+        layout = model.spec.layout
+        self.layout: Layout[Any] = layout
+        self.profile, self.size, self.masks = profile, model.spec.count, layout.masks(free)
+        self.iterated = free.copy()
+        if profile:
+            self.iterated[layout.positions(*model.profiled)] = False
+        self._stretched = stretched
+        self.coordinates = Coordinates(layout, params, self.iterated, stretched)
+        self.start = self.coordinates.to_x(params)
+
+    def evaluate(self, x: Array) -> EStep | None:
+        """The E-step at x; None where the model is invalid or numerically out of reach."""
+        if not np.isfinite(x).all():
+            return None
+        params = self.coordinates.to_params(x)
+        if self.layout.violation(params):
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                point = self.at(x)
+        except (np.linalg.LinAlgError, InputError):
+            return None
+        return point if np.isfinite(point.llf) else None
+
+    def at(self, x: Array) -> EStep:
+        """The E-step at x, raising what goes wrong."""
+        params = self.coordinates.to_params(x)
+        if self.profile:
+            return EStep(self, x, *self.model.profile(params, self.masks))
+        return EStep(self, x, params, self.model.condition(self.layout.unflatten(params)))
+
+    def gain(self, start: EStep, end: EStep) -> float:
+        """How much better `end` is. Close by, an inexact score leads to its own root."""
+        change = end.llf - start.llf
+        if self.model.exact_score or abs(change) > _NEAR_GAIN:
+            return change
+        return float((start.score + end.score) @ (end.x - start.x) / 2)
+
+    def centre_on(self, point: EStep) -> None:
+        """Start each later solution for the profiled means from theirs at `point`."""
+        self.coordinates = Coordinates(self.layout, point.params, self.iterated, self._stretched)
+
+    def at_boundary(self, point: EStep) -> Array:
+        """Flags the parameters for which moving on towards their bound loses no likelihood."""
+        flags = np.zeros(len(point.x), bool)
+        for i in self.near_edge(point.x):
+            value = point.x[i]
+            outside = value / 10 if self.coordinates.roots[i] else value + 2 * np.sign(value)
+            further = self.evaluate(moved(point.x, i, outside))
+            flags[i] = further is None or further.llf > point.llf - _FLAT_LLF
+        everywhere = np.zeros(len(point.params), bool)
+        everywhere[self.iterated] = flags
+        return everywhere
+
+    def near_edge(self, x: Array) -> Array:
+        """The positions of the small variances, and of the logarithms that are far out."""
+        small = self.coordinates.roots & (np.abs(x) < self.coordinates.small_root)
+        return np.flatnonzero(small | (self.coordinates.logs & (np.abs(x) > _FAR_LOG)))
+
+
+def moved(x: Array, position: int, value: float) -> Array:
+    """A copy of x with one coordinate changed."""
+    other = x.copy()
+    other[position] = value
+    return other
