@@ -1,14 +1,17 @@
 """Checks that a model makes of its panel before fitting."""
 
+import re
+
 import numpy as np
 
 from pystem._arrays import Array
 from pystem.data.columns import listing
 from pystem.data.panel import Panel
-from pystem.errors import InputError
+from pystem.errors import InputError, require_memory
 
 _COLLINEAR = 1e-7
 _ROUNDING = 1e-13
+_COPIES = 5
 
 
 def check_full_rank(panel: Panel) -> None:
@@ -19,6 +22,11 @@ def check_full_rank(panel: Panel) -> None:
     names, observed = np.array(panel.exog_names), ~np.isnan(panel.endog)
     if not len(names):
         return
+    require_memory(
+        _COPIES * observed.sum() * len(names),
+        f"A regression of {observed.sum():,} values on {len(names):,} covariates",
+        "For an effect of each site or level, use the part Site or Group in place of a factor.",
+    )
     design = np.ascontiguousarray(panel.exog[observed].T)
     if design.shape[1] < len(names):
         raise InputError(
@@ -34,8 +42,18 @@ def check_full_rank(panel: Panel) -> None:
     if (involved := _dependent_columns(design / size[:, None])).any():
         raise InputError(
             f"The covariates {listing(names[involved])} are collinear where the response is "
-            "observed, so their coefficients cannot be told apart. Leave one of them out."
+            f"observed, so their coefficients cannot be told apart. {_remedy(names[involved])}"
         )
+
+
+def _remedy(collinear: Array) -> str:
+    """The columns of a cubic spline add up to 1, and none of them can be left out alone."""
+    for name in collinear:
+        if (spline := re.search(r"\b(cr|cc|cs)\(", name)) and "constraints" not in name:
+            return f"Give {spline[1]}() the argument constraints='center'."
+        if "include_intercept=True" in name:
+            return "Leave out the spline's include_intercept."
+    return "Leave one of them out."
 
 
 def _dependent_columns(columns: Array) -> Array:

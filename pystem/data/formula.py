@@ -1,7 +1,7 @@
 """Formulas: a coding of covariates that is learnt on one table and applied to others."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property
@@ -10,12 +10,13 @@ from typing import Any, TypeAlias
 import cloudpickle
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec, SimpleFormula
-from formulaic.parser.types import Term
+from formulaic import SimpleFormula
+from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from pystem._arrays import Array
 from pystem.data.columns import as_levels, listing, numbers, require_columns
+from pystem.data.formula_code import Code, Lag
 from pystem.data.formula_text import (
     PlainTerm,
     formula_errors,
@@ -23,12 +24,14 @@ from pystem.data.formula_text import (
     names_read,
     parse_sides,
     plain_terms,
+    refuse_r_function,
     split_offsets,
     with_dots_quoted,
 )
-from pystem.errors import InputError
+from pystem.errors import InputError, require_memory
 
 _CHUNK_ROWS = 2**17
+_CHUNK_VALUES = 2**22
 
 _Probe: TypeAlias = tuple[pd.DataFrame, Array]
 """A row of the training table, and its coded values."""
@@ -60,13 +63,18 @@ class FormulaDesign:
         The training data.
     context
         The caller's functions and variables. A column of the same name comes first.
+    literal
+        Whether to evaluate the terms without the corrections of `Code`. Only a stored fit that was
+        made so needs that.
 
     Attributes
     ----------
     names
         The names of the k design columns.
     variables, response_variables
-        The table's columns that each side needs.
+        The table's columns that each side needs. A lag is a column of its own, such as "lag(x)".
+    lags
+        The lags that the right side and the offset read, by name.
     response_name
         The left-hand side as written, or None.
     offset
@@ -78,18 +86,29 @@ class FormulaDesign:
     """
 
     def __init__(
-        self, formula: str, table: pd.DataFrame, context: Mapping[str, Any] | None = None
+        self,
+        formula: str,
+        table: pd.DataFrame,
+        context: Mapping[str, Any] | None = None,
+        literal: bool = False,
     ) -> None:
-        formula = with_dots_quoted(formula, table.columns)
+        columns = with_lagged(table.columns)
+        formula = with_dots_quoted(formula, columns)
         if screen := _SCREEN.get():
             screen(formula, table, context)
-        self.formula = formula
+        self.formula, self.literal = formula, literal
         left, right = parse_sides(formula)
         self.offset: FormulaDesign | None = None
         if left and not callable((context or {}).get("offset")):
             right, total = split_offsets(right)
-            self.offset = None if total is None else _offset(total, table, context)
+            self.offset = None if total is None else _offset(total, table, context, literal)
         self.context: dict[str, Any] = dict(self.offset.context) if self.offset else {}
+        self.lags = {} if literal else lags_read(formula, columns, context or {})
+        if absent := [name for name in self.lags if name not in table]:
+            raise InputError(
+                f"{absent[0]} can stand only on the right side of a model's own formula. "
+                "Elsewhere, compute it as a column."
+            )
         self.variables = self._resolve(right, table, context or {})
         self.response_variables = self._resolve(left, table, context or {}) if left else ()
         self.response_name = str(left[0].factors[0].expr) if left else None
@@ -103,7 +122,9 @@ class FormulaDesign:
         self._probes: list[_Probe] = []
         self._response_probes: list[_Probe] | None = None  # Until it is first evaluated.
         self._plain, self._plain_response = self._plain_terms(right), self._plain_terms(left)
-        self._spec, self._response_spec = right, left
+        self._code = Code(right, columns, self.context, self._text, literal)
+        self._response_code = Code(left or SimpleFormula([]), columns, self.context, (), literal)
+        self._spec, self._response_spec = self._code.side, self._response_code.side
         self._training_matrix: Array | None = None
         if self._plain is None:
             self.names = self._train()
@@ -117,10 +138,10 @@ class FormulaDesign:
                 f"No row has a value for all of {listing(self.variables)}. Fill them in, or "
                 "leave the empty column out of the formula."
             )
-        values, self._spec = self._evaluate(self._spec, rows)
+        values, self._spec = self._evaluate(self._code, self._spec, rows)
         self._training_matrix = _spread(values, complete)
         self._probes = _extreme_rows(self._spec, rows, values)
-        return tuple(str(name) for name in self._spec.column_names)
+        return tuple(self._code.as_written(str(name)) for name in self._spec.column_names)
 
     def training_matrix(self) -> Array:
         """The (rows, k) design of the training table. It is handed over, not kept."""
@@ -129,7 +150,7 @@ class FormulaDesign:
         matrix, self._training_matrix = self._training_matrix, None
         if matrix is None:
             rows, complete = self._complete_rows(self.training)
-            matrix = _spread(self._evaluate(self._spec, rows)[0], complete)
+            matrix = _spread(self._evaluate(self._code, self._spec, rows)[0], complete)
         return matrix
 
     def matrix(self, table: pd.DataFrame) -> Array:
@@ -139,14 +160,21 @@ class FormulaDesign:
             return _plain_matrix(self._plain, table)
         if not self.is_rowwise:
             raise self._needs_other_rows("A term")
+        require_memory(
+            len(table) * len(self.names),
+            f"A design of {len(table):,} rows and {len(self.names):,} columns",
+            "Use fewer rows at once, or factors with fewer levels.",
+        )
         matrix = np.full((len(table), len(self.names)), np.nan)
         table = pd.DataFrame(
             {name: self._as_trained(table[name]) for name in self.variables}, range(len(table))
         )
-        for start in range(0, len(table), _CHUNK_ROWS):
-            rows, complete = self._complete_rows(table.iloc[start : start + _CHUNK_ROWS])
+        size = min(_CHUNK_ROWS, 1 + _CHUNK_VALUES // max(len(self.names), 1))
+        for start in range(0, len(table), size):
+            rows, complete = self._complete_rows(table.iloc[start : start + size])
             if len(rows):
-                matrix[start : start + _CHUNK_ROWS][complete] = self._evaluate(self._spec, rows)[0]
+                values = self._evaluate(self._code, self._spec, rows)[0]
+                matrix[start : start + size][complete] = values
         return matrix
 
     def response(self, table: pd.DataFrame) -> Array:
@@ -154,22 +182,26 @@ class FormulaDesign:
         if table is not self.training:
             if self._response_probes is None:
                 self._evaluate_response(self.training)
-            if not self._gives_alone(self._response_spec, self._response_probes or []):
+            probes = self._response_probes or []
+            if not self._gives_alone(self._response_code, self._response_spec, probes):
                 raise self._needs_other_rows("The response")
         return self._evaluate_response(table)
 
     @cached_property
     def is_rowwise(self) -> bool:
         """Whether a row's design depends on that row alone, which `x - x.mean()` does not."""
-        return self._gives_alone(self._spec, self._probes)
+        return self._gives_alone(self._code, self._spec, self._probes)
 
     @property
     def terms(self) -> dict[str, list[int]]:
         """The design columns of each term, by its name."""
         if self._plain is not None:
             return {name: [i] for i, name in enumerate(self.names)}
-        spans = self._spec.term_indices.items()
-        return {str(term) if term.degree else "Intercept": list(own) for term, own in spans}
+        return {self._name(term): list(own) for term, own in self._spec.term_indices.items()}
+
+    def _name(self, term: Term) -> str:
+        written = [Factor(self._code.as_written(factor.expr)) for factor in term.factors]
+        return str(Term(written)) if term.degree else "Intercept"
 
     @property
     def codings(self) -> dict[str, tuple[list[Any], Array]]:
@@ -178,14 +210,15 @@ class FormulaDesign:
         for factor, state in (
             {} if self._plain is not None else self._spec.factor_contrasts
         ).items():
-            if columns := self.terms.get(str(Term([factor]))):
+            if columns := self.terms.get(name := self._name(Term([factor]))):
                 coding = state.get_coding_matrix(reduced_rank=len(columns) < len(state.levels))
-                codings[str(Term([factor]))] = list(state.levels), np.asarray(coding, float)
+                codings[name] = list(state.levels), np.asarray(coding, float)
         return codings
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Functions go by value, since a new process cannot import a lambda or a script's function.
-        return _unpickle, (self.formula, self.training, cloudpickle.dumps(self.context))
+        context = cloudpickle.dumps(self.context)
+        return _unpickle, (self.formula, self.training, context, self.literal)
 
     @cached_property
     def _levels(self) -> dict[str, Any]:
@@ -208,11 +241,11 @@ class FormulaDesign:
             )
         return pd.array(values.to_numpy(dtype=object), dtype="boolean")
 
-    def _gives_alone(self, spec: Any, probes: list[_Probe]) -> bool:
+    def _gives_alone(self, code: Code, spec: Any, probes: list[_Probe]) -> bool:
         """Whether each of these rows, without the others, is coded as it was among them."""
         for row, expected in probes:
             try:
-                found = self._evaluate(spec, row)[0]
+                found = self._evaluate(code, spec, row)[0]
             except InputError:
                 return False
             if found.shape != expected.shape or not np.allclose(found, expected, 1e-9, 1e-12, True):
@@ -230,21 +263,23 @@ class FormulaDesign:
         self, side: SimpleFormula, table: pd.DataFrame, context: Mapping[str, Any]
     ) -> tuple[str, ...]:
         """The columns that a side uses. What it takes from the context is kept."""
-        columns = []
+        columns, known = [], with_lagged(table.columns)
+        code = Code(side, known, context, literal=not self.lags)
         for name, may_be_code in names_read(side).items():
-            if name in table.columns:
-                columns.append(name)
+            if name in table.columns or name in {lag.column for lag in code.lags.values()}:
+                columns += [name] if name in code.unlagged or not code.lags else []
             elif name in context and self._may_mean(name, context[name], may_be_code):
                 if context[name] is not TRANSFORMS.get(name):
                     self.context[name] = context[name]
             elif not (may_be_code and is_built_in(name)):
+                refuse_r_function(name, self.formula)
                 if name.partition(".")[0] in table.columns:
                     raise InputError(
                         f"The table has no column {name!r}. For code, write I({name})."
                     )
                 columns.append(name)
         require_columns(table, columns, f"the formula {self.formula!r}")
-        return tuple(columns)
+        return tuple(dict.fromkeys([*columns, *code.lags]))
 
     def _may_mean(self, name: str, value: Any, in_code: bool) -> bool:
         """A function is no term by itself, and the caller's variable C is not the C of C(kind)."""
@@ -286,26 +321,45 @@ class FormulaDesign:
         rows = pd.DataFrame(
             {name: column[complete] for name, column in columns.items()}, range(complete.sum())
         )
-        values, self._response_spec = self._evaluate(self._response_spec, rows)
+        values, self._response_spec = self._evaluate(self._response_code, self._response_spec, rows)
         if values.shape[1] != 1:
             raise InputError(f"The response {self.response_name!r} must be one numeric column.")
         if self._response_probes is None:
             self._response_probes = _extreme_rows(self._response_spec, rows, values)
         return _spread(values, complete)[:, 0]
 
-    def _evaluate(self, spec: Any, rows: pd.DataFrame) -> tuple[Array, Any]:
+    def _evaluate(self, code: Code, spec: Any, rows: pd.DataFrame) -> tuple[Array, Any]:
         with formula_errors(self.formula):
-            if isinstance(spec, SimpleFormula):
-                spec = ModelSpec(spec, na_action="ignore", output="numpy")
-            result = spec.get_model_matrix(rows, context=self.context)
+            result = code.evaluate(spec, rows, self.context)
             values = np.asarray(result)
             if values.dtype.kind in "mMc":
                 raise TypeError("dates are not numbers; use a part of them, as in I(date.dt.month)")
             return values.astype(float, copy=False), result.model_spec
 
 
-def _offset(total: str, table: pd.DataFrame, context: Mapping[str, Any] | None) -> FormulaDesign:
-    design = FormulaDesign(total, table, context)
+def lags_read(formula: str, columns: Collection[Any], context: Mapping[str, Any]) -> dict[str, Lag]:
+    """The lags of these columns that a formula reads, by the names that a table gives them."""
+    if not re.search(r"\blag\s*\(", formula):
+        return {}
+    left, right = parse_sides(with_dots_quoted(formula, columns))
+    if left and Code(left, columns, context).lags:
+        raise InputError(
+            f"The response of {formula!r} has a lag. For a change since the last step, put "
+            "offset(lag(y)) on the right side, or compute the change as a column."
+        )
+    return Code(right, columns, context).lags
+
+
+def with_lagged(columns: Collection[Any]) -> set[Any]:
+    """A table's columns, and those of which it may have only a lag."""
+    lagged = (re.fullmatch(r"lag\((.*?)(, -?\d+)?\)", str(name)) for name in columns)
+    return {*columns, *(found[1] for found in lagged if found)}
+
+
+def _offset(
+    total: str, table: pd.DataFrame, context: Mapping[str, Any] | None, literal: bool
+) -> FormulaDesign:
+    design = FormulaDesign(total, table, context, literal)
     if len(design.names) != 1 or not design.is_rowwise:
         raise InputError(
             f"The offset {total[6:-1]} must be one number for each row, made from that row alone. "
@@ -387,7 +441,7 @@ def _formulaic_column(column: pd.Series, text: bool) -> Any:
     if text:
         return pd.Series(column.to_numpy(dtype=object), dtype=object)
     if column.dtype.kind in "biu":
-        # Narrow integers would wrap round in I(x**2).
+        # Narrow integers would wrap round even in a sum.
         return column.to_numpy(dtype=bool if column.dtype.kind == "b" else np.int64)
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
         return column.array
@@ -402,5 +456,7 @@ def _spread(values: Array, complete: Array) -> Array:
     return spread
 
 
-def _unpickle(formula: str, training: pd.DataFrame, context: bytes) -> FormulaDesign:
-    return FormulaDesign(formula, training, cloudpickle.loads(context))
+def _unpickle(
+    formula: str, training: pd.DataFrame, context: bytes, literal: bool = False
+) -> FormulaDesign:
+    return FormulaDesign(formula, training, cloudpickle.loads(context), literal)

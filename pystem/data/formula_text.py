@@ -18,12 +18,24 @@ from formulaic.transforms import TRANSFORMS
 
 from pystem.errors import InputError
 
-_QUOTED = re.compile(r"`([^`]*)`|\bQ\(\s*(?:'([^']*)'|\"([^\"]*)\")\s*\)")
+QUOTED = re.compile(r"`([^`]*)`|\bQ\(\s*(?:'([^']*)'|\"([^\"]*)\")\s*\)")
 _NUMPY_CALL = re.compile(r"np\.(log|log1p|log2|log10|sqrt|cbrt|exp|abs)\(([A-Za-z_]\w*)\)")
 
 _DOTTED = re.compile(
     r"""`[^`]*`|'[^']*'|"[^"]*"|[({]|[)}]|(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.]|\s*\()"""
 )
+_RANDOM_EFFECT = re.compile(r"(?<![\w)\]])\(([^()|]*)\|\|?([^()|]*)\)")
+_FROM_R = {
+    **dict.fromkeys(("factor", "as.factor", "as.character", "ordered"), "C(x)"),
+    **dict.fromkeys(("as.numeric", "as.double", "as.integer"), "I(x.astype(float))"),
+    **{name: f"np.{name}(x)" for name in ("sqrt", "log1p", "sin", "cos", "tan", "floor")},
+    "relevel": "C(x, contr.treatment('level'))",
+    "ns": "cr(x, df=4, constraints='center')",
+    "ifelse": "np.where(test, yes, no)",
+    "pmin": "np.minimum(a, b)",
+    "pmax": "np.maximum(a, b)",
+    "cbind": "the successes alone as the response, and name the column of trials in trials=",
+}
 
 
 class PlainTerm(NamedTuple):
@@ -48,6 +60,8 @@ def formula_errors(formula: str) -> Iterator[None]:
                     f"The data have the level(s) {unseen[:200]} of a factor in {formula!r}, "
                     "which the fit has not seen and has no coefficient for. Use a known level."
                 ) from error
+            if isinstance(error, InputError):
+                raise
             reason = str(error).partition("\n")[0]
             raise InputError(f"The formula {formula!r} cannot be used: {reason}") from error
 
@@ -88,11 +102,13 @@ def parse_sides(formula: str) -> tuple[Any, SimpleFormula]:
     """The left side (or None) and the right side."""
     if not isinstance(formula, str):
         raise InputError(f"formula must be text such as 'y ~ x', not {type(formula).__name__}.")
-    if re.search(r"(^|[~+])\s*\.\s*($|[+-])", _QUOTED.sub("", formula)):
+    if re.search(r"(^|[~+])\s*\.\s*($|[+-])", QUOTED.sub("", formula)):
         raise InputError(
             f"In {formula!r}, '.' would take in the site, the time and the coordinates. Name the "
             "covariates, as in 'y ~ a + b'."
         )
+    _refuse_random_effects(formula)
+    refuse_r_function("as", formula)  # Python cannot parse it.
     with formula_errors(formula):
         parsed = _parsed(formula)
     if isinstance(parsed, SimpleFormula):
@@ -105,6 +121,29 @@ def parse_sides(formula: str) -> tuple[Any, SimpleFormula]:
             "'y ~ a + b'. Put arithmetic on the response inside I(...)."
         )
     return left, right
+
+
+def _refuse_random_effects(formula: str) -> None:
+    """lme4's (1 | group) and (x | group) are parts here. Within a call, | is Python's or."""
+    for term in _RANDOM_EFFECT.finditer(formula):
+        before = QUOTED.sub("", formula[: term.start()])
+        if before.count("(") + before.count("{") != before.count(")") + before.count("}"):
+            continue
+        slopes = [each.strip() for each in term[1].split("+") if each.strip() not in ("0", "1")]
+        group = term[2].strip().strip("`")
+        parts = [] if re.match(r"\s*0", term[1]) else [f"Group({group!r})"]
+        parts += [f"Group({group!r}, by={slope!r})" for slope in slopes]
+        raise InputError(
+            f"{term[0]} is R's way to write a random effect. Leave it out of the formula, and add "
+            f"{' and '.join(parts)} to the parts of a SpaceTimeModel."
+        )
+
+
+def refuse_r_function(name: str, formula: str) -> None:
+    """Name the counterpart of a function of R's, if the formula calls one by this name."""
+    for call in re.finditer(rf"(?<![\w.])({re.escape(name)}(?:\.\w+)?)\s*\(", formula):
+        if call[1] in _FROM_R:
+            raise InputError(f"In {formula!r}, {call[1]}() is R's. Write {_FROM_R[call[1]]}.")
 
 
 @lru_cache(maxsize=32)
@@ -124,9 +163,9 @@ def names_read(side: SimpleFormula) -> dict[str, bool]:
         if factor.eval_method.value == "lookup":
             names[factor.expr] = False
         elif factor.eval_method.value == "python":
-            names.update({"".join(groups): False for groups in _QUOTED.findall(factor.expr)})
+            names.update({"".join(groups): False for groups in QUOTED.findall(factor.expr)})
             with formula_errors(factor.expr):
-                nodes = list(ast.walk(ast.parse(_QUOTED.sub("(0)", factor.expr).strip())))
+                nodes = list(ast.walk(ast.parse(QUOTED.sub("(0)", factor.expr).strip())))
             _refuse_caret_as_power(nodes, factor.expr)
             found = [node for node in nodes if isinstance(node, ast.Name)]
             local = {node.id for node in found if isinstance(node.ctx, ast.Store)}

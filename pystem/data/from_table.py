@@ -18,13 +18,15 @@ from pystem.data.columns import (
     numbers,
     require_columns,
 )
-from pystem.data.formula import FormulaDesign
+from pystem.data.formula import FormulaDesign, lags_read
+from pystem.data.formula_code import Lag
 from pystem.data.formula_text import columns_read
+from pystem.data.lags import taken, with_lags
 from pystem.data.missing_codes import warn_of_codes
 from pystem.data.panel import Panel
 from pystem.data.time_axis import TimeAxis
 from pystem.data.time_values import as_times
-from pystem.errors import InputError
+from pystem.errors import InputError, warn
 
 SAME_PLACE = 1e-9
 """Coordinates that differ by less than this share of their size differ by rounding alone."""
@@ -42,6 +44,8 @@ def panel_from_table(
     extras: Mapping[str, str] | None = None,
     keep: Iterable[str] = (),
     offsets: bool = False,
+    subset: Array | None = None,
+    missing: str = "raise",
 ) -> Panel:
     """Arrange a table with one row per site and time, in any order and with any gaps.
 
@@ -65,6 +69,8 @@ def panel_from_table(
         Further columns to keep as they are, for `Panel.cell_table`.
     offsets
         Whether the model can use the formula's `offset(...)` terms.
+    subset, missing
+        See `row_options`.
     """
     extra_columns, keep = dict(extras or {}), list(keep)
     if not isinstance(site, str | int | None):
@@ -79,6 +85,9 @@ def panel_from_table(
     named = [site, time, *extra_columns.values(), *in_formula, *keep]
     needed = [name for name in named if name is not None]
     table, coord_names, distance, crs = _located(data, _names(coords), needed)
+    table = table if subset is None else _chosen(table, subset)
+    if missing == "drop":
+        table = table.dropna(subset=[name for name in (site, time) if name in table.columns])
     if site is None:
         if not coord_names:
             raise InputError(
@@ -95,6 +104,8 @@ def panel_from_table(
     t = times.positions(labels)
     table = table.copy(deep=False)
     table[time] = times.labels(np.arange(len(times))).array.take(t)
+    if lags := lags_read(formula, table.columns, context or {}):
+        table = _with_own_lags(table, lags, times, t, i, time)
     design = FormulaDesign(formula, table, context)
     if design.response_name is None:
         raise InputError(f"The formula {formula!r} has no response. Write it as 'y ~ {formula}'.")
@@ -105,11 +116,13 @@ def panel_from_table(
                 "offset from the response inside I(...), or give a Poisson FieldModel an exposure."
             )
         keep += design.offset.variables
-    keep = list(dict.fromkeys(keep))
+    if lags:  # Later data may supply a lag, and the cell is then coded from these.
+        keep += [*design.variables, *design.response_variables, *(c for c, _ in lags.values())]
+    keep = [name for name in dict.fromkeys(keep) if name not in lags]
     require_columns(table, keep, "the model")
 
     places = site_coordinates(table, coord_names, sites, i) if coord_names else None
-    others = table.drop(columns=[site, time])
+    others = table.drop(columns=[site, time, *lags])
     site_table = constant_within(others, i, len(sites)).set_axis(sites)
     in_use = [name for name in dict.fromkeys([*design.variables, *keep]) if name in others]
     if len(table) == len(sites) and len(times) > 1:
@@ -143,12 +156,59 @@ def panel_from_table(
     panel = outline.blank(times)
     require_distinct_cells(panel, t, i)
     place_response(panel, design.training, t, i)
+    if missing == "drop":
+        read = [*design.training, *extra_columns.values()]
+        lacking = table[read].isna().any(axis=1).to_numpy()
+        panel.endog[t[lacking], i[lacking]] = np.nan
     panel = with_covariates(panel, table, design.training_matrix(), t, i)
     place_extras(panel, table, t, i)
     if varying := panel.unknowable(in_use):
         panel = replace(panel, time_table=_constant_within_times(table[varying], t, len(times)))
     panel.fill_known()
     return panel
+
+
+def row_options(data: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Take statsmodels' `subset` and `missing` out of `options`, as `panel_from_table` wants them.
+
+    `subset` is a flag for each row of `data`, or labels of its index; it is returned as flags.
+    With `missing="drop"`, a row that lacks a covariate is a gap, and not an error.
+    """
+    subset, missing = options.pop("subset", None), options.pop("missing", "raise")
+    if not isinstance(missing, str) or missing not in ("raise", "none", "drop"):
+        raise InputError(f'missing must be "raise", "none" or "drop"; got {missing!r:.60}.')
+    if subset is not None:
+        table = data if isinstance(data, pd.DataFrame) else as_table(data, "data")
+        rows = pd.Series(np.arange(len(table)), table.index)
+        try:
+            chosen = rows.loc[subset(table) if callable(subset) else subset]
+        except (LookupError, TypeError, ValueError, pd.errors.IndexingError) as error:
+            raise InputError(
+                f"subset must be True or False for each of the {len(rows):,} rows, or labels of "
+                f"the table's index ({error!s:.120})."
+            ) from None
+        subset = np.isin(rows, chosen)
+    return {"subset": subset, "missing": missing}
+
+
+def _chosen(table: pd.DataFrame, subset: Array) -> pd.DataFrame:
+    if len(subset) != len(table):
+        raise InputError("subset needs a table with rows. Select from these data before the call.")
+    return table[subset]
+
+
+def _with_own_lags(
+    table: pd.DataFrame, lags: dict[str, Lag], times: TimeAxis, t: Array, i: Array, time: str
+) -> pd.DataFrame:
+    """The table with its lags. A column that follows the time needs no earlier row at the site."""
+
+    def by_time(column: str, at: Array) -> pd.Series | None:
+        if column == time:
+            return pd.Series(times.labels(at))
+        known = _constant_within_times(table[[column]], t, len(times))
+        return taken(known[column], known.index.get_indexer(at)) if column in known else None
+
+    return with_lags(table, lags, t, i, by_time)
 
 
 def _is_variable(name: str, context: Mapping[str, Any]) -> bool:
@@ -288,19 +348,38 @@ def place_response(panel: Panel, table: pd.DataFrame, t: Array, i: Array) -> Non
 def with_covariates(panel: Panel, table: pd.DataFrame, matrix: Array, t: Array, i: Array) -> Panel:
     """A panel under construction, which has its responses, with the rows' design and columns."""
     assert panel.design is not None
+    _blank_without_lags(panel, table, t, i)
     observed = ~np.isnan(panel.endog[t, i])
     panel.exog[t, i] = _usable(panel, panel.design, table, matrix, observed, t, i)
     if (offset := panel.design.offset) is not None:
         _usable(panel, offset, table, offset.matrix(table), observed, t, i)
     names = [*panel.design.response_variables, *panel.design.variables, *panel.kept]
-    for name in table.columns.intersection(names).difference([panel.site_name, panel.time_name]):
+    known = [panel.site_name, panel.time_name, *panel.lags]
+    for name in table.columns.intersection(names).difference(known):
         if table[name].dtype.kind in "iuf" and name not in panel.coord_names:
             where = lambda row: panel.describe_cell(t[row], i[row])  # noqa: E731
             warn_of_codes(numbers(table[name]), name, where, table.attrs.get("valid", ()))
     if not len(panel.kept.columns):
         return panel
     kept = table.reindex(columns=panel.kept.columns).set_axis(t * len(panel.sites) + i)
+    if len(earlier := panel.kept[~panel.kept.index.isin(kept.index)]):
+        kept = pd.concat([earlier, kept.dropna(axis=1, how="all")])
     return replace(panel, kept=kept.sort_index())
+
+
+def _blank_without_lags(panel: Panel, table: pd.DataFrame, t: Array, i: Array) -> None:
+    """Make a gap of each response whose lag is unknown. At the record's ends that is no news."""
+    for name, lag in panel.lags.items():
+        lacking = table[name].isna().to_numpy() & ~np.isnan(panel.endog[t, i])
+        panel.endog[t[lacking], i[lacking]] = np.nan
+        at_start = (t < lag.steps) & (not len(panel.kept))
+        if (lost := lacking & ~at_start & (t - lag.steps < len(panel.times))).any():
+            row = _earliest(lost, t, i)
+            warn(
+                f"{lost.sum():,} observed value(s) count as gaps, because {name} is unknown there; "
+                f"the first is {panel.describe_cell(t[row], i[row])}. To use them, give "
+                f"{lag.column!r} in the rows that are absent or lack it."
+            )
 
 
 def _usable(

@@ -69,7 +69,8 @@ def like(
         if exog is not None:
             raise InputError("A long table holds its own covariates. Leave exog out.")
         require_columns(table, [panel.site_name, panel.time_name], "the new data")
-        new = panel.blank(_axis(panel, table[panel.time_name], earliest))
+        times = _axis(panel, table[panel.time_name], earliest)
+        new = panel.continued(times) if follows else panel.blank(times)
         table, t, i = _cells(new, table)
         place_response(new, table, t, i)
         new, rows = _with_rows(new, table, t, i), np.arange(len(new.times))
@@ -92,7 +93,7 @@ def with_future(
     """
     if not (steps := as_count(steps, "steps", least=0)):
         return panel
-    new = panel.blank(panel.times.window(len(panel.times), len(panel.times) + steps))
+    new = panel.continued(panel.times.window(len(panel.times), len(panel.times) + steps))
     new = _with_extras(_with_exog(new, exog, np.arange(steps)), extras or {}, np.arange(steps))
     new.fill_known()
     _require_covariates(new, np.ones(new.endog.shape, dtype=bool), "A forecast needs")
@@ -182,7 +183,7 @@ def _from_wide(panel: Panel, data: Any, earliest: int | None) -> tuple[Panel, Ar
     else:
         times = _axis(panel, labels, earliest)
         rows = row_positions(times, labels)
-    new = panel.blank(times)
+    new = panel.blank(times) if earliest is None else panel.continued(times)
     new.endog[rows] = values
     return new, rows
 
@@ -209,10 +210,13 @@ def _with_rows(panel: Panel, table: pd.DataFrame, t: Array, i: Array) -> Panel:
             if name in table.columns:
                 panel.exog[t, i, j] = numbers(table[name])
     else:
-        table = panel.supply(table, t, i, [*panel.variables, *panel.kept])
+        table = panel.supply(table, t, i, [*panel.variables, *panel.kept, *panel.lags])
         panel = with_covariates(panel, table, panel.design.matrix(table), t, i)
         by_time = constant_within(table[list(panel.time_table)], t, len(panel.times))
-        panel = replace(panel, time_table=by_time)
+        earlier = panel.time_table[panel.time_table.index < 0]
+        panel = replace(
+            panel, time_table=pd.concat([earlier, by_time]) if len(earlier) else by_time
+        )
     given = [name for name in panel.site_table if name in table and name not in panel.coord_names]
     return _without_changed(panel, {name: table[name].to_numpy() for name in given}, i)
 
@@ -289,6 +293,8 @@ def _require_covariates(panel: Panel, cells: Array, need: str) -> None:
         table = panel.supply(pd.DataFrame(index=range(len(t))), t, i)
         panel.design.matrix(table)  # Raises, with the reason, if the coding does not reach them.
         names = [name for name in table.columns if table[name].isna().any()]
+        first = [name for name in names if pd.isna(table[name].iloc[0])]
+        panel.require_lags(first, f"{need}, at {panel.describe_cell(t[0], i[0])},")
     raise InputError(
         f"{need} {listing(names or panel.exog_names)} at {panel.describe_cell(t[0], i[0])} "
         f"({len(t)} cell(s) in all). Pass exog: a table with the columns {panel.site_name!r}, "

@@ -11,6 +11,7 @@ import pandas as pd
 from pystem._arrays import Array, as_floats
 from pystem.data import ecosystem
 from pystem.data.columns import (
+    as_levels,
     as_table,
     finite_columns,
     listing,
@@ -18,6 +19,8 @@ from pystem.data.columns import (
     require_columns,
 )
 from pystem.data.formula import FormulaDesign
+from pystem.data.formula_code import Lag
+from pystem.data.lags import first_known, taken, with_lags
 from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError, require_memory
 
@@ -46,7 +49,8 @@ class Panel:
     time_table
         Indexed by position in `times`: the other columns in use that are constant within each time.
     kept
-        Indexed by cell, `t * n + i`: further columns of the data's rows, uncoded.
+        Indexed by cell, `t * n + i`: further columns of the data's rows, uncoded. With lags in
+        the formula, it and `time_table` also hold the times before the first that those reach.
     labelled
         Whether the data came as pandas objects, so that results should too.
     extras
@@ -79,6 +83,11 @@ class Panel:
     def variables(self) -> tuple[str, ...]:
         """The columns from which the covariates are made."""
         return self.exog_names if self.design is None else self.design.variables
+
+    @property
+    def lags(self) -> dict[str, Lag]:
+        """The lags that the formula reads, by the names of their columns."""
+        return {} if self.design is None else self.design.lags
 
     @cached_property
     def offset(self) -> Array:
@@ -142,18 +151,28 @@ class Panel:
 
         Times beyond the data have no response, and the covariates that can be known.
         """
-        n = len(self.sites)
-        panel = replace(
-            self.blank(self.times.window(start, stop)),
-            time_table=_rows_from(self.time_table, start, stop),
-            kept=_rows_from(self.kept, start * n, stop * n),
-        )
+        panel = self._blank_window(start, stop)
         first, last = max(start, 0), max(min(stop, len(self.times)), start, 0)
         for source, target in zip(_arrays(self), _arrays(panel), strict=True):
             target[first - start : last - start] = source[first:last]
         if start < 0 or stop > len(self.times):
             panel.fill_known()
         return panel
+
+    def continued(self, times: TimeAxis) -> "Panel":
+        """A blank panel for further data at these times, which remembers what its lags need."""
+        if not self.lags:
+            return self.blank(times)
+        start = int(self.times.positions(times.labels(0))[0])
+        return self._blank_window(start, start + len(times))
+
+    def _blank_window(self, start: int, stop: int) -> "Panel":
+        n, memory = len(self.sites), max([0, *(lag.steps for lag in self.lags.values())])
+        return replace(
+            self.blank(self.times.window(start, stop)),
+            time_table=_rows_from(self.time_table, start, stop, memory),
+            kept=_rows_from(self.kept, start * n, stop * n, memory * n),
+        )
 
     def concat(self, later: "Panel", *, overlap: bool = False) -> "Panel":
         """This panel and then a later one on the same sites; the times between are blank.
@@ -181,9 +200,14 @@ class Panel:
             old = target[start:stop]
             old[taken] = source[taken]
             np.copyto(old, source, where=np.isnan(old))
-        cells = later.kept.index.to_numpy(dtype=np.int64)
-        kept = later.kept[taken.ravel()[cells] | ~np.isin(cells + start * n, self.kept.index)]
-        return replace(joined, kept=_merged(self.kept, _rows_from(kept, -start * n, stop * n)))
+        kept = later.kept[later.kept.index >= 0]
+        cells = kept.index.to_numpy(dtype=np.int64)
+        if not self.lags:  # With lags, a row whose response is a gap may still revise a covariate.
+            kept = kept[taken.ravel()[cells] | ~np.isin(cells + start * n, self.kept.index)]
+        joined = replace(joined, kept=_merged(self.kept, _rows_from(kept, -start * n, stop * n)))
+        if self.lags:
+            _renew_lags(joined, np.isnan(_regression(self.window(0, len(joined.times)))))
+        return joined
 
     def require_later(self, position: int, *, overlap: bool = False) -> None:
         """Refuse new data that start within the panel; with `overlap`, before its first time."""
@@ -243,7 +267,7 @@ class Panel:
 
     def unknowable(self, names: Iterable[str] | None = None) -> list[str]:
         """Which of these columns, by default the covariates', a cell without a row must lack."""
-        known = {self.site_name, self.time_name, *self.site_table, *self.time_table}
+        known = {self.site_name, self.time_name, *self.site_table, *self.time_table, *self.lags}
         return [name for name in (self.variables if names is None else names) if name not in known]
 
     def varies_in_time(self, names: Iterable[str]) -> bool:
@@ -271,8 +295,11 @@ class Panel:
         The default `names` are the covariates'. For new places `i` is None, and only what depends
         on time alone can be added.
         """
-        known = {}
-        for name in self.variables if names is None else names:
+        known, names = {}, list(self.variables if names is None else names)
+        if lags := {name: lag for name, lag in self.lags.items() if name in names}:
+            place = self._place_numbers(table) if i is None else i
+            table = with_lags(table, lags, t, place, lambda c, at: self._remembered(c, at, place))
+        for name in names:
             if name == self.time_name:
                 known[name] = self.times.labels(t).array
             elif name == self.site_name and i is not None:
@@ -285,6 +312,32 @@ class Panel:
                 rows = self.time_table.index.get_indexer(t)
                 known[name] = self.time_table[name].array.take(rows, allow_fill=True)
         return table.assign(**known) if known else table
+
+    def _remembered(self, column: str, t: Array, place: Array) -> pd.Series:
+        """A column at times that may precede the first. Places from n on are not our sites."""
+        n, found = len(self.sites), []
+        if column == self.time_name:
+            return pd.Series(self.times.labels(t))
+        if column in self.kept:
+            rows = np.where(place < n, self.kept.index.get_indexer(t * n + place), -1)
+            found.append(taken(self.kept[column], rows))
+        if column in self.time_table:
+            found.append(taken(self.time_table[column], self.time_table.index.get_indexer(t)))
+        return first_known([*found], len(t))
+
+    def _place_numbers(self, table: pd.DataFrame) -> Array:
+        """Each row's site, by name or else by position; and from n on, a number for each other."""
+        keys = [name for name in (self.site_name, *self.coord_names) if name in table]
+        own = np.full(len(table), -1)
+        if self.site_name in table:
+            own = self.sites.get_indexer(as_levels(pd.Index(table[self.site_name]), self.sites))
+        elif keys and self.coords is not None:
+            places = pd.MultiIndex.from_arrays(self.coords.T)
+            alone = np.flatnonzero(~places.duplicated(keep=False))
+            at = places[alone].get_indexer(pd.MultiIndex.from_frame(table[keys]))
+            own = np.append(alone, -1)[at]
+        other = table.groupby(keys, dropna=False).ngroup().to_numpy() if keys else 0
+        return np.where(own < 0, len(self.sites) + other, own)
 
     def fill_known(self) -> None:
         """Fill, in a panel under construction, the blank covariates and extras that are known."""
@@ -361,6 +414,7 @@ class Panel:
         if (bad := ~np.isfinite(matrix).all(axis=1)).any():
             row = int(bad.argmax())
             absent = [name for name in coding.variables if pd.isna(table[name].iloc[row])]
+            self.require_lags(absent, f"Row {table.index[row]} of newdata needs")
             names = absent or np.array(coding.names)[~np.isfinite(matrix[row])]
             time = self.times.describe(np.broadcast_to(positions, len(table))[row])
             raise InputError(
@@ -370,14 +424,43 @@ class Panel:
             )
         return matrix
 
+    def require_lags(self, unknown: Iterable[str], need: str) -> None:
+        """Refuse, with the remedy, if one of these unknown columns is a lag."""
+        for name in (name for name in unknown if name in self.lags):
+            column, steps = self.lags[name]
+            raise InputError(
+                f"{need} {name}, but {column!r} is unknown there {abs(steps)} step(s) "
+                f"{'earlier' if steps > 0 else 'later'}. Give a table with {self.time_name!r} that "
+                f"has {column!r} at that time too, or a column {name!r}."
+            )
+
+
+def _regression(panel: Panel) -> Array:
+    """A sum that is NaN in the cells, (T, n), whose covariates or offset are unknown."""
+    return np.asarray(panel.exog.sum(axis=2) + panel.offset)
+
+
+def _renew_lags(panel: Panel, was_unknown: Array) -> None:
+    """Code the cells again, since a new or revised row is the lag of others.
+
+    A response that was a gap only for want of its lag comes back.
+    """
+    assert panel.design is not None
+    cells = panel.cell_table([*dict.fromkeys(panel.variables + panel.design.response_variables)])
+    matrix = panel.design.matrix(cells).reshape(panel.exog.shape)
+    known = np.isfinite(matrix).all(axis=2)
+    panel.exog[known] = matrix[known]
+    back = was_unknown & np.isnan(panel.endog) & ~np.isnan(_regression(panel))
+    panel.endog[back] = panel.design.response(cells[back.ravel()])
+
 
 def _arrays(panel: Panel) -> list[Array]:
     return [panel.endog, panel.exog, *panel.extras.values()]
 
 
-def _rows_from(table: pd.DataFrame, start: int, stop: int) -> pd.DataFrame:
-    """The rows numbered from `start` up to `stop`, numbered afresh so that `start` is 0."""
-    rows = table[(table.index >= start) & (table.index < stop)]
+def _rows_from(table: pd.DataFrame, start: int, stop: int, before: int = 0) -> pd.DataFrame:
+    """The rows numbered from `start - before` up to `stop`, numbered so that `start` is 0."""
+    rows = table[(table.index >= start - before) & (table.index < stop)]
     return rows.set_axis(rows.index - start)
 
 

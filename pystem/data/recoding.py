@@ -35,12 +35,13 @@ def training_rows(panel: Panel) -> Array:
 
 def without(panel: Panel, rows: Array, hidden: Array, wanted: Array) -> Training:
     """The panel less its `hidden` cells, coded by the others. The `wanted` keep covariates."""
+    hidden = hidden | _lags_of_hidden(panel, hidden, wanted)
     blanked = panel.with_endog(np.where(hidden, np.nan, panel.endog))
     kept = (rows >= 0) & ~hidden
     if panel.design is None or (rows[hidden] < 0).all() or not kept.any():
         return Training(blanked)
     old = panel.design
-    design = FormulaDesign(old.formula, old.training.iloc[rows[kept]], old.context)
+    design = FormulaDesign(old.formula, old.training.iloc[rows[kept]], old.context, old.literal)
     response, matrix = design.response(design.training), design.training_matrix()
     same_covariates = _same(matrix, panel.exog[kept])
     if same_covariates and _same(response, panel.endog[kept]):
@@ -58,6 +59,24 @@ def without(panel: Panel, rows: Array, hidden: Array, wanted: Array) -> Training
         exog[kept], exog[wanted] = matrix, _held_out(design, old.training.iloc[rows[wanted]])
         recoded = replace(recoded, exog=exog, exog_names=design.names)
     return Training(recoded, *_line(response, panel.endog[kept], panel.response_name))
+
+
+def _lags_of_hidden(panel: Panel, hidden: Array, wanted: Array) -> Array:
+    """Flags the cells, (T, n), that have a held-out response among their covariates."""
+    flags = np.zeros_like(hidden)
+    for name, (column, steps) in panel.lags.items():
+        if panel.design is None or column not in panel.design.response_variables:
+            continue
+        flags |= (
+            pd.DataFrame(hidden & ~np.isnan(panel.endog)).shift(steps, fill_value=False).to_numpy()
+        )
+        if (flags & wanted).any():
+            raise InputError(
+                f"The covariate {name} of a held-out value is held out too, so it would leak into "
+                f"the prediction. Score forecasts of at most {steps} step(s), or let a part with a "
+                "memory take the place of the lag."
+            )
+    return flags
 
 
 def relearnt_loadings(name: str, loadings: Loadings, panel: Panel | None) -> dict[str, Loadings]:

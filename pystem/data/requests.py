@@ -1,14 +1,14 @@
 """What a call to `krige` asks for, cut into chunks whose size never grows with the grid."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.data.columns import finite_columns, match_columns
+from pystem.data.columns import finite_columns, listing, match_columns
 from pystem.data.panel import Panel
 from pystem.data.places import Places
 from pystem.errors import InputError, require_memory, warn
@@ -93,6 +93,12 @@ class Request:
         positions = panel.times.select(places.table[panel.time_name] if paired else times)
         if times is None and not paired:
             positions = np.setdiff1d(positions, _times_without_level(panel))
+        if panel.lags and paired:
+            places, positions = _with_lags(places, positions, panel)
+        elif panel.lags and times is None:
+            steps = [lag.steps for lag in panel.lags.values()]
+            positions = positions[positions >= max(steps)]
+            positions = positions[positions < len(panel.times) + min(steps)]
         request = cls(places, positions, paired)
         require_memory(
             _FLOATS_PER_ROW * request.size,
@@ -142,6 +148,23 @@ class Request:
                 codes, values = pd.factorize(column, use_na_sentinel=False)
                 numbers = pd.factorize(numbers * len(values) + codes)[0]
         return numbers
+
+
+def _with_lags(places: Places, times: Array, panel: Panel) -> tuple[Places, Array]:
+    """The rows of a long table with their lags. A row without them serves only as another's."""
+    lagged = panel.new_columns(places.table, times, panel.lags)[list(panel.lags)]
+    unknown = lagged.isna().any(axis=1).to_numpy()
+    places = replace(places, table=places.table.assign(**{k: v.array for k, v in lagged.items()}))
+    if not unknown.any():
+        return places, times
+    names, first = lagged.columns[lagged.isna().any()], lagged.index[unknown.argmax()]
+    if unknown.all():
+        panel.require_lags(names, f"Row {first} of newdata needs")
+    warn(
+        f"{unknown.sum():,} row(s) of newdata get no prediction, because {listing(names)} is "
+        f"unknown there; the first is row {first}."
+    )
+    return places.take(np.flatnonzero(~unknown)), times[~unknown]
 
 
 def _times_without_level(panel: Panel) -> Array:

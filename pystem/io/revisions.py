@@ -38,6 +38,8 @@ def columns_needed(panels: Sequence[Panel], coords: list[str]) -> tuple[list[str
         design = panel.design
         responses += [panel.response_name] if design is None else design.response_variables
         others += panel.unknowable() if design is None else [*panel.variables, *panel.kept]
+        if design is not None and design.lags:  # They are made, and the response is kept for them.
+            others = [n for n in others if n not in (*design.lags, *design.response_variables)]
         others += panel.extra_columns.values()
     fixed = [name for name in panel.site_table if name not in (*responses, *panel.coord_names)]
     known = (*fixed, *panel.coord_names, panel.site_name, panel.time_name)

@@ -8,6 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from pystem._arrays import Array, as_count, check_alpha, check_limit
+from pystem.data.columns import as_table
+from pystem.data.from_table import row_options
 from pystem.data.inputs import as_panel
 from pystem.errors import InputError, NotApplicableError, require_memory
 from pystem.fit.specification import Fit
@@ -282,6 +284,8 @@ class DSTM(StateSpaceModel[DSTMParameters]):
                     "With instruments, site must name a column: sites that move or average cells "
                     "are not identified by their coordinates."
                 )
+            if (rows := row_options(data, dict(options))["subset"]) is not None:
+                data, options["subset"] = as_table(data, "data")[rows], None
             names = [coords] if isinstance(coords, str) else [] if coords is None else list(coords)
             columns = Columns(formula, site, time, names, source)
             data, located, options["instruments"] = completed(data, columns, options)

@@ -6,6 +6,7 @@ from typing import Any, Self
 from pystem._arrays import Seed
 from pystem.algorithms.priors import FieldPrior
 from pystem.assess.diagnostics import lasting_differences
+from pystem.data.from_table import row_options
 from pystem.data.inputs import panel_of_arrays, panel_of_table
 from pystem.families.catalogue import as_family
 from pystem.fit.arguments import given_sizes
@@ -134,9 +135,8 @@ class FieldModel(StateSpaceModel[FieldParameters]):
             as_family(options.get("family", "gaussian")),
             **{name: options.pop(name, None) for name in ("exposure", "trials")},
         )
-        panel = panel_of_table(
-            formula, data, coords, sizes, site=site, time=time, time_step=time_step
-        )
+        layout = {"site": site, "time": time, "time_step": time_step} | row_options(data, options)
+        panel = panel_of_table(formula, data, coords, sizes, **layout)
         return cls._from_panel(panel, options)
 
     @property

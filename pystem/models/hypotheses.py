@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy import DesignInfo
 from scipy.stats import chi2
-from statsmodels.formula._manager import FormulaManager
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_multi
 from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.stats.stattools import jarque_bera
@@ -34,7 +34,7 @@ _NESTED_FAMILIES = {("negative_binomial", "poisson"), ("student_t", "gaussian")}
 def restrictions(fit: Fit[Any], hypothesis: Any) -> Restrictions:
     """Read a matrix, a pair (R, q), a dict, or text such as ``"weather.range = 300, x = 0"``."""
     layout = fit.spec.layout
-    # Neither of statsmodels' parsers can read every name that a factor's level may give.
+    # patsy's parser cannot read every name that a factor's level may give.
     aliases = {name: f"p{i}_" for i, name in enumerate(layout.names)}
     names = "|".join(map(re.escape, sorted(aliases, key=len, reverse=True)))
     words = re.compile(rf"`({names})`|({names})(?![\w.\[])|{_NUMBER}|([^\s=,+\-*/()]+)")
@@ -51,14 +51,14 @@ def restrictions(fit: Fit[Any], hypothesis: Any) -> Restrictions:
     if isinstance(given, str):
         given = words.sub(alias, given)
     try:
-        found = FormulaManager().get_linear_constraints(given, list(aliases.values()))
-    except Exception as error:  # Each parser has errors of its own.
+        found = DesignInfo(list(aliases.values())).linear_constraint(given)
+    except Exception as error:  # The parser has errors of many kinds.
         raise InputError(
             f"The hypothesis {hypothesis!r:.200} is not linear in the parameters. Write it as in "
             f'"a = 0, b - 2 * c = 1", or as a matrix with {len(aliases)} columns.'
         ) from error
-    matrix = np.array(found.constraint_matrix, float)
-    values = np.array(found.constraint_values, float).reshape(-1)
+    matrix = np.array(found.coefs, float)
+    values = np.array(found.constants, float).reshape(-1)
     alone = (matrix != 0) & (np.count_nonzero(matrix, axis=1) == 1)[:, None]
     tested = alone[values == 0].any(axis=0) & np.isin(layout.kinds(), ("variance", "positive"))
     if tested.any() and not alone.any(axis=0).all():  # The identity matrix only lists them all.
@@ -266,14 +266,20 @@ def _variances(fit: Fit[Any]) -> dict[str, int]:
 # Tests of the standardized one-step `errors`, (n, T), site by site. Too few of them give NaN.
 
 
-def serial_correlation(errors: Array, method: str | None, model_df: int, lags: int | None) -> Array:
-    """Ljung-Box or Box-Pierce statistics and p-values, (n, 2, lags), with the gaps closed."""
+def serial_correlation(errors: Array, method: str | None, model_df: int, lags: Any) -> Array:
+    """Ljung-Box or Box-Pierce statistics and p-values, (n, 2, lags), with the gaps closed.
+
+    `lags` is the greatest lag, or a list of those to report.
+    """
     _check_method(method, "ljungbox", "boxpierce")
     lags = min(10, errors.shape[1] // 5) if lags is None else lags
+    if np.asarray(lags).dtype.kind not in "iu" or np.ndim(lags) > 1 or np.min(lags) < np.ndim(lags):
+        raise InputError(f"lags must be a positive whole number, or a list of them; got {lags!r}.")
+    lags = np.asarray(lags) if np.ndim(lags) else np.arange(1, lags + 1)
     columns = ["bp_stat", "bp_pvalue"] if method == "boxpierce" else ["lb_stat", "lb_pvalue"]
-    output = np.full((len(errors), 2, lags), np.nan)
+    output = np.full((len(errors), 2, len(lags)), np.nan)
     for site, series in enumerate(errors):
-        if len(known := series[~np.isnan(series)]) > lags:
+        if len(lags) and len(known := series[~np.isnan(series)]) > lags.max():
             output[site] = acorr_ljungbox(known, lags, True, model_df)[columns].T
     return output
 
@@ -286,11 +292,19 @@ def normality(errors: Array, method: str | None) -> Array:
 
 
 def heteroskedasticity(errors: Array, method: str | None, alternative: str, use_f: bool) -> Array:
-    """The ratios of the last third's sum of squares to the first's, and p-values, (n, 2)."""
+    """The ratios of the last third's mean square to the first's, and p-values, (n, 2).
+
+    statsmodels gives a ratio of sums, which is another figure where the thirds have other gaps.
+    """
     _check_method(method, "breakvar")
     third = round(errors.shape[1] / 3)
     tests = (breakvar_heteroskedasticity_test(own, third, alternative, use_f) for own in errors)
-    return np.array([(test.statistic, test.pvalue) for test in tests])
+    output = np.array([(test.statistic, test.pvalue) for test in tests])
+    known = ~np.isnan(errors)
+    early, late = (part.sum(axis=1).clip(1) for part in (known[:, :third], known[:, -third:]))
+    # For a decrease, statsmodels gives the inverse ratio.
+    output[:, 0] *= late / early if alternative.lower().startswith("d") else early / late
+    return output
 
 
 def _check_method(method: str | None, *known: str) -> None:

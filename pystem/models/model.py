@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from pystem._arrays import Array, as_floats
-from pystem.data.from_table import panel_from_table
+from pystem.data.from_table import panel_from_table, row_options
 from pystem.data.inputs import caller_names, checked
 from pystem.data.panel import Panel
 from pystem.errors import InputError, NotApplicableError
@@ -93,7 +93,8 @@ class PanelModel(MLEModel, Generic[P]):
         time_step : optional
             The spacing of the times, such as ``"1h"`` or 5. By default it is inferred.
         **options
-            The keywords of the class.
+            The keywords of the class; and statsmodels' `subset`, the rows to use, and
+            ``missing="drop"``, which makes a gap of each row that lacks a covariate.
         """
         panel = panel_from_table(
             formula,
@@ -103,6 +104,7 @@ class PanelModel(MLEModel, Generic[P]):
             coords=coords,
             context=caller_names(),
             time_step=time_step,
+            **row_options(data, options),
         )
         return cls._from_panel(checked(panel), options)
 

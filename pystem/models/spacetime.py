@@ -13,6 +13,7 @@ import pandas as pd
 from pystem._arrays import Seed, as_count, as_generator, check_alpha
 from pystem.assess.outliers import outliers
 from pystem.data.columns import listing, located_table
+from pystem.data.from_table import row_options
 from pystem.data.inputs import panel_of_arrays, panel_of_table, with_site_columns
 from pystem.errors import InputError, NotApplicableError, warn
 from pystem.families.base import IDENTITY
@@ -440,11 +441,14 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         **options
             The keywords of the class. `source`, `exposure`, `trials` and `below_limit` name
             columns. The last three, and `family`, may be dicts with an entry for each response.
+            As in statsmodels, `subset` chooses rows, and ``missing="drop"`` makes a gap of each
+            row that lacks a covariate.
         """
         (table, coords), parts = located_table(data, coords), options.get("parts")
         needed = [] if parts is None else names_needed(named_parts(parts))
         keep = [name for name in needed if name in table.columns]
         layout = {"site": site, "time": time, "time_step": time_step, "keep": keep, "offsets": True}
+        layout |= row_options(data, options)
         formulas: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
         names = response_names(formulas, table.columns)
         families = by_response(options.get("family", "gaussian"), names, "family", "gaussian")

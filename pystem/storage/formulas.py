@@ -12,7 +12,8 @@ import pandas as pd
 
 from pystem._arrays import Array
 from pystem.data.columns import listing
-from pystem.data.formula import FormulaDesign
+from pystem.data.formula import FormulaDesign, with_lagged
+from pystem.errors import InputError, warn
 from pystem.io.archive import expect, expect_array
 from pystem.spatial.correlation import resolve_correlation
 from pystem.storage.coding import agree, in_stored_coding, sample_rows
@@ -47,7 +48,9 @@ def require_consent(
     foreign: Collection[str] = (),
 ) -> None:
     """Refuse a formula that could run code, or uses `foreign` names, unless it is trusted."""
-    if not supplied.trust and (parts := [*unsafe_parts(formula, columns, context), *foreign]):
+    if not supplied.trust and (
+        parts := [*unsafe_parts(formula, with_lagged(columns), context), *foreign]
+    ):
         raise CallerNeededError(
             f"The file's formula {formula!r:.500} uses {listing(dict.fromkeys(parts))}, beyond "
             "the list of safe functions, so loading it could run any code. If you trust the file, "
@@ -84,14 +87,26 @@ def _read_formula(fields: Fields, supplied: Supplied) -> FormulaDesign:
     require_consent(text, training.columns, context, supplied, foreign)
     context |= {name: _foreign(name, modules.get(name), text, supplied) for name in foreign}
 
-    design = FormulaDesign(text, training, context)
     names = tuple(expect(name, str, "a name") for name in expect(fields["names"], list, "names"))
     rows = expect_array(fields["sample_rows"], (None,), "sample_rows", "i")
     sample = expect_array(fields["sample"], (len(rows), len(names)), "sample")
     response = expect_array(fields["response_sample"], (len(rows),), "response_sample")
-    restored = in_stored_coding(design, names, rows, sample)
-    if restored is not None and agree(_response(design)[rows], response):
-        return restored
+    for literal in (False, True):
+        try:
+            design = FormulaDesign(text, training, context, literal)
+        except InputError:  # As for a lag that was taken over rows, and so has no column.
+            if literal:
+                raise
+            continue
+        restored = in_stored_coding(design, names, rows, sample)
+        if restored is not None and agree(_response(design)[rows], response):
+            if literal:
+                warn(
+                    f"This fit was made when the formula {text!r} was evaluated wrongly: a lag "
+                    "crossed sites, whole numbers wrapped round, or quoted names were confused. "
+                    "It is loaded as it was saved. Fit the model again."
+                )
+            return restored
     if not foreign:
         raise ValueError(f"the formula {text!r} does not give the stored values")
     raise CallerNeededError(

@@ -70,7 +70,6 @@ def test_odd_column_names_and_types(table):
         "I(wind > wind.quantile(0.95))",
         "np.minimum(wind, wind.quantile(0.95))",
         "kind:I(x / x.max())",
-        "lag(wind)",
     ],
 )
 def test_a_term_that_depends_on_other_rows_is_refused_on_new_data(table, term):

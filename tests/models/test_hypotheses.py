@@ -101,7 +101,17 @@ def test_a_time_series_agrees_with_sarimax():
     assert_allclose(found.statistic, theirs.wald_test("ar.L1 = 0.5, x1 = 0").statistic, 1e-3)
     theirs.filter_results.standardized_forecasts_error[0, table.z.isna()] = np.nan  # It has zeros.
     assert_allclose(ours.test_normality(None), theirs.test_normality(None), 1e-3)
-    assert_allclose(ours.test_heteroskedasticity(None), theirs.test_heteroskedasticity(None), 1e-3)
+    errors, third = theirs.filter_results.standardized_forecasts_error[0], round(len(table) / 3)
+    ratio = np.nanmean(errors[-third:] ** 2) / np.nanmean(errors[:third] ** 2)
+    for side, expected in {
+        "two-sided": ratio,
+        "increasing": ratio,
+        "decreasing": 1 / ratio,
+    }.items():
+        pvalue = theirs.test_heteroskedasticity(None, side)[0, 1]
+        assert_allclose(ours.test_heteroskedasticity(None, side), [[expected, pvalue]], 1e-3)
+    every = ours.test_serial_correlation(None, lags=5)
+    assert_allclose(ours.test_serial_correlation(None, lags=[1, 5]), every[..., [0, 4]])
 
 
 @every_model

@@ -14,6 +14,14 @@ CORRECTED = tuple(
     f"{name}-refits: `scored.predictions.head(30), scored.scores, scored.by_site`"
     for name in LESSER_PEAKS
 )
+# Release 1 gave a ratio of sums of squares, which is no ratio of variances where a site has gaps.
+# tests/models/test_hypotheses.py holds the right ratio, and the p-values, which have not changed.
+CORRECTED += tuple(
+    f"{name}: `r.test_normality(None), r.test_heteroskedasticity(None), "
+    "r.test_serial_correlation(None, lags=3)`[item 1] differs"
+    for name in PROGRAMS
+    if name.endswith("-methods")
+)
 
 
 @pytest.mark.parametrize("name", LESSER_PEAKS)

@@ -17,6 +17,7 @@ from pystem.algorithms.online.range_grid import FEWEST_CHAINS, RangeGrid, fewest
 from pystem.algorithms.online.summaries import SCORES, Reweighted, StepSummary
 from pystem.algorithms.priors import ConjugatePrior, FieldPrior, as_prior
 from pystem.data.area_columns import read_areas
+from pystem.data.from_table import row_options
 from pystem.data.inputs import geometry_of, panel_of_table
 from pystem.data.new_data import with_future
 from pystem.data.panel import Panel
@@ -145,7 +146,7 @@ class OnlineFilter:
         given = (options.pop(name, None) for name in ("exposure", "trials", "nugget_var"))
         sizes = usual_sizes(kind, *given)
         columns = {name: size for name, size in sizes.items() if np.ndim(size) or type(size) is str}
-        layout = {"site": site, "time": time, "time_step": time_step}
+        layout = {"site": site, "time": time, "time_step": time_step} | row_options(data, options)
         panel = panel_of_table(formula, data, coords, columns, **layout)
         stream = StreamReader.before(panel, kind, {} if columns else sizes, is_settled=True)
         return cls(stream, family=family, **options)
