@@ -18,7 +18,7 @@ _ROUNDS, _FITS_PER_ROUND = 3, 5
 
 
 def main():
-    obstacle = r_session.why_unavailable("Stem")
+    obstacle = r_session.why_unavailable("Stem 1")
     if obstacle:
         print(f"R is not timed: {obstacle}.\n")
     models = {"German PM10": cases.read_cases(cases.RECORDED)["german_p1"]}

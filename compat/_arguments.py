@@ -14,17 +14,21 @@ from pystem.linalg.stacks import is_covariance
 PHI_NAMES = ("beta", "sigma2eps", "sigma2omega", "theta", "G", "Sigmaeta", "m0", "C0")
 
 
-def as_matrix(value: Any, name: str, letters: str, rows: int | None, columns: int | None) -> Array:
+def as_matrix(
+    value: Any, name: str, letters: str, rows: int | None, columns: int | None, gaps: bool = False
+) -> Array:
     """A fresh matrix of the given size, where None is any. `letters` names the size in errors.
 
-    A scalar or vector is a column, as in R's as.matrix, unless only a row can fit.
+    A scalar or vector is a column, as in R's as.matrix, unless only a row can fit. With `gaps`, it
+    may hold NaN.
     """
     matrix = as_floats(value, name, allow_nan=True)
-    if np.isnan(matrix).any():
+    if not gaps and np.isnan(matrix).any():
         raise InputError(
             f"{name} has {np.isnan(matrix).sum()} missing value(s), which R Stem does not allow. "
-            "Fill them in; or, for gaps in the response, use pystem.StemModel."
+            "Fill them in; or, for gaps in the response, use STEM_Model or pystem.StemModel."
         )
+    matrix[np.isnan(matrix)] = np.nan  # R's NA is a signalling NaN, at which NumPy would warn.
     given = matrix.shape
     if matrix.ndim < 2:
         is_row = rows in (1, None) and columns in (matrix.size, None) and (rows or columns)
@@ -36,10 +40,10 @@ def as_matrix(value: Any, name: str, letters: str, rows: int | None, columns: in
 
 
 def as_named_matrix(
-    value: Any, name: str, letters: str, rows: int | None, columns: int | None
+    value: Any, name: str, letters: str, rows: int | None, columns: int | None, gaps: bool = False
 ) -> Array:
     """`as_matrix`, with the names of the rows and columns that `value` has."""
-    matrix, names = as_matrix(value, name, letters, rows, columns), dimnames_of(value)
+    matrix, names = as_matrix(value, name, letters, rows, columns, gaps), dimnames_of(value)
     if len(names) == 1:
         names = (names[0], None) if len(matrix) == matrix.size else (None, names[0])
     return named(matrix, names)
@@ -51,6 +55,22 @@ def as_positive(value: Any, name: str) -> float:
     if number.size != 1 or number.item() <= 0:
         raise InputError(f"{name} must be one positive number; got {value!r}.")
     return float(number.item())
+
+
+def as_within(value: Any, name: str, least: float, most: float = np.inf) -> float:
+    """A number within bounds, which it may reach."""
+    number = as_floats(value, name)
+    if number.size != 1 or not least <= number.item() <= most:
+        bounds = f"of at least {least:g}" if most == np.inf else f"from {least:g} to {most:g}"
+        raise InputError(f"{name} must be one number {bounds}; got {value!r}.")
+    return float(number.item())
+
+
+def as_choice(value: Any, name: str, *choices: str) -> str:
+    """One of the words in `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {list(choices)}; got {value!r}.")
+    return value
 
 
 def as_whole(value: Any, name: str, least: int, most: int | None = None) -> int:
@@ -67,6 +87,14 @@ def as_flag(value: Any, name: str) -> bool:
     if np.ndim(value) != 0 or value not in (True, False):
         raise InputError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
+
+
+def refuse_renamed(extra: Mapping[str, Any], caller: str, **renamed: str) -> None:
+    """Refuse `extra` arguments, with Stem 2.0's name for any that is Stem 1.0's."""
+    for name in extra:
+        if name in renamed:
+            raise InputError(f"{caller} calls {name} {renamed[name]}, as Stem 2.0 does. Rename it.")
+        raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}")
 
 
 def components(value: Any, name: str, required: tuple[str, ...]) -> RList:

@@ -8,6 +8,7 @@ import pandas as pd
 
 TOLERANCE = 1e-8
 COUNTS = ("iterEM", "iterNR", "conv.log", "conv.par")
+_COLUMNS = ["quantity", "R", "pystem", "relative_difference"]
 
 
 def relative_difference(ours: Any, theirs: Any, *, entrywise: bool = False) -> float:
@@ -37,7 +38,12 @@ def compare_estimates(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> pd.
     rows += [_row(name, ours[name], theirs[name]) for name in ("loglik", "y.smoothed")]
     counts = ours["convergence.par"], theirs["convergence.par"]
     rows += [_row(name, *(np.ravel(each[name]) for each in counts)) for name in COUNTS]
-    return pd.DataFrame(rows, columns=["quantity", "R", "pystem", "relative_difference"])
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def comparison_table(pairs: Mapping[str, tuple[Any, Any]]) -> pd.DataFrame:
+    """The same columns, with one row for each quantity's pair of our values and R's."""
+    return pd.DataFrame([_row(name, *pair) for name, pair in pairs.items()], columns=_COLUMNS)
 
 
 def _entries(name: str, ours: Any, theirs: Any) -> Iterator[tuple[str, float, float]]:

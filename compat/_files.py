@@ -26,9 +26,9 @@ def load(file: str | PathLike[str]) -> RList:
     """R's ``load``: the objects in an .rda or .RData file, by name.
 
     Named lists become `RList`, matrices and vectors NumPy arrays (with `dimnames`, if they have
-    names), vectors of length one scalars, and a Stem.Model, fitted or not, a `Stem.Model`. Data
-    frames, factors, dates, times and durations become pandas' own. Functions are left out, with a
-    warning. R is not needed.
+    names), vectors of length one scalars, raw vectors bytes, and a model of either version of Stem,
+    fitted or not, the same here. Data frames, factors, dates, times and durations become pandas'
+    own. Functions are left out, with a warning. R is not needed.
     """
     objects, left_out = read_any(file)
     if left_out is None:
@@ -64,7 +64,7 @@ def read_any(file: str | PathLike[str]) -> tuple[Any, str | None]:
 def saveRDS(obj: Any, path: str | PathLike[str]) -> None:
     """R's ``saveRDS``: write one object to an .rds file. R is not needed.
 
-    R reads a model, a fit, and the results of `Stem.Kriging` and `Stem.Bootstrap` as R Stem's own.
+    R reads models, fits, and the results of kriging and the bootstrap as R Stem's own.
     Dicts become named lists, lists unnamed ones, arrays and Series vectors or matrices with their
     names, and DataFrames data frames. Categoricals become factors, and NaN becomes NA. Dates become
     Date, and times POSIXct. If writing fails, a file that was at `path` stays as it was.
@@ -108,14 +108,18 @@ def data(name: str) -> RList:
 
 def _parse(file: str | PathLike[str]) -> tuple[Reader, Any]:
     """A reader for the file's objects, and the outermost of them."""
-    rdata = require_extra("rdata", "files")
+    require_extra("rdata", "files")
+    from pystem.compat._r_parser import parse  # Imported here, because it needs the extra.
+
     contents = Path(file).expanduser().read_bytes()
     if contents.startswith(b"PK"):
         raise InputError(f"{file} is not an R data file. If pystem.save wrote it, use pystem.load.")
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Unknown file type|Wrong extension")
-            parsed = rdata.parser.parse_data(contents)
+            parsed = parse(contents)
+    except InputError as error:
+        raise InputError(f"{file} cannot be read. {error}") from error
     except Exception as error:  # A damaged file can fail anywhere in the parser.
         raise InputError(
             f"{file} cannot be read as an R data file ({error!r}). Write it in R with save() or "

@@ -12,9 +12,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pystem.compat._model import Estimates, Model, Origin, checked_estimates, model_from_items
+from pystem.compat._model import (
+    SPELLINGS,
+    AnyModel,
+    Estimates,
+    Origin,
+    checked_estimates,
+    model_from_items,
+)
 from pystem.compat._rarray import named
 from pystem.compat._rlist import RList
+from pystem.compat._stem2.control import control_from_items
 from pystem.errors import InputError, require_extra
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
@@ -60,6 +68,8 @@ class Reader:
         kind, attribute = node.info.type.name, self._attributes_of(node)
         if kind == "CLO":
             raise InputError("An R function cannot be read; write it again in Python.")
+        if kind == "RAW":
+            return node.value
         if kind == "VEC":
             return self._list(node.value, attribute)
         if kind not in ("LGL", "INT", "REAL", "CPLX", "STR"):
@@ -92,10 +102,13 @@ class Reader:
             items[str(name) if name and name not in items else f"[[{position}]]"] = self._value(
                 node
             )
-        return self._model(items) if "Stem.Model" in classes else items
+        for version, spelling in SPELLINGS.items():
+            if spelling.r_class in classes:
+                return self._model(items, version)
+        return control_from_items(items) if "STEM_control" in classes else items
 
-    def _model(self, items: RList) -> Model:
-        model = model_from_items(items)
+    def _model(self, items: RList, version: type[AnyModel]) -> AnyModel:
+        model = model_from_items(items, version)
         if "estimates" in model:
             model.estimates = Estimates(checked_estimates(model, "load"), self._origin)
         return model

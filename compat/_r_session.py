@@ -4,7 +4,7 @@ import importlib.util
 import os
 import shutil
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
@@ -20,7 +20,10 @@ class RError(PystemError):
 
 
 def why_unavailable(*packages: str) -> str | None:
-    """Why R, or one of these R packages, cannot be used here; None if all can."""
+    """Why R, or one of these R packages, cannot be used here; None if all can.
+
+    A name may be followed by the major version that is needed, as in "Stem 2".
+    """
     if shutil.which("R") is None:
         return "R is not installed, or not on the PATH"
     if importlib.util.find_spec("rpy2") is None:
@@ -29,9 +32,11 @@ def why_unavailable(*packages: str) -> str | None:
         _robjects()
     except Exception as error:  # rpy2 fails in many ways with an R that it was not built for.
         return f"rpy2 cannot start R ({error})"
-    for package in packages:
+    for package, _, major in (each.partition(" ") for each in packages):
         if not call("function(name) nzchar(system.file(package = name))", package):
             return f"the R package {package} is not installed"
+        if major and (found := versions(package)[package]).split(".")[0] != major:
+            return f"the installed {package} is version {found}, not {major}"
     return None
 
 
@@ -49,6 +54,15 @@ def call(function: str, *args: Any, **kwargs: Any) -> Any:
         return _from_r(robjects.r(function)(*map(_to_r, args), **named))
     except RRuntimeError as error:
         raise RError(" ".join(str(error).split())) from None
+
+
+def cov_spat_for_r(cov_spat: Callable[..., Any]) -> Callable[..., Any]:
+    """A Python `cov_spat` that takes its arguments as R passes them."""
+
+    def own(d: float, logb: float, logtheta: float, dist: Any) -> Any:
+        return cov_spat(int(d), np.asarray(logb).item(), np.asarray(logtheta).item(), dist)
+
+    return own
 
 
 def versions(*packages: str) -> dict[str, str]:

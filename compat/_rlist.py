@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from keyword import iskeyword
 from typing import Any, ParamSpec, Self, TypeVar
 
 import numpy as np
@@ -74,14 +75,15 @@ class RList(MutableMapping[str, Any]):
 
 
 def dotted_keywords(function: Callable[P, T]) -> Callable[P, T]:
-    """Let a function take R's dotted argument names too, as in ``**{"max.iter": 10}``."""
+    """Let a function take R's own argument names too, as in ``**{"max.iter": 9, "lambda": 1}``."""
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        for name in [name for name in kwargs if "." in name]:
-            if _underscored(name) in kwargs:
-                raise InputError(f"Give either {name} or {_underscored(name)}, not both.")
-            kwargs[_underscored(name)] = kwargs.pop(name)
+        for name in [name for name in kwargs if "." in name or iskeyword(name)]:
+            spelt = _underscored(name) + "_" * iskeyword(name)
+            if spelt in kwargs:
+                raise InputError(f"Give either {name} or {spelt}, not both.")
+            kwargs[spelt] = kwargs.pop(name)
         return function(*args, **kwargs)
 
     return wrapper

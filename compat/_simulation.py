@@ -10,7 +10,7 @@ from pystem._arrays import Array
 from pystem.compat._arguments import as_matrix, without_names
 from pystem.compat._covariance import ScaledCovariance, log_point
 from pystem.compat._iteration import state_space
-from pystem.compat._model import Model, checked_copy, covariates_by_time
+from pystem.compat._model import AnyModel, Model, checked_copy, covariates_by_time, loadings_of
 from pystem.compat._random import SESSION_STREAM, Stream, eigen_root
 from pystem.errors import InputError
 from pystem.solvers.statespace.noise import DenseNoise
@@ -42,10 +42,11 @@ def Simulation(StemModel: Model, *, first_row: Any = None) -> Array:
 class Simulator:
     """Draws from a checked model's skeleton, in R's order: y_0, then η_t and e_t for each t."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: AnyModel, gamma: ScaledCovariance | None = None) -> None:
         phi = without_names(model.skeleton.phi)
-        noise = phi.sigma2omega * ScaledCovariance(model.data.coordinates)(log_point(phi))
-        self._system = state_space(phi, np.asarray(model.skeleton.K), DenseNoise(noise))
+        gamma = gamma or ScaledCovariance(model.data.coordinates)
+        noise = phi.sigma2omega * gamma(log_point(phi))
+        self._system = state_space(phi, loadings_of(model), DenseNoise(noise))
         self._trend = self._system.trend(covariates_by_time(model))
         self._roots = [eigen_root(cov) for cov in (phi.C0, phi.Sigmaeta, noise)]
 

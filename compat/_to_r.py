@@ -9,8 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pystem.compat._model import Model, checked_copy, checked_estimates
+from pystem.compat._model import (
+    AnyModel,
+    Model,
+    checked_as,
+    checked_estimates,
+    spelling_of,
+    version_of,
+)
 from pystem.compat._rarray import dimnames_of, is_numbering
+from pystem.compat._stem2.control import STEM_control
 from pystem.errors import InputError, require_extra
 
 _LARGEST_INTEGER = 2**31 - 1
@@ -51,8 +59,10 @@ def _object(value: Any, path: str) -> Any:
     """`path` is where the value sits, in R's notation, for errors."""
     if value is None or isinstance(value, _Object):
         return value
-    if isinstance(value, Model):
-        return _list(_stem_layout(value), path, {"class": "Stem.Model"})
+    if isinstance(value, AnyModel):
+        return _list(_stem_layout(value), path, {"class": spelling_of(value).r_class})
+    if isinstance(value, STEM_control):
+        return _list(value, path, {"class": "STEM_control"})
     if isinstance(value, Mapping):
         return _list(value, path, {})
     if isinstance(value, list | tuple):
@@ -74,9 +84,9 @@ def _object(value: Any, path: str) -> Any:
     )
 
 
-def _stem_layout(model: Model) -> dict[str, Any]:
+def _stem_layout(model: AnyModel) -> dict[str, Any]:
     """The model's items, with the types that R Stem gives them."""
-    checked = checked_copy(model)
+    checked = checked_as(version_of(model), model)
     checked.skeleton.p = float(checked.skeleton.p)
     items = {**model, **checked}
     if "estimates" in model:
@@ -89,6 +99,7 @@ def _stem_layout(model: Model) -> dict[str, Any]:
             "class": _texts(["mts", "ts", "matrix"] if p > 1 else ["ts"]),
         }
         estimates.y_smoothed = _Object(estimates.y_smoothed.ravel(order="F"), series)
+    if "estimates" in model and isinstance(model, Model):
         counts = estimates.convergence_par
         counts.conv_par = np.array([[counts.conv_par]])
         counts.iterEM, counts.iterNR = float(counts.iterEM), counts.iterNR.astype(float)

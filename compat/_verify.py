@@ -17,15 +17,27 @@ from pystem.compat._comparison import COUNTS, TOLERANCE, compare_estimates
 from pystem.compat._covariance import CovSpat, Sigmastar_exp
 from pystem.compat._estimation import checked_options, estimate
 from pystem.compat._files import read_any
-from pystem.compat._model import Estimates, Model, checked_copy, checked_estimates, origin_of
+from pystem.compat._model import (
+    AnyModel,
+    Estimates,
+    Model,
+    STEM_Model,
+    checked_as,
+    checked_copy,
+    checked_estimates,
+    origin_of,
+)
 from pystem.compat._native import to_native, to_native_results
-from pystem.compat._r_session import RError, call, versions, why_unavailable
+from pystem.compat._r_session import RError, call, cov_spat_for_r, versions, why_unavailable
 from pystem.compat._rlist import RList, dotted_keywords
+from pystem.compat._stem2 import verification as stem2
+from pystem.compat._stem2.options import Options
 from pystem.errors import InputError, MissingExtraError, PystemError
 from pystem.linalg.stacks import is_covariance, is_diagonal
 
 _WIDTH = 88
 _SAME_PEAK = 1e-3
+_LIVE_SOURCE = "from Stem {Stem} on R {R}, run just now"
 
 _FIT_IN_R = """function(arguments, options, cov.spat) {
   suppressMessages(library(Stem))
@@ -77,7 +89,7 @@ class Verification:
 
 @dotted_keywords
 def verify(
-    model_or_path: Model | str | PathLike[str],
+    model_or_path: AnyModel | str | PathLike[str],
     precision: float | None = None,
     max_iter: int | None = None,
     flag_Gdiag: bool | None = None,
@@ -92,10 +104,14 @@ def verify(
     A fit that was saved from R is fitted again here from its skeleton, which needs no R. A fit made
     here, or a model that is not fitted yet, is fitted by R Stem through rpy2.
 
+    Stem 2.0's path cannot be copied. For a `STEM_Model`, the check is that R's `loglik` and
+    `y.smoothed` are ours at R's estimates, and the report names the conventions under which they
+    are, such as the unit of ``distance="geo"``.
+
     Parameters
     ----------
     model_or_path : Model, str or Path
-        A `Stem.Model`, or an .rds or .rda file that holds one.
+        A `Stem.Model` or `STEM_Model`, or an .rds or .rda file that holds one.
     precision, max_iter, flag_Gdiag, flag_Sigmaetadiag, cov_spat
         As in `Stem.Estimation`. A fit made here remembers all but `cov_spat`. R's files record
         none, so `max_iter` and the flags are inferred from the estimates, and `precision` is 0.01.
@@ -116,27 +132,25 @@ def verify(
     """
     tolerance = as_positive(tolerance, "tolerance")
     given, reading = _find_model(model_or_path, name)
-    model, origin = checked_copy(given), origin_of(given)
+    origin = origin_of(given)
     if origin.own_cov_spat and cov_spat is Sigmastar_exp:
         raise InputError("This model was fitted with its own cov_spat. Pass the same function.")
-    saved = checked_estimates(given, "verify") if "estimates" in given else None
     passed = {"precision": precision, "max_iter": max_iter}
     passed |= {"flag_Gdiag": flag_Gdiag, "flag_Sigmaetadiag": flag_Sigmaetadiag}
+    passed = {name: value for name, value in passed.items() if value is not None}
+    if isinstance(given, STEM_Model):
+        return _verify_2(given, passed, cov_spat, tolerance)
+    model = checked_copy(given)
+    saved = checked_estimates(given, "verify") if "estimates" in given else None
     known = origin.options or (_inferred_options(saved) if saved else {})
-    options = checked_options(**known | {k: v for k, v in passed.items() if v is not None})
+    options = checked_options(**known | passed)
 
     theirs: RList | None
     if saved and not origin.options:
-        ours, theirs, notes = estimate(model, options, cov_spat), saved, []
-        source = f"read from a file written by R {origin.r_version}"
-        if origin.r_version is None:
-            source = "as given, not from a file that R wrote"
-            notes.append(
-                "The column R holds the given estimates. Unless R made them, this says nothing "
-                "about R: to run R Stem, verify the model without its estimates."
-            )
+        ours, theirs = estimate(model, options, cov_spat), saved
+        source, notes = _saved_source(given)
     else:
-        _require_r_stem()
+        _require_r_stem(1, "Stem.Estimation")
         is_current = saved and (options, cov_spat is not Sigmastar_exp) == (
             known,
             origin.own_cov_spat,
@@ -145,7 +159,7 @@ def verify(
             Estimates(saved, origin) if saved and is_current else estimate(model, options, cov_spat)
         )
         theirs, notes = _fit_in_r(model, options, cov_spat)
-        source = "from Stem {Stem} on R {R}, run just now".format(**versions("Stem"))
+        source = _LIVE_SOURCE.format(**versions("Stem"))
 
     table = compare_estimates(ours, theirs or ours)
     if theirs is None:
@@ -167,7 +181,50 @@ def verify(
     return Verification(bool(agrees.all()), table, shortfall, "\n\n".join(filter(None, sections)))
 
 
-def _find_model(source: Any, name: str | None) -> tuple[Model, str | None]:
+def _verify_2(
+    given: STEM_Model, passed: dict[str, Any], cov_spat: CovSpat, tolerance: float
+) -> Verification:
+    """`verify` for Stem 2.0. `passed` holds the options of the fit that the user gave."""
+    model = checked_as(STEM_Model, given)
+    flags = {name: passed.pop(name) for name in list(passed) if name.startswith("flag")}
+    options = Options.checked(model, **vars(Options.of(given)) | flags)
+    if "estimates" in given and not origin_of(given).options:
+        theirs, (source, notes) = checked_estimates(given, "verify"), _saved_source(given)
+    else:
+        _require_r_stem(2, "STEM_Fit")
+        settings = {name.replace("_", "."): value for name, value in passed.items()}
+        if "estimates" in given:
+            settings["control"] = given.estimates.convergence_par.control
+        theirs = stem2.fit_in_r(model, options, settings, cov_spat)
+        source, notes = _LIVE_SOURCE.format(**versions("Stem")), []
+    best = stem2.check(model, theirs, options, cov_spat)
+    agrees = best.table["relative_difference"] <= tolerance
+    if agrees.all():
+        notes.append(f"The conventions that fit: {best.conventions}.")
+    else:
+        notes.append(
+            f"No convention fits. The table shows the nearest: {best.conventions}. If the fit had "
+            "its own cov.spat, pass it. Its data and skeleton must be unchanged too."
+        )
+    shortfall, maximum = stem2.distance_to_maximum(model, best, cov_spat)
+    shown = {k: v for k, v in vars(best.options).items() if isinstance(v, bool)}
+    texts = (_verdict(best.table, agrees, tolerance), *notes, maximum)
+    sections = [_heading(model, shown, source), _format_table(best.table, agrees)]
+    sections += [textwrap.fill(text, _WIDTH) for text in texts]
+    return Verification(bool(agrees.all()), best.table, shortfall, "\n\n".join(sections))
+
+
+def _saved_source(fit: AnyModel) -> tuple[str, list[str]]:
+    """Where estimates that were not made here come from, and a note if it may not be R."""
+    if (r_version := origin_of(fit).r_version) is not None:
+        return f"read from a file written by R {r_version}", []
+    return "as given, not from a file that R wrote", [
+        "The column R holds the given estimates. Unless R made them, this says nothing "
+        "about R: to run R Stem, verify the model without its estimates."
+    ]
+
+
+def _find_model(source: Any, name: str | None) -> tuple[AnyModel, str | None]:
     """The model, and the Python expression that reads it, if it is in a file."""
     if not isinstance(source, str | PathLike):
         found, reading = source, None
@@ -179,7 +236,7 @@ def _find_model(source: Any, name: str | None) -> tuple[Model, str | None]:
             return found[name], f"pystem.compat.load({fspath(source)!r})[{name!r}]"
     if name is not None:
         raise InputError("name picks an object of an .rda file, and this is not one. Leave it out.")
-    if not isinstance(found, Model):
+    if not isinstance(found, AnyModel):
         raise InputError(
             "verify needs a Stem.Model, fitted or not, or an R file that holds one; got "
             f"{type(found).__name__}."
@@ -189,7 +246,7 @@ def _find_model(source: Any, name: str | None) -> tuple[Model, str | None]:
 
 def _choose_name(objects: RList, name: str | None, file: object, left_out: str) -> str:
     """`name`, or else that of a workspace's only fit, or of its only model."""
-    models = [key for key, item in objects.items() if isinstance(item, Model)]
+    models = [key for key, item in objects.items() if isinstance(item, AnyModel)]
     fits = [key for key in models if "estimates" in objects[key]] or models
     if name in models or (name is None and len(fits) == 1):
         return name or fits[0]
@@ -209,12 +266,13 @@ def _inferred_options(estimates: RList) -> dict[str, Any]:
     }
 
 
-def _require_r_stem() -> None:
-    if obstacle := why_unavailable("Stem"):
+def _require_r_stem(major: int, estimation: str) -> None:
+    if obstacle := why_unavailable(f"Stem {major}"):
+        place = "CRAN's archive" if major == 1 else "CRAN"
         raise MissingExtraError(
             f"This model has no estimates from R, so R Stem must fit it, but {obstacle}. Install "
-            "R, rpy2 and Stem 1.0 (from CRAN's archive). Or write the model with saveRDS, run\n"
-            '    saveRDS(Stem::Stem.Estimation(readRDS("model.rds")), "fit.rds")\n'
+            f"R, rpy2 and Stem {major}.0 (from {place}). Or write the model with saveRDS, run\n"
+            f'    saveRDS(Stem::{estimation}(readRDS("model.rds")), "fit.rds")\n'
             "where R has Stem, and verify that file, which needs no R."
         )
 
@@ -226,16 +284,13 @@ def _fit_in_r(
     arguments = {key: model.data[key] for key in ("z", "covariates", "coordinates")}
     dotted = {key.replace("_", "."): value for key, value in options.items()}
 
-    def own(d: float, logb: float, logtheta: float, dist: Any) -> Any:
-        return cov_spat(int(d), np.asarray(logb).item(), np.asarray(logtheta).item(), dist)
-
     fit = checked_copy(model)
     try:
         fit.estimates = call(
             _FIT_IN_R,
             {**arguments, **model.skeleton},
             dotted,
-            None if cov_spat is Sigmastar_exp else own,
+            None if cov_spat is Sigmastar_exp else cov_spat_for_r(cov_spat),
         )
         return checked_estimates(fit, "verify"), []
     except RError as error:
@@ -305,12 +360,12 @@ def _distance_to_maximum(
     return shortfall, f"{textwrap.fill(text, _WIDTH)}\n\n{textwrap.indent(code, '    ')}"
 
 
-def _heading(model: Model, options: dict[str, Any], source: str) -> str:
+def _heading(model: AnyModel, options: dict[str, Any], source: str) -> str:
     data = model.data
     libraries = ", ".join(f"{name} {version(name.lower())}" for name in ("NumPy", "SciPy"))
     settings = (f"{key.replace('_', '.')} = {str(value).upper()}" for key, value in options.items())
     return (
-        "R Stem and pystem.compat on the same model\n\n"
+        f"R Stem{' 2.0' * isinstance(model, STEM_Model)} and pystem.compat on the same model\n\n"
         f"Model    n = {data.n} times, d = {data.d} sites, r = {data.r}, p = {model.skeleton.p}\n"
         f"Options  {', '.join(settings)}\n"
         f"R        estimates {source}\n"

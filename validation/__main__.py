@@ -15,7 +15,7 @@ from validation.report import Difference, markdown, table
 def main(argv=None):
     """Run the comparison; the result is the exit status."""
     options = _parser().parse_args(argv)
-    obstacle = "--recorded was given" if options.recorded else r_session.why_unavailable("Stem")
+    obstacle = "--recorded was given" if options.recorded else r_session.why_unavailable("Stem 1")
     if options.record:
         if obstacle:
             sys.exit(f"--record needs R Stem, but {obstacle}.")

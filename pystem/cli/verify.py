@@ -14,6 +14,7 @@ Check that the R package Stem and pystem give the same numbers on your model.
 
 A fit that was saved from R is fitted again here, which needs no R. A fit made
 here, or a model that is not fitted yet, is fitted by R Stem through rpy2.
+For Stem 2.0, the likelihood and the smoothed states are checked at R's estimates.
 The exit status is 0 if the numbers agree, and 1 if they do not."""
 
 
@@ -35,11 +36,11 @@ def add_parser(commands: Any) -> Any:
         help="the largest relative difference that passes (default: %(default)g)",
     )
     group = parser.add_argument_group(
-        "options of Stem.Estimation", "R does not save them. All but --precision are inferred."
+        "options of the fit", "R does not save them. All but --precision are inferred."
     )
     add, switch = group.add_argument, argparse.BooleanOptionalAction
-    add("--precision", type=number(float, 0), help="the stopping rule's limit (default: 0.01)")
-    add("--max-iter", type=number(int, 1), metavar="N", help="one more than the most iterations")
+    add("--precision", type=number(float, 0), help="the stopping rule's limit (1.0: 0.01)")
+    add("--max-iter", type=number(int, 1), metavar="N", help="R's max.iter")
     add("--flag-Gdiag", action=switch, help="whether G is diagonal")
     add("--flag-Sigmaetadiag", action=switch, help="whether Sigmaeta is diagonal")
     return parser

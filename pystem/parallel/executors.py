@@ -17,6 +17,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from pystem._arrays import Array
 from pystem._runtime import blas_threads_for, progress_bar
 from pystem.errors import InputError, PystemError, PystemWarning, require_extra
+from pystem.parallel.processes import local_processes, process_count
 
 T = TypeVar("T")
 
@@ -93,7 +94,7 @@ class Executor:
 
             return on_cluster(self.client, pickled(Task(job)), tasks)
         # By the whole `count`, so that a last task that kills its process does not run in this one.
-        workers = min(joblib.effective_n_jobs(self.n_jobs), count)
+        workers = min(process_count(self.n_jobs), count)
         if workers == 1:
             return (Task(job)(task) for task in tasks)
         return _on_cores(workers, pickled(Task(job)), tasks)
@@ -158,7 +159,7 @@ def _on_cores(
 ) -> Generator[tuple[int, Any], None, None]:
     # joblib writes a large array to shared memory once, where it would send bytes every time.
     token, shared = secrets.token_hex(8), np.frombuffer(payload, np.uint8)
-    parallel = joblib.Parallel(workers, return_as="generator_unordered", max_nbytes="64K")
+    parallel = local_processes(workers, return_as="generator_unordered", max_nbytes="64K")
     return quietly(parallel(joblib.delayed(_run_unpacked)(token, shared, task) for task in tasks))
 
 

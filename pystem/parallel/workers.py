@@ -15,6 +15,7 @@ import joblib
 from pystem._runtime import progress_bar
 from pystem.errors import PystemError
 from pystem.parallel.executors import CALM, MOST_STARTS, Executor, pickled, quietly
+from pystem.parallel.processes import local_processes, process_count
 
 Job = Callable[[Any], Any]
 """Takes the data. It can be pickled, and its result is the same wherever it runs."""
@@ -69,7 +70,7 @@ def holding(executor: Executor, data: Any) -> Iterator[Workers]:
 
     The work stays in this process if the executor's client has since been closed.
     """
-    holder, count = Holder(data), joblib.effective_n_jobs(executor.n_jobs)
+    holder, count = Holder(data), process_count(executor.n_jobs)
     with ExitStack() as stack:
 
         @cache
@@ -93,7 +94,7 @@ _HELD: dict[Path, Holder] = {}
 
 
 def _on_cores(count: int, path: Path, jobs: Sequence[Job]) -> Generator[Any, None, None]:
-    parallel = joblib.Parallel(count, return_as="generator", max_nbytes=None)
+    parallel = local_processes(count, return_as="generator", max_nbytes=None)
     return quietly(parallel(joblib.delayed(_run_held)(path, job) for job in jobs))
 
 

@@ -6,9 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pystem.compat._model import Estimates, Model, Origin, checked_copy, model_from_items
+from pystem.compat._model import (
+    AnyModel,
+    Estimates,
+    Model,
+    Origin,
+    STEM_Model,
+    checked_as,
+    model_from_items,
+    version_of,
+)
 from pystem.compat._rarray import RArray, dimnames_of, named
 from pystem.compat._rlist import RList
+from pystem.compat._stem2.control import STEM_control, control_from_items
 from pystem.compat._verify import Verification
 from pystem.io.archive import expect
 from pystem.storage.forms import Fields
@@ -36,9 +46,12 @@ def write_r_object(obj: Any) -> Fields:
         fields = {"names": list(value), "items": [node(value[name]) for name in value]}
         if isinstance(value, Estimates):
             return {"class": "estimates", "origin": asdict(value.origin), **fields}
-        if isinstance(value, Model):
-            checked_copy(value)  # What could not be loaded is refused now.
-            return {"class": "model", "native_names": value.native_names, **fields}
+        if isinstance(value, AnyModel):
+            checked_as(version_of(value), value)  # What could not be loaded is refused now.
+            kind = "model_2" if isinstance(value, STEM_Model) else "model"
+            return {"class": kind, "native_names": value.native_names, **fields}
+        if isinstance(value, STEM_control):
+            return {"class": "control", **fields}
         return {"class": "named_list", **fields}
 
     return {"root": node(obj), "arrays": arrays}
@@ -65,8 +78,10 @@ def read_r_object(fields: Fields) -> Any:
                 return items
             case "estimates":
                 return Estimates(items, Origin(**node["origin"]))
-            case "model":
-                model = model_from_items(items)
+            case "control":
+                return control_from_items(items)
+            case "model" | "model_2":
+                model = model_from_items(items, Model if node["class"] == "model" else STEM_Model)
                 model.native_names.clear()
                 model.native_names.update(node["native_names"])
                 return model

@@ -42,5 +42,5 @@ def base_r():
 
 @pytest.fixture
 def r_stem():
-    """The same, where R has Stem."""
-    return _r_caller("Stem")
+    """The same, where R has Stem 1.0."""
+    return _r_caller("Stem 1")

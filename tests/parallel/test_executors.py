@@ -8,7 +8,6 @@ import threading
 from collections import Counter
 from types import SimpleNamespace
 
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from pystem.assess.checkpoint import Checkpoint
 from pystem.errors import InputError, PystemError
+from pystem.parallel import processes
 from pystem.parallel.executors import Executor
 from tests.models.assessment.cases import build, fitted
 
@@ -143,9 +143,9 @@ def test_workers_that_keep_dying_end_in_an_account_of_what_was_kept(monkeypatch)
         Executor(2).run(lambda _: os._exit(1), range(2), print, "Bootstrap", done=5)
 
 
-def test_threads_may_share_one_fit_as_those_of_a_dask_worker_do():
-    with joblib.parallel_config("threading"):
-        threaded = fitted("field").bootstrap(3, rng=1, n_jobs=3)
+def test_threads_may_share_one_fit_as_those_of_a_dask_worker_do(monkeypatch):
+    monkeypatch.setitem(processes._SETTINGS, "backend", "threading")
+    threaded = fitted("field").bootstrap(3, rng=1, n_jobs=3)
     alone = fitted("field").bootstrap(3, rng=1)
     pd.testing.assert_frame_equal(threaded.draws, alone.draws, check_exact=True)
 
