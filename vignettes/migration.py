@@ -4,13 +4,14 @@ From R Stem to pystem
 
 A script for the R package Stem 1.0 ports line by line, and gives the same numbers. One more call
 then turns its model into a native one, which reaches the true maximum and has standard errors.
-The page ends with a check of your own R results, and with the step up to ``SpaceTimeModel``.
+The page ends with Stem 2.0's spelling, a check of your own R results, and the step up to
+``SpaceTimeModel``.
 
 .. list-table::
    :header-rows: 1
    :widths: 50 50
 
-   * - R
+   * - R, with Stem 1.0
      - Python
    * - .. code-block:: r
 
@@ -82,7 +83,7 @@ The rest of this page runs that script. :doc:`/compat` is the guide.
 # %%
 # The data, in R's layout
 # -----------------------
-# R Stem allows no gaps, so we take the 19 German stations that are complete in the first 120 days
+# Stem 1.0 allows no gaps, so we take the 19 German stations that are complete in the first 120 days
 # of 2005. ``z`` has a column for each station, and the covariates are stacked station by station.
 
 from contextlib import chdir
@@ -93,7 +94,19 @@ import numpy as np
 import pandas as pd
 
 import pystem
-from pystem.compat import Stem, set_seed, to_native, to_native_results, unlist, verify
+from pystem.compat import (
+    Stem,
+    STEM_Complete,
+    STEM_control,
+    STEM_Fit,
+    STEM_Kriging,
+    STEM_Model,
+    set_seed,
+    to_native,
+    to_native_results,
+    unlist,
+    verify,
+)
 
 table = pystem.datasets.german_pm10()
 wide = table.pivot(index="date", columns="station", values="pm10").iloc[:120].dropna(axis=1)
@@ -149,7 +162,7 @@ print(best.summary())
 #    :header-rows: 1
 #
 #    * -
-#      - R Stem and ``pystem.compat``
+#      - Stem 1.0, in R and in ``pystem.compat``
 #      - ``pystem.StemModel``
 #    * - Stopping
 #      - When a step changes things by less than 1%
@@ -189,7 +202,7 @@ rows = {
     "standard error of the intercept": (replicates["beta1"].std(), best.bse["const"]),
     "kriging error, third place": (new.data_newlocations.se_pred[2], native_se[2]),
 }
-print(pd.DataFrame(rows, index=["R Stem", "native"]).T.round(4))
+print(pd.DataFrame(rows, index=["Stem 1.0", "native"]).T.round(4))
 
 # %%
 # Plain EM crawls, so a small step does not mean that the maximum is near. A tighter ``precision``
@@ -205,21 +218,44 @@ for precision, *point in zip(precisions, iterations, shortfalls, strict=True):
     ax.annotate(f"{precision:g}", point, xytext=(5, 5), textcoords="offset points")
 ax.margins(0.12)
 ax.set(
-    title="Where R's rule stops, for each precision",
+    title="Where Stem 1.0's rule stops, for each precision",
     xlabel="EM iterations",
     ylabel="Log-likelihood below the maximum",
 )
 
 # %%
-# The gap can be far wider, as :doc:`/validation` shows for the example in R Stem's help pages.
+# The gap can be far wider, as :doc:`/validation` shows for the example in Stem 1.0's help pages.
 # Where R Stem is installed, ``pystem.compat.data("pm10")`` loads those data.
+
+# %%
+# The same in Stem 2.0
+# --------------------
+# Version 2.0 renames the functions, calls the loadings ``A``, and accepts gaps. Ours follow its
+# help pages, and were not run against it: :doc:`/r-reference` lists what we assume. In R:
+#
+# .. code-block:: r
+#
+#    mod2 <- STEM_Model(z = z, covariates = X, coordinates = xy, phi = phi, A = matrix(1, 19, 1))
+#    fit2 <- STEM_Fit(mod2, control = STEM_control(em_tol_loglik = 1e-6))
+#    new2 <- STEM_Kriging(fit2, new_xy, new_X, matrix(1, 3, 1), time.point = 37)
+#    mod2$data$z[37, 1] <- NA
+#    filled <- STEM_Complete(STEM_Fit(mod2))
+#
+# In Python the names are the same. The fit reaches the native maximum.
+mod2 = STEM_Model(z=z, covariates=X, coordinates=xy, phi=phi, A=[1] * 19)
+fit2 = STEM_Fit(mod2, control=STEM_control(em_tol_loglik=1e-6))
+new2 = STEM_Kriging(fit2, places[["x", "y"]], new_X, [1] * 3, time_point=37)
+mod2.data.z[36, 0] = np.nan
+filled = STEM_Complete(STEM_Fit(mod2))
+print(f"log-likelihood {fit2.estimates.loglik:.4f}, against the native {best.llf:.4f}")
+print(f"the gap is filled with {filled[36, 0]:.2f}, and held {z.iloc[36, 0]:.2f}")
 
 # %%
 # Verify your own fit
 # -------------------
 # You need not take our word that the numbers are R's. Save your fit in R with
 # ``saveRDS(fit, "fit.rds")``, and run ``pystem verify fit.rds`` or the function below. Neither
-# needs R. The file below comes with pystem, and holds R Stem's own fit of the model above.
+# needs R. The file below comes with pystem, and holds Stem 1.0's own fit of the model above.
 with chdir(files("pystem.compat")):
     check = verify("german_fit.rds")
 print(check)
