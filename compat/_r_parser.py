@@ -70,7 +70,7 @@ class _MoreTypes:
 
     def parse_int(self) -> int:
         flags, self._flags = self._flags, None
-        return super().parse_int() if flags is None else flags  # type: ignore[misc,no-any-return]
+        return super().parse_int() if flags is None else flags  # type: ignore[misc]
 
     def parse_R_object(
         self, references: Any = None, repeated: Any = None, info_int: int | None = None

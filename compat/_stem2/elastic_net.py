@@ -43,7 +43,7 @@ class ElasticNet:
         patterns, which = np.unique(~np.isnan(model.endog), axis=0, return_inverse=True)
         gram = np.zeros((len(phi.beta),) * 2)
         for position, seen in enumerate(patterns):
-            x = model.exog[which.ravel() == position][:, seen]
+            x = np.asarray(model.exog)[which.ravel() == position][:, seen]
             gram += np.einsum("tij,tik->jk", x, np.linalg.inv(noise[np.ix_(seen, seen)]) @ x)
         return gram
 
@@ -58,7 +58,7 @@ class ElasticNet:
 
         def score(b: Array) -> Array:
             full = self.form.model.score(replace(self.parameters, beta=b / scales))
-            return np.asarray(full)[: len(b)] / scales
+            return np.asarray(full[: len(b)] / scales)
 
         at_here = score(here)
         information = np.array([at_here - score(here + unit) for unit in np.eye(len(here))])

@@ -92,7 +92,7 @@ def check(model: STEM_Model, theirs: RList, options: Options, cov_spat: CovSpat)
             form = NativeForm(model, chosen, cov_spat)
             penalty = ElasticNet(form, form.parameters(phi)).value()
         for words, loglik in _logliks(llf, np.isfinite(model.data.z).sum(), penalty):
-            pairs = {"loglik": (loglik, theirs.loglik)}
+            pairs: dict[str, Any] = {"loglik": (loglik, theirs.loglik)}
             pairs |= {"y.smoothed": (states, theirs.y_smoothed)} if options.latent else {}
             said = f"loglik is {words}" + f"; distances are {metric.words}" * options.spatial
             found.append(Check(comparison_table(pairs), said, chosen, phi))

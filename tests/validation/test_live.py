@@ -26,13 +26,13 @@ def test_against_debians_r(name):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_against_live_r_stem(seed):
-    require("Stem")
+    require("Stem 1")
     differences = stem.compare("random", stem.run_in_r(random_case(seed)))
     assert [each for each in differences if not each.ok] == []
 
 
 def test_recording_fills_in_results_and_versions(tmp_path, monkeypatch):
-    require("Stem")
+    require("Stem 1")
     case = cases.read_cases(cases.RECORDED)["german_p2_full_G_only"]
     del case["estimates"], case["versions"]
     cases.write_case(case, tmp_path / "new.json")
