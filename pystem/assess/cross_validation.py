@@ -19,7 +19,13 @@ from pystem.fit.specification import Fit
 from pystem.parallel.executors import Executor
 from pystem.predict.kriging import scale_of, site_moments
 from pystem.predict.scales import Scale
-from pystem.predict.tables import cell_labels, described, prediction_columns
+from pystem.predict.tables import (
+    FIGURES,
+    cell_labels,
+    described,
+    prediction_columns,
+    require_free,
+)
 
 SCORES = ("rmse", "mae", "bias", "crps", "log_score", "coverage")
 
@@ -58,6 +64,9 @@ def run_folds(
     fit: Fit[Any], folds: Folds, scale: Scale, alpha: float, executor: Executor
 ) -> tuple[pd.DataFrame, list[Attempt]]:
     """The held-out predictions on this scale, one row for each cell; and each fold's record."""
+    names = fit.panel.site_name, fit.panel.time_name, *fit.panel.coord_names
+    horizon = ["horizon"] * (folds.origins is not None)
+    require_free(names, ["fold", "actual", *FIGURES, "crps", "log_score", *horizon])
     if folds.by == "site" and (own := fit.spec.estimator.site_parameter(fit.free)):
         warn(
             f"Each site has parameters of its own, such as {own}. A fold cannot estimate those of "

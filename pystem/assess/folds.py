@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, as_count, as_generator
+from pystem.data.columns import match_labels
 from pystem.data.panel import Panel
 from pystem.errors import InputError
 
@@ -57,7 +58,8 @@ def folds_of(panel: Panel, by: Any, folds: Any, horizon: Any, rng: Any) -> Folds
         folds = panel.site_table[folds].to_numpy()
     if isinstance(folds, dict | pd.Series) and by in ("site", "time"):
         given, units = pd.Series(folds), panel.sites if by == "site" else panel.times.index
-        at = units.get_indexer(given.index) if by == "site" else panel.times.positions(given.index)
+        labels = given.index
+        at = match_labels(labels, units) if by == "site" else panel.times.positions(labels)
         if (unknown := (at < 0) | (at >= len(units))).any() or not given.index.is_unique:
             odd = given.index[unknown | given.index.duplicated()][0]
             raise InputError(

@@ -8,7 +8,7 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.fit.specification import Fit
 from pystem.predict.scales import Scale
-from pystem.predict.tables import cell_labels
+from pystem.predict.tables import cell_labels, with_columns
 
 
 def outliers(
@@ -26,4 +26,4 @@ def outliers(
     rows = np.lexsort([values.log_density(actual), p_value.round(12)])[:count]
     median = scale.distribution(mean[rows], variance[rows], sizes[rows]).quantile(0.5)
     table = cell_labels(panel)[observed.ravel()].iloc[rows].reset_index(drop=True)
-    return table.assign(actual=actual[rows], expected=median, p_value=p_value[rows])
+    return with_columns(table, actual=actual[rows], expected=median, p_value=p_value[rows])

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from pystem.cli.grid import corners, near_stations, numbered_as, regular_grid
 from pystem.data.area_columns import GEOMETRY, bound_names
 from pystem.data.columns import listing, match_columns, require_columns, spellings
 from pystem.data.ecosystem import with_points
+from pystem.data.known import fitted_column, input_columns
 from pystem.data.panel import Panel
 from pystem.data.places import Places
 from pystem.data.time_values import as_period
@@ -39,12 +41,16 @@ _KM_PER_DEGREE = np.radians(EARTH_RADIUS_KM)
 
 @dataclass(frozen=True)
 class PlaceOptions:
-    """The options of `pystem krige`, read for a fit with this panel, distance and system."""
+    """The options of `pystem krige`, read for a fit with this panel, distance and system.
+
+    `factors` are the columns whose values the fit's parts take as labels.
+    """
 
     options: argparse.Namespace
     panel: Panel
     distance: str
     crs: Any
+    factors: Sequence[str] = ()
 
     @classmethod
     def of(cls, model: Any, options: argparse.Namespace) -> "PlaceOptions":
@@ -56,7 +62,9 @@ class PlaceOptions:
             raise InputError(f"The fit is in degrees, not in {crs}; --crs does not reproject it.")
         if options.crs is not None and panel.coords is not None:
             check_system(panel.coords, options.crs, refuse=True)
-        return cls(options, panel, distance, crs)
+        parts = getattr(model, "parts", {}).values()
+        factors = [name for part in parts for name in (*part.needs.factors, *part.needs.levels)]
+        return cls(options, panel, distance, crs, factors)
 
     def places(self, polygons: str | None) -> pd.DataFrame:
         """The table of places with their covariates. A grid spans any `polygons` of regions."""
@@ -78,7 +86,9 @@ class PlaceOptions:
         times = options.times and _typed_times(options.times, "--times", options)
         if options.start or options.end:
             start, end = (_range_end(name, options) for name in ("start", "end"))
-            if not len(times := axis.labels(axis.select(slice(start, end)))):
+            first = 0 if start is None else min(axis.span(start)[0], 0)
+            wider = axis.window(first, len(axis))  # A prediction may precede the data.
+            if not len(times := wider.labels(wider.select(slice(start, end)))):
                 raise InputError("The times end before --start.")
         if (own := table.get(axis.name)) is not None and options.file is None:
             # A raster's times may go beyond those that are wanted.
@@ -169,7 +179,8 @@ class PlaceOptions:
             )
         formula = getattr(panel.design, "formula", "")
         classes = [n for n in rasters if re.search(rf"\bC\(\s*`?{re.escape(n)}\b", formula)]
-        how = dict.fromkeys([*classes, options.regions], "mode") | {options.weights: "sum"}
+        how = dict.fromkeys([*classes, *self.factors, options.regions], "mode")
+        how[options.weights] = "sum"
         how = {name: method for name, method in how.items() if name in rasters}
         return raster_table(rasters, lattice, panel.coord_names, crs, outline, how, panel.time_name)
 
@@ -219,21 +230,13 @@ def _covariates(panel: Panel) -> list[str]:
 
 def _kind(panel: Panel, name: str) -> str:
     """NumPy's letter for what the fit had in a column: "O" is text, and "b" True or False."""
-    trained = (
-        panel.site_table if name in panel.site_table else getattr(panel.design, "training", {})
-    )
-    return str(trained[name].dtype.kind) if name in trained and name != panel.time_name else ""
-
-
-def _usable(panel: Panel) -> list[str]:
-    """The columns that a prediction may draw on: for the formula, the loadings or the counts."""
-    return list(
-        dict.fromkeys([*_covariates(panel), *panel.site_table, *panel.extra_columns.values()])
-    )
+    fitted = None if name == panel.time_name else fitted_column(panel, name)
+    return "" if fitted is None else str(fitted.dtype.kind)
 
 
 def _settings(assignments: list[str], panel: Panel) -> dict[str, Any]:
-    allowed = [name for name in _usable(panel) if name not in (*panel.coord_names, panel.time_name)]
+    fixed = (*panel.coord_names, panel.time_name)
+    allowed = [name for name in input_columns(panel) if name not in fixed]
     settings: dict[str, Any] = {}
     for assignment in assignments:
         name, _, text = (part.strip() for part in assignment.partition("="))
@@ -285,7 +288,7 @@ def _from_table_file(
 ) -> pd.DataFrame:
     """Only the columns that the model can use are read, so only they need to be readable."""
     site, time, reading = panel.site_name, panel.time_name, reading_options(options)
-    names = [site, time, *panel.coord_names, *_usable(panel)]
+    names = [site, time, *panel.coord_names, *input_columns(panel)]
     names += [options.weights] * (options.weights is not None)
     grouping = options.regions not in (None, "all") and not is_polygons(options.regions)
     labels = [options.regions] if grouping else options.keep
@@ -313,7 +316,7 @@ def _from_table_file(
         columns=list(cells.columns),
         **reading,
     )
-    if site in table and not set(panel.coord_names) & set(table.columns):
+    if site in table:
         rows = station_rows(table[site], panel.sites.to_series())
         table[site] = panel.sites[rows].astype(object).where(rows >= 0, table[site].to_numpy())
     return table

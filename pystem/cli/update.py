@@ -40,6 +40,7 @@ def add_parser(commands: Any) -> Any:
     add("--save", type=Path, metavar="FIT", help="where to keep the result (default: in FIT)")
     add("--refit", action="store_true", help="estimate again, starting from the old estimates")
     add("--maxiter", type=number(int, 0), metavar="N", help="the most iterations of that fit")
+    add("--time-step", metavar="STEP", help="the fit's own, to confirm a time far from all others")
     add("--trust", action="store_true", help="let the fit's formula run any code")
     reading.add_data_options(parser, time_required=False)
     add_reading_options(parser)
@@ -71,13 +72,14 @@ def _update(options: argparse.Namespace, target: Path) -> None:
     read = reading.read(options.files, settings, *needed)
     table, early = revisions.in_panel_terms(panel, read.data, read.roles, settings.get("moved"))
     data = revisions.as_arguments(panel, table)
-    new = old.append(*data, replace=True)
+    how = {"replace": True, "time_step": options.time_step}
+    new = old.append(*data, **how)
     changes = revisions.Changes.between(old.__fit__.spec.panels, new.__fit__.spec.panels)
     print(_describe(changes, new.__fit__.panel))
     print(reading.describe_dropped(read.dropped | {"before the fit's start": early}), flush=True)
     if options.refit and (changes or not old.mle_retvals.get("converged")):
         limit = {} if options.maxiter is None else {"maxiter": options.maxiter}
-        new = old.append(*data, refit=True, fit_kwargs=limit, replace=True)
+        new = old.append(*data, refit=True, fit_kwargs=limit, **how)
         print(f"\n{new.summary()}", flush=True)
     elif not changes:
         new = old

@@ -70,30 +70,67 @@ def as_pandas(data: Any) -> Any:
     return data
 
 
+def match_labels(values: Any, levels: Iterable[Any]) -> Array:
+    """The position of each label among a fit's sites or levels; -1 for a new or a missing one.
+
+    An equal level comes first. Then the type may differ, as 101, 101.0 and "101" do, or 1 and
+    "true"; and then the letter case, if that leaves one level and `values` do not have it too.
+    Texts are never compared as numbers: "01" and "1" are two names.
+    """
+    codes, distinct = pd.factorize(pd.Index(values, tupleize_cols=False))
+    known = pd.Index(levels if hasattr(levels, "dtype") else list(levels), tupleize_cols=False)
+    found = np.array(known.get_indexer(distinct))
+    if (found < 0).any():
+        candidates: dict[Any, list[int]] = {}
+        for position, level in enumerate(known):
+            for key in _keys(level, is_level=True):
+                candidates.setdefault(key, []).append(position)
+        exact = set(found.tolist())
+        for row, value in zip(np.flatnonzero(found < 0), distinct[found < 0], strict=True):
+            for key in _keys(value, is_level=False):
+                if len(own := candidates.get(key, [])) == 1:
+                    if key[0] != "case" or own[0] not in exact:
+                        found[row] = own[0]
+                    break
+    return np.asarray(np.append(found, -1)[codes])
+
+
+def _keys(label: Any, is_level: bool) -> list[tuple[str, Any]]:
+    """The ways in which a label may meet another, best first. Two texts meet only by "case"."""
+    way = "text level" if isinstance(label, str) == is_level else "text value"
+    if not isinstance(label, str):
+        return [(f"spelt, {way}", _as_text(label)), (way, label), ("value", label)]
+    return [(f"spelt, {way}", label), (way, _meaning(label)), ("case", label.strip().casefold())]
+
+
 def as_levels(values: pd.Index, levels: Iterable[Any]) -> pd.Index:
-    """Values in the type of the levels that they stand for, as 1 and "true" stand for True."""
+    """Labels as the levels that `match_labels` finds for them. A new one gets the levels' type."""
     levels = list(levels)
-    known, meant = {level: level for level in levels}, {_meaning(x): x for x in levels}
-
-    def as_level(value: Any) -> Any:
-        level = known.get(value, meant.get(_meaning(value), value))
-        # "01" and "1" are two names.
-        return value if isinstance(value, str) and isinstance(level, str) else level
-
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    pairs = [(value, as_level(value)) for value in distinct]
-    if all(type(value) is type(level) for value, level in pairs):
+    kind = pd.api.types.infer_dtype(levels)
+
+    def as_new(value: Any) -> Any:
+        if kind == "string" and isinstance(value, int | float | np.number) and value == value:
+            return _as_text(value)
+        is_whole = kind == "integer" and isinstance(value, str) and value.isdecimal()
+        return int(value) if is_whole and str(int(value)) == value else value
+
+    found = match_labels(distinct, levels)
+    meant = [as_new(v) if at < 0 else levels[at] for v, at in zip(distinct, found, strict=True)]
+    if all(type(a) is type(b) and (a is b or a == b) for a, b in zip(distinct, meant, strict=True)):
         return values
-    return pd.Index([level for _, level in pairs], tupleize_cols=False).take(codes)
+    return pd.Index(meant, tupleize_cols=False).take(codes)
 
 
-def _meaning(value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
+def _as_text(value: Any) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _meaning(text: str) -> Any:
     try:
-        return float({"true": "1", "false": "0"}.get(value.strip().lower(), value))
+        return float({"true": "1", "false": "0"}.get(text.strip().lower(), text))
     except ValueError:
-        return value
+        return text
 
 
 def listing(items: Iterable[Any]) -> str:

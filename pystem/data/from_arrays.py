@@ -8,7 +8,7 @@ import pandas as pd
 
 from pystem._arrays import Array, as_floats
 from pystem.data import cf, ecosystem
-from pystem.data.columns import listing
+from pystem.data.columns import listing, match_labels
 from pystem.data.missing_codes import warn_of_codes
 from pystem.data.panel import Panel
 from pystem.data.time_axis import TimeAxis
@@ -198,7 +198,7 @@ def aligned(frame: pd.DataFrame, sites: pd.Index, what: str) -> pd.DataFrame:
 
 def site_positions(sites: pd.Index, labels: pd.Index, what: str) -> Array:
     """Where site names stand among a model's sites."""
-    positions = np.asarray(sites.get_indexer(labels))
+    positions = match_labels(labels, sites)
     if (positions < 0).any():
         raise InputError(
             f"{what} has the site {listing(labels[positions < 0].unique())}, which the model does "

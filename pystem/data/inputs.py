@@ -16,7 +16,7 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.data import area_columns
 from pystem.data.checks import check_full_rank
-from pystem.data.columns import located_table
+from pystem.data.columns import listing, located_table, match_labels, numbers
 from pystem.data.ecosystem import is_geographic
 from pystem.data.from_arrays import as_extra, panel_from_arrays
 from pystem.data.from_table import panel_from_table
@@ -36,7 +36,30 @@ def checked(panel: Panel) -> Panel:
     """A user's panel, unless its covariates are collinear. A blank one serves for simulation."""
     if not np.isnan(panel.endog).all():
         check_full_rank(panel)
+    if panel.below_limit.any():
+        _require_rising_response(panel)
     return panel
+
+
+def _require_rising_response(panel: Panel) -> None:
+    """Under a transform that falls, a value below its limit would be fitted on the wrong side."""
+    design = panel.design
+    if design is None or not design.response_variables:
+        return
+    table, falling = design.training, []
+    for name in design.response_variables:
+        values = numbers(table[name])
+        try:
+            change = design.response(table.assign(**{name: values + 1e-6 * np.abs(values)}))
+        except InputError:  # It depends on other rows.
+            return
+        falling.append((change < design.response(table)).any())
+    if all(falling):
+        raise InputError(
+            f"The response {panel.response_name} falls where {listing(design.response_variables)} "
+            "rises, so a value below its limit would be taken to lie above it. With below_limit, "
+            "use a rising transform, such as np.log10(y) for -np.log10(y), or I(-1 / y) for 1 / y."
+        )
 
 
 def caller_names() -> Mapping[str, Any]:
@@ -201,8 +224,9 @@ def without_areas(data: pd.DataFrame, panel: Panel, known: Areas) -> pd.DataFram
     table, names = area_columns.in_model_system(data, panel), panel.coord_names
     if panel.site_name not in table or not area_columns.has_areas(table, names):
         return data
-    distinct = table[table[panel.site_name].isin(panel.sites)].drop_duplicates(panel.site_name)
-    sites = panel.sites.get_indexer(distinct[panel.site_name])
+    distinct = table.drop_duplicates(panel.site_name)
+    sites = match_labels(distinct[panel.site_name], panel.sites)
+    distinct, sites = distinct[sites >= 0], sites[sites >= 0]
     given = area_columns.read_areas(distinct, names, (known.lower + known.upper)[sites] / 2)
     if given is not None:
         moves = np.hstack([given.lower - known.lower[sites], given.upper - known.upper[sites]])

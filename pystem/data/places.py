@@ -9,6 +9,7 @@ import pandas as pd
 
 from pystem._arrays import Array
 from pystem.data.area_columns import (
+    GEOMETRY,
     bound_names,
     in_model_system,
     read_areas,
@@ -16,6 +17,7 @@ from pystem.data.area_columns import (
 )
 from pystem.data.columns import as_table, listing, numbers
 from pystem.data.ecosystem import is_xarray
+from pystem.data.known import site_numbers, with_model_names, with_site_values
 from pystem.data.missing_codes import warn_of_codes
 from pystem.data.panel import Panel
 from pystem.errors import InputError
@@ -44,9 +46,8 @@ class Places:
         if is_xarray(newdata):
             newdata = _unmasked_cells(panel.new_table(newdata), panel)
         table = as_table(in_model_system(newdata, panel), "newdata")
-        table = with_centres(table, panel.coord_names)
-        if panel.site_name in table and not set(panel.coord_names) & set(table.columns):
-            table = _with_site_columns(table, panel)
+        table = with_centres(with_model_names(table, panel), panel.coord_names)
+        table = _with_site_columns(table, panel)
         coords = panel.new_coords(table)
         _check_codes(panel.new_table(table), panel)
         return cls(table, coords, read_areas(table, panel.coord_names, coords))
@@ -124,17 +125,17 @@ def _array_as_table(values: Array, panel: Panel) -> pd.DataFrame:
 
 
 def _with_site_columns(table: pd.DataFrame, panel: Panel) -> pd.DataFrame:
-    rows = panel.sites.get_indexer(table[panel.site_name])
-    if (rows < 0).any():
-        unknown = table[panel.site_name].iloc[int(np.argmin(rows))]
-        raise InputError(
-            f"{panel.site_name} {unknown!r} is not one of the model's sites. For a new place, "
-            f"give its coordinates {list(panel.coord_names)}."
-        )
-    known = {name: column.array[rows] for name, column in panel.site_table.items()}
-    if panel.coords is not None:
-        known |= dict(zip(panel.coord_names, panel.coords[rows].T, strict=True))
-    completed = table.copy()
-    for name in known.keys() - set(table.columns):
-        completed[name] = known[name]
-    return completed
+    """The table, in which each row of a fitted site has what is constant at that site."""
+    sites, names = site_numbers(table, panel), list(panel.site_table)
+    if panel.site_name in table and not set(panel.coord_names) & set(table.columns):
+        if (sites < 0).any():
+            unknown = table[panel.site_name].tolist()[int(np.argmin(sites))]
+            raise InputError(
+                f"{panel.site_name} {unknown!r} is not one of the model's sites. For a new place, "
+                f"give its coordinates {list(panel.coord_names)}."
+            )
+        if panel.coords is not None:
+            table = table.assign(**dict(zip(panel.coord_names, panel.coords[sites].T, strict=True)))
+    else:  # With coordinates of its own, a row is a point unless it says otherwise.
+        names = [name for name in names if name not in (*bound_names(panel.coord_names), GEOMETRY)]
+    return with_site_values(table, panel, sites, names)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pystem._arrays import Array
 from pystem.data.checks import check_full_rank
-from pystem.data.columns import listing
+from pystem.data.columns import listing, match_labels
 from pystem.data.panel import Panel
 from pystem.errors import InputError
 
@@ -38,9 +38,9 @@ class Sources:
         codes, names = pd.factorize(np.asarray(labels), sort=True)
         if reference is None:
             reference = names[np.bincount(codes, is_point).argmax()]
-        if reference not in list(names):
+        if (first := match_labels([reference], names)[0]) < 0:
             raise InputError(f"reference must be one of {listing(names)}; got {reference!r}.")
-        ordered = pd.Index([reference, *(name for name in names if name != reference)])
+        ordered = pd.Index([names[first], *np.delete(names, first)])
         return cls(ordered, ordered.get_indexer(names)[codes], column)
 
     def __len__(self) -> int:
@@ -65,7 +65,7 @@ class Sources:
         if self.column is None or self.column not in table.columns:
             return np.zeros(len(table), int)
         labels = table[self.column]
-        positions: Array = self.names.get_indexer(labels)
+        positions = match_labels(labels, self.names)
         if (unknown := (positions < 0) & labels.notna().to_numpy()).any():
             raise InputError(
                 f"newdata has the source {listing(labels[unknown].unique())}, but the model's are "

@@ -21,6 +21,12 @@ _MAX_STEPS_PER_TIME = 100
 _MIN_SUSPECT_GAP = 50
 
 
+class BeforeDataError(InputError):
+    """A time that lies some `steps` before the first of the data."""
+
+    steps: int = 0
+
+
 @dataclass(frozen=True)
 class TimeAxis:
     """`length` evenly spaced times: `start`, `start + step`, ... in the ticks of `scale`."""
@@ -115,10 +121,12 @@ class TimeAxis:
         else:
             positions = self.positions(times)
         if (positions < 0).any():
-            raise InputError(
+            error = BeforeDataError(
                 f"{self.name} {self.describe(int(positions.min()))} lies before the data, which "
                 f"begin at {self.describe(0)}. Ask for that time or a later one."
             )
+            error.steps = -int(positions.min())
+            raise error
         return positions
 
     def span(self, label: Any) -> tuple[int, int]:
@@ -177,6 +185,20 @@ class TimeAxis:
                 f"{self.length:,} steps of {self.step_text}, of which {distinct:,} have data (the "
                 f"limit is {limit:,} steps). Look for a mistyped time, or use a longer time_step."
             )
+
+    def refuse_far_times(self, positions: Array, counts: Array) -> None:
+        """Refuse a mistyped year among new data, which have `counts` values at these positions.
+
+        That is what `infer` would refuse of all the times; and a single time with few of the
+        values, far beyond the other new ones, however long the old record is.
+        """
+        everything = self.start + self.step * np.union1d(np.arange(len(self)), positions)
+        _refuse_far_times(everything, self.step, self.scale, self.name)
+        if len(positions) > 1 and 2 * counts[-1] < counts[:-1].max():
+            others = positions[-2] - positions[0]
+            if (gap := int(positions[-1] - positions[-2])) > max(others, _MIN_SUSPECT_GAP):
+                far, near = self.labels(positions[:-3:-1])
+                raise _far_error(self.name, far, near, gap, self.step_text)
 
     def _last_up_to(self, clock_time: pd.Timestamp) -> int:
         """The position of the last step that begins no later than a time on the local clock."""
@@ -282,11 +304,15 @@ def _refuse_far_times(ticks: Array, step: int, scale: Scale, name: str) -> None:
     bulk = ticks[-1 - few] - ticks[few] + 2 * few * step
     if (at_start or at_end) and gaps[widest] > max(bulk, _MIN_SUSPECT_GAP * step):
         far, near = scale.labels(ticks[widest : widest + 2][:: 1 if at_start else -1])
-        raise InputError(
-            f"The time {show_time(far)} in {name!r} is {gaps[widest] // step:,} steps from the "
-            f"nearest other, {show_time(near)}. Correct it if it is mistyped; if it is right, "
-            f"confirm with time_step={scale.describe(step)!r}."
-        )
+        raise _far_error(name, far, near, int(gaps[widest] // step), scale.describe(step))
+
+
+def _far_error(name: str, far: Any, near: Any, steps: int, step: str) -> InputError:
+    return InputError(
+        f"The time {show_time(far)} in {name!r} is {steps:,} steps from the nearest other, "
+        f"{show_time(near)}. Correct it if it is mistyped; if it is right, confirm with "
+        f"time_step={step!r}."
+    )
 
 
 def _refuse_dates_as_integers(times: pd.Index, name: str) -> None:

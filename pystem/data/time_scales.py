@@ -121,7 +121,12 @@ def choose_scale(times: pd.Index, step: Any) -> tuple[Scale, int | None]:
     if not in_months:
         return _clock(times, size), size
     calendar = _anchored(times)
-    return calendar if calendar.accepts(times).all() else _loosened(times, (1, 31)), size
+    if calendar.accepts(times).all():
+        return calendar, size
+    calendar = _loosened(times, (1, 31))
+    # No visit's date can stand for a month that has several, so then its first day does.
+    shared = len(calendar.seen) < len(times)
+    return Calendar(times.tz, times.unit, 1, 0, (1, 31)) if shared else calendar, size
 
 
 def _monthly(times: pd.Index) -> Calendar | None:

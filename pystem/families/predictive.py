@@ -6,12 +6,12 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from pystem._arrays import Array
-from pystem.families.base import Family
+from pystem.families.base import IDENTITY, Family
 from pystem.families.quadrature import chunks
-from pystem.families.transforms import Transform, Unchanged, WithMoments
+from pystem.families.transforms import Transform, Unchanged, WithMoments, moments_by_scores
 
 # The CRPS sums squared tail probabilities, so those below this add nothing.
 _TAIL = 1e-5
@@ -191,7 +191,7 @@ class Mixture(WithMoments):
 class Image(WithMoments):
     """What a `Mixture` becomes when the formula's transform of the response is undone.
 
-    The exponential of Student's t has no mean. So `mean` and `variance` are those of an
+    The exponential of Student's t has no mean. So its `mean` and `variance` are those of an
     observation that is no outlier, whose error is normal with the family's scale.
     """
 
@@ -222,4 +222,6 @@ class Image(WithMoments):
     @cached_property
     @np.errstate(all="ignore")
     def _moments(self) -> tuple[Array, Array]:
+        if self.fitted.family.link != IDENTITY:
+            return moments_by_scores(lambda score: self.quantile(float(ndtr(score))))
         return self.transform.moments(self.fitted.center, self.fitted.width)

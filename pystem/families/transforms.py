@@ -4,6 +4,7 @@ Each object stands for one distribution in every cell of an array. NaN in gives 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -206,6 +207,38 @@ class Logistic(Transform):
             departure = expit(center + spread * score) - median
             first, second = first + weight * departure, second + weight * departure**2
         return median + first, np.maximum(second - np.square(first), 0.0)
+
+
+@dataclass(frozen=True)
+class Composed(Transform):
+    """`outer` of `inner`, such as the inverse of a response's transform after that of a link."""
+
+    inner: Transform
+    outer: Transform
+
+    def original(self, fitted: Array) -> Array:
+        return self.outer.original(self.inner.original(fitted))
+
+    def fitted(self, original: Array) -> Array:
+        return self.inner.fitted(self.outer.fitted(original))
+
+    def log_slope(self, original: Array) -> Array:
+        between = self.outer.fitted(original)
+        return np.asarray(self.outer.log_slope(original) + self.inner.log_slope(between))
+
+    def moments(self, center: Array, spread: Array) -> tuple[Array, Array]:
+        return moments_by_scores(lambda score: self.original(center + spread * score))
+
+
+def moments_by_scores(value_at: Callable[[float], Array]) -> tuple[Array, Array]:
+    """The mean and variance of a function of a standard normal score, by Gauss and Hermite's rule.
+
+    Its nodes reach 4.5. That keeps the moments finite where a farther tail has none.
+    """
+    scores, weights = np.polynomial.hermite_e.hermegauss(9)
+    values, weights = np.array([value_at(score) for score in scores]), weights / _ROOT_2PI
+    mean = np.tensordot(weights, values, 1)
+    return mean, np.tensordot(weights, (values - mean) ** 2, 1)
 
 
 class WithMoments(ABC):

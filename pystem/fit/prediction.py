@@ -7,9 +7,11 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.data.known import Unknown
 from pystem.data.requests import ChunkSize, Grid
 from pystem.errors import NotApplicableError
 from pystem.families.base import Family
+from pystem.fit.separation import without_unbounded
 from pystem.fit.specification import Fit, Role
 from pystem.parameters.layout import MeanFactor, P
 
@@ -69,6 +71,10 @@ class Predictor(ABC):
     def site_covariances(self, rows: slice, given: str, signal_only: bool) -> Array:
         """The covariance matrices that go with `at_sites`, (rows, n, n)."""
 
+    def unknown_inputs(self, kind: str) -> list[Unknown]:
+        """The parts' columns that cells of the sites lack. The answers there have no meaning."""
+        return []
+
     def components(self, grid: Grid) -> dict[str, tuple[Array, Array]]:
         """The `moments` of the regression and of each part, by name."""
         raise NotApplicableError("Only a SpaceTimeModel has components.")
@@ -109,6 +115,10 @@ class ModelPrediction(Role[P]):
         """How the linear predictor is observed; None for Gaussian data."""
         return None
 
+    def families(self, parameters: P) -> Sequence[Family | None]:
+        """The `family` of each response, in the order of the panels."""
+        return [self.family(parameters) if p is self.spec.panel else None for p in self.spec.panels]
+
     def link_nugget(self, parameters: P) -> float | None:
         """With a family, the variance that each observation adds to the signal.
 
@@ -118,7 +128,8 @@ class ModelPrediction(Role[P]):
 
     def mean_cov_factor(self, fit: Fit[P]) -> MeanFactor:
         """B, with B B' the covariance of the estimates of the `uncertain_fields`."""
-        return self.spec.likelihood.profiled_cov_factor(fit.posterior, fit.masks)
+        factor = self.spec.likelihood.profiled_cov_factor(fit.posterior, fit.masks)
+        return without_unbounded(factor, self.spec.panels, self.families(fit.parameters))
 
     def inherited_cov_factor(self, origin: Fit[P]) -> MeanFactor:
         """The `mean_cov_factor` of a fit to other data, with a row for each of our sites."""

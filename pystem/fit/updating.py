@@ -1,10 +1,13 @@
 """A fit carried over to its data and newer ones, which may add sites and revise old values."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from pystem.data.columns import as_pandas, listing
+from pystem.data.panel import Panel
+from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError
 from pystem.fit.specification import Fit
 from pystem.parameters.layout import P
@@ -19,7 +22,7 @@ def extend(fit: Fit[P], endog: Any, exog: Any, overlap: bool, future: dict[str, 
     """The estimates on the new data's times alone, given all the data before those."""
     if not overlap:
         fit, endog = _with_new_sites(fit, endog)
-        later = fit.spec.rebuilder.read_panel(endog, exog, future, follows=True)
+        later = _later_panel(fit, endog, exog, future)
         return fit.spec.rebuilder.fit_on_later_times(fit, later, **future)
     whole, start = _append(fit, endog, exog, overlap, future)
     if not start:
@@ -36,9 +39,26 @@ def _append(
 ) -> tuple[Fit[P], int]:
     """`append`, and the position at which the new data start."""
     fit, endog = _with_new_sites(fit, endog)
-    later = fit.spec.rebuilder.read_panel(endog, exog, future, follows=True, overlap=overlap)
+    later = _later_panel(fit, endog, exog, future, overlap=overlap)
     spec = fit.spec.rebuilder.with_later_times(fit.panel.concat(later, overlap=overlap), **future)
     return fit.moved_to(spec), int(fit.panel.times.positions(later.times.labels(0))[0])
+
+
+def _later_panel(fit: Fit[P], endog: Any, exog: Any, future: dict[str, Any], **when: bool) -> Panel:
+    """The new data, whose times are checked with the old ones as those of a new model would be."""
+    axis, step = fit.panel.times, future.pop("time_step", None)
+    later = fit.spec.rebuilder.read_panel(endog, exog, future, follows=True, **when)
+    if step is not None:
+        if TimeAxis.infer(axis.labels([0, 1]), axis.name, step).step != axis.step:
+            raise InputError(f"time_step must be the fit's own, {axis.step_text!r}; got {step!r}.")
+        return later
+    # After `extend`, the record began with the data that the estimates came from.
+    with suppress(InputError):
+        axis = axis.window(min(axis.positions(fit.source.panel.times.labels(0))[0], 0), len(axis))
+    counts = (~np.isnan(later.endog)).sum(axis=1)
+    times = np.union1d(np.flatnonzero(counts), [len(counts) - 1])
+    axis.refuse_far_times(axis.positions(later.times.labels(times)), counts[times])
+    return later
 
 
 def _with_new_sites(fit: Fit[P], data: Any) -> tuple[Fit[P], Any]:

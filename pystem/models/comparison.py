@@ -9,6 +9,7 @@ import pandas as pd
 from pystem._arrays import Seed, check_alpha
 from pystem.assess.cross_validation import scores
 from pystem.assess.folds import folds_of
+from pystem.data.columns import listing
 from pystem.errors import InputError, warn
 from pystem.models.cross_validation import CrossValidationResults, validate
 from pystem.models.results import PanelResults
@@ -49,7 +50,7 @@ def compare_models(
         cells that every fit predicted, and the number of folds `not_converged`. Where transforms
         differ, `llf`, `aic` and `bic` include each one's Jacobian, so that they can be compared.
         Pass a fit of several responses as `for_response` gives it. Those three are NaN unless all
-        fits have the same other responses.
+        fits have the same other responses and censored values.
     """
     check_alpha(alpha)
     named, executor = _named(fits), Executor(n_jobs, client, progress)
@@ -128,12 +129,25 @@ def _criteria(fits: Mapping[Any, PanelResults[Any]], scales: Mapping[Any, Scale]
         frozenset(p.response_name for p in spec.panels) - {spec.panel.response_name}
         for spec in (fit.__fit__.spec for fit in fits.values())
     }
-    return table if len(others) == 1 else table.assign(llf=np.nan, aic=np.nan, bic=np.nan)
+    if len({fit.__fit__.panel.below_limit.tobytes() for fit in fits.values()}) > 1:
+        warn(
+            "The fits differ in the values that they take as censored, so llf, aic and bic cannot "
+            "be compared, and are NaN. The scores are for the values on which they agree."
+        )
+    elif len(others) == 1:
+        if len(undefined := table.index[table["llf"].isna()]):
+            warn(
+                f"llf, aic and bic are NaN for {listing(undefined)}: its transform has no finite "
+                "slope at some of the data, as a square root has none at 0. Compare by the scores."
+            )
+        return table
+    return table.assign(llf=np.nan, aic=np.nan, bic=np.nan)
 
 
 def _log_jacobian(fit: PanelResults[Any], scale: Scale) -> float:
     """NaN for the square root of data with zeros, where the density has no finite value."""
-    data = scale.data(fit.__fit__.panel)
+    panel = fit.__fit__.panel
+    data = np.where(panel.below_limit, np.nan, scale.data(panel))  # A probability has no unit.
     with np.errstate(divide="ignore"):
         total = float(scale.transform.log_slope(data[~np.isnan(data)]).sum())
     return total if np.isfinite(total) else np.nan
@@ -142,7 +156,12 @@ def _log_jacobian(fit: PanelResults[Any], scale: Scale) -> float:
 def _common_scores(runs: Mapping[Any, CrossValidationResults]) -> pd.DataFrame:
     """A model must not gain from failing on the hard folds."""
     common = np.all([run.predictions["mean"].notna() for run in runs.values()], axis=0)
-    stacked = pd.concat([run.predictions[common] for run in runs.values()], ignore_index=True)
+    # A limit has no error, and its score is a probability's: it counts only if all fits flag it.
+    tables = [run.predictions for run in runs.values()]
+    flags = [table.get("below_limit", pd.Series(False, table.index)) for table in tables]
+    common &= np.all(flags, axis=0) == np.any(flags, axis=0)
+    flagged = [table.assign(below_limit=flags[0])[common] for table in tables]
+    stacked = pd.concat(flagged, ignore_index=True)
     table = scores(stacked, pd.Series(np.arange(len(runs)).repeat(common.sum())))
     table = table.reindex(range(len(runs))).set_axis(list(runs))
     return table.assign(not_converged=[(~run.by_fold["converged"]).sum() for run in runs.values()])

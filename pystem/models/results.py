@@ -19,7 +19,7 @@ from pystem.assess import diagnostics
 from pystem.assess.folds import folds_of
 from pystem.data.new_data import with_future
 from pystem.data.requests import position
-from pystem.errors import InputError, NotApplicableError, require_memory
+from pystem.errors import InputError, NotApplicableError, require_memory, warn
 from pystem.families.base import IDENTITY
 from pystem.fit import updating
 from pystem.fit.information import confidence_limits
@@ -303,7 +303,7 @@ class PanelResults(MLEResults, Generic[P]):
             array: the coordinates, then the covariates.
         times : optional
             Otherwise each row is predicted at each of these times, by default all of the sample's.
-            A slice includes both ends. Times after the sample are forecasts.
+            A slice includes both ends. Times may lie after the sample, or shortly before it.
         kind : {"signal", "observation"}
             The process itself, or a new measurement of it, which adds the nugget.
         alpha : float
@@ -420,7 +420,7 @@ class PanelResults(MLEResults, Generic[P]):
         ----------
         newdata : DataFrame or None
             Places, as in `krige`. In a long table each place counts only at the times for which it
-            has a row. None means the model's own sites, as in `simulate_conditional`.
+            has a row, and in a region by their number. None means the model's own sites.
         over : {None, "day", "month", "year", "all"}
             The periods; None keeps each time. If the data begin or end within a period, choose the
             `times`.
@@ -462,7 +462,10 @@ class PanelResults(MLEResults, Generic[P]):
         )
         executor = Executor(None if n_jobs == 1 else n_jobs, client, progress)
         replicates = self._replicates(bootstrap)
-        return aggregate(self._fit, newdata, question, draws, replicates, rng, executor)
+        table = aggregate(self._fit, newdata, question, draws, replicates, rng, executor)
+        for finding in self._findings() if over is not None else ():
+            warn(finding)
+        return table
 
     def get_prediction(
         self,
@@ -834,6 +837,9 @@ class PanelResults(MLEResults, Generic[P]):
         replace : bool
             Whether the new data may overlap the old in time. A new value then replaces the old one
             for the same site and time, but a missing one does not.
+        **future
+            Options that vary in time, such as `exposure`. A time that lies far from all others is
+            taken for mistyped, unless `time_step` confirms it by naming the data's step.
         """
         fit = updating.append(self._fit, endog, exog, replace, future)
         return self._refitted(fit.spec, fit_kwargs) if refit else self._of(fit)
@@ -1132,7 +1138,7 @@ class PanelResults(MLEResults, Generic[P]):
         sizes = np.where(self._fit.spec.observed, counts.site_sizes(panel), np.nan)
         if scale == "fitted":
             return counts.family.crude_link(panel.endog, sizes)
-        return np.asarray(panel.endog / sizes)
+        return np.asarray(counts.transform.original(panel.endog / sizes))
 
     def _rows(self, start: Any, end: Any) -> slice:
         """The times from `start` to `end` of a plot."""

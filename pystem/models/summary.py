@@ -17,6 +17,7 @@ from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
 from pystem._arrays import check_alpha
 from pystem.data.panel import SURVEY_VISITS
+from pystem.fit.cautions import cautions
 from pystem.fit.specification import Fit
 
 _WIDTH = 78
@@ -201,7 +202,7 @@ def _notes(results: Any, fit: Fit[Any]) -> list[str]:
             "The data do not determine" if fitted else "Away from a maximum, no error exists for"
         )
         notes.append(f"{cause}: {_listed(names[unknown])}.")
-    return [*notes, *fit.spec.description.remarks(fit)]
+    return [*notes, *fit.spec.description.remarks(fit), *cautions(fit)]
 
 
 def _listed(names: Any) -> str:

@@ -5,7 +5,7 @@ each of which is reduced at once. Batches and pieces follow from the question al
 its own random stream, so the answer does not depend on who computes it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,10 @@ from pystem.parallel.executors import Executor
 from pystem.parallel.streams import entropy_of, stream
 from pystem.predict.aggregate_places import Combination, Piece
 from pystem.predict.aggregate_times import Periods, Statistic, spanned
+from pystem.predict.earlier import reaching_back
 from pystem.predict.histories import Histories, numbers_per_draw, shares
 from pystem.predict.kriging import krige, scale_of, warn_of_geometric_means
+from pystem.predict.plausibility import check_means
 from pystem.predict.scales import Scale
 from pystem.predict.tables import described, period_of
 from pystem.spatial.reference_systems import implied_system
@@ -77,6 +79,7 @@ class Question:
         }
 
 
+@reaching_back
 def aggregate(
     fit: Fit[Any],
     newdata: Any,
@@ -102,16 +105,17 @@ def aggregate(
     periods = Periods.of(question.over, panel.times, histories.times, chosen)
     if regions is None:
         combination, labels = None, histories.labels
-        present = periods.counts(histories.absent, len(labels)) > 0
+        covered = periods.counts(histories.absent, len(labels))
     else:
         crs = implied_system(
             panel.crs or getattr(newdata, "crs", None), panel.coord_names, fit.spec.distance
         )
         grid = getattr(newdata, "attrs", {}).get("grid")
-        combination = Combination.of(
-            histories, periods, regions, question.weights, question.total, crs, grid
-        )
-        labels, present = combination.labels, combination.present
+        weighting = question.weights, question.total, crs, grid, statistic.additive
+        combination = Combination.of(histories, periods, regions, *weighting)
+        labels, covered = combination.labels, combination.covered
+    present = covered > 0
+    periods.warn_of_partial(covered, question.over, lambda row: _naming(labels, row))
     require_memory(
         (12.0 + labels.shape[1]) * present.size,
         f"A table of {present.size:,} figures",
@@ -128,6 +132,9 @@ def aggregate(
     tasks = range(len(job.sections) * len(job.batches))
     executor.run(job, tasks, summary.receive, "Aggregate", unit="batches")
     table = _labelled(labels, periods, summary.columns)[present.ravel()]
+    if question.statistic in ("mean", "sum") and not question.total:
+        unit = histories.sizes.max() * (covered[present] if statistic.additive else 1.0)
+        check_means(fit, report, table["mean"].to_numpy(), table["mean_se"].to_numpy(), unit)
     if (unsteady := summary.unsteady[present]).any():
         first = (
             table[unsteady].iloc[:1].drop(columns=[*summary.columns, "geometry"], errors="ignore")
@@ -180,7 +187,9 @@ class _Job:
         fit = self.fit if params is None else self.fit.at_replicate(params)
         predictor = fit.padded_to(int(times[-1]) + 1).predictor
         sample = predictor.sample(times, len(share), stream(self.entropy, batch))
-        drawn = sample, scale_of(fit, self.question.scale, self.question.kind)
+        # Only a count has a mean if Student's tails go through an exponential.
+        scale = scale_of(fit, self.question.scale, self.question.kind)
+        drawn = sample, replace(scale, outliers=self.question.above is not None)
         size = (len(self._held) + 1) * max(len(share), 8) * numbers_per_draw(fit, times)
         if len(self.sections) > 1 and size <= _HELD:
             self._held[batch] = drawn
@@ -272,6 +281,11 @@ def _plan(
             sections.append([])
         sections[-1].append(piece)
     return batches, sections
+
+
+def _naming(labels: pd.DataFrame, row: int) -> str:
+    """A place or region by its first label, for the middle of a sentence."""
+    return f" at {labels.columns[0]} {labels.iloc[row, 0]!s:.40}" if labels.shape[1] else ""
 
 
 def _labelled(labels: pd.DataFrame, periods: Periods, columns: dict[str, Array]) -> pd.DataFrame:

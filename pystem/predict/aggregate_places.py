@@ -37,15 +37,15 @@ class Combination:
         0 where a place has no time in a period.
     divisors : (P, r)
         What turns a sum into a mean; 1 for totals.
-    present : (P, r)
-        Flags the regions that have a place in a period.
+    covered : (P, r)
+        The number of a period's times at which a region has a place.
     """
 
     labels: pd.DataFrame
     shares: Any
     weights: Array
     divisors: Array
-    present: Array
+    covered: Array
 
     @classmethod
     def of(
@@ -57,8 +57,13 @@ class Combination:
         total: bool,
         crs: Any,
         grid: Any,
+        additive: bool,
     ) -> "Combination":
-        """From the arguments of `aggregate`. `crs` and `grid` are as in `Regions.of`."""
+        """From the arguments of `aggregate`. `crs` and `grid` are as in `Regions.of`.
+
+        A place that has only some of its region's times counts by their share, as the addresses of
+        a person who moves do. An `additive` figure, such as a sum over time, holds that already.
+        """
         places = histories.places
         coords = histories.panel.coords if places is None else places.coords
         labels, shares = _regions(histories, regions, coords, crs, grid)
@@ -67,19 +72,24 @@ class Combination:
             factors = _weights(histories, periods, weights, shares.sum(axis=0) > 0)
         else:
             factors = np.ones(1) if total or coords is None else cell_areas(coords, crs, grid)
-        shape = counts.shape
-        factors = np.broadcast_to(
-            factors if histories.absent is None else factors * (counts > 0), shape
-        )
-        sums = np.array([shares @ row for row in factors])
-        present = np.array([shares @ row > 0 for row in counts])
+        if histories.absent is None:
+            factors = np.broadcast_to(factors, counts.shape)
+            sums, unit = np.array([shares @ row for row in factors]), 1.0
+            covered = np.diff(periods.bounds)[:, None] * (shares.sum(axis=1) > 0)
+        else:
+            empty_times = np.array([shares @ row == 0 for row in ~histories.absent])
+            covered = periods.counts(empty_times, len(labels))
+            sums = np.array([shares @ row for row in factors * counts])
+            factors = factors * (counts > 0 if additive else counts)
+            sums, unit = (sums / covered.clip(1), 1.0) if additive else (sums, covered.clip(1))
+        present = covered > 0
         if not total and (empty := (present & (sums == 0)).any(axis=0)).any():
             where = f" in {listing(labels.iloc[empty, 0])}" if labels.shape[1] else ""
             raise InputError(
                 f"The weights {weights!r} are all 0{where}, so there is no weighted mean. Leave "
                 "out such regions, or the weights."
             )
-        return cls(labels, shares, factors, np.where(total | ~present, 1.0, sums), present)
+        return cls(labels, shares, factors, np.where(total | ~present, unit, sums), covered)
 
     def pieces(self, wider: int = 1) -> Iterator[Piece]:
         """Each region with its places, or several small ones; `wider` times as many as usual."""

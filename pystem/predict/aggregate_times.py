@@ -21,10 +21,14 @@ Reduction = Callable[[Array, Array | None], Array]
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """P runs of consecutive times, between `bounds`. `labels` is None for one run of all times."""
+    """P runs of consecutive times, between `bounds`. `labels` is None for one run of all times.
+
+    `lengths`, (P,), count all the time steps of each day, month or year; None for other periods.
+    """
 
     bounds: Array
     labels: pd.Index | None
+    lengths: Array | None = None
 
     @classmethod
     def of(cls, over: Any, axis: TimeAxis, times: Array, chosen: bool) -> "Periods":
@@ -44,20 +48,27 @@ class Periods:
                 f"over={over!r} needs dates that are at most a {over} apart, and the times in "
                 f'{axis.name!r} are {found}. Use over=None for each time, or over="all".'
             )
-        around = axis.labels(np.concatenate([times[:1] - 1, times, times[-1:] + 1]))
+        # Every step from well before the first period to well after the last.
+        margin = int(pd.Timedelta(days=days + 1) / axis.step_length) + 2
+        around = axis.labels(np.arange(times[0] - margin, times[-1] + margin + 1))
         zone = getattr(around, "tz", None)
         clock = (
             around.start_time if isinstance(around, pd.PeriodIndex) else around.tz_localize(None)
         )
         periods = clock.to_period(unit)
-        for end, beyond in ((1, 0), (-2, -1)):
-            if periods[end] == periods[beyond]:
-                _name_partial(axis, times, over, periods[end], chosen)
-                break
-        first = np.unique(periods[1:-1].asi8, return_index=True)[1]
-        starts = periods[1 + first].start_time.as_unit(clock.unit)
+        for end, beyond in ((margin, margin - 1), (-1 - margin, -margin)):
+            if periods[end] == periods[beyond] and not chosen:
+                raise InputError(
+                    f"The data run from {axis.describe(times[0])} to {axis.describe(times[-1])}, "
+                    f"and so cover the {over} {periods[end]} only in part. Choose the times, such "
+                    f'as whole {over}s, with times=slice(first, last); or use over="all".'
+                )
+        asked = periods[times - times[0] + margin]
+        numbers, first = np.unique(asked.asi8, return_index=True)
+        lengths = np.bincount(periods.asi8 - periods.asi8.min())[numbers - periods.asi8.min()]
+        starts = asked[first].start_time.as_unit(clock.unit)
         starts = starts.tz_localize(zone, np.ones(len(starts), bool), "shift_forward")
-        return cls(np.append(first, len(times)), starts.rename(axis.name))
+        return cls(np.append(first, len(times)), starts.rename(axis.name), lengths)
 
     def __len__(self) -> int:
         return len(self.bounds) - 1
@@ -68,6 +79,20 @@ class Periods:
             return np.broadcast_to(np.diff(self.bounds)[:, None], (len(self), places))
         return np.add.reduceat(~absent, self.bounds[:-1], axis=0, dtype=int)
 
+    def warn_of_partial(self, covered: Array, over: str, row: Callable[[int], str]) -> None:
+        """Warn of figures that rest on `covered` times, (P, rows), fewer than their period has."""
+        if self.lengths is None or self.labels is None:
+            return
+        shares = np.where(covered > 0, covered / self.lengths[:, None], 1.0)
+        if (shares < 1).any():
+            period, least = np.unravel_index(shares.argmin(), shares.shape)
+            name = self.labels[period].tz_localize(None).to_period(_UNITS[over][0])
+            warn(
+                f"The times{row(int(least))} cover the {over} {name} only in part: "
+                f"{covered[period, least]:,} of its {self.lengths[period]:,}. Each such figure "
+                f"({(shares < 1).sum():,} in all) is for those times alone."
+            )
+
 
 def spanned(axis: TimeAxis, times: Any) -> Any:
     """The argument `times`, in which a label such as "2005" stands for all the times within it."""
@@ -77,25 +102,16 @@ def spanned(axis: TimeAxis, times: Any) -> Any:
     return axis.labels(np.concatenate([axis.select(slice(label, label)) for label in labels]))
 
 
-def _name_partial(axis: TimeAxis, times: Array, over: str, period: Any, chosen: bool) -> None:
-    span = (
-        f"run from {axis.describe(times[0])} to {axis.describe(times[-1])}, and so cover the "
-        f"{over} {period} only in part"
-    )
-    if not chosen:
-        raise InputError(
-            f"The data {span}. Choose the times, such as whole {over}s, with times=slice(first, "
-            'last); or use over="all".'
-        )
-    warn(f"The times asked for {span}. Its figures are for those times alone.")
-
-
 @dataclass(frozen=True)
 class Statistic:
-    """A figure of a history. It is `plain` if the figure of a single value is that value."""
+    """A figure of a history. It is `plain` if the figure of a single value is that value.
+
+    It is `additive` if the figures of two stretches of time add up to that of both.
+    """
 
     reduce: Reduction
     plain: bool = True
+    additive: bool = False
 
     @classmethod
     def of(cls, statistic: Any, above: Any) -> "Statistic":
@@ -109,9 +125,9 @@ class Statistic:
                 "exceed=."
             )
         if named == "count":
-            return cls(partial(_count, float(above)), False)
+            return cls(partial(_count, float(above)), plain=False, additive=True)
         if named in _NAMED:
-            return cls(_NAMED[named])
+            return cls(_NAMED[named], additive=named == "sum")
         if isinstance(statistic, float | np.floating) and 0 <= statistic <= 1:
             return cls(partial(_quantile, float(statistic)))
         if callable(statistic):

@@ -9,13 +9,17 @@ import pandas as pd
 from pystem._arrays import Array, check_alpha, check_limit
 from pystem.errors import InputError, require_memory
 from pystem.fit.specification import Fit
+from pystem.predict.earlier import reaching_back
 from pystem.predict.histories import Histories, numbers_per_draw, shares
 from pystem.predict.kriging import scale_of, warn_of_geometric_means
+from pystem.predict.plausibility import check_means
 from pystem.predict.scales import check_reach
-from pystem.predict.tables import described, period_of
+from pystem.predict.tables import FIGURES, described, period_of, require_free
 
 # Numbers per temporary array in a batch of draws.
 _BATCH = 2**22
+# The mean of fewer draws may lie far out by chance.
+_ENOUGH = 30
 
 
 class ConditionalSimulation:
@@ -89,6 +93,7 @@ class ConditionalSimulation:
                 f"places; got shape {figures.shape[1:]}. For anything else, use `values`."
             )
         table = self.places.copy() if figures.ndim == 2 else pd.DataFrame(index=[0])
+        require_free(table.columns, FIGURES)
         table["mean"] = figures.mean(axis=0)
         table["mean_se"] = figures.std(axis=0, ddof=1) if len(figures) > 1 else np.nan
         # Limits are values that occurred, so those of a count are whole.
@@ -104,6 +109,7 @@ class ConditionalSimulation:
         return table
 
 
+@reaching_back
 def simulate_conditional(
     fit: Fit[Any],
     newdata: Any,
@@ -136,5 +142,8 @@ def simulate_conditional(
             values[share[start : start + step]] = draw(slice(start, start + step))
     if wanted.absent is not None:
         values[:, wanted.absent] = np.nan
+    if count >= _ENOUGH:
+        mean = values.mean(axis=0)
+        check_means(fit, report, mean, np.zeros(mean.shape), wanted.sizes)
     places = described(wanted.labels, panel, report, None, fit.spec.distance, newdata)
     return ConditionalSimulation(values, panel.times.labels(wanted.times), places)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, check_alpha, check_limit
+from pystem.data.columns import match_labels
 from pystem.data.new_data import with_future
 from pystem.data.requests import position
 from pystem.errors import InputError, require_memory, warn
@@ -15,8 +16,10 @@ from pystem.families.transforms import Unchanged
 from pystem.fit.prediction import Shocks
 from pystem.fit.specification import Fit
 from pystem.predict.kriging import scale_of
+from pystem.predict.plausibility import check_covariates, check_means
 from pystem.predict.scales import Scale
 from pystem.predict.tables import wide
+from pystem.predict.unknown import UnknownInputs
 
 _INFORMATION_SETS = ("predicted", "filtered", "smoothed")
 
@@ -37,7 +40,9 @@ class SiteForecast:
     ) -> None:
         self.fit, self.rows, self.scale, self._which = fit, rows, scale, (given, signal_only)
         with fit.computing():
-            self.center, self.variance = fit.predictor.at_sites(rows, given, signal_only)
+            moments = fit.predictor.at_sites(rows, given, signal_only)
+        self.unknown = UnknownInputs.of_parts(fit, "signal" if signal_only else "observation")
+        self.center, self.variance = self.unknown.blanked(*moments, rows)
         self.sizes = scale.site_sizes(fit.panel)[rows]
         self.values = scale.distribution(self.center, self.variance, self.sizes)
 
@@ -87,7 +92,9 @@ class Prediction:
         times, sites = self._forecast.center.shape
         what = f"{times:,} covariance matrices of {sites:,} sites"
         require_memory(4 * times * sites**2, what, "Use se_mean, or predict fewer times.")
-        return self._forecast.covariances(slice(0, times))
+        blank = np.where(self._forecast.unknown.cells()[self._forecast.rows], np.nan, 0.0)
+        covs = self._forecast.covariances(slice(0, times))
+        return np.asarray(covs + blank[:, :, None] + blank[:, None, :])
 
     def exceedance(self, limit: float) -> Any:
         """The probability of lying above `limit`, (times, n)."""
@@ -106,7 +113,7 @@ class Prediction:
     def summary_frame(self, endog: Any = 0, alpha: float = 0.05) -> pd.DataFrame:
         """The mean, error and interval of one site, given by position or by name."""
         sites = self._panel.sites
-        column = endog if isinstance(endog, int | np.integer) else sites.get_indexer([endog])[0]
+        column = endog if isinstance(endog, int | np.integer) else match_labels([endog], sites)[0]
         if not 0 <= column < len(sites):
             raise InputError(f"endog must be a site's name or a position below {len(sites)}.")
         parts = (self._values.mean, np.asarray(self.se_mean), *self._limits(alpha))
@@ -164,7 +171,28 @@ def forecast_sites(
             f"A forecast of counts needs the {name}, which the data do not hold constant. "
             f"Pass {name}= as a number, one value for each site, or (steps, sites)."
         )
+    if beyond:
+        _check_future(forecast, max(first, len(panel.times)))
     return forecast
+
+
+def _check_future(forecast: SiteForecast, first: int) -> None:
+    """Tell what the times from position `first` on lack, and what is implausible there."""
+    fit, scale, ahead = forecast.fit, forecast.scale, slice(first - forecast.rows.start, None)
+    panel, unknown = fit.panel, forecast.unknown
+    lacking = unknown.cells() & (np.arange(len(panel.times)) >= first)[:, None]
+    if lacking.any():
+        remedy = f"Pass exog: a table with that, {panel.site_name!r} and {panel.time_name!r}."
+        if unknown.cells(of_mean=True)[first:].all():
+            raise InputError(f"Nothing can be forecast: {unknown.describe(lacking)}. {remedy}")
+        what = "" if unknown.cells(of_mean=True)[first:].any() else "The errors of "
+        warn(f"{what}{lacking.sum():,} forecast(s) are NaN: {unknown.describe(lacking)}. {remedy}")
+    design, sites = np.concatenate(panel.exog[first:]), len(panel.sites)
+    check_covariates(
+        fit, design, lambda row: panel.describe_cell(first + row // sites, row % sites)
+    )
+    errors = np.sqrt(forecast.values.variance[ahead])
+    check_means(fit, scale, forecast.values.mean[ahead], errors, forecast.sizes[ahead])
 
 
 def simulate(

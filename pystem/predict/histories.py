@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
+from pystem.data.known import site_numbers
 from pystem.data.panel import Panel
 from pystem.data.places import Places
 from pystem.data.requests import Grid, Request, covariates, is_static
 from pystem.errors import InputError, require_memory, warn
 from pystem.fit.prediction import Draws
 from pystem.fit.specification import Fit
+from pystem.predict.kriging import read_request
 from pystem.predict.scales import Scale
 from pystem.predict.tables import cell_labels
+from pystem.predict.unknown import UnknownInputs
 
 # A censored value that is still above its limit after so many draws is put at the limit.
 _TRIES = 30
@@ -74,13 +77,15 @@ class Histories:
         panel = fit.panel
         if newdata is None:
             return cls._of_sites(fit, np.unique(panel.times.select(times)), scale, kind)
-        request = Request.read(newdata, times, panel)
+        request = read_request(fit, newdata, times)
         _require_some(request.size)
         if request.paired:
             numbers = request.place_numbers(panel, [*fit.spec.prediction.place_columns, *apart])
             return cls._of_rows(request, numbers, panel, scale)
         places, times = request.places, np.unique(request.times)
-        sizes = scale.requested_sizes(Request(places, times[:1], False), panel)
+        # Only a fitted site's exposure or trials can change in time.
+        asked = times if (site_numbers(places.table, panel) >= 0).any() else times[:1]
+        sizes = scale.requested_sizes(Request(places, asked, False), panel).reshape(len(asked), -1)
         sizes = np.broadcast_to(sizes, (len(times), len(places)))
         exog = covariates(places, times, panel) if is_static(places, panel) else None
         rows = np.arange(len(places))[None]
@@ -89,15 +94,16 @@ class Histories:
     @classmethod
     def _of_sites(cls, fit: Fit[Any], times: Array, scale: Scale, kind: str) -> "Histories":
         _require_some(len(times))
-        panel = fit.panel.window(0, times[-1] + 1)
+        longer = fit.padded_to(int(times[-1]) + 1)
+        panel, unknown = longer.panel, UnknownInputs.of(longer, scale)
         labels = cell_labels(panel.window(0, 1)).drop(columns=panel.time_name)
         table = labels.assign(**{k: v.array for k, v in panel.site_table.items()})
         sizes, rows = scale.site_sizes(panel)[times], np.arange(len(labels))[None]
-        absent = np.isnan(panel.exog[times]).any(axis=2) | np.isnan(sizes)
-        if absent.any():
+        lacking = unknown.cells() & np.isin(np.arange(len(panel.times)), times)[:, None]
+        if (absent := lacking[times]).any():
             warn(
-                f"{absent.sum():,} cell(s) stay NaN, because their covariates or sizes are "
-                "unknown. Pass a table of them as newdata."
+                f"{absent.sum():,} cell(s) have no draws, and count in no figure, because "
+                f"{unknown.describe(lacking)}. Pass a table of all cells as newdata."
             )
         found = cls(fit.panel, times, labels, None, table, rows, sizes)
         if kind == "observation":

@@ -3,20 +3,25 @@
 `replicates`, where a function takes them, are the parameter vectors of a bootstrap, one to a row.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, check_alpha, check_limit
+from pystem.data.columns import as_pandas, as_table
+from pystem.data.known import with_model_names
 from pystem.data.places import Places
 from pystem.data.requests import Grid, Request, chunks
 from pystem.errors import warn
 from pystem.families.transforms import Unchanged
 from pystem.fit.specification import Fit
+from pystem.predict.earlier import reaching_back
+from pystem.predict.plausibility import check_means, check_request
 from pystem.predict.scales import Scale
-from pystem.predict.tables import cell_labels, described, prediction_columns
+from pystem.predict.tables import cell_labels, described, prediction_columns, with_columns
+from pystem.predict.unknown import UnknownInputs
 
 
 def scale_of(fit: Fit[Any], scale: Any, kind: Any) -> Scale:
@@ -26,6 +31,17 @@ def scale_of(fit: Fit[Any], scale: Any, kind: Any) -> Scale:
     )
 
 
+def read_request(fit: Fit[Any], newdata: Any, times: Any) -> Request:
+    """The places and times of any route of prediction, with a warning if they are implausible."""
+    panel = fit.panel
+    if times is None and isinstance(newdata := as_pandas(newdata), pd.DataFrame | Mapping):
+        newdata = with_model_names(as_table(newdata, "newdata"), panel, [panel.time_name])
+    request = Request.read(newdata, times, panel)
+    check_request(fit, request)
+    return request
+
+
+@reaching_back
 def krige(
     fit: Fit[Any],
     newdata: Any,
@@ -39,12 +55,13 @@ def krige(
     check_alpha(alpha)
     check_limit(exceed)
     panel = fit.panel
-    request = Request.read(newdata, times, panel)
+    request = read_request(fit, newdata, times)
     warn_of_geometric_means(request.places, report)
     sizes = report.requested_sizes(request, panel)
     moments = with_replicates(fit, replicates, lambda at: place_moments(at, request, report.kind))
     columns = prediction_columns(report.distribution(*moments, sizes), alpha, exceed)
-    table = request.labels(panel).assign(**columns)
+    check_means(fit, report, columns["mean"], columns["mean_se"], sizes)
+    table = with_columns(request.labels(panel), **columns)
     return described(table, panel, report, exceed, fit.spec.distance, newdata)
 
 
@@ -80,15 +97,17 @@ def fill_gaps(
     for name, figures in prediction_columns(values, alpha, exceed).items():
         columns[name] = kept.get(name, data).astype(float).ravel()
         columns[name][wanted.ravel()] = figures
-    if (unknown := np.isnan(columns["mean"]).reshape(data.shape)).any():
-        lacking = "covariates" + (f" or {report.family.size_name}" if report.family else "")
+    if (unknown := np.isnan(columns["mean_se"]).reshape(data.shape)).any():
         warn(
-            f"{unknown.sum()} gap(s) stay NaN, because their {lacking} are unknown; the first is "
-            f"{panel.describe_cell(*np.argwhere(unknown)[0])}. Pass their {lacking} to krige."
+            f"{unknown.sum()} gap(s) stay NaN, because "
+            f"{UnknownInputs.of(fit, report).describe(unknown)}. Pass their rows to krige."
         )
-    table = cell_labels(panel).assign(**columns, observed=observed.ravel())
+    check_means(
+        fit, report, values.mean, np.sqrt(values.variance), report.site_sizes(panel)[wanted]
+    )
+    table = with_columns(cell_labels(panel), **columns, observed=observed.ravel())
     if panel.below_limit.any():
-        table["below_limit"] = panel.below_limit.ravel()
+        table = with_columns(table, below_limit=panel.below_limit.ravel())
     return described(table, panel, report, exceed, fit.spec.distance)
 
 
@@ -107,7 +126,8 @@ def place_moments(fit: Fit[Any], request: Request, kind: str) -> tuple[Array, Ar
 def site_moments(fit: Fit[Any], kind: str) -> tuple[Array, Array]:
     """Means and variances, (T, n), of the signal or of a gap's measurement."""
     with fit.computing():
-        return fit.predictor.moments(Grid(np.arange(len(fit.panel.times))), kind)
+        moments = fit.predictor.moments(Grid(np.arange(len(fit.panel.times))), kind)
+    return UnknownInputs.of_parts(fit, kind).blanked(*moments)
 
 
 def with_replicates(

@@ -14,7 +14,7 @@ from pystem.predict.draws import ConditionalSimulation
 from pystem.predict.histories import Histories, numbers_per_draw, shares
 from pystem.predict.kriging import scale_of, warn_of_geometric_means
 from pystem.predict.scales import Scale
-from pystem.predict.tables import cell_labels, described, prediction_columns
+from pystem.predict.tables import cell_labels, described, prediction_columns, with_columns
 
 _BATCH = 2**22
 
@@ -63,7 +63,9 @@ def simulate_jointly(
             if histories.absent is not None:
                 part[:, histories.absent] = np.nan
         values[cast(Any, share)] = linear
-    labels = pd.concat([first.labels.assign(response=name) for name in names], ignore_index=True)
+    labels = pd.concat(
+        [with_columns(first.labels, response=name) for name in names], ignore_index=True
+    )
     report = replace(reports[0], name=" and ".join(each.name for each in reports))
     places = described(labels, fit.panel, report, None, fit.spec.distance, newdata)
     return ConditionalSimulation(values, fit.panel.times.labels(first.times), places)
@@ -78,5 +80,5 @@ def calibrated(
     table[sources.name] = sources.to_numpy()[np.nonzero(observed)[1]]
     values = scale.distribution(*(each[observed] for each in moments))
     figures = prediction_columns(values, alpha, None)
-    table = table.assign(reading=scale.data(panel)[observed], **figures)
+    table = with_columns(table, reading=scale.data(panel)[observed], **figures)
     return described(table, panel, scale, None, fit.spec.distance)

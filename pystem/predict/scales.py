@@ -14,10 +14,12 @@ from formulaic.transforms import TRANSFORMS
 from pystem._arrays import Array
 from pystem.data.panel import Panel
 from pystem.data.requests import Request
+from pystem.data.sizes import sizes_at
 from pystem.errors import InputError, warn
 from pystem.families.base import IDENTITY, Family
 from pystem.families.predictive import Image, Mixture
 from pystem.families.transforms import (
+    Composed,
     Exponential,
     Predictive,
     Square,
@@ -46,6 +48,8 @@ class Scale:
         The kind of prediction to ask of the engine.
     family, link_nugget
         If a family's observations are reported: the family, and the variance that each adds.
+    outliers
+        Whether draws of Student's t keep its tails, whose exponential has no mean.
     """
 
     name: str
@@ -53,6 +57,7 @@ class Scale:
     transform: Transform
     family: Family | None = None
     link_nugget: float = 0.0
+    outliers: bool = True
 
     @classmethod
     def of(
@@ -73,6 +78,10 @@ class Scale:
             link = family.link
             if kind == "signal" and scale == "fitted":
                 return cls(f"{link.name} {link.quantity} of {name}", kind, transform)
+            if scale == "original":
+                name, transform = _original_under_link(panel)
+            if kind == "signal" and transform != Unchanged():
+                return cls(name, kind, Composed(link.inverse, transform))
             if kind == "signal":
                 return cls(f"{link.quantity} of {name}", kind, link.inverse)
         elif scale in _INVERSES:
@@ -84,6 +93,13 @@ class Scale:
             return cls(name, kind, transform)
         asked = kind if link_nugget is None else "signal"
         return cls(name, asked, transform, family, link_nugget or 0.0)
+
+    @property
+    def response_transform(self) -> Transform:
+        """Under a link, the part of `transform` that undoes the formula's response."""
+        if isinstance(self.transform, Composed):
+            return self.transform.outer
+        return Unchanged() if self.family is None else self.transform
 
     def distribution(self, mean: Array, variance: Array, sizes: Array | float = 1.0) -> Predictive:
         """From the engine's moments. `sizes` are the exposures or trials of a family."""
@@ -98,8 +114,8 @@ class Scale:
         if self.family is None and self.transform == Unchanged():
             return covs
         transform = self.transform
-        if self.family is not None and transform == Unchanged():
-            transform = self.family.link.inverse
+        if self.family is not None and self.family.link != IDENTITY:
+            transform = Composed(self.family.link.inverse, transform)
         result = cross_covariances(transform, mean, covs) * sizes[:, :, None] * sizes[:, None, :]
         own = np.arange(mean.shape[1])
         result[:, own, own] = self.distribution(mean, covs[:, own, own], sizes).variance
@@ -110,6 +126,9 @@ class Scale:
         if self.family is None:
             return self.transform.original(values)
         link = values + np.sqrt(self.link_nugget) * rng.standard_normal(values.shape)
+        if not (self.outliers or self.family.log_concave or self.transform == Unchanged()):
+            spread = self.family.focus(link, np.broadcast_to(sizes, link.shape))[1]
+            return self.transform.original(link + spread * rng.standard_normal(link.shape))
         return self.transform.original(self.family.draw(link, sizes, rng))
 
     def data(self, panel: Panel) -> Array:
@@ -130,8 +149,8 @@ class Scale:
     def requested_sizes(self, request: Request, panel: Panel) -> Array:
         """The exposure or trials behind each prediction of a count; otherwise 1."""
         if self.family is None or not self.family.size_name:
-            return request.sizes(None, panel)
-        sizes = request.sizes(self.family.size_name, panel)
+            return np.broadcast_to(1.0, request.size)
+        sizes = sizes_at(request, panel, self.family.size_name)
         self.family.check(np.full(len(sizes), float(not self.family.discrete)), sizes, "newdata")
         return sizes
 
@@ -180,6 +199,19 @@ def _original_of(panel: Panel) -> tuple[str, Transform]:
         "np.log10 and np.sqrt, of a column plus any constant. To undo only an outer function, "
         f"give its inverse as the scale: {', '.join(map(repr, _INVERSES))}."
     )
+
+
+def _original_under_link(panel: Panel) -> tuple[str, Transform]:
+    """`_original_of` where "original" also undoes a link, and so has a meaning for any response."""
+    try:
+        return _original_of(panel)
+    except InputError:
+        if panel.design is not None and len(panel.design.response_variables) == 1:
+            warn(
+                f'scale="original" undoes the link, but cannot undo {panel.response_name}, so the '
+                "predictions are of that. If that is what you want, compute it as a column."
+            )
+        return panel.response_name, Unchanged()
 
 
 class _Column:

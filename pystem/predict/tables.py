@@ -1,16 +1,21 @@
 """The tables in which predictions are returned."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
+from pystem.data.columns import listing
 from pystem.data.panel import Panel
 from pystem.data.time_values import show_time
+from pystem.errors import InputError
 from pystem.families.transforms import Predictive
 from pystem.predict.scales import Scale
 from pystem.spatial.reference_systems import implied_system
+
+FIGURES = ("mean", "mean_se", "mean_ci_lower", "mean_ci_upper")
 
 
 def prediction_columns(values: Predictive, alpha: float, limit: float | None) -> dict[str, Array]:
@@ -22,6 +27,21 @@ def prediction_columns(values: Predictive, alpha: float, limit: float | None) ->
         "mean_ci_upper": values.quantile(1 - alpha / 2),
     }
     return columns if limit is None else columns | {"exceedance": values.exceedance(float(limit))}
+
+
+def with_columns(labels: pd.DataFrame, **columns: Any) -> pd.DataFrame:
+    """A table of the user's labels with our columns added, of which none may replace one."""
+    require_free(labels.columns, columns)
+    return labels.assign(**columns)
+
+
+def require_free(labels: Iterable[Any], ours: Iterable[str]) -> None:
+    """Refuse the user's names of columns if a table of results has one of them too."""
+    if taken := set(labels).intersection(ours):
+        raise InputError(
+            f"This table has a column {listing(sorted(taken))} of its own, which would replace "
+            "that of your data. Rename yours, and build the model again."
+        )
 
 
 def described(

@@ -11,11 +11,13 @@ import pandas as pd
 
 from pystem._arrays import Array
 from pystem.data.area_columns import read_areas
-from pystem.data.columns import finite_columns, listing, numbers, require_columns
+from pystem.data.columns import finite_columns, listing, match_labels, numbers, require_columns
 from pystem.data.formula import FormulaDesign
 from pystem.data.formula_text import columns_read
 from pystem.data.inputs import caller_names
+from pystem.data.known import Unknown, site_numbers, with_cell_values
 from pystem.data.loadings import Loadings, resolve_loadings
+from pystem.data.panel import Panel
 from pystem.data.requests import Grid
 from pystem.errors import InputError
 from pystem.parts.catalogue import Part, factor_key, level_key
@@ -94,9 +96,9 @@ class PointReader:
         if grid.places is None:
             return sources.of_site
         table = grid.places.table
-        if len(sources) == 1 or sources.column in table or panel.site_name not in table:
+        if len(sources) == 1 or sources.column in table:
             return sources.of_rows(table)
-        known = panel.sites.get_indexer(table[panel.site_name])
+        known = site_numbers(table, panel)
         return np.where(known < 0, 0, sources.of_site[known])
 
     def at(self, grid: Grid, source: Array, names: list[str], range_: float) -> Points:
@@ -106,10 +108,10 @@ class PointReader:
         panel, places, count = self._panel, grid.places, len(grid.places)
         site = len(panel.sites) + np.arange(count)
         if panel.site_name in places.table:
-            labels = places.table[panel.site_name]
-            known, codes = panel.sites.get_indexer(labels), pd.factorize(labels)[0]
+            codes = pd.factorize(places.table[panel.site_name])[0]
             site = np.where(codes < 0, site, len(panel.sites) + count + codes)
-            site = np.where(known < 0, site, known)
+        known = site_numbers(places.table, panel)
+        site = np.where(known < 0, site, known)
         columns: dict[str, Array] = {}
         loadings = {}
         for name in names:
@@ -120,13 +122,33 @@ class PointReader:
         rule = None if places.areas is None else places.areas.quadrature_for(self._geometry, range_)
         return Points(places.coords, site, np.zeros(count, int), source, columns, loadings, rule)
 
+    def unknown(self, response: int, kind: str) -> list[Unknown]:
+        """The parts' columns that some cells of the sites lack, though their `kind` needs them.
+
+        A group is not among them: where it is unknown, a site has a new level.
+        """
+        found, stack, columns = [], self._stack, self._network.columns
+        for name, part in self._parts.items():
+            if part.responses and stack.names[response] not in part.responses:
+                continue
+            reached = np.full(self._panel.endog.shape, kind == "observation" or part.source is None)
+            if part.source is not None:
+                reached &= stack.sources.of_site == stack.source_names.index(str(part.source))
+            for term in part.needs.terms:
+                names = self.terms[term].variables
+                found.append(Unknown(names, reached & np.isnan(columns[term]), name))
+            for column in part.needs.levels if kind == "observation" else ():
+                cells = reached & np.isnan(columns[level_key(column)])
+                found.append(Unknown((column,), cells, name, only_variance=True))
+        return [each for each in found if each.cells.any()]
+
     def offset(self, grid: Grid, response: int) -> Array:
         """A response's formula's offset at a grid's new places."""
         panel = self._stack.panels[response]
         design = panel.design
         if design is None or design.offset is None:
             return np.zeros(())
-        cells = _new_cells(grid, design.offset.variables)
+        cells = _new_cells(grid, design.offset.variables, panel)
         return panel.new_offset(*cells).reshape(-1, len(grid.new_places()[0]))
 
     @cached_property
@@ -204,7 +226,7 @@ class PointReader:
 
     def _level_codes(self, labels: pd.Series, column: str, needed: Array) -> Array:
         """Positions among the levels that have parameters, (times, m). NaN if there is none."""
-        codes = self.levels[column].get_indexer(labels).reshape(-1, needed.shape[-1])
+        codes = match_labels(labels, self.levels[column]).reshape(-1, needed.shape[-1])
         if (unknown := (codes < 0) & needed).any():
             label = np.broadcast_to(labels.to_numpy().reshape(codes.shape), unknown.shape)[unknown][
                 0
@@ -232,20 +254,20 @@ class PointReader:
         for axis in {*needs.axes, *needs.terms} & set(axes):
             columns[axis] = finite_columns(places.table, [axis], "the extra axis")[:, 0]
         for term in set(needs.terms) - set(axes):
-            cells = _new_cells(grid, self.terms[term].variables)
+            cells = _new_cells(grid, self.terms[term].variables, panel)
             columns[term] = panel.new_matrix(self.terms[term], *cells).reshape(-1, len(places))
         for column in needs.factors + needs.levels:
             if column == self._stack.sources.column:
                 table = pd.DataFrame({column: self._stack.sources.names[source]})
             else:
-                table = panel.new_columns(*_new_cells(grid, [column]), [column])
+                table = panel.new_columns(*_new_cells(grid, [column], panel), [column])
             if column in needs.levels:
                 require_columns(table, [column], "the variance of an observation")
                 needed = np.ones(len(places), bool)
                 columns[level_key(column)] = self._level_codes(table[column], column, needed)
                 continue
             labels = table.get(column, pd.Series(np.nan, table.index))
-            known, unseen = self._groups[column].get_indexer(labels), pd.factorize(labels)[0]
+            known, unseen = match_labels(labels, self._groups[column]), pd.factorize(labels)[0]
             codes = np.where(known < 0, len(self._groups[column]) + unseen, known)
             codes, unnamed = (each.reshape(-1, len(places)) for each in (codes, unseen < 0))
             columns[factor_key(column)] = np.where(unnamed, -1.0 - np.arange(len(places)), codes)
@@ -260,12 +282,18 @@ def for_responses(points: Points, responses: Sequence[int]) -> Points:
     return replace(repeated, response=np.repeat(responses, len(points)))
 
 
-def _new_cells(grid: Grid, names: Sequence[str]) -> tuple[pd.DataFrame, Array]:
+def _new_cells(grid: Grid, names: Sequence[str], panel: Panel) -> tuple[pd.DataFrame, Array]:
     """The rows and times of a grid's cells; of its first time alone, if that says it all."""
     places = grid.new_places()[0]
-    if grid.table is None and set(names) <= set(places.table.columns):
-        return places.table, grid.times[:1]
-    return grid.cell_table(), grid.times.repeat(len(places))
+    table, times = places.table, grid.times.repeat(len(places))
+    if grid.table is None and all(name in table and not table[name].hasnans for name in names):
+        return table, grid.times[:1]
+    table = with_cell_values(grid.cell_table(), panel, times, names)
+    if grid.rows is not None and (unasked := grid.rows.ravel() < 0).any():
+        # What no row asks for must not be refused, so it repeats a cell that one does.
+        cells = np.where(unasked, unasked.argmin(), np.arange(len(times)))
+        table, times = table.iloc[cells], times[cells]
+    return table, times
 
 
 def _by_site(values: Array) -> Array:

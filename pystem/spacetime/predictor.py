@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.data.known import Unknown
 from pystem.data.requests import ChunkSize, Grid
 from pystem.fit.prediction import Predictor
 from pystem.parts.process import Points, Process, split
@@ -147,7 +148,15 @@ class PartsPredictor(Predictor):
         responses = range(len(self._stack.panels)) if self._chosen is None else [self._chosen]
         asked = self._ask(dict.fromkeys(responses, grid), "observation")
         draw = _drawn(sample, asked._replace(shared=np.zeros((), bool)), rng, joint=True)
-        return np.moveaxis(draw(slice(None)), 0, 2)
+        draws, reader = np.moveaxis(draw(slice(None)), 0, 2), self._assembly.reader
+        for response, own in zip(responses, np.hsplit(draws, len(responses)), strict=True):
+            for each in reader.unknown(response, "observation"):
+                own[each.cells[grid.times + self._hidden]] = np.nan
+        return draws
+
+    def unknown_inputs(self, kind: str) -> list[Unknown]:
+        found = self._assembly.reader.unknown(self._response, kind)
+        return [each._replace(cells=each.cells[self._hidden :]) for each in found]
 
     def components(self, grid: Grid) -> dict[str, tuple[Array, Array]]:
         posterior, root = self._posterior(), self._beta_factor()

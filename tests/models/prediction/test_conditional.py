@@ -177,7 +177,7 @@ def test_bad_requests_are_refused(arguments, error, message):
 
 
 def test_sites_whose_covariates_are_unknown_stay_blank_with_a_warning():
-    with pytest.warns(PystemWarning, match="5 cell.s. stay NaN"):
+    with pytest.warns(PystemWarning, match="5 cell.s. have no draws.*'wind' is unknown"):
         found = fitted("stem").simulate_conditional(times=TABLE["date"].unique()[5:7], rng=1)
     assert np.isnan(found.values).all(axis=(0, 2)).tolist() == [False, True]
 

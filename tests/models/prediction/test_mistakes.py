@@ -118,7 +118,8 @@ def test_the_column_of_sizes_is_matched_like_any_other(family, size):
     model = pystem.FieldModel.from_formula("z ~ 1", table, **KEYS, family=family, **{size: "hours"})
     results, asked = model.smooth(model.start_params), {"kind": "observation"}
     exact = results.krige(TOWNS.assign(hours=400), **asked)
-    assert_allclose(exact["mean"], 400 * results.krige(TOWNS, **asked)["mean"])
+    with pytest.warns(pystem.errors.PystemWarning, match="no column 'hours', so new places get"):
+        assert_allclose(exact["mean"], 400 * results.krige(TOWNS, **asked)["mean"])
     for spelling in ("Hours", "hours (h)"):
         towns = TOWNS.assign(**{spelling: 400})
         assert_frame_equal(results.krige(towns, **asked), exact)
