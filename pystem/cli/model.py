@@ -147,7 +147,7 @@ def columns_needed(options: argparse.Namespace) -> list[str]:
 
 def build(options: argparse.Namespace, data: Any, roles: dict[str, Any]) -> Any:
     """The model of `data`. `roles` name its columns `site`, `time` and `coords`."""
-    from pystem.spacetime.stack import response_names
+    from pystem.spacetime.responses import response_names
 
     names = [*_OPTIONS_OF[options.model], "correlation", "distance"]
     names += ["family"] * (options.model != "stem")

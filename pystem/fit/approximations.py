@@ -11,8 +11,8 @@ linear predictor given all the other cells.
 import copy
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -21,7 +21,8 @@ from scipy.linalg import block_diag
 
 from pystem._arrays import Array
 from pystem.families.base import IDENTITY, Family, Likelihood
-from pystem.solvers.protocols import Moments, OneStep, Posterior, Sample, Solver, Targets
+from pystem.solvers.protocols import Moments, OneStep, Posterior, Solver
+from pystem.solvers.wrappers import WrappedPosterior, WrappingSolver
 
 # A sweep's discrepancy is the squared change that it asks for, in standard errors, over all cells.
 _SETTLED, _ROUNDING, _GOOD_ENOUGH = 1e-11, 1e-6, 1e-3
@@ -42,14 +43,13 @@ Families = tuple[Family, ...]
 class ObservedCells:
     """The observed cells' responses, in the order of ``array[observed]``.
 
-    `below` flags those whose `y` is a detection limit. `offset` is a known part of the predictor.
-    `which` is the position of each one's family.
+    `below` flags those whose `y` is a detection limit. `which` is the position of each one's
+    family.
     """
 
     observed: Array
     y: Array
     size: Array
-    offset: Array
     below: Array
     which: Array
 
@@ -101,7 +101,7 @@ class _Problem:
     def condition(self, values: Array, noise: Array, beta: Array | None = None) -> Posterior:
         """The Gaussian posterior given pseudo-observations; at this `beta` if there is one."""
         return self.solver.condition(
-            self.cells.filled(values - self.cells.offset),
+            self.cells.filled(values),
             self.theta,
             self.beta if beta is None else beta,
             profile=self.profile if beta is None else None,
@@ -154,26 +154,26 @@ class _Sweep(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ApproximatePosterior(ABC):
+class ApproximatePosterior(WrappedPosterior, ABC):
     """A `Posterior` with the approximate likelihood. The rest is that of the pseudo-observations.
 
     Attributes
     ----------
-    gaussian
+    inner
         The posterior given the pseudo-observations `values`, whose errors' variances are `noise`.
     settled
         Whether they stopped changing. If not, nothing here can be trusted.
     """
 
     problem: _Problem
-    gaussian: Posterior
+    inner: Posterior
     values: Array
     noise: Array
     settled: bool = True
 
     @property
     def llf(self) -> float:
-        return self.gaussian.llf + float(self._corrections.sum())
+        return self.inner.llf + float(self._corrections.sum())
 
     @cached_property
     def score(self) -> Array:
@@ -183,66 +183,25 @@ class ApproximatePosterior(ABC):
     def information(self) -> Array:
         """The pseudo-observations' on the processes, and the cells' outer product on the family."""
         slopes = self._cavity_slopes
-        return np.asarray(block_diag(self.gaussian.information, slopes @ slopes.T))
+        return np.asarray(block_diag(self.inner.information, slopes @ slopes.T))
 
     @cached_property
     def cavity(self) -> Moments:
-        """Each observed cell's linear predictor given all the other cells, with its offset."""
+        """Each observed cell's linear predictor given all the other cells."""
         weights, precisions = self._observed
         variance = np.maximum(1 / precisions - self.noise, 0.0)
         return Moments(self.values - weights / precisions, variance)
 
     def one_step(self) -> OneStep:
         """That of the pseudo-observations, but with the linear predictor's own variances."""
-        step, filled = self.gaussian.one_step(), self.problem.cells.filled
+        step, filled = self.inner.one_step(), self.problem.cells.filled
         variance = np.maximum(step.variance - filled(self.noise), 0.0)
         return step._replace(variance=variance, llf=step.llf + filled(self._corrections).sum(1))
-
-    def one_step_covariances(self, times: Array) -> Iterator[Array]:
-        return self.gaussian.one_step_covariances(times)
-
-    @property
-    def beta(self) -> Array:
-        return self.gaussian.beta
-
-    @property
-    def beta_score(self) -> Array:
-        return self.gaussian.beta_score
-
-    @property
-    def weights(self) -> Array:
-        return self.gaussian.weights
-
-    @property
-    def precisions(self) -> Array:
-        return self.gaussian.precisions
-
-    def beta_cov(self, free: Array) -> Array:
-        return self.gaussian.beta_cov(free)
-
-    def solve(self, columns: Array) -> Array:
-        return self.gaussian.solve(columns)
-
-    def moments(self, targets: Targets, beta_factor: Array | None = None) -> Moments:
-        return self.gaussian.moments(targets, beta_factor)
-
-    def covariance(self, targets: Targets, beta_factor: Array | None = None) -> Array:
-        return self.gaussian.covariance(targets, beta_factor)
-
-    def sample(
-        self,
-        count: int,
-        rng: np.random.Generator,
-        *,
-        times: Array | None = None,
-        beta_factor: Array | None = None,
-    ) -> Sample:
-        return self.gaussian.sample(count, rng, times=times, beta_factor=beta_factor)
 
     @cached_property
     def _observed(self) -> tuple[Array, Array]:
         observed = self.problem.cells.observed
-        return self.gaussian.weights[observed], self.gaussian.precisions[observed]
+        return self.inner.weights[observed], self.inner.precisions[observed]
 
     @cached_property
     def _cavity_slopes(self) -> Array:
@@ -260,59 +219,66 @@ class ApproximatePosterior(ABC):
     def _family_slopes(self) -> Array: ...
 
 
-class Approximation(ABC):
-    """A `Solver` for data of a `family`, whose linear predictor `solver` describes.
+@dataclass
+class ApproximationSearch:
+    """What an approximation remembers over a run of nearby parameters.
 
-    `observed` flags the cells with data. `size`, `offset`, `below` and `which` broadcast to it; see
+    It then starts from its `recent` answers, and stops once the discrepancy is below `least`, or is
+    this `share` of the one that the new parameters caused. That is several times faster, but
+    depends on the order of the calls. `best` has the highest likelihood, its data and its state.
+    """
+
+    share: float = 1e-3
+    least: float = _SETTLED
+    recent: list[tuple[Array, Array]] = field(default_factory=list)
+    best: tuple[float, Array, Array] | None = None
+
+
+class Approximation(WrappingSolver, ABC):
+    """A `Solver` for data of a `family`, whose linear predictor `inner` describes.
+
+    `observed` flags the cells with data. `size`, `below` and `which` broadcast to it; see
     `ObservedCells`. With several families, `theta` ends with the parameters of each in turn. A cell
     whose error is among the processes has the Gaussian family and an infinite `size`.
+
+    Attributes
+    ----------
+    start
+        A `best_start`, from which it starts whenever its data begin with the same values.
+    search
+        None, unless the parameters of one call are near those of the last.
     """
 
     words: ClassVar[str]
     needs_derivatives: ClassVar[bool] = False
-    exact = False
 
     def __init__(
         self,
-        solver: Solver,
+        inner: Solver,
         family: Family | Sequence[Family],
         observed: Array,
         size: Array | float = 1.0,
-        offset: Array | float = 0.0,
         below: Array | bool = False,
         which: Array | int = 0,
     ) -> None:
-        self.solver, self.observed, self.name = solver, observed, solver.name
+        super().__init__(inner)
+        self.observed, self.exact = observed, False
         self.families = tuple(family) if isinstance(family, Sequence) else (family,)
-        self._known = [
-            np.broadcast_to(it, observed.shape)[observed] for it in (size, offset, below, which)
-        ]
-        self._search: tuple[float, float] | None = None
-        self._start_given: Mapping[str, Any] | None = None
-        self._recent: list[tuple[Array, Array]] = []
-        self._best: tuple[float, Array, Array] | None = None
+        self._known = [np.broadcast_to(it, observed.shape)[observed] for it in (size, below, which)]
+        self.start: Mapping[str, Any] | None = None
+        self.search: ApproximationSearch | None = None
 
     def best_start(self) -> dict[str, Any] | None:
-        """The state at the highest likelihood of a search, in plain values for `starting_from`."""
-        if self._best is None:
+        """The state at the highest likelihood of a search, in plain values that can be stored."""
+        if self.search is None or self.search.best is None:
             return None
-        _, y, state = self._best
+        _, y, state = self.search.best
         return {"digest": self._digest(y), "state": state}
 
-    def starting_from(self, start: Mapping[str, Any] | None) -> Self:
-        """A copy that starts from a `best_start`, whenever its data begin with the same values."""
-        other = copy.copy(self)
-        vars(other).update(_start_given=start)
-        return other
-
     def for_search(self, share: float = 1e-3, least: float = _SETTLED) -> Self:
-        """A copy for a run of nearby parameters, which starts from its latest pseudo-observations.
-
-        It stops once the discrepancy is below `least`, or is this `share` of the one that the new
-        parameters caused. That is several times faster, but depends on the order of the calls.
-        """
+        """A copy for a run of nearby parameters. See `ApproximationSearch`."""
         other = copy.copy(self)
-        vars(other).update(_search=(share, least), _recent=[], _best=None)
+        other.search = ApproximationSearch(share, least)
         return other
 
     def condition(
@@ -329,16 +295,18 @@ class Approximation(ABC):
             raise ValueError("An approximation cannot stand inside another.")
         shared, own = np.split(theta, [len(theta) - sum(len(it.kinds) for it in self.families)])
         cells = ObservedCells(self.observed, values[self.observed], *self._known)
-        problem = _Problem(self.solver, cells, _at(self.families, own), shared, beta, profile)
+        problem = _Problem(self.inner, cells, _at(self.families, own), shared, beta, profile)
+        search = self.search
         with np.errstate(all="ignore"):
-            start = self._foreseen(theta) if self._recent else self._first(problem)
+            recent = search.recent if search else []
+            start = self._foreseen(theta, recent) if recent else self._first(problem)
             sweep = self._settle(problem, start)
-        if self._search:
+        if search:
             if not sweep.posterior.settled:
                 raise np.linalg.LinAlgError(f"{self.words} did not settle")
-            self._recent = [*self._recent, (theta.copy(), sweep.target)][-_REMEMBERED_ANSWERS:]
-            if self._best is None or sweep.posterior.llf > self._best[0]:
-                self._best = sweep.posterior.llf, cells.y, sweep.target
+            search.recent = [*recent, (theta.copy(), sweep.target)][-_REMEMBERED_ANSWERS:]
+            if search.best is None or sweep.posterior.llf > search.best[0]:
+                search.best = sweep.posterior.llf, cells.y, sweep.target
         return sweep.posterior
 
     def _digest(self, y: Array) -> int:
@@ -346,16 +314,16 @@ class Approximation(ABC):
         return zlib.crc32(words.encode() + y.tobytes())
 
     def _first(self, problem: _Problem) -> Array:
-        state, given = self._start(problem), self._start_given
+        state, given = self._start(problem), self.start
         if given is not None:
             count = given["state"].shape[1]
             if given["digest"] == self._digest(problem.cells.y[:count]):
                 state[:, :count] = given["state"]
         return state
 
-    def _foreseen(self, theta: Array) -> Array:
+    def _foreseen(self, theta: Array, recent: list[tuple[Array, Array]]) -> Array:
         """The state at `theta`, if it is linear in the parameters through the recent answers."""
-        thetas, states = (np.array(part) for part in zip(*self._recent, strict=True))
+        thetas, states = (np.array(part) for part in zip(*recent, strict=True))
         scale = np.maximum(np.abs(thetas).max(axis=0), np.abs(theta)) + 1e-300
         moves = (thetas[:-1] - thetas[-1]) / scale
         mix = np.linalg.lstsq(moves.T, (theta - thetas[-1]) / scale, rcond=1e-3)[0]
@@ -376,8 +344,8 @@ class Approximation(ABC):
         for count in range(_MOST_SWEEPS):
             sweep = self._sweep(problem, state)
             discrepancy = float(np.vdot(sweep.change, sweep.change))
-            if self._search and count == 0:
-                share, floor = self._search
+            if self.search and count == 0:
+                share, floor = self.search.share, self.search.least
                 tolerance = max(min(share * discrepancy, _MOST_IN_SEARCH), floor)
             if discrepancy <= tolerance:
                 return sweep
@@ -433,7 +401,7 @@ class _Propagated(ApproximatePosterior):
         return np.asarray(self.tilted[0] - pseudo)
 
     def _process_score(self) -> Array:
-        score = self.gaussian.score
+        score = self.inner.score
         if self.problem.log_concave:
             return score
         # An outlier asks for a negative precision, which no solver takes. The score's slope
@@ -479,7 +447,7 @@ class ExpectationPropagation(Approximation):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Expanded(ApproximatePosterior):
+class LaplacePosterior(ApproximatePosterior):
     """Laplace's expansion about `point`.
 
     Its determinant moves with the mode, at the rate `skew`. Adding the series noise · skew to the
@@ -493,7 +461,7 @@ class _Expanded(ApproximatePosterior):
     @cached_property
     def _skew_weights(self) -> Array:
         cells = self.problem.cells
-        solved = self.gaussian.solve(cells.filled(self.noise * self.skew)[..., None])
+        solved = self.inner.solve(cells.filled(self.noise * self.skew)[..., None])
         return np.asarray(solved[cells.observed, 0])
 
     @cached_property
@@ -551,7 +519,7 @@ class Laplace(Approximation):
         noise = 1 / problem.floored(-second, first)
         values = point + noise * (first + skew)
         gaussian = problem.condition(values, noise)
-        posterior = _Expanded(problem, gaussian, values, noise, point=point, skew=skew)
+        posterior = LaplacePosterior(problem, gaussian, values, noise, point=point, skew=skew)
         step, wanted = posterior.mode - point, posterior.variances * third / 2
         step_limited = step.clip(-_LONGEST_NEWTON_STEP, _LONGEST_NEWTON_STEP)
         change = [step / np.sqrt(np.minimum(noise, 100)), wanted - skew]

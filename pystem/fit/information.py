@@ -1,12 +1,14 @@
 """The covariance of the estimates."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from pystem._arrays import Array
 from pystem.errors import InputError, require_memory
+from pystem.fit.objective import LIKELIHOOD, Objective
 from pystem.fit.profile import ProfileLikelihood
 from pystem.fit.specification import Fit
 from pystem.parameters.coordinates import Coordinates
@@ -17,7 +19,7 @@ _STEP = 1e-4
 _FLAT = 1e-7
 
 
-def params_covariance(fit: Fit[P], cov_type: str) -> Array:
+def params_covariance(fit: Fit[P], cov_type: str, objective: Objective[Any] = LIKELIHOOD) -> Array:
     """The estimates' covariance, with NaN for those that are fixed, at a bound or unidentified."""
     spec, params, free, boundary = fit.spec, fit.params, fit.free, fit.boundary
     require_memory(
@@ -26,7 +28,9 @@ def params_covariance(fit: Fit[P], cov_type: str) -> Array:
         'Pass cov_type="none" to fit, or use fewer parameters.',
     )
     cov = np.full((len(params), len(params)), np.nan)
-    root, undetermined = _observed_root(ProfileLikelihood(spec.likelihood, params, free), boundary)
+    root, undetermined = _observed_root(
+        ProfileLikelihood(spec.likelihood, params, free, objective=objective), boundary
+    )
     if cov_type not in ("oim", "approx"):
         # Along the columns of the root the information is the identity, and any small step is safe.
         scores = differentiate(spec.likelihood.llf_by_time_at, params, _STEP * root) / _STEP

@@ -14,6 +14,7 @@ from pystem.errors import InputError, warn
 from pystem.fit.em import Outcome, run_em
 from pystem.fit.information import differentiate
 from pystem.fit.likelihood import ModelLikelihood
+from pystem.fit.objective import LIKELIHOOD, Objective
 from pystem.fit.options import FitOptions, Start
 from pystem.fit.profile import EStep, ProfileLikelihood
 from pystem.fit.quasi_newton import promised_gain, run_quasi_newton
@@ -57,6 +58,7 @@ def maximize(
     options: FitOptions,
     stop: Callable[[EStep, EStep], str | None] | None = None,
     rough: Sequence[tuple[ModelLikelihood[P, Any], float]] = (),
+    objective: Objective[Any] = LIKELIHOOD,
 ) -> Fit[P]:
     """The estimates, with a warning if they did not converge. For `stop`, see `run_em`.
 
@@ -67,16 +69,18 @@ def maximize(
         raise TypeError(
             f"fit() got {sorted(options.keywords)}, which method={options.method!r} does not take."
         )
+    if objective.penalties and options.method in EM_METHODS:
+        raise InputError("EM maximises only the plain likelihood. Leave method out.")
     free = spec.layout.free(fixed)
     spec.estimator.check_estimable(free)
     keep_heap()
     params = spec.estimator.start(fixed, start)
     for cheaper, tol in rough if isinstance(start, Mapping) and options.maxiter else ():
-        surface = ProfileLikelihood(cheaper, params, free, True, True)
+        surface = ProfileLikelihood(cheaper, params, free, True, True, objective)
         near = run_quasi_newton(surface, _first_point(surface), maxiter=_ROUGH_STEPS, tol=tol)
         params = near.point.params
     profile, stretched = options.method != "plain_em", options.method == QUASI_NEWTON
-    likelihood = ProfileLikelihood(spec.likelihood, params, free, profile, stretched)
+    likelihood = ProfileLikelihood(spec.likelihood, params, free, profile, stretched, objective)
     with progress_bar(options.progress, "Fitting", unit=" iterations") as bar:
 
         def report(point: EStep) -> None:
@@ -162,7 +166,7 @@ def _first_point(likelihood: ProfileLikelihood) -> EStep:
     return point
 
 
-class _Objective(LikelihoodModel):  # type: ignore[misc]
+class _StatsmodelsProblem(LikelihoodModel):  # type: ignore[misc]
     """The profile likelihood, in the form that statsmodels' optimisers take."""
 
     def __init__(self, likelihood: ProfileLikelihood) -> None:
@@ -200,7 +204,7 @@ def _run_optimizer(
     options: FitOptions,
     report: Callable[[EStep], None] | None,
 ) -> Outcome[EStep]:
-    objective = _Objective(likelihood)
+    objective = _StatsmodelsProblem(likelihood)
     path = [best.llf]
 
     def record(x: Array, *_: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.errors import InputError
 from pystem.fit.likelihood import ModelLikelihood, Q
+from pystem.fit.objective import LIKELIHOOD, Objective
 from pystem.fit.specification import Conditioned
 from pystem.parameters.coordinates import Coordinates
 from pystem.parameters.layout import Layout, P
@@ -28,9 +29,10 @@ class EStep:
     params: Array
     posterior: Conditioned
 
-    @property
+    @cached_property
     def llf(self) -> float:
-        return float(self.posterior.llf)
+        """The objective: the log-likelihood, plus any penalties."""
+        return self.likelihood.objective.value(self.params, self.posterior)
 
     @cached_property
     def em_step(self) -> Array:
@@ -51,7 +53,8 @@ class EStep:
         """The derivative of `llf` in `params`."""
         model, layout = self.likelihood.model, self.likelihood.layout
         gradients = model.gradients(layout.unflatten(self.params), self.posterior)
-        return layout.flatten_gradient(gradients)
+        score = layout.flatten_gradient(gradients)
+        return self.likelihood.objective.gradient(self.params, self.posterior, score)
 
     @cached_property
     def score(self) -> Array:
@@ -67,7 +70,9 @@ class EStep:
             coordinates.pull_back(x, self.gradient) for x in self.x + 1e-6 * np.eye(len(self.x))
         ]
         bends = np.where(coordinates.logs, 0, (self.score - np.diagonal(moved)) / 1e-6)
-        information = jacobian.T @ model.average_information(self.posterior) @ jacobian
+        own = model.average_information(self.posterior)
+        whole = self.likelihood.objective.information(self.params, self.posterior, own)
+        information = jacobian.T @ whole @ jacobian
         return np.asarray(information + np.diag(np.maximum(bends, 0)))
 
 
@@ -84,8 +89,10 @@ class ProfileLikelihood:
         free: Array,
         profile: bool = True,
         stretched: bool = False,
+        objective: Objective[Q] = LIKELIHOOD,
     ) -> None:
         self.model: ModelLikelihood[Any, Any] = model
+        self.objective: Objective[Any] = objective
         layout = model.spec.layout
         self.layout: Layout[Any] = layout
         self.profile, self.size, self.masks = profile, model.spec.count, layout.masks(free)
@@ -106,9 +113,9 @@ class ProfileLikelihood:
         try:
             with np.errstate(all="ignore"):
                 point = self.at(x)
+                return point if np.isfinite(point.llf) else None
         except (np.linalg.LinAlgError, InputError):
             return None
-        return point if np.isfinite(point.llf) else None
 
     def at(self, x: Array) -> EStep:
         """The E-step at x, raising what goes wrong."""

@@ -120,16 +120,6 @@ class Specification(Generic[P]):
         """How distances are measured: "euclidean" or "great_circle"."""
         return str(self.panel.distance or self.options.get("distance") or "euclidean")
 
-    @property
-    def approximation(self) -> str | None:
-        """The description's `family_approximation`."""
-        return self.description.family_approximation
-
-    @property
-    def shortcut(self) -> str | None:
-        """The description's `solver_approximation`."""
-        return self.description.solver_approximation
-
     def threads(self) -> AbstractContextManager[object]:
         """A context in which the number of BLAS threads suits the size of the model's matrices."""
         return blas_threads_for(max(len(self.panel.sites), len(self.state_names)))

@@ -221,7 +221,10 @@ def _require_comparable(full: Fit[Any], restricted: Fit[Any]) -> None:
             f"{full.panel.response_name}, and {len(theirs):,} of {restricted.panel.response_name}. "
             "Fit both to the same response and rows. A row that lacks a covariate is left out."
         )
-    ways = ((fit.spec.approximation, fit.spec.shortcut) for fit in (full, restricted))
+    ways = (
+        (fit.spec.description.family_approximation, fit.spec.description.solver_approximation)
+        for fit in (full, restricted)
+    )
     kinds = [" on ".join(filter(None, way)) or "exact" for way in ways]
     if kinds[0] != kinds[1]:
         raise InputError(

@@ -33,11 +33,9 @@ from pystem.predict.kriging import scale_of
 from pystem.spacetime.assembly import named_parts
 from pystem.spacetime.observing import CELL_OPTIONS, cell_options
 from pystem.spacetime.points import names_needed, naming
-from pystem.spacetime.specification import (
-    SpaceTimeParameters,
-    SpaceTimeSpecification,
-)
-from pystem.spacetime.stack import by_response, response_names
+from pystem.spacetime.responses import by_response, response_names
+from pystem.spacetime.setup import SpaceTimeParameters
+from pystem.spacetime.specification import SpaceTimeSpecification
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -100,7 +98,7 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
         They share the parameters and the likelihood, and still use the data of all responses.
         """
         if response is None:
-            self._spec.stack.chosen(self._spec.response)
+            self._spec.assembly.responses.chosen(self._spec.response)
             return self
         fit, spec = self._fit, self._spec.viewing(response)
         if spec.response == self._spec.response:
@@ -139,7 +137,7 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
                 bootstrap=bootstrap,
                 rng=rng,
             )
-        known = self._spec.stack.names
+        known = self._spec.assembly.responses.names
         names = list(dict.fromkeys(known if response is None else response))
         if not names:
             raise InputError(f"response must name at least one of {list(known)}.")
@@ -194,7 +192,7 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
             `krige`. The errors are those of the correction, and include the gain's.
         """
         check_alpha(alpha)
-        fit, sources = self._fit, self._spec.stack.sources
+        fit, sources = self._fit, self._spec.assembly.responses.sources
         if sources.column is None:
             raise NotApplicableError("There is nothing to calibrate. Build the model with source=.")
         if fit.family is not None and fit.family.link != IDENTITY:
@@ -213,7 +211,7 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
         It is a Series, or with several responses a table that has a column for each.
         """
         if self._spec.response is None:
-            names = self._spec.stack.names
+            names = self._spec.assembly.responses.names
             return pd.DataFrame({name: self.for_response(name).variance_shares for name in names})
         variances = pd.Series(self._fit.predictor.part_variances(), name="share")
         return (variances / variances.sum()).rename_axis("part")
@@ -309,7 +307,7 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
 
     @property
     def _simulated_columns(self) -> pd.Index:
-        names, sites = self._spec.stack.names, self._fit.panel.sites
+        names, sites = self._spec.assembly.responses.names, self._fit.panel.sites
         if self._spec.response is not None:
             return sites
         return pd.MultiIndex.from_product([names, sites], names=["response", sites.name])
@@ -481,24 +479,24 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
     @property
     def responses(self) -> list[str]:
         """The names of the responses, if there are several; otherwise empty."""
-        return [name for name in self._spec.stack.names if name]
+        return [name for name in self._spec.assembly.responses.names if name]
 
     @property
     def sources(self) -> list[Any]:
         """The kinds of instrument, with the reference first; empty without `source`."""
-        sources = self._spec.stack.sources
+        sources = self._spec.assembly.responses.sources
         return [] if sources.column is None else list(sources.names)
 
     @property
     def family(self) -> str | dict[str, str]:
         """The name of the observations' distribution; by response, if theirs differ."""
-        names = [each.family.name for each in self._spec.stack.observings]
+        names = [family.name for family in self._spec.assembly.families.families]
         return names[0] if len(set(names)) == 1 else dict(zip(self.responses, names, strict=True))
 
     @property
     def parts(self) -> dict[str, Any]:
         """The parts in use, by key. Change this copy and pass it as `parts` to build on it."""
-        return dict(self._spec.parts)
+        return dict(self._spec.options["parts"])
 
     def fit(
         self,
@@ -540,7 +538,7 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         solver.executor = Executor(n_jobs, client, options.get("progress"))
         tol = solver.tolerance if tol is None else tol
         results = super().fit(start_params, method=method, maxiter=maxiter, tol=tol, **options)
-        gains = self._spec.stack.gain_names
+        gains = self._spec.assembly.instruments.gain_names
         if gains and not options.get("return_params") and results.cov_type != "none":
             fit, names = results.__fit__, self.param_names
             unknown = compress(names, fit.free & np.isnan(fit.cov_params.diagonal()))

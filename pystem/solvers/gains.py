@@ -7,28 +7,28 @@ a posterior predicts is on the scale of y / g.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.solvers.protocols import Design, Moments, OneStep, Posterior, Sample, Solver, Targets
+from pystem.solvers.protocols import Design, OneStep, Posterior, Solver
 from pystem.solvers.terms import Cells, times_cov
+from pystem.solvers.wrappers import WrappedPosterior, WrappingSolver
 
 
-class GainSolver:
+class GainSolver(WrappingSolver):
     """A `Solver` for columns of which some have one of `count` gains.
 
     `group`, (n,), is the number of each column's gain, or -1. The design ends with the indicators
     of those groups, whose coefficients are the offsets. `known`, (T, n), is a term of the mean
-    without a coefficient; the values that `condition` takes still hold it.
+    without a coefficient, which `inner` subtracts.
     """
 
     def __init__(
-        self, solver: Solver, design: Design, group: Array, count: int, known: Array
+        self, inner: Solver, design: Design, group: Array, count: int, known: Array
     ) -> None:
-        self.solver, self.design, self.known = solver, design, known
-        self.name, self.exact = solver.name, solver.exact
+        super().__init__(inner)
+        self.design, self.known = design, known
         self.members = np.equal.outer(group, np.arange(count))
 
     @cached_property
@@ -49,16 +49,19 @@ class GainSolver:
         theta, gains = np.split(theta, [len(theta) - self.members.shape[1]])
         units = np.append(np.ones(len(beta) - len(gains)), gains)
         scaled = values / np.where(self.members, gains, 1.0).prod(axis=1)
-        inner = self.solver.condition(
-            scaled - self.known, theta, beta / units, profile=profile, noise_var=noise_var
+        inner = self.inner.condition(
+            scaled, theta, beta / units, profile=profile, noise_var=noise_var
         )
         free = np.zeros(len(beta), bool) if profile is None else profile
         return GainPosterior(self, inner, scaled, theta, gains, units, free)
 
 
 @dataclass(frozen=True, eq=False)
-class GainPosterior:
-    """The `inner` posterior of the `scaled` values, whose β is ours over `units`."""
+class GainPosterior(WrappedPosterior):
+    """The `inner` posterior of the `scaled` values, whose β is ours over `units`.
+
+    `weights`, `precisions`, `solve` and all predictions are those of the scaled values.
+    """
 
     solver: GainSolver
     inner: Posterior
@@ -93,7 +96,7 @@ class GainPosterior:
         return self.profiled(self.profile)[0]
 
     def profiled(self, free: Array) -> tuple[Array, Array]:
-        """The information on theta if the flagged entries of β follow it, and their slopes in it.
+        """The information on theta if the flagged entries of β follow it, and ∂β/∂theta.
 
         A gain scales the mean as well as the covariance, so its error is tied to its offset's.
         """
@@ -105,31 +108,8 @@ class GainPosterior:
         step = self.inner.one_step()
         return step._replace(llf=step.llf - self._jacobians)
 
-    def moments(self, targets: Targets, beta_factor: Array | None = None) -> Moments:
-        return self.inner.moments(targets, self.inner_factor(beta_factor))
-
-    def covariance(self, targets: Targets, beta_factor: Array | None = None) -> Array:
-        return self.inner.covariance(targets, self.inner_factor(beta_factor))
-
-    def sample(
-        self,
-        count: int,
-        rng: np.random.Generator,
-        *,
-        times: Array | None = None,
-        beta_factor: Array | None = None,
-    ) -> Sample:
-        return self.inner.sample(
-            count, rng, times=times, beta_factor=self.inner_factor(beta_factor)
-        )
-
     def inner_factor(self, beta_factor: Array | None) -> Array | None:
-        """A root of β's covariance, for the β of the scaled values."""
         return None if beta_factor is None else beta_factor / self.units[:, None]
-
-    def __getattr__(self, name: str) -> Any:
-        """All else, such as `weights` and `solve`, is that of the scaled values."""
-        return getattr(object.__getattribute__(self, "inner"), name)
 
     @property
     def _jacobians(self) -> Array:

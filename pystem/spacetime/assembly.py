@@ -2,22 +2,31 @@
 
 import copy
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pystem._arrays import Array
 from pystem._runtime import without_caches
+from pystem.data.panel import Panel
 from pystem.errors import InputError, TooLargeError
+from pystem.families.base import Family
+from pystem.fit.approximations import Approximation, ApproximationSearch
 from pystem.parts.catalogue import Part, Setting
-from pystem.parts.process import Process
+from pystem.parts.process import Parameters, Process
 from pystem.solvers.choice import choose_solver
 from pystem.solvers.protocols import Design, GaussianSolver, Solver
+from pystem.solvers.wrappers import OffsetSolver, find_layer
+from pystem.spacetime.families import ResponseFamilies
+from pystem.spacetime.instruments import Instruments
+from pystem.spacetime.option import ModelOption
 from pystem.spacetime.points import PointReader, naming
-from pystem.spacetime.stack import Stack
+from pystem.spacetime.regression import Regression
+from pystem.spacetime.responses import Responses
 
 
 def named_parts(parts: Any) -> dict[str, Part]:
@@ -45,32 +54,72 @@ def named_parts(parts: Any) -> dict[str, Part]:
     return named
 
 
-class Assembly:
-    """The processes of `parts` on a `stack` of panels.
+class ModelData(NamedTuple):
+    """A model's data and `options`, before any part is chosen.
 
-    `learned` may pin the typical `variances` of the responses, their `correlations`, what a
-    `PointReader` derives, the `choice` of a solver, and the `start` of an approximation.
+    The options stand in the order in which the data pass through them on their way to the Gaussian
+    solver. Their parameters end `theta` in the opposite order.
+    """
+
+    responses: Responses
+    regression: Regression
+    instruments: Instruments
+    families: ResponseFamilies
+    options: Sequence[ModelOption]
+
+
+def read_data(
+    panels: Mapping[str, Panel],
+    main: int,
+    learned: Mapping[str, Any],
+    *,
+    family: Any = "gaussian",
+    approximation: str = "ep",
+    source: str | None = None,
+    reference: Any = None,
+    gain: str | None = None,
+) -> ModelData:
+    """The responses' `panels`, with the keywords of `SpaceTimeModel` read and checked.
+
+    `main` is the number of the response whose panel the parts read.
+    """
+    responses = Responses(panels, main, source, reference)
+    instruments = Instruments(responses, gain, learned)
+    families = ResponseFamilies(instruments, family, approximation)
+    options = [instruments, families]
+    return ModelData(responses, Regression(responses, instruments), instruments, families, options)
+
+
+class Assembly:
+    """The `processes` of the `parts` on a model's data, and the solver that conditions them.
+
+    It has the attributes of `ModelData` too.
+
+    Attributes
+    ----------
+    learned
+        What was derived from the data, and stays the same on later data: each option's own, the
+        `PointReader`'s, the `choice` of a solver, and the `start` of an approximation.
     """
 
     def __init__(
         self,
-        stack: Stack,
+        data: ModelData,
         parts: Mapping[str, Part],
         distance: str,
         solver: Any,
         learned: Mapping[str, Any],
     ) -> None:
-        self.stack, self.parts, self._option, self._distance = stack, parts, solver, distance
-        self.reader = reader = PointReader(stack, parts, distance, learned)
+        self.responses, self.regression, self.instruments, self.families, self.options = data
+        self.learned: dict[str, Any] = {}
+        for option in reversed(self.options):
+            parts = option.with_parts(parts)
+            self.learned |= option.learned
+        self.parts, self._option, self._distance = parts, solver, distance
+        self.reader = reader = PointReader(self.responses, parts, distance, learned)
         derived = {"terms": reader.terms, "loadings": reader.loadings, "levels": reader.levels}
-        self.learned = {
-            "variances": np.array([each.variance or 1.0 for each in stack.observings]),
-            "correlations": stack.correlations(),
-            "without_offset": stack.without_offset,
-            **learned,
-            **derived,
-        }
-        times = stack.panels[0].times
+        self.learned |= {**learned, **derived}
+        times = self.responses.panels[0].times
         setting = Setting(
             reader.sites,
             distance,
@@ -78,8 +127,8 @@ class Assembly:
             share=1 / len(parts),
             times=len(times),
             step=times.step_length,
-            responses=stack.names,
-            sources=stack.source_names,
+            responses=self.responses.names,
+            sources=self.responses.source_names,
             labels=reader.labels,
             squares=learned.get("squares", {}),
             correlations=self.learned["correlations"],
@@ -90,16 +139,45 @@ class Assembly:
             with naming(name):
                 self.processes.append(part.process(name, replace(setting, twins=seen[part.key])))
             seen[part.key] += 1
+        for option in self.options:
+            self.processes = option.with_processes(self.processes, reader.sites)
 
     def __getstate__(self) -> dict[str, Any]:
         return without_caches(self)
 
+    @property
+    def parameters(self) -> list[Parameters]:
+        """The entries of `theta` in their order: those of the processes, then of the options."""
+        owners: list[Process | ModelOption] = [*self.processes, *reversed(self.options)]
+        return [block for owner in owners for block in owner.parameters]
+
+    def own_entries(self, option: ModelOption, theta: Array) -> Array:
+        """The entries of `theta` that are the parameters of one of the `options`."""
+        sizes = [sum(len(block.names) for block in each.parameters) for each in self.options]
+        stop = len(theta) - sum(sizes[: (position := self.options.index(option))])
+        return theta[stop - sizes[position] : stop]
+
+    def gains(self, theta: Array) -> Array:
+        """The gain of each response and source at `theta`, (r, sources); 1 where there is none."""
+        return self.instruments.gains(self.own_entries(self.instruments, theta))
+
+    def family(self, theta: Array, response: int) -> Family | None:
+        """A response's family at `theta`; None if it is Gaussian."""
+        return self.families.at(self.own_entries(self.families, theta), response)
+
+    @property
+    def gaussian_values(self) -> Array:
+        """The responses less their offsets, (T, r n), as the Gaussian solver gets them."""
+        return np.asarray(self.responses.endog - self.responses.offset)
+
     def design(self, stop: int | None = None) -> Design:
         """What a solver needs, for all the data or for those before the time at `stop`."""
-        observed = ~np.isnan(self.stack.endog)
+        observed = ~np.isnan(self.responses.endog)
         if stop is not None:
             observed[stop:] = False
-        return Design(self.processes, self.reader.sites, observed, self.stack.exog, self._distance)
+        return Design(
+            self.processes, self.reader.sites, observed, self.regression.exog, self._distance
+        )
 
     @cached_property
     def gaussian_solver(self) -> GaussianSolver:
@@ -108,36 +186,49 @@ class Assembly:
 
     @cached_property
     def solver(self) -> Solver:
-        """The solver for all the data."""
-        return self._around(self.gaussian_solver, self.design())
+        """The solver for `responses.endog`: the Gaussian one, inside those of the options."""
+        return self._wrapped(self.gaussian_solver, self.design())
 
     @property
     def choice(self) -> dict[str, Any]:
         """Whether these data got an exact solver, so that they keep their likelihood anywhere."""
-        cells = int(np.count_nonzero(~np.isnan(self.stack.endog)))
+        cells = int(np.count_nonzero(~np.isnan(self.responses.endog)))
         return {"cells": cells, "exact": self.gaussian_solver.exact}
 
-    def solved_by(self, solver: GaussianSolver) -> "Assembly":
-        """A copy with another `gaussian_solver`."""
+    def for_search(self, solver: GaussianSolver, share: float, least: float) -> "Assembly":
+        """A copy with this `gaussian_solver`, for a run of nearby parameters.
+
+        Its approximation, if it has one, starts each time from its last answer. See
+        `ApproximationSearch` for `share` and `least`.
+        """
         other = copy.copy(self)
         other.gaussian_solver = solver
+        if approximation := find_layer(other.solver, Approximation):  # type: ignore[type-abstract]
+            approximation.search = ApproximationSearch(share, least)
         return other
 
-    def starting_from(self, start: Mapping[str, Any] | None) -> "Assembly":
-        """A copy whose approximation starts from a `best_start`."""
-        other = self.solved_by(self.gaussian_solver)
-        other.learned = self.learned | {"start": start}
+    def after_search(self, search: "Assembly") -> "Assembly":
+        """This assembly, whose approximation starts where `search` ended, also once stored."""
+        if not (approximation := find_layer(search.solver, Approximation)):  # type: ignore[type-abstract]
+            return self
+        other = copy.copy(self)
+        other.gaussian_solver = self.gaussian_solver
+        other.learned = self.learned | {"start": approximation.best_start()}
         return other
 
     def solver_before(self, stop: int) -> Solver:
         """The solver for the data before the time at `stop`."""
-        if np.isnan(self.stack.endog[stop:]).all():
+        if np.isnan(self.responses.endog[stop:]).all():
             return self.solver
         design = self.design(stop)
-        return self._around(self._chosen(design), design)
+        return self._wrapped(self._chosen(design), design)
 
-    def _around(self, solver: GaussianSolver, design: Design) -> Solver:
-        return self.stack.around(solver, design, self.learned.get("start"))
+    def _wrapped(self, solver: Solver, design: Design) -> Solver:
+        if (offset := self.responses.offset).any():
+            solver = OffsetSolver(solver, offset)
+        for option in reversed(self.options):
+            solver = option.wrap(solver, design, self.learned)
+        return solver
 
     def _chosen(self, design: Design) -> GaussianSolver:
         choice = self.learned.get("choice")
@@ -146,4 +237,4 @@ class Assembly:
                 return choose_solver(
                     design, "auto" if choice["exact"] else "blocks", choice["exact"]
                 )
-        return choose_solver(design, self._option, exact=bool(self.stack.gain_names))
+        return choose_solver(design, self._option, exact=bool(self.instruments.gain_names))

@@ -11,39 +11,38 @@ from pystem._arrays import Array
 from pystem.data.panel import SURVEY_VISITS, Panel
 from pystem.parts import Common, Cycle, Field, Nugget, Site
 from pystem.parts.catalogue import Part
-from pystem.spacetime.assembly import Assembly, named_parts
+from pystem.spacetime.assembly import Assembly, ModelData, named_parts
 from pystem.spacetime.confounding import confounded
-from pystem.spacetime.stack import Stack
 
 # Each slope that varies costs a state and two parameters.
 _MOST_SLOPES = 5
 _DAY = pd.Timedelta("24h")
 
 
-def default_parts(stack: Stack, distance: str, learned: Mapping[str, Any]) -> dict[str, Part]:
+def default_parts(data: ModelData, distance: str, learned: Mapping[str, Any]) -> dict[str, Part]:
     """The parts that these data can tell apart, by key, with a Gaussian `Nugget` last."""
-    observed = stack.observed_by(None)
+    observed = data.responses.observed_by(None)
     observed |= not observed.any()
-    noise = _noise(stack)
-    parts = named_parts([*noise, *_network(stack, observed), *_instruments(stack, observed)])
-    assembly = Assembly(stack, parts, distance, "auto", learned)
+    noise = _noise(data)
+    parts = named_parts([*noise, *_network(data, observed), *_instruments(data, observed)])
+    assembly = Assembly(data, parts, distance, "auto", learned)
     if (design := assembly.design()).observed.any():
         for name, _ in confounded(design, assembly.processes):
             del parts[name]
     return dict(sorted(parts.items(), key=lambda item: item[1] in noise))
 
 
-def _noise(stack: Stack) -> list[Part]:
+def _noise(data: ModelData) -> list[Part]:
     """The error of the Gaussian responses, with a variance for each source."""
-    gaussian = [o.family.quadratic for o in stack.observings]
-    per = stack.sources.column if len(stack.sources) > 1 else None
-    return [Nugget(per, responses=_some(stack, gaussian))] if any(gaussian) else []
+    gaussian = [o.family.quadratic for o in data.families.observings]
+    per = data.responses.sources.column if len(data.responses.sources) > 1 else None
+    return [Nugget(per, responses=_some(data, gaussian))] if any(gaussian) else []
 
 
-def _network(stack: Stack, observed: Array) -> list[Part]:
+def _network(data: ModelData, observed: Array) -> list[Part]:
     """The parts of the signal that the layout of the data allows, most needed first."""
     times, sites = observed.any(axis=1).sum(), observed.any(axis=0).sum()
-    cycles = _cycles(stack.panels[0])
+    cycles = _cycles(data.responses.panels[0])
     if times == 1:
         return [Field()]
     if sites == 1:
@@ -52,31 +51,31 @@ def _network(stack: Stack, observed: Array) -> list[Part]:
     parts += [pattern(cycle) for cycle in cycles for pattern in (Common, Field)]
     if observed.sum() < SURVEY_VISITS * sites:
         return [*parts, Field("permanent")]
-    terms = [_site_terms(panel)[:_MOST_SLOPES] for panel in stack.panels]
+    terms = [_site_terms(panel)[:_MOST_SLOPES] for panel in data.responses.panels]
     for term in dict.fromkeys(term for own in terms for term in own):
-        responses = _some(stack, [term in own for own in terms])
+        responses = _some(data, [term in own for own in terms])
         parts.append(Common("ar1", by=f"center({term})", responses=responses))
     return [*parts, Site("ar1"), Field("permanent"), Site("permanent")]
 
 
-def _instruments(stack: Stack, observed: Array) -> list[Part]:
+def _instruments(data: ModelData, observed: Array) -> list[Part]:
     """For each source with an offset: the error that its sensors share, and their own."""
     parts: list[Part] = []
-    for source, name in enumerate(stack.source_names):
-        own = observed[:, stack.sources.of_site == source]
+    for source, name in enumerate(data.responses.source_names):
+        own = observed[:, data.responses.sources.of_site == source]
         times, sites = own.any(axis=1).sum(), own.any(axis=0).sum()
-        if times < 2 or not stack.biased[:, source].any():
+        if times < 2 or not data.instruments.biased[:, source].any():
             continue
-        confined = {"responses": _some(stack, stack.biased[:, source]), "source": name}
+        confined = {"responses": _some(data, data.instruments.biased[:, source]), "source": name}
         parts.append(Common("ar1", **confined))
         if sites > 1 and own.sum() >= SURVEY_VISITS * sites:
             parts += [Site("ar1", **confined), Site("permanent", **confined)]
     return parts
 
 
-def _some(stack: Stack, flags: Any) -> Any:
+def _some(data: ModelData, flags: Any) -> Any:
     """The flagged responses, as a part's `responses`."""
-    return None if all(flags) else list(compress(stack.names, flags))
+    return None if all(flags) else list(compress(data.responses.names, flags))
 
 
 def _cycles(panel: Panel) -> list[Cycle]:

@@ -1,4 +1,4 @@
-"""How the sum of the parts is observed: the family, its approximation, and detection limits."""
+"""How one response is observed: its family, its exposure or trials, and its detection limits."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.data.inputs import with_sizes
 from pystem.data.panel import Panel
 from pystem.errors import InputError
 from pystem.families.base import IDENTITY, Family
@@ -14,7 +13,6 @@ from pystem.families.catalogue import FAMILIES, as_family
 from pystem.fit.approximations import APPROXIMATIONS, Approximation
 from pystem.fit.arguments import checked_sizes, given_sizes
 from pystem.fit.glm import glm
-from pystem.parameters.layout import Block
 
 CELL_OPTIONS = ("exposure", "trials", "below_limit")
 # Of the parts together on a log or logit scale, where the data have no unit.
@@ -61,47 +59,11 @@ class Observing:
             variance = 0.0
         return cls(family.started(y, exog @ beta + offset, size), kind, beta, variance)
 
-    def blocks(self, first: int) -> list[Block]:
-        """Those of the family's own parameters, which start at `first` in theta."""
-        pairs = zip(self.family.kinds.items(), self.family.values, strict=True)
-        return [
-            Block("theta", kind, (name,), (np.array([first + i]),), abs(start) or 1.0)
-            for i, ((name, kind), start) in enumerate(pairs)
-        ]
-
-    def at(self, theta: Array) -> Family | None:
-        """The family at the parameters that end `theta`; None if it is Gaussian."""
-        if self.family.quadratic:
-            return None
-        return self.family.at(theta[len(theta) - len(self.family.kinds) :])
-
     def sizes(self, panel: Panel) -> Array:
         """The exposure or trials of each cell, (T, n)."""
         # The error of Gaussian data is a part, so the family adds none.
         size = np.inf if self.family.quadratic else panel.extras.get(self.family.size_name, 1.0)
         return np.broadcast_to(size, panel.endog.shape)
-
-    @property
-    def unsettled(self) -> str:
-        """What to say if the approximation does not settle."""
-        return (
-            "The approximation of the likelihood did not settle at these parameters, so no result "
-            "from it can be trusted. Look for a factor level whose responses are all at one end "
-            "of their range, leave start_params out, or simplify the parts."
-        )
-
-    def remarks(self, posterior: Any, panel: Panel) -> list[str]:
-        """Notes for the summary."""
-        if self.approximation is None:
-            return []
-        notes = [f"The log-likelihood is approximate ({self.approximation.words})."]
-        if count := panel.below_limit.sum():
-            notes.append(f"{count:,} values lay below a detection limit.")
-        return notes + [self.unsettled] * (not posterior.settled)
-
-    def with_cells(self, panel: Panel, given: dict[str, Any], first: int = 0) -> Panel:
-        """The panel with the `given` exposure, trials or flags, from the time at `first` on."""
-        return with_sizes(panel, cell_options(self.family, **given), first)
 
 
 def cell_options(family: Any, below_limit: Any = None, **sizes: Any) -> dict[str, Any]:

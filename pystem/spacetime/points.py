@@ -22,7 +22,7 @@ from pystem.data.requests import Grid
 from pystem.errors import InputError
 from pystem.parts.catalogue import Part, factor_key, level_key
 from pystem.parts.process import Points
-from pystem.spacetime.stack import Stack
+from pystem.spacetime.responses import Responses
 from pystem.spatial.areas import AreaGeometry
 from pystem.spatial.geometry import Geometry
 
@@ -50,12 +50,12 @@ def names_needed(parts: Mapping[str, Part]) -> list[str]:
 
 
 class PointReader:
-    """Reads what the `parts` need from a stack of panels, and from new data.
+    """Reads what the `parts` need from the responses' panels, and from new data.
 
     Attributes
     ----------
     sites
-        The points of the stack's columns.
+        The points of the responses' columns.
     terms, loadings, levels
         What it derived from the data, unless `learned` pinned it: the coding of each term, the
         loadings of each latent part, and the levels of each column whose levels have parameters.
@@ -64,9 +64,13 @@ class PointReader:
     """
 
     def __init__(
-        self, stack: Stack, parts: Mapping[str, Part], distance: str, learned: Mapping[str, Any]
+        self,
+        responses: Responses,
+        parts: Mapping[str, Part],
+        distance: str,
+        learned: Mapping[str, Any],
     ) -> None:
-        panel, self._stack = stack.main, stack
+        panel, self._responses = responses.main, responses
         assert panel.coords is not None
         self._panel, self._parts, self._distance = panel, parts, distance
         self.terms: dict[str, FormulaDesign] = dict(learned.get("terms", {}))
@@ -77,22 +81,24 @@ class PointReader:
         columns: dict[str, Array] = {}
         for name, part in parts.items():
             with naming(name):
-                columns |= self._own_columns(part, stack.observed_by(part.responses, part.source))
+                columns |= self._own_columns(
+                    part, responses.observed_by(part.responses, part.source)
+                )
                 for option in part.needs.loadings:
                     given = self.loadings.get(name, option)
-                    named = dict(zip(stack.names, stack.panels, strict=True))
+                    named = dict(zip(responses.names, responses.panels, strict=True))
                     own = named.get(part.responses[0], panel) if part.responses else panel
                     self.loadings[name] = resolve_loadings(given, own, distance)
                     self.labels[name] = self.loadings[name].names
         matrices = {name: each.matrix for name, each in self.loadings.items()}
         rule = self._geometry.rule if isinstance(self._geometry, AreaGeometry) else None
         sites = Points.at(panel.coords, columns=columns, loadings=matrices, rule=rule)
-        self._network = replace(sites, source=stack.sources.of_site)
-        self.sites = for_responses(self._network, range(len(stack.panels)))
+        self._network = replace(sites, source=responses.sources.of_site)
+        self.sites = for_responses(self._network, range(len(responses.panels)))
 
     def sources(self, grid: Grid) -> Array:
         """The source of each place: that of its row, else of its station, else the reference."""
-        sources, panel = self._stack.sources, self._panel
+        sources, panel = self._responses.sources, self._panel
         if grid.places is None:
             return sources.of_site
         table = grid.places.table
@@ -127,13 +133,15 @@ class PointReader:
 
         A group is not among them: where it is unknown, a site has a new level.
         """
-        found, stack, columns = [], self._stack, self._network.columns
+        found, responses, columns = [], self._responses, self._network.columns
         for name, part in self._parts.items():
-            if part.responses and stack.names[response] not in part.responses:
+            if part.responses and responses.names[response] not in part.responses:
                 continue
             reached = np.full(self._panel.endog.shape, kind == "observation" or part.source is None)
             if part.source is not None:
-                reached &= stack.sources.of_site == stack.source_names.index(str(part.source))
+                reached &= responses.sources.of_site == responses.source_names.index(
+                    str(part.source)
+                )
             for term in part.needs.terms:
                 names = self.terms[term].variables
                 found.append(Unknown(names, reached & np.isnan(columns[term]), name))
@@ -144,7 +152,7 @@ class PointReader:
 
     def offset(self, grid: Grid, response: int) -> Array:
         """A response's formula's offset at a grid's new places."""
-        panel = self._stack.panels[response]
+        panel = self._responses.panels[response]
         design = panel.design
         if design is None or design.offset is None:
             return np.zeros(())
@@ -257,8 +265,8 @@ class PointReader:
             cells = _new_cells(grid, self.terms[term].variables, panel)
             columns[term] = panel.new_matrix(self.terms[term], *cells).reshape(-1, len(places))
         for column in needs.factors + needs.levels:
-            if column == self._stack.sources.column:
-                table = pd.DataFrame({column: self._stack.sources.names[source]})
+            if column == self._responses.sources.column:
+                table = pd.DataFrame({column: self._responses.sources.names[source]})
             else:
                 table = panel.new_columns(*_new_cells(grid, [column], panel), [column])
             if column in needs.levels:

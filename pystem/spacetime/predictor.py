@@ -64,7 +64,7 @@ class PartsPredictor(Predictor):
     ) -> None:
         self._assembly, self._theta, self._beta, self._hidden = assembly, theta, beta, hidden
         self._posterior, self._beta_factor = posterior, beta_factor
-        self._stack, self._chosen = assembly.stack, response
+        self._responses, self._chosen = assembly.responses, response
         self._pairs = list(zip(assembly.processes, split(assembly.processes, theta), strict=True))
 
     @property
@@ -92,7 +92,7 @@ class PartsPredictor(Predictor):
         if given == "predicted" and not signal_only and not self._is_forecast(rows):
             cells = slice(rows.start + self._hidden, rows.stop + self._hidden), self._columns
             gain = self._site_gains
-            mean = self.one_step.mean[cells] + self._stack.offset[cells]
+            mean = self.one_step.mean[cells] + self._responses.offset[cells]
             return gain * mean, gain**2 * self.one_step.variance[cells]
         questions = self._site_questions(rows, given, signal_only)
         found = [asked.scaled(*posterior.moments(asked.targets)) for posterior, asked in questions]
@@ -145,7 +145,7 @@ class PartsPredictor(Predictor):
         grid = Grid(np.arange(rows.start, rows.stop))
         posterior = self._before(rows.start + self._hidden)
         sample = posterior.sample(count, rng, times=grid.times + self._hidden)
-        responses = range(len(self._stack.panels)) if self._chosen is None else [self._chosen]
+        responses = range(len(self._responses.panels)) if self._chosen is None else [self._chosen]
         asked = self._ask(dict.fromkeys(responses, grid), "observation")
         draw = _drawn(sample, asked._replace(shared=np.zeros((), bool)), rng, joint=True)
         draws, reader = np.moveaxis(draw(slice(None)), 0, 2), self._assembly.reader
@@ -173,9 +173,11 @@ class PartsPredictor(Predictor):
                 cells = targets.times[:, 0], self._columns
                 variance = _variance(process, theta, targets.points)
                 units = np.ones(len(root))  # The solver's offsets are ours over the gains.
-                own = self._stack.gains(self._theta)[self._stack.biased]
+                own = self._assembly.gains(self._theta)[self._assembly.instruments.biased]
                 units[len(root) - len(own) :] = own
-                moved = posterior.solve(np.nan_to_num(self._stack.exog @ (root / units[:, None])))
+                moved = posterior.solve(
+                    np.nan_to_num(self._assembly.regression.exog @ (root / units[:, None]))
+                )
                 known = posterior.precisions[cells] - (moved[cells] ** 2).sum(axis=-1)
                 left = np.maximum(variance - variance**2 * known, 0)
                 found[process.name] = variance * posterior.weights[cells], left
@@ -210,30 +212,30 @@ class PartsPredictor(Predictor):
 
     @property
     def _response(self) -> int:
-        return self._stack.chosen(self._chosen)
+        return self._responses.chosen(self._chosen)
 
     @property
     def _columns(self) -> slice:
-        return self._stack.columns(self._response)
+        return self._responses.columns(self._response)
 
     @property
     def _site_gains(self) -> Array:
-        gains = self._stack.gains(self._theta)
-        return np.asarray(gains[self._response, self._stack.sources.of_site])
+        gains = self._assembly.gains(self._theta)
+        return np.asarray(gains[self._response, self._responses.sources.of_site])
 
     def _ask(self, grids: Grid | Mapping[int, Grid], kind: str) -> _Question:
         """The values on a grid; or those of several responses at the same places, side by side."""
-        stack, reader = self._stack, self._assembly.reader
+        responses, reader = self._responses, self._assembly.reader
         grids = grids if isinstance(grids, Mapping) else {self._response: grids}
         grids = {j: replace(grid, times=grid.times + self._hidden) for j, grid in grids.items()}
         grid, measured = next(iter(grids.values())), kind == "observation"
-        count = len(stack.sources.of_site if grid.places is None else grid.places)
+        count = len(responses.sources.of_site if grid.places is None else grid.places)
         source = reader.sources(grid) if measured else np.zeros(count, int)
-        present = {stack.source_names[i] for i in np.unique(source) if stack.source_names}
+        present = {responses.source_names[i] for i in np.unique(source) if responses.source_names}
         pairs = [
             pair
             for pair, part in zip(self._pairs, self._assembly.parts.values(), strict=True)
-            if not part.responses or any(stack.names[j] in part.responses for j in grids)
+            if not part.responses or any(responses.names[j] in part.responses for j in grids)
             if measured or not pair[0].measurement
             if part.source is None or (measured and str(part.source) in present)
         ]
@@ -241,16 +243,19 @@ class PartsPredictor(Predictor):
         points, exogs, offsets = for_responses(places, list(grids)), [], []
         for j, own in grids.items():
             if own.places is None:
-                exog, offset = stack.panels[j].exog[own.times], stack.panels[j].offset[own.times]
+                exog, offset = (
+                    responses.panels[j].exog[own.times],
+                    responses.panels[j].offset[own.times],
+                )
             else:
                 exog, offset = own.new_places()[2], reader.offset(own, j)
-            exogs.append(stack.design(j, exog, source))
+            exogs.append(self._assembly.regression.rows(j, exog, source))
             offsets.append(offset * np.ones(count))
         exog = exogs[0] if len(exogs) == 1 else np.concatenate(np.broadcast_arrays(*exogs), -2)
         errors = [pair for pair in pairs if pair[0].measurement]
         shared: Any = np.zeros((), bool)
         if not all(process.diagonal for process, _ in errors):
-            seen = np.array([~np.isnan(panel.endog[grid.times]) for panel in stack.panels])
+            seen = np.array([~np.isnan(panel.endog[grid.times]) for panel in responses.panels])
             seen = np.pad(seen, [(0, 0), (0, 0), (0, 1)])  # For all new sites.
             site = np.minimum(points.site, seen.shape[2] - 1)
             shared = seen[:, :, site].any(axis=0) & ~seen[points.response, :, site].T
@@ -258,7 +263,7 @@ class PartsPredictor(Predictor):
         return _Question(
             Targets(points, grid.times[:, None], exog, only),
             np.concatenate(np.broadcast_arrays(*offsets), -1),
-            stack.gains(self._theta)[points.response, points.source],
+            self._assembly.gains(self._theta)[points.response, points.source],
             errors,
             shared,
         )
@@ -274,14 +279,14 @@ class PartsPredictor(Predictor):
         return float(min(ranges))
 
     def _is_forecast(self, rows: slice) -> bool:
-        return bool(np.isnan(self._stack.endog[rows.start + self._hidden :]).all())
+        return bool(np.isnan(self._responses.endog[rows.start + self._hidden :]).all())
 
     def _before(self, stop: int) -> Posterior:
         """The posterior given the data before the time at `stop`."""
         assembly = self._assembly
         if (solver := assembly.solver_before(stop)) is assembly.solver:
             return self._posterior()
-        return solver.condition(self._stack.values, self._theta, self._beta)
+        return solver.condition(self._responses.endog, self._theta, self._beta)
 
     def _site_questions(
         self, rows: slice, given: str, signal_only: bool

@@ -1,55 +1,72 @@
 """The covariance of a `SpaceTimeModel`'s estimates."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, cast
 
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.fit.average_information import determined_inverse
 from pystem.fit.information import params_covariance
-from pystem.fit.specification import Fit, Specification
-from pystem.parts.process import Process, split
+from pystem.fit.objective import Objective
+from pystem.fit.specification import Fit
+from pystem.parts.process import split
+from pystem.solvers.blocks.solver import BlockPosterior
+from pystem.solvers.gains import GainPosterior
+from pystem.solvers.protocols import Posterior
+from pystem.solvers.wrappers import find_layer
+from pystem.spacetime.assembly import Assembly
+from pystem.spacetime.likelihood import partial_inverse, posterior_of
 from pystem.spacetime.runaway import runs_away
-
-# A parameter whose information, scaled to a unit diagonal, is below this is not determined.
-_FLAT = 1e-9
+from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
 
 
-def average_covariance(fit: Fit[Any], processes: Sequence[Process], gains: int) -> Array:
-    """From the solver's average information. The last `gains` parameters are sources' gains."""
-    layout = fit.spec.layout
+def average_covariance(
+    fit: Fit[SpaceTimeParameters], assembly: Assembly, objective: Objective[Posterior]
+) -> Array:
+    """The estimates' covariance, (m, m), with NaN for those that are held, at a bound or open.
+
+    β has that of generalised least squares, and theta the inverse of the average information.
+    """
+    layout, posterior = fit.spec.layout, posterior_of(fit)
     free, beta = fit.free & ~fit.boundary, layout.positions("beta")
     variances = layout.kinds() == "variance"
-    for part in split(processes, layout.positions("theta")):
+    for part in split(assembly.processes, layout.positions("theta")):
         # Nothing speaks of the range or the memory of a part that has vanished.
         if variances[part].any() and fit.boundary[part][variances[part]].all():
             free[part] = False
     cov = np.zeros((len(free),) * 2)
-    cov[np.ix_(beta, beta)] = cast(Any, fit.posterior).beta_cov(fit.masks["beta"])
+    cov[np.ix_(beta, beta)] = posterior.beta_cov(fit.masks["beta"])
     moving, known = free.copy(), free.copy()
     moving[beta] = False
     if moving.any():
-        own, slopes = moving[len(beta) :], np.zeros((len(beta), len(free) - len(beta)))
-        if gains:
-            information, slopes = cast(Any, fit.posterior).profiled(fit.masks["beta"])
+        own, follows = moving[len(beta) :], np.zeros((len(beta), len(free) - len(beta)))
+        if isinstance(posterior, GainPosterior):
+            information, follows = posterior.profiled(fit.masks["beta"])
         else:
-            information = cast(Any, fit.posterior).information
-        known[len(beta) :], inverse = partial_inverse(information, own)
-        path = np.vstack([slopes, np.eye(len(own))])
+            information = posterior.information
+        whole = objective.information(fit.params, posterior, np.pad(information, (len(beta), 0)))
+        known[len(beta) :], inverse = partial_inverse(whole[len(beta) :, len(beta) :], own)
+        path = np.vstack([follows, np.eye(len(own))])
         path[:, ~own] = 0
         cov += path @ inverse @ path.T
-        if gains:  # An offset is known no better than its gain.
-            known[beta[-gains:]] &= (known | ~fit.free)[-gains:]
+        if gains := assembly.instruments.gain_names:  # An offset is known no better than its gain.
+            known[beta[-len(gains) :]] &= (known | ~fit.free)[np.isin(layout.names, gains)]
     return np.where(np.outer(known, known), cov, np.nan)
 
 
-def differenced_covariance(fit: Fit[Any], nearby: Specification[Any], cov_type: str) -> Array:
-    """From differences of the score of `nearby`, in which β follows the other parameters."""
-    spec, cov = fit.spec, params_covariance(replace(fit, spec=nearby), cov_type)
+def differenced_covariance(
+    fit: Fit[SpaceTimeParameters],
+    nearby: SpaceTimeSetup,
+    cov_type: str,
+    objective: Objective[Posterior],
+) -> Array:
+    """The estimates' covariance, (m, m), from differences of the score of the model `nearby`.
+
+    That is the fit's own model, set up for a run of nearby parameters.
+    """
+    spec, cov = fit.spec, params_covariance(replace(fit, spec=nearby), cov_type, objective)
     if spec.description.solver_approximation and not spec.likelihood.exact_score:
-        blocks = cast(Any, fit.posterior).gaussian
+        blocks = find_layer(fit.posterior, BlockPosterior)
+        assert blocks is not None
         shared = spec.layout.positions("theta")[: len(blocks.information)]
         cov = _widened(cov, shared, blocks.curvature, blocks.information)
     if runs_away(fit):
@@ -70,8 +87,3 @@ def _widened(cov: Array, positions: Array, curvature: Array, information: Array)
     path = np.linalg.solve(root, cov[own])
     excess = half @ partial_inverse(information, known[known])[1] @ half - np.eye(len(own))
     return np.asarray(cov + path.T @ excess @ path)
-
-
-def partial_inverse(information: Array, moving: Array) -> tuple[Array, Array]:
-    """See `determined_inverse`."""
-    return determined_inverse(information, moving, _FLAT)

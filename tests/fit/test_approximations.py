@@ -12,6 +12,7 @@ from pystem.families.amounts import Gamma, Tweedie
 from pystem.families.counts import Binomial, NegativeBinomial, Poisson
 from pystem.fit import approximations
 from pystem.fit.approximations import ExpectationPropagation, Laplace
+from pystem.solvers.wrappers import OffsetSolver
 
 THETA, BETA = np.array([0.8, 0.4]), np.array([0.3, -0.5])
 SMOOTH = [Poisson(), Binomial(), NegativeBinomial(0.5), Gamma(0.4), Tweedie(2.0, 1.4)]
@@ -114,7 +115,7 @@ def test_propagation_agrees_with_quadrature_on_three_cells(family, censored):
     nodes, weights = np.polynomial.hermite_e.hermegauss(50)
     scores = np.array(np.meshgrid(nodes, nodes, nodes)).reshape(3, -1)
     mass = np.prod(np.meshgrid(weights, weights, weights), axis=0).ravel() / weights.sum() ** 3
-    x = (np.linalg.cholesky(solver.solver.cov(THETA)) @ scores).T + solver.solver.exog @ BETA
+    x = (np.linalg.cholesky(solver.inner.cov(THETA)) @ scores).T + solver.inner.exog @ BETA
     logs = family.log_density(y, x)
     if censored:
         logs = np.where(y == y.min(), np.log(family.cdf(y, x) + 1e-300), logs)
@@ -179,7 +180,7 @@ def test_laplace_is_the_textbook_formula_with_an_offset():
     mode = optimize.minimize(loss, mean, jac=True, tol=1e-10)
     logdet = np.linalg.slogdet(np.eye(12) + line.cov(THETA) * np.exp(mode.x))[1]
     expected = -mode.fun - special.gammaln(y + 1).sum() - logdet / 2
-    found = Laplace(line, Poisson(), line.observed, offset=offset).condition(y, THETA, BETA)
+    found = Laplace(OffsetSolver(line, offset), Poisson(), line.observed).condition(y, THETA, BETA)
     assert found.llf == pytest.approx(expected, abs=1e-6)
 
 
@@ -187,11 +188,11 @@ def test_laplace_is_the_textbook_formula_with_an_offset():
 def test_a_search_starts_from_its_last_answer(kind):
     solver, y = problem(kind, Poisson(), 60)
     cold = solver.condition(y, 1.05 * THETA, BETA)
-    sweeps, search = solver.solver.calls, solver.for_search()
+    sweeps, search = solver.inner.calls, solver.for_search()
     search.condition(y, THETA, BETA)
-    solver.solver.calls = 0
+    solver.inner.calls = 0
     assert search.condition(y, 1.05 * THETA, BETA).llf == pytest.approx(cold.llf, abs=1e-4)
-    assert solver.solver.calls <= sweeps / 2
+    assert solver.inner.calls <= sweeps / 2
 
 
 def test_an_approximation_that_does_not_settle_says_so(monkeypatch):

@@ -81,7 +81,7 @@ def coverage(sites: int = 1000, days: int = 30, tries: int = 1000) -> None:
         model = _model_of_slopes(data, truth)
         fit = model.smooth([truth.get(name, 0.0) for name in model.param_names]).__fit__
         assembly, beta = fit.spec.assembly, fit.parameters.beta
-        given = Given(fit.parameters.theta, beta, assembly.stack.values)
+        given = Given(fit.parameters.theta, beta, assembly.gaussian_values)
         solved = assembly.solver.run(given, spread=(sandwich_columns,))["columns"][..., : len(beta)]
         curvature = np.linalg.inv(np.tensordot(solved, np.nan_to_num(model.exog), ([0, 1], [0, 1])))
         draws = (network.draw(truth, days, 100, rng) for _ in range(tries // 100))

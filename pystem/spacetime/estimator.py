@@ -1,0 +1,146 @@
+"""How a `SpaceTimeModel` is fitted: its checks, its objective, the maximum and its errors."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import compress
+from typing import Any, ClassVar
+
+from pystem._arrays import Array
+from pystem.data.inputs import require_variation
+from pystem.errors import InputError, NotApplicableError, warn
+from pystem.fit.estimator import COV_TYPES, Estimator
+from pystem.fit.maximize import maximize
+from pystem.fit.objective import Objective
+from pystem.fit.options import FitOptions, Start
+from pystem.fit.specification import Fit
+from pystem.parameters.layout import Masks
+from pystem.parts.process import split
+from pystem.solvers.protocols import Posterior
+from pystem.spacetime.confounding import confounded
+from pystem.spacetime.runaway import RUNAWAY, open_limits, runs_away
+from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
+from pystem.spacetime.standard_errors import average_covariance, differenced_covariance
+
+_AVERAGE = "Covariance matrix calculated using the average of observed and expected information."
+_OBJECTIVE_KEYWORDS = ("objective",)
+_ROUGHEST = 0.1
+# A correlation beyond this is at its bound, to within the tolerance of the search.
+_PERFECT = 0.9999
+
+
+class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
+    """Quasi-Newton steps on the solver's score, with β by generalised least squares."""
+
+    spec: SpaceTimeSetup
+    default_method = "quasi_newton"
+    cov_types: ClassVar[Mapping[str, str]] = {"average": _AVERAGE, **COV_TYPES}
+
+    def start_parameters(self, free: Masks) -> SpaceTimeParameters:
+        assembly = self.spec.assembly
+        observings = assembly.families.observings
+        if free["theta"].any():
+            for observing, panel in zip(observings, assembly.responses.panels, strict=True):
+                require_variation(observing.variance, panel)
+        beta = assembly.regression.joined([each.beta for each in observings])
+        return replace(self.spec.layout.template, beta=beta)
+
+    def check_estimable(self, free: Array) -> None:
+        if self.spec.hidden:
+            raise NotApplicableError(
+                "A model that came from extend is given the earlier data, and is not fitted again. "
+                "Use append(new, refit=True)."
+            )
+        super().check_estimable(free)
+        assembly, masks = self.spec.assembly, self.spec.layout.masks(free)
+        assembly.regression.check_full_rank(masks["beta"])
+        flags = split(assembly.processes, masks["theta"])
+        estimated = [p for p, own in zip(assembly.processes, flags, strict=True) if own[0]]
+        design = replace(assembly.design(), exog=assembly.regression.exog[:, :, masks["beta"]])
+        for name, other in confounded(design, estimated):
+            rival = "the regression" if other is None else f"the part {other!r}"
+            raise InputError(
+                f"The part {name!r}, {assembly.parts[name]!r}, cannot be told from {rival}: in "
+                "these data it adds nothing to it. Leave it out, or hold its variance with "
+                "fix_params."
+            )
+
+    def maximize(
+        self, start: Start, fixed: dict[str, float], options: FitOptions
+    ) -> Fit[SpaceTimeParameters]:
+        spec, assembly, settings = self.spec, self.spec.assembly, options.settings
+        keywords = {k: v for k, v in options.keywords.items() if k not in _OBJECTIVE_KEYWORDS}
+        options = replace(options, keywords=keywords)
+        if not all(family.log_concave for family in assembly.families.families):
+            # Its score is not known any better.
+            options = replace(options, tol=max(options.tol, min(100 * options.tol, _ROUGHEST)))
+        with assembly.gaussian_solver.searching(assembly.gaussian_values) as solvers:
+            *cheap, last = (
+                spec.with_assembly(assembly.for_search(solver, 1e-3, options.tol / 1000))
+                for solver in solvers
+            )
+            # An approximation needs every cell's answer, which a sample of blocks does not give.
+            stages = cheap if spec.likelihood.exact_score else []
+            rough = [(each.likelihood, each.assembly.gaussian_solver.tolerance) for each in stages]
+            fit = maximize(last, start, fixed, options, None, rough, self._objective(settings))
+        spec = spec.with_assembly(assembly.after_search(last.assembly))
+        fit = replace(fit, spec=spec, settings=settings)
+        if runs_away(fit):
+            fit.report.update(converged=False, reason=RUNAWAY)
+            warn(
+                f"The fit did not converge: {RUNAWAY}. This is common with a few hundred values "
+                "of 0 and 1, and leaves the coefficients' intervals open. Hold the variances with "
+                "fix_params, or simplify the parts."
+            )
+        perfect = fit.free & (spec.layout.kinds() == "correlations") & (abs(fit.params) > _PERFECT)
+        fit.report["boundary"] += compress(spec.layout.names, perfect)
+        return self._canonical(fit)
+
+    def _objective(self, settings: Mapping[str, Any]) -> Objective[Posterior]:
+        """What a fit with these `settings` maximises."""
+        objective: Objective[Posterior] = settings.get("objective", Objective())
+        return objective
+
+    def _canonical(self, fit: Fit[SpaceTimeParameters]) -> Fit[SpaceTimeParameters]:
+        """The fit with the usual one of any equivalent sets of parameters, such as angles."""
+        processes, params = self.spec.assembly.processes, fit.params.copy()
+        positions = split(processes, self.spec.layout.positions("theta"))
+        for process, own in zip(processes, positions, strict=True):
+            params[own] = process.canonical(params[own])
+        moved = params != fit.params
+        return replace(fit, params=params) if moved.any() and fit.free[moved].all() else fit
+
+    def covariance(self, fit: Fit[SpaceTimeParameters], cov_type: str) -> Array:
+        assembly, objective = self.spec.assembly, self._objective(fit.settings)
+        if cov_type == "average" and self.spec.likelihood.exact_score:
+            return average_covariance(fit, assembly, objective)
+        nearby = self.spec.with_assembly(assembly.for_search(assembly.gaussian_solver, 0.0, 1e-13))
+        cov_type = "oim" if cov_type == "average" else cov_type
+        return differenced_covariance(fit, nearby, cov_type, objective)
+
+    def confidence_limits(self, fit: Fit[SpaceTimeParameters], alpha: float, usual: Array) -> Array:
+        if fit.cov_type != "none" and runs_away(fit):
+            usual[self.spec.layout.positions("beta")] = open_limits(fit, alpha)
+        return usual
+
+    def cov_type(self, given: str | None, free: Array) -> str:
+        usual = "average" if self.spec.likelihood.exact_score else "oim"
+        # An approximation's average information takes its pseudo-observations for data.
+        chosen = super().cov_type(given if given and given != "average" else usual, free)
+        blocks = self.spec.description.solver_approximation
+        if chosen in (usual, "none") or not blocks:
+            return chosen
+        raise InputError(
+            f"With {blocks}, cov_type={given!r} would give errors that are too small. Leave "
+            "it out for a sandwich, which allows for the blocks."
+        )
+
+    def held_in_folds(self) -> dict[str, float]:
+        options = self.spec.assembly.options
+        return {name: value for each in options for name, value in each.held_in_folds().items()}
+
+    def site_parameter(self, free: Array) -> str | None:
+        assembly = self.spec.assembly
+        for process, part in zip(assembly.processes, assembly.parts.values(), strict=True):
+            if self.spec.panel.site_name in part.needs.levels:
+                return process.parameters[0].names[0]
+        return None
