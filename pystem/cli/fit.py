@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import pystem
 from pystem.cli import model, output, reading
 from pystem.cli.arguments import SCALES, add_reading_options, flag, number, turned_to
 from pystem.errors import InputError, PystemError, warn
+from pystem.io.replacing import exclusively
 
 _EXAMPLES = """\
 examples:
@@ -88,6 +89,12 @@ def run(options: argparse.Namespace) -> None:
     _check_combinations(options)
     targets = [options.save, options.save_bootstrap, *_report_files(options)]
     output.prepare(targets, reading.input_files(options))
+    # An update that ended after the fit would undo it. The refusal comes before the work.
+    with exclusively(options.save, "fit") if options.save else nullcontext():
+        _fit(options)
+
+
+def _fit(options: argparse.Namespace) -> None:
     limit = {} if options.maxiter is None else {"maxiter": options.maxiter}
     limit |= {"n_jobs": options.jobs} if options.model == "spacetime" else {}
     read = _read(options)

@@ -4,6 +4,7 @@ import errno
 import os
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,9 @@ _DOTS_PER_INCH = 130
 
 def prepare(targets: Iterable[Path | None], inputs: Iterable[Path | None] = ()) -> None:
     """Make the folders of output files, and find out before any long work if one cannot be had."""
-    taken = {path.resolve() for path in inputs if path is not None}
+    taken = {_identity(path) for path in inputs if path is not None}
     for target in (path for path in targets if path is not None):
-        if target.resolve() in taken:
+        if _identity(target) in taken:
             raise InputError(f"{target} is also an input or another output. Choose another name.")
         if target.is_dir():
             raise InputError(f"{target} is a folder. Give the name of a file.")
@@ -26,7 +27,15 @@ def prepare(targets: Iterable[Path | None], inputs: Iterable[Path | None] = ()) 
         target.parent.mkdir(parents=True, exist_ok=True)
         if not os.access(target.parent, os.W_OK):
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(target.parent))
-        taken.add(target.resolve())
+        taken.add(_identity(target))
+
+
+def _identity(path: Path) -> object:
+    """The same for all names of one file. On macOS and Windows they may differ in case."""
+    with suppress(OSError):
+        if (status := path.stat()).st_ino:
+            return status.st_dev, status.st_ino
+    return path.resolve()
 
 
 def use_no_display() -> None:

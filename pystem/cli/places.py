@@ -29,8 +29,8 @@ from pystem.io.files.layout import FileLayout
 from pystem.io.files.numbers import NumberRules
 from pystem.io.files.reading import read_table
 from pystem.io.files.stations import station_rows
-from pystem.io.geo_objects import as_instants, to_geodataframe
-from pystem.io.rasters import raster_lattice, raster_table, sample_rasters
+from pystem.io.geo_objects import to_geodataframe
+from pystem.io.rasters import raster_lattice, raster_table, sampled
 from pystem.io.regions import is_polygons, outline_bounds, touched
 from pystem.spatial.distance import EARTH_RADIUS_KM
 from pystem.spatial.lattice import Lattice
@@ -83,24 +83,9 @@ class PlaceOptions:
     def times(self, table: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
         """The places, and the labels of --times or --start to --end; None for theirs, or all."""
         options, axis = self.options, self.panel.times
-        times = options.times and _typed_times(options.times, "--times", options)
-        if options.start or options.end:
-            start, end = (_range_end(name, options) for name in ("start", "end"))
-            first = 0 if start is None else min(axis.span(start)[0], 0)
-            wider = axis.window(first, len(axis))  # A prediction may precede the data.
-            if not len(times := wider.labels(wider.select(slice(start, end)))):
-                raise InputError("The times end before --start.")
+        times = self._asked_times()
         if (own := table.get(axis.name)) is not None and options.file is None:
-            # A raster's times may go beyond those that are wanted.
-            wanted = as_instants(pd.Series(axis.index if times is None else times))
-            if not (kept := own.isin(wanted)).any() or (
-                times is not None and set(wanted) - set(own)
-            ):
-                raise InputError(
-                    f"The rasters lack some times: theirs are {own.min()} to {own.max()}."
-                )
-            labels = pd.Series(axis.index if times is None else times).set_axis(wanted)
-            table, times = table[kept].assign(**{axis.name: own[kept].map(labels)}), None
+            times = None  # The rasters were read at these.
         elif own is not None and times is not None:
             raise InputError(
                 f"{options.file} has its own times. Leave out --times, --start and --end."
@@ -124,6 +109,17 @@ class PlaceOptions:
                 predictions.insert(0, name, table[name].array.take(rows))
         predictions.attrs |= {"crs": self.crs, "grid": table.attrs.get("grid")}
         return predictions
+
+    def _asked_times(self) -> Any:
+        options, axis = self.options, self.panel.times
+        if not (options.start or options.end):
+            return options.times and _typed_times(options.times, "--times", options)
+        start, end = (_range_end(name, options) for name in ("start", "end"))
+        first = 0 if start is None else min(axis.span(start)[0], 0)
+        wider = axis.window(first, len(axis))  # A prediction may precede the data.
+        if not len(times := wider.labels(wider.select(slice(start, end)))):
+            raise InputError("The times end before --start.")
+        return times
 
     def _grid(self, outline: str | None, settings: set[str]) -> pd.DataFrame:
         options, panel, stations = self.options, self.panel, self.panel.coords
@@ -171,7 +167,9 @@ class PlaceOptions:
         box = options.bounds and np.array(
             corners(stations, panel.coord_names, options.bounds, is_angular(self.crs))
         )
-        lattice, crs = raster_lattice(rasters, self.crs, options.spacing, outline, box)
+        lattice, crs = raster_lattice(
+            rasters, self.crs, options.spacing, outline, box, panel.time_name
+        )
         if crs != self.crs:
             raise InputError(
                 f"The rasters are in {crs.name}. Name the reference system of the fit's "
@@ -182,7 +180,8 @@ class PlaceOptions:
         how = dict.fromkeys([*classes, *self.factors, options.regions], "mode")
         how[options.weights] = "sum"
         how = {name: method for name, method in how.items() if name in rasters}
-        return raster_table(rasters, lattice, panel.coord_names, crs, outline, how, panel.time_name)
+        when = panel.time_name, self._asked_times(), panel.times.index
+        return raster_table(rasters, lattice, panel.coord_names, crs, outline, how, *when)
 
     def _located(self, table: pd.DataFrame) -> pd.DataFrame:
         """A file's places as coordinates, within --clip and with the values of --raster."""
@@ -195,7 +194,7 @@ class PlaceOptions:
             return table
         time = panel.time_name if panel.time_name in table else None
         rasters = dict(options.raster)
-        table = sample_rasters(table, rasters, coords=panel.coord_names, crs=self.crs, time=time)
+        table = sampled(table, rasters, panel.coord_names, self.crs, time, panel.times.index)
         return panel.new_table(table.dropna(subset=list(rasters)))
 
 

@@ -36,14 +36,16 @@ def files(names: Sequence[Any]) -> list[Path]:
     return [file_and_part(name)[0] for name in names if name is not None]
 
 
-def located(data: Any, rasters: Mapping[str, str], crs: Any, coords: Any, time: str) -> Any:
+def located(
+    data: Any, rasters: Mapping[str, str], crs: Any, coords: Any, time: str, among: Any = None
+) -> Any:
     """A table or Dataset of measurements, with its reference system and the rasters' columns."""
     if not rasters and crs is None:
         return data
     from pystem.data import ecosystem
     from pystem.data.columns import located_table
     from pystem.data.ecosystem import with_points
-    from pystem.io.rasters import sample_rasters, station_points
+    from pystem.io.rasters import sampled, station_points
     from pystem.spatial.reference_systems import check_system
 
     data, coords = located_table(data, coords)
@@ -53,4 +55,4 @@ def located(data: Any, rasters: Mapping[str, str], crs: Any, coords: Any, time: 
     if crs is not None:
         check_system(points, crs, refuse=True)
     data = with_points(data, points, system)
-    return sample_rasters(data, rasters, time=time) if rasters else data
+    return sampled(data, rasters, None, None, time, among) if rasters else data

@@ -1,7 +1,8 @@
 """The measurements that `pystem fit` and `pystem update` read, and what they say about them."""
 
 import argparse
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -117,9 +118,16 @@ def input_files(options: argparse.Namespace) -> list[Path]:
 
 
 def read(
-    files: list[str], settings: dict[str, Any], columns: list[str], optional: Sequence[str] = ()
+    files: list[str],
+    settings: dict[str, Any],
+    columns: list[str],
+    optional: Sequence[str] = (),
+    among: Any = None,
 ) -> Measurements:
-    """Read the `columns` that a model needs, and the `optional` ones if they are there."""
+    """Read the `columns` that a model needs, and the `optional` ones if they are there.
+
+    `among` are the times of the fit that the files continue, which show how long each one lasts.
+    """
     place = {"rasters": settings.get("rasters", {}), "crs": settings.get("crs")}
     columns, optional = (
         [n for n in each if n not in place["rasters"]] for each in (columns, optional)
@@ -128,7 +136,7 @@ def read(
         files, {k: v for k, v in settings.items() if k not in place}, columns, optional
     )
     data = rasters.located(
-        found.data, **place, coords=found.roles["coords"], time=found.roles["time"]
+        found.data, **place, coords=found.roles["coords"], time=found.roles["time"], among=among
     )
     return found._replace(data=data, settings=settings | found.settings)
 
@@ -167,8 +175,38 @@ def save_fit(results: Any, settings: dict[str, Any], path: Path) -> None:
     """Keep a fit together with the way in which its files were read."""
     from pystem.storage import save_with_notes
 
-    save_with_notes(results, path, {"reading": settings})
+    folder = path.resolve().parent
+
+    def relative(name: str) -> str:
+        try:
+            return Path(os.path.relpath(_in_real_folder(name), folder)).as_posix()
+        except ValueError:  # On another drive.
+            return name
+
+    save_with_notes(results, path, {"reading": _with_paths(settings, relative)})
     output.announce(path)
+
+
+def stored_settings(notes: dict[str, Any], path: Path) -> dict[str, Any] | None:
+    """The settings that `save_fit` kept in the fit at `path`, with their files' full names."""
+    if (stored := notes.get("reading")) is None:
+        return None
+    folder = path.resolve().parent
+    return _with_paths(checked(stored), lambda name: os.path.normpath(folder / name))
+
+
+def _with_paths(settings: dict[str, Any], change: Callable[[str], str]) -> dict[str, Any]:
+    changed = dict(settings)
+    if "stations" in settings:
+        changed["stations"] = change(settings["stations"])
+    if "rasters" in settings:
+        changed["rasters"] = {name: change(file) for name, file in settings["rasters"].items()}
+    return changed
+
+
+def _in_real_folder(name: str) -> Path:
+    """Behind a link to a folder, ".." leads elsewhere. A link to a file stays as it is."""
+    return Path(name).parent.resolve() / Path(name).name
 
 
 def describe(read: Measurements, panels: Any) -> str:

@@ -67,9 +67,10 @@ def _update(options: argparse.Namespace, target: Path) -> None:
     if not hasattr(old, "__fit__"):
         raise InputError(f"{options.fit} holds {type(old).__name__}, and a fit is needed there.")
     panel = old.__fit__.panel
-    settings = _settings(notes.get("reading"), reading.given_settings(options), panel)
+    stored = reading.stored_settings(notes, options.fit)
+    settings = _settings(stored, reading.given_settings(options), panel)
     needed = revisions.columns_needed(old.__fit__.spec.panels, settings.get("coords", []))
-    read = reading.read(options.files, settings, *needed)
+    read = reading.read(options.files, settings, *needed, among=panel.times.index)
     table, early = revisions.in_panel_terms(panel, read.data, read.roles, settings.get("moved"))
     data = revisions.as_arguments(panel, table)
     how = {"replace": True, "time_step": options.time_step}
@@ -84,7 +85,7 @@ def _update(options: argparse.Namespace, target: Path) -> None:
     elif not changes:
         new = old
     in_place = target.resolve() == options.fit.resolve()
-    if new is not old or not in_place or read.settings != notes.get("reading"):
+    if new is not old or not in_place or read.settings != stored:
         reading.save_fit(new, read.settings, target)
 
 
@@ -92,7 +93,7 @@ def _settings(notes: Any, given: dict[str, Any], panel: "Panel") -> dict[str, An
     """How to read the files: as the options say, or else as before, or by the fit's own names."""
     from pystem.io.revisions import own_names
 
-    stored = own_names(panel) if notes is None else reading.checked(notes)
+    stored = own_names(panel) if notes is None else notes
     if "stations" in stored and "stations" not in given and not Path(stored["stations"]).exists():
         warn(f"The station file {stored['stations']} is gone. Name its successor with --stations.")
         stored = {name: value for name, value in stored.items() if not name.startswith("stations")}

@@ -20,6 +20,8 @@ _DEFAULT_FILLS = {
     **{"i8": -9223372036854775806, "u8": 18446744073709551614},
 }
 _ENCODINGS = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+# NetCDF 3 has no unsigned types, so the attribute _Unsigned says how to read the bits.
+_SIGNS = {"true": "u", "false": "i"}
 _METRES = {
     **dict.fromkeys(["m", "metre", "meter"], 1.0),
     **dict.fromkeys(["km", "kilometre", "kilometer"], 1000.0),
@@ -66,6 +68,8 @@ def with_missing_values(name: Any, variable: Any) -> Any:
         if (limit := np.asarray(about.get(f"valid_{key}", limit))).dtype.kind in "iuf":
             # Limits are in the stored type. Floats beside stored integers mean unpacked values.
             unpacked = limit.dtype.kind == "f" and stored.kind != "f"
+            if limit.dtype.kind in "iu" and (sign := _SIGNS.get(str(encoding.get("_Unsigned")))):
+                limit = limit.astype(stored).view(f"{sign}{stored.itemsize}")
             outside |= beyond(values if unpacked else packed, limit.astype(float)) & ~missing
     if outside.any():
         warn(
@@ -85,7 +89,7 @@ def horizontal(
     the axes of a grid count. With `guess`, names such as "lon" are enough to mean degrees.
     """
     variables = {str(k): v for k, v in dataset.variables.items() if not axes or k in dataset.dims}
-    mapping, pairs = _grid_mapping(dataset), {}
+    mapping, pairs = _grid_mapping(dataset, ()), {}
     roles = {k: _role(k, v.attrs, guess or bool(mapping)) for k, v in variables.items()}
     for kind in ("degrees", "projected"):
         x, y = ([name for name, role in roles.items() if role == (kind, axis)] for axis in "XY")
@@ -95,7 +99,8 @@ def horizontal(
     named = [kind for kind, pair in pairs.items() if set(pair) == set(coords)]
     if not pairs:
         return None
-    if (kind := [*named, *pairs][0]) == "degrees":
+    mapping = _grid_mapping(dataset, pairs[kind := [*named, *pairs][0]])
+    if kind == "degrees":
         system = mapping and _system(mapping, None)
         plain = system and system.is_geographic and not system.is_derived
         return Horizontal(pairs[kind], system if plain else DEGREES)
@@ -134,13 +139,20 @@ def _length(units: str) -> float | None:
     return float(match[1] or 1) * _METRES[match[2]] if match and match[2] in _METRES else None
 
 
-def _grid_mapping(dataset: Any) -> dict[str, Any] | None:
-    """The attributes of the variable that the others name as their mapping, or of any such."""
+def _grid_mapping(dataset: Any, coords: Sequence[str]) -> dict[str, Any] | None:
+    """The attributes of the variable that the others name as their mapping, or of any such.
+
+    CF's long form, as in "wgs: lat lon osgb: x y", ties each mapping to its `coords`.
+    """
     keys = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
     found = {name: v.attrs for name, v in dataset.variables.items() if keys & set(v.attrs)}
     for variable in dataset.data_vars.values():
-        named = str((variable.encoding | variable.attrs).get("grid_mapping")).split(":")[0].strip()
-        if named in found:
+        text = str((variable.encoding | variable.attrs).get("grid_mapping")).strip()
+        names = re.split(r"(\S+?)\s*:", text)[1:]
+        tied = [
+            n for n, its in zip(names[::2], names[1::2], strict=True) if {*coords} <= {*its.split()}
+        ]
+        if (named := [*tied, *names, text][0]) in found:
             return dict(found[named])
     return next((dict(attributes) for attributes in found.values()), None)
 

@@ -18,7 +18,7 @@ import numpy as np
 from pystem import __version__
 from pystem._arrays import Array
 from pystem.errors import InputError, PystemError, require_memory
-from pystem.io.replacing import replacing
+from pystem.io.replacing import replacing_under_lock
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -57,7 +57,7 @@ def write_archive(path: FilePath, kind: str, version: int, content: Mapping[str,
         "written_by": __version__,
         "content": _to_json(content, arrays),
     }
-    with replacing(_as_path(path)) as draft, zipfile.ZipFile(draft, "w") as archive:
+    with replacing_under_lock(_as_path(path)) as draft, zipfile.ZipFile(draft, "w") as archive:
         archive.writestr(_entry(_DOCUMENT), json.dumps(document, allow_nan=False))
         for name, array in arrays.items():
             with archive.open(_entry(name), "w", force_zip64=array.nbytes > 2**30) as member:

@@ -11,6 +11,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from pystem.data.columns import as_table, listing
@@ -23,8 +24,9 @@ from pystem.io.geo_objects import (
     to_xarray,
 )
 from pystem.io.geotiff import write_geotiff
+from pystem.io.regions import shapes_in
 from pystem.io.replacing import replacing
-from pystem.spatial.reference_systems import DEGREES, reference_system
+from pystem.spatial.reference_systems import DEGREES, reference_system, wrapped
 
 __all__ = ["to_geodataframe", "to_xarray", "write_table"]
 
@@ -67,8 +69,9 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str], *, crs: Any =
         plain.attrs["crs"] = reference_system(crs).to_string()
         if (coords := plain.attrs.get("coords")) and set(coords) <= set(plain.columns):
             described(plain, crs=crs)  # Warns if they do not suit the system.
-    outdated = [pattern.format(name=target.name, stem=target.stem) for pattern in kind.derived]
-    with replacing(target, RuntimeError, sqlite3.Error, outdated=outdated) as draft:
+    if target.suffix.lower() == ".shp":
+        _require_one_spelling(target)
+    with replacing(target, RuntimeError, sqlite3.Error, outdated=kind.derived) as draft:
         kind.keep(target, draft)
         kind.write(plain, draft)
 
@@ -139,6 +142,20 @@ def _layer(table: pd.DataFrame) -> Any:
     return layer
 
 
+def _with_distinct_names(layer: Any, *reserved: str) -> Any:
+    """Names that differ in more than case. pystem's own columns keep theirs; others gain a "_"."""
+    own = {*layer.attrs.get("coords", ()), layer.attrs.get("time")}
+    names = layer.columns.drop(layer.active_geometry_name)
+    taken, renamed = set(reserved), {}
+    for name in sorted(names, key=lambda name: (name not in own, not str(name).islower())):
+        new = str(name)
+        while new.lower() in taken or (new != str(name) and new in names):
+            new += "_"
+        taken.add(new.lower())
+        renamed[name] = new
+    return layer.rename(columns=renamed)
+
+
 def _copy_layers(target: Path, draft: Path) -> None:
     if not target.exists() or not target.stat().st_size:
         return
@@ -151,7 +168,10 @@ def _copy_layers(target: Path, draft: Path) -> None:
 
 
 def _write_geopackage(table: pd.DataFrame, path: Path) -> None:
-    layer, before = _layer(table), _tables(path) if path.exists() else set()
+    layer, before = (
+        _with_distinct_names(_layer(table), "geom"),
+        _tables(path) if path.exists() else set(),
+    )
     # A GeoPackage numbers its rows in a column "fid", which an earlier export may have left.
     names, number = {str(name).lower() for name in layer.columns}, "fid"
     while number in names:
@@ -172,12 +192,34 @@ def _write_geojson(table: pd.DataFrame, path: Path) -> None:
     if (layer := _layer(table)).crs is None:
         raise InputError("GeoJSON is in degrees, so name the system of the coordinates with crs=.")
     content = io.BytesIO()  # GDAL only logs a full disk.
-    layer.to_crs(DEGREES).to_file(content, driver="GeoJSON", layer="predictions", index=False)
+    _cut_at_180(layer).to_file(content, driver="GeoJSON", layer="predictions", index=False)
     path.write_bytes(content.getbuffer())
 
 
-def _write_shapefile(table: pd.DataFrame, path: Path) -> None:
-    layer = _layer(table)
+def _cut_at_180(layer: Any) -> Any:
+    """A layer in degrees from -180 to 180, with polygons cut at that meridian, as RFC 7946 asks."""
+    shapely, moved = require_extra("shapely", "geo"), layer.to_crs(DEGREES)
+    shapes = np.array(moved.geometry.to_numpy())
+    west, _, east, _ = shapely.bounds(shapes).T
+    beyond, kinds = (west < -180) | (east > 180), shapely.get_dimensions(shapes)
+    if (cut := (kinds == 2) & (beyond | (east - west > 180))).any():
+        shapes[cut] = shapes_in(layer[cut], DEGREES, 0)
+    for row in np.flatnonzero((kinds == 0) & beyond):
+        shapes[row] = require_extra("shapely.affinity", "geo").translate(
+            shapes[row], wrapped(west[row], 0) - west[row]
+        )
+    return moved.set_geometry(shapes, crs=DEGREES)
+
+
+def _require_one_spelling(path: Path) -> None:
+    """Asked for A.SHP, GDAL opens A.shp if there is one."""
+    other = path.with_suffix(".shp")
+    if other.exists() and not (path.exists() and path.samefile(other)):
+        raise InputError(f"A GIS would open {other} in place of {path}. Write to that name.")
+
+
+def _write_shapefile(table: pd.DataFrame, asked: Path) -> None:
+    layer, path = _with_distinct_names(_layer(table)), asked.with_suffix(".shp")
     times = [name for name, dtype in layer.dtypes.items() if dtype.kind == "M"]
     with warnings.catch_warnings(record=True, action="always") as said:
         layer.astype(dict.fromkeys(times, str)).to_file(path, driver="ESRI Shapefile", index=False)
@@ -186,12 +228,24 @@ def _write_shapefile(table: pd.DataFrame, path: Path) -> None:
     require_extra("geopandas", "geo").read_file(path)  # GDAL only logs other failed writes.
     if long := [name for name in table if len(str(name)) > 10]:
         warn(f"A Shapefile cuts the names {listing(long)} to 10 letters. A GeoPackage does not.")
+    texts = {
+        name: set(map(str, c))
+        for name, c in table.items()
+        if c.dtype.kind == "O" and c.dtype.name != "geometry"
+    }
+    if cut := [name for name in texts if any(len(text.encode()) > 254 for text in texts[name])]:
+        warn(f"A Shapefile cuts the text in {listing(cut)} to 254 bytes. A GeoPackage does not.")
+    path.rename(asked)  # GDAL writes its endings in lower case, and reads them in either.
 
 
 _GEOTIFF = Format(
     write_geotiff, "geo", ("rasterio",), ("{name}.aux.xml", "{name}.ovr", "{name}.msk")
 )
-_INDEXES = ("{stem}.prj", "{stem}.qix", "{stem}.sbn", "{stem}.sbx")
+_SIDECARS = ("prj", "qix", "sbn", "sbx")
+_INDEXES = tuple(
+    f"{{stem}}.{ending}"
+    for ending in (*_SIDECARS, *map(str.upper, (*_SIDECARS, "shx", "dbf", "cpg")))
+)
 _FORMATS = {
     ".csv": Format(_write_text),
     ".csv.gz": Format(_write_text),

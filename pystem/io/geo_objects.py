@@ -87,7 +87,7 @@ def to_xarray(
         labels = {name: (dimension, points[first, j]) for j, name in enumerate(coords)}
     labels = {name: np.asarray(values) for name, (_, values) in axes.items()} | labels
     values = table.drop(columns=[name for name in {*coords, time, site} if name is not None])
-    dataset = xarray.Dataset(_variables(values, axes), labels, {"Conventions": "CF-1.8"})
+    dataset = xarray.Dataset(_variables(values, axes), labels, {"Conventions": "CF-1.9"})
     about = getattr(predictions, "attrs", {})
     dataset.attrs |= {key: str(about[key]) for key in ("response", "period") if about.get(key)}
     for name, variable in dataset.data_vars.items():
@@ -172,11 +172,13 @@ def _with_grid_mapping(dataset: Any, coords: Sequence[str], crs: Any) -> Any:
     for name, axis in zip(coords, "XYZ", strict=False):
         dataset[name].attrs |= {"axis": axis, "long_name": str(name)}
         dataset[name].encoding["_FillValue"] = None
+    if not is_angular(crs):
+        _keep_from_longitudes(dataset[coords[0]])
     if crs is None:
         return dataset
     mapping, described = crs.to_cf(), {each.get("axis"): each for each in crs.cs_to_cf()}
     for name, axis in zip(coords, "XY", strict=False):
-        dataset[name].attrs |= described.get(axis, {})
+        dataset[name].attrs |= {k: v for k, v in described.get(axis, {}).items() if k != "axis"}
         if crs.is_projected and unit_length(crs) == 1000:
             dataset[name].attrs["units"] = "km"
     if crs.is_projected:  # CF wants these in the unit of the coordinates, and pyproj copies them.
@@ -185,6 +187,13 @@ def _with_grid_mapping(dataset: Any, coords: Sequence[str], crs: Any) -> Any:
     for variable in dataset.data_vars.values():
         variable.attrs["grid_mapping"] = "spatial_ref"
     return dataset.assign_coords(spatial_ref=((), 0, mapping))
+
+
+def _keep_from_longitudes(eastings: Any) -> None:
+    """GDAL takes a variable with axis="X" for longitudes, and moves it by 360 if it lies here."""
+    if 180 < eastings.min() <= eastings.max() <= 540:
+        del eastings.attrs["axis"]
+        eastings.attrs["standard_name"] = "projection_x_coordinate"
 
 
 def _false_origin(crs: Any) -> dict[str, float]:

@@ -2,27 +2,63 @@
 
 import os
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from pystem._arrays import Array
+from pystem.data import cf
 from pystem.data.columns import listing
-from pystem.data.ecosystem import is_geographic
+from pystem.data.ecosystem import as_dataset, is_geographic, is_xarray
 from pystem.errors import InputError, require_extra, warn
 from pystem.io.files.formats import naming_file
 from pystem.io.files.geo import open_layer
+from pystem.spatial.coverage import polygon_coverage
 from pystem.spatial.lattice import Lattice
-from pystem.spatial.reference_systems import continuous, is_angular, reference_system, wrapped
+from pystem.spatial.reference_systems import (
+    continuous,
+    is_angular,
+    reference_system,
+    transformed,
+    wrapped,
+)
 
 # Less of a cell than this is the rounding of a border that runs along its edge.
 _SLIVER = 1e-6
 _MOSTLY = 0.95
 # A straight border bends in another system, so it is first cut into this many pieces or more.
-_PIECES = 64
+_PIECES = 256
+
+
+class GridOrigin(NamedTuple):
+    """What a user's places say of their grid: its Lattice's `record`, and its possible systems."""
+
+    record: Any = None
+    systems: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, newdata: Any) -> "GridOrigin":
+        """From a table, a GeoDataFrame or a Dataset, before it is projected to a fit's system."""
+        if is_xarray(newdata):
+            where = cf.horizontal(as_dataset(newdata), axes=True, guess=True)
+            return cls(None, (where.crs,) if where and where.crs else ())
+        about = getattr(newdata, "attrs", {})
+        systems = about.get("crs"), newdata.crs if is_geographic(newdata) else None
+        return cls(about.get("grid"), tuple(each for each in systems if each is not None))
+
+    def find(self, places: Array, crs: Any) -> tuple[Lattice | None, Array, Any]:
+        """The grid of (m, 2) places in `crs`, if any; and the places and system that it has."""
+        for system in self.systems if crs is not None else ():
+            if reference_system(system) != reference_system(crs):
+                there = transformed(places, crs, system)
+                if not np.isfinite(there).all():
+                    continue
+                there = np.column_stack([_without_noise(axis) for axis in there.T])
+                if lattice := Lattice.find(there, is_angular(system), self.record):
+                    return lattice, there, system
+        return Lattice.find(places, is_angular(crs), self.record), places, crs
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +78,15 @@ class Regions:
     shares: Any
 
     @classmethod
-    def of(cls, polygons: Any, places: Array, crs: Any, grid: Any = None) -> "Regions":
+    def of(
+        cls, polygons: Any, places: Array, crs: Any, grid: GridOrigin | None = None
+    ) -> "Regions":
         """Share (m, 2) places, whose system is `crs`, among polygons that must each get some.
 
-        `grid` is the record of the Lattice that the places are from, where that is known.
+        Places on a grid count as its cells, also if the `grid` lies in another system.
         """
         layer = read_polygons(polygons)
-        shares, inside = _shares(layer, places, crs, grid)
+        shares, inside = _shares(layer, places, crs, grid or GridOrigin())
         labels = pd.DataFrame(layer.drop(columns=layer.active_geometry_name))
         if any(name is not None for name in labels.index.names):
             labels = labels.reset_index([n for n in labels.index.names if n not in labels] or None)
@@ -65,21 +103,28 @@ class Regions:
         if (cut := inside < _MOSTLY).any():
             warn(
                 f"{cut.sum()} of the regions reach beyond the grid: {listing(names[cut])}. As "
-                f"little as {inside.min():.0%} of one is on it, and the figures are for that part."
+                f"little as {inside.min():.0%} of one has cells, and the figures are for "
+                "that part."
             )
         return cls(labels.reset_index(drop=True).assign(geometry=layer.geometry.array), shares)
 
 
-def cell_areas(places: Array, crs: Any, grid: Any = None) -> Array:
+def cell_areas(places: Array, crs: Any, grid: GridOrigin | None = None) -> Array:
     """The relative area that each place stands for: 1, but less towards the poles in degrees."""
-    if places.shape[1] == 2 and is_angular(crs) and Lattice.find(places, True, grid):
-        return np.asarray(np.cos(np.radians(places[:, 1])))
+    if places.shape[1] == 2:
+        lattice, places, _ = (grid or GridOrigin()).find(places, crs)
+        if lattice and lattice.angular:
+            return np.asarray(np.cos(np.radians(places[:, 1])))
     return np.ones(len(places))
 
 
-def touched(outline: Any, places: Array, crs: Any, grid: Any = None) -> Array:
-    """Whether each cell overlaps the outline, or each scattered point lies in it."""
-    return np.asarray(_shares(read_polygons(outline), places, crs, grid)[0].sum(axis=0) > 0)
+def touched(outline: Any, places: Array, crs: Any, record: Any = None) -> Array:
+    """Whether each cell overlaps the outline, or each scattered point lies in it.
+
+    `record` is that of the Lattice that the places are from, where that is known.
+    """
+    shares, _ = _shares(read_polygons(outline), places, crs, GridOrigin(record))
+    return np.asarray(shares.sum(axis=0) > 0)
 
 
 def is_polygons(given: Any) -> bool:
@@ -114,7 +159,8 @@ def read_polygons(source: Any) -> Any:
 def shapes_in(layer: Any, crs: Any, middle: float | None = None) -> Array:
     """Each row of a layer as one valid MultiPolygon in the system `crs`.
 
-    In degrees, each part is whole, and within half a turn of the longitude `middle` if given.
+    Parts that overlap are merged. In degrees, each part is whole; or if the longitude `middle` is
+    given, it is cut where need be to lie within half a turn of that.
     """
     shapely, geometry = require_extra("shapely", "geo"), layer.geometry
     if crs is None and geometry.crs is not None:
@@ -128,14 +174,17 @@ def shapes_in(layer: Any, crs: Any, middle: float | None = None) -> Array:
     parts, rows = _polygon_parts(geometry.to_numpy(), np.arange(len(layer)))
     reached = np.isfinite(shapely.bounds(parts)).all(axis=1)  # A projection has a horizon.
     parts, rows = parts[reached], rows[reached]
-    if is_angular(crs):
-        move = partial(_whole, torn=not is_angular(layer.crs or crs), middle=middle)
-        parts = np.array([shapely.transform(part, move) for part in parts])
-    parts, rows = _polygon_parts(shapely.make_valid(parts.astype(object)), rows)
-    shapes = np.full(len(layer), shapely.MultiPolygon())
-    return np.asarray(
-        shapely.multipolygons(parts, indices=rows, out=shapes) if len(parts) else shapes
-    )
+    if is_angular(crs) and not is_angular(layer.crs or crs):
+        parts = np.array([_rejoined(part) for part in parts], object)
+    parts = shapely.make_valid(parts)
+    if is_angular(crs) and middle is not None:
+        parts, rows = _polygon_parts(parts, rows)
+        parts = np.array([_folded(part, middle) for part in parts], object)
+    shapes = _gathered(parts, rows, len(layer))
+    for row in np.flatnonzero(~shapely.is_valid(shapes)):
+        merged = shapely.union_all(shapely.make_valid(shapely.get_parts(shapes[row])))
+        shapes[row] = _gathered(np.array([merged]), np.zeros(1, int), 1)[0]
+    return shapes
 
 
 def outline_bounds(outline: Any, crs: Any) -> Array:
@@ -151,31 +200,69 @@ def outline_bounds(outline: Any, crs: Any) -> Array:
 
 def _polygon_parts(shapes: Array, rows: Array) -> tuple[Array, Array]:
     shapely = require_extra("shapely", "geo")
-    for _ in range(2):  # A collection may hold MultiPolygons.
+    for _ in range(3):  # Collections may nest, and hold MultiPolygons.
         shapes, index = shapely.get_parts(shapes, return_index=True)
         rows = rows[index]
-    kept = shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON
+    kept = (shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(shapes)
     return shapes[kept], rows[kept]
 
 
-def _whole(vertices: Array, torn: bool, middle: float | None) -> Array:
-    """A polygon in degrees, joined where the inverse of a projection has `torn` it at 180."""
-    x = continuous(vertices[:, 0]) if torn else vertices[:, 0]
-    if middle is not None:
-        x = x + 360 * np.round((middle - (x.min() + x.max()) / 2) / 360)
-    return np.column_stack([x, vertices[:, 1]])
+def _gathered(shapes: Array, rows: Array, count: int) -> Array:
+    """For each of `count` rows, the polygons among its `shapes` as one MultiPolygon."""
+    shapely, (parts, rows) = require_extra("shapely", "geo"), _polygon_parts(shapes, rows)
+    whole = np.full(count, shapely.MultiPolygon())
+    return np.asarray(
+        shapely.multipolygons(parts, indices=rows, out=whole) if len(parts) else whole
+    )
 
 
-def _shares(layer: Any, places: Array, crs: Any, grid: Any) -> tuple[Any, Array]:
-    """Each place's share in each polygon, and each polygon's share within the bounds of a grid."""
+def _rejoined(polygon: Any) -> Any:
+    """A polygon in degrees that the inverse of a projection tore at 180, or wound around a pole."""
+    shapely, rings = require_extra("shapely", "geo"), []
+    if polygon.bounds[2] - polygon.bounds[0] <= 180:
+        return polygon
+    for ring in shapely.get_rings(polygon):
+        x, y = shapely.get_coordinates(ring).T
+        x = np.unwrap(x, period=360)
+        if abs(x[-1] - x[0]) > 180:
+            x, y = np.append(x, [x[-1], x[0]]), np.append(y, [np.copysign(90, y.mean())] * 2)
+        rings.append(shapely.make_valid(shapely.Polygon(np.column_stack([x, y]))))
+    west, _, east, _ = rings[0].bounds
+    middle = 0 if east - west >= 359.999 else (west + east) / 2 % 360
+    shell, *holes = (_folded(ring, middle) for ring in rings)
+    return shell.difference(shapely.union_all(holes)) if holes else shell
+
+
+def _folded(shape: Any, middle: float) -> Any:
+    """A valid shape in degrees, cut and moved by whole turns to within 180 of `middle`."""
+    shapely, (west, _, east, _) = require_extra("shapely", "geo"), shape.bounds
+    if shape.is_empty or middle - 180 <= west <= east <= middle + 180:
+        return shape
+    first, last = (round((edge - middle) / 360) for edge in (west, east))
+    world = shapely.box(middle - 180, -270, middle + 180, 270)
+    move = require_extra("shapely.affinity", "geo").translate
+    return shapely.union_all([move(shape, -360 * k) & world for k in range(first, last + 1)])
+
+
+def _without_noise(values: Array) -> Array:
+    """Values that differ only by the rounding of a projection and its inverse, made equal."""
+    levels, which = np.unique(values, return_inverse=True)
+    new = np.append(True, np.diff(levels) > 1e-6 * np.ptp(levels))
+    return np.asarray(levels[new][new.cumsum() - 1][which])
+
+
+def _shares(layer: Any, places: Array, crs: Any, grid: GridOrigin) -> tuple[Any, Array]:
+    """Each place's share in each polygon, and the share of each polygon that has cells."""
     if places.shape[1] != 2:
         raise InputError(f"Polygons need places with two coordinates, not {places.shape[1]}.")
-    lattice, middle = Lattice.find(places, angular := is_angular(crs), grid), None
-    if angular:
+    (lattice, places, system), middle = grid.find(places, crs), None
+    if layer.crs is None and system is not crs:
+        layer = layer.set_crs(crs)
+    if is_angular(system):
         x = continuous(places[:, 0]) if lattice is None else np.array(lattice.bounds[::2])
         middle = float(x.min() + x.max()) / 2
         places = np.column_stack([wrapped(places[:, 0], middle), places[:, 1]])
-    shapely, shapes = require_extra("shapely", "geo"), shapes_in(layer, crs, middle)
+    shapely, shapes = require_extra("shapely", "geo"), shapes_in(layer, system, middle)
     shares = _of_points(shapes, places) if lattice is None else _of_cells(shapes, lattice, places)
     if not shares.nnz:
         bounds = shapely.total_bounds(shapes).round(3).tolist()
@@ -184,9 +271,12 @@ def _shares(layer: Any, places: Array, crs: Any, grid: Any) -> tuple[Any, Array]
             f"{places.min(axis=0).round(3).tolist()} to {places.max(axis=0).round(3).tolist()}. "
             "Check the reference system of each, and its unit."
         )
-    within = shapes if lattice is None else shapely.clip_by_rect(shapes, *lattice.bounds)
+    if lattice is None:
+        return shares, np.ones(len(shapes))
+    once = np.unique(lattice.cells(places), return_index=True)[1]
+    covered = shares[:, once].sum(axis=1) * lattice.width * lattice.height
     with np.errstate(invalid="ignore"):
-        return shares, shapely.area(within) / shapely.area(shapes)
+        return shares, covered / shapely.area(shapes)
 
 
 def _of_points(shapes: Array, places: Array) -> Any:
@@ -200,19 +290,8 @@ def _of_points(shapes: Array, places: Array) -> Any:
 
 
 def _of_cells(shapes: Array, lattice: Lattice, places: Array) -> Any:
-    exactextract = require_extra("exactextract", "geo")
-    blank = np.broadcast_to(np.int8(0), (lattice.rows, lattice.columns))
-    raster = exactextract.raster.NumPyRasterSource(blank, *lattice.bounds)
-    region, cell, share = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
-    for row, shape in enumerate(shapes):
-        if not shape.is_empty:
-            feature = {"type": "Feature", "geometry": shape.__geo_interface__}
-            found = exactextract.exact_extract(raster, feature, ["cell_id", "coverage"])
-            cells, covered = (
-                np.asarray(found[0]["properties"][k]) for k in ("cell_id", "coverage")
-            )
-            cell.append(cells[covered > _SLIVER * covered.max(initial=0)].astype(int))
-            share.append(covered[covered > _SLIVER * covered.max(initial=0)])
-            region.append(np.full(len(cell[-1]), row))
-    entries = np.concatenate(share), (np.concatenate(region), np.concatenate(cell))
-    return sparse.csc_array(entries, (len(shapes), lattice.size))[:, lattice.cells(places)].tocsr()
+    shares = polygon_coverage(shapes, lattice.rows, lattice.columns, lattice.bounds)
+    largest = shares.max(axis=1).toarray().ravel().repeat(np.diff(shares.indptr))
+    shares.data[shares.data <= _SLIVER * largest] = 0
+    shares.eliminate_zeros()
+    return shares.tocsc()[:, lattice.cells(places)].tocsr()

@@ -15,6 +15,7 @@ from pystem._arrays import Array, as_count, check_alpha, check_limit
 from pystem.errors import InputError, require_memory, warn
 from pystem.fit.prediction import Draws
 from pystem.fit.specification import Fit
+from pystem.io.regions import GridOrigin
 from pystem.parallel.executors import Executor
 from pystem.parallel.streams import entropy_of, stream
 from pystem.predict.aggregate_places import Combination, Piece
@@ -110,7 +111,7 @@ def aggregate(
         crs = implied_system(
             panel.crs or getattr(newdata, "crs", None), panel.coord_names, fit.spec.distance
         )
-        grid = getattr(newdata, "attrs", {}).get("grid")
+        grid = GridOrigin.of(newdata)
         weighting = question.weights, question.total, crs, grid, statistic.additive
         combination = Combination.of(histories, periods, regions, *weighting)
         labels, covered = combination.labels, combination.covered

@@ -1,6 +1,7 @@
 """Coordinate reference systems: reading one, moving points between two, and doubting one."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,7 @@ def is_angular(crs: Any) -> bool:
 
 
 def unit_length(crs: Any) -> float:
-    """The metres in one unit of a projected system."""
+    """The metres in one unit of a projected system, or the radians in one of an angular one."""
     return float(reference_system(crs).axis_info[0].unit_conversion_factor)
 
 
@@ -86,19 +87,25 @@ def in_unit(crs: Any, metres: float) -> Any:
 
 def transformed(points: Array, source: Any, target: Any) -> Array:
     """(m, 2) eastings and northings in another system; infinite where it does not reach."""
-    pyproj = require_extra("pyproj", "geo")
-    source, target = reference_system(source), reference_system(target)
-    if source == target:
+    transformer = _transformer(reference_system(source), reference_system(target))
+    if transformer is None:
         return points
+    # pyproj would take arrays of one point for two numbers.
+    return np.column_stack(transformer.transform(*(points.T if len(points) != 1 else points[0])))
+
+
+@lru_cache(maxsize=16)
+def _transformer(source: Any, target: Any) -> Any:
+    pyproj = require_extra("pyproj", "geo")
+    if source == target:
+        return None
     try:
-        transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
     except pyproj.exceptions.ProjError as error:
         raise InputError(
             f"Coordinates cannot be taken from the reference system {source.name!r} to "
             f"{target.name!r}. Give both a system that is tied to the Earth."
         ) from error
-    # pyproj would take arrays of one point for two numbers.
-    return np.column_stack(transformer.transform(*(points.T if len(points) != 1 else points[0])))
 
 
 def continuous(longitudes: Array) -> Array:
@@ -126,7 +133,7 @@ def check_system(points: Array, crs: Any, *, refuse: bool = False) -> None:
         return
     name = crs if isinstance(crs, str) and len(crs) < 80 else system.name
     middle = np.sort(points, axis=0)[len(points) // 2]
-    (lon, lat), enlarged = transformed(np.outer([1, 1000], middle), system, system.geodetic_crs)
+    (lon, lat), enlarged = _from_greenwich(np.outer([1, 1000], middle), system)
     if not (abs(lon) <= 360 and abs(lat) <= 90):
         message = (
             f"Coordinates such as {middle.tolist()} cannot be in {name}. Name the system that "
@@ -205,6 +212,14 @@ def projection(system: Any) -> Any:
     """A projected system's conversion, without the heights or the datum shift tied to it."""
     plain = system.to_2d()
     return (plain.source_crs if plain.is_bound else plain).coordinate_operation
+
+
+def _from_greenwich(points: Array, system: Any) -> Array:
+    """Points as degrees from Greenwich. A system's own angles may be grads, or start at Ferro."""
+    own, meridian = system.geodetic_crs, system.prime_meridian
+    angles = transformed(points, system, own) * np.degrees(unit_length(own))
+    shift = np.degrees(meridian.longitude * meridian.unit_conversion_factor) if meridian else 0.0
+    return np.asarray(angles.round(9) + np.array([shift, 0]))
 
 
 def _is_used_at(system: Any, lon: float, lat: float) -> bool:

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pystem.errors import InputError, PystemWarning
-from pystem.io.regions import Regions, cell_areas, read_polygons
+from pystem.io.regions import GridOrigin, Regions, cell_areas, read_polygons
 
 geopandas = pytest.importorskip("geopandas")
 shapely = pytest.importorskip("shapely")
@@ -96,3 +96,51 @@ def test_the_layer_of_a_geopackage(tmp_path):
     assert read_polygons(f"{path}:districts").area[0] == 4
     with pytest.raises(InputError, match="layers 'towns', 'states', 'districts'. Name one"):
         read_polygons(path)
+
+
+def test_overlapping_parts_count_once():
+    parts = [shapely.box(0, 0, 3, 2), shapely.box(1, 0, 4, 2)]
+    cells, points = grid(np.arange(4) + 0.5, np.arange(4) + 0.5), np.array([[1.7, 1.1], [0.4, 0.3]])
+    for shape in (shapely.MultiPolygon(parts), shapely.GeometryCollection(parts)):
+        assert_allclose(Regions.of(shape, cells, None).shares.toarray(), [[1] * 8 + [0] * 8])
+        assert_array_equal(Regions.of(shape, points, None).shares.toarray(), 1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("first", "west"), [(0, -5), (-180, 175), (-180, -185)])
+def test_a_region_across_the_edge_of_a_global_grid(first, west):
+    cells = grid(range(first, first + 360, 2), [40, 42, 44, 46])
+    found = Regions.of(layer([shapely.box(west, 41, west + 10, 45)], 4326), cells, "EPSG:4326")
+    assert found.shares.sum() == pytest.approx(10)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("crs", "side", "first"), [(3031, -1, -175), (3413, 1, 5)])
+def test_a_region_around_a_pole(crs, side, first):
+    cells = grid(range(first, first + 360, 10), side * np.arange(61, 90, 2))
+    rims = geopandas.GeoSeries.from_xy([0, 0], [80 * side, 86 * side], crs=4326).to_crs(crs)
+    disc, hole = (shapely.Point(0, 0).buffer(r, 64) for r in rims.distance(shapely.Point(0, 0)))
+    shapes = [disc, disc - hole, disc & shapely.box(0, 0, 9e6, 9e6)]
+    found = Regions.of(layer(shapes, crs), cells, "EPSG:4326")
+    assert_allclose(found.shares.sum(axis=1), [180, 108, 45], rtol=5e-3)
+
+
+@pytest.mark.parametrize("copies", [1, 3])
+def test_coverage_is_that_of_the_cells_that_are_present(copies):
+    cells = grid(np.arange(10) + 0.5, np.arange(10) + 0.5)
+    rim = np.tile(cells[np.abs(cells - 5).max(axis=1) > 4], (copies, 1))
+    with pytest.warns(PystemWarning, match="As little as 36%"):
+        Regions.of(shapely.box(0, 0, 10, 10), rim, None)
+
+
+@pytest.mark.parametrize(("crs", "x", "y", "side"), [(3035, 43e5, 3e6, 4e3), (4326, 9, 50, 0.05)])
+def test_cells_of_a_grid_in_another_system_count_by_their_share(crs, x, y, side):
+    cells = geopandas.GeoSeries.from_xy(*(grid(range(6), range(6)) * side + [x, y]).T, crs=crs)
+    square = layer([shapely.box(x, y, x + 2.25 * side, y + 2 * side)], crs)
+    places, origin = cells.to_crs(KM).get_coordinates().to_numpy(), GridOrigin.of(cells)
+    for region in (
+        square,
+        square.segmentize(side / 9).to_crs(KM).set_crs(None, allow_override=True),
+    ):
+        assert Regions.of(region, places, KM, origin).shares.sum() == pytest.approx(4.5, rel=1e-4)
+    assert (np.ptp(cell_areas(places, KM, origin)) > 0) == (crs == 4326)

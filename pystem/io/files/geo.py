@@ -71,4 +71,4 @@ def open_netcdf(path: FilePath) -> Any:
     xarray = require_extra("xarray", "geo")
     with reading(path, "NetCDF") as local:
         check_size(local.stat().st_size)
-        return xarray.load_dataset(local)
+        return xarray.load_dataset(local, decode_timedelta=False)  # "hours" may be of sunshine.
