@@ -29,3 +29,14 @@ def spread_over_time(stacked: Sparse, times: int) -> Sparse:
     time = np.repeat(np.arange(rows) // (rows // times), np.diff(stacked.indptr))
     entries = stacked.data, stacked.indices + time * columns, stacked.indptr
     return sparse.csr_array(entries, shape=(rows, times * columns))
+
+
+def sparse_rows(index: Array, weight: Array, width: int) -> Sparse:
+    """The matrix (N, width) whose row i has ``weight[i]`` in the columns ``index[i]``, each (N, J).
+
+    The weights of a column that a row names twice are added.
+    """
+    if not width:
+        return sparse.csr_array((len(index), 0))
+    starts = np.arange(len(index) + 1) * index.shape[1]
+    return sparse.csr_array((weight.ravel(), index.ravel(), starts), (len(index), width))

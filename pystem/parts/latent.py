@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.errors import InputError
 from pystem.parameters.layout import covariance_block, labelled, transition_block
 from pystem.parts.process import Dynamics, Knots, MemoryKind, Parameters, Placement, Points
 from pystem.parts.separable import Reach
@@ -66,12 +67,17 @@ class LatentSeries:
     def variance_derivatives(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
         return {}
 
-    def dynamics(self, theta: Array) -> Dynamics:
+    def dynamics(self, theta: Array, step: float = 1.0) -> Dynamics:
+        if step != 1:
+            raise InputError(
+                f"The latent part {self.name!r} moves by one step at a time, so it needs regular "
+                "times. Use Common, with by= for its loadings."
+            )
         transition, state_cov, mean = self._unpack(theta, held=1.0)
         first_cov = transition @ self._initial_cov @ transition.T + state_cov
         return Dynamics(transition, state_cov, first_cov, transition @ mean)
 
-    def dynamics_derivatives(self, theta: Array) -> Mapping[int, Dynamics]:
+    def dynamics_derivatives(self, theta: Array, step: float = 1.0) -> Mapping[int, Dynamics]:
         transition, _, mean = self._unpack(theta, held=1.0)
         derivatives = {}
         for position, unit in enumerate(np.eye(len(theta))):

@@ -74,16 +74,19 @@ class Memory(Protocol):
     def states(self) -> int:
         """The number of states."""
 
-    def dynamics(self, theta: Array) -> Dynamics:
-        """The dynamics at its parameters."""
+    def dynamics(self, theta: Array, step: float) -> Dynamics:
+        """The transition and the shocks' covariance over a time step, and the first states' law."""
 
-    def derivatives(self, theta: Array) -> list[Dynamics]:
-        """Their derivative in each parameter."""
+    def derivatives(self, theta: Array, step: float) -> list[Dynamics]:
+        """The derivative of `dynamics` in each of its parameters."""
 
 
 @dataclass(frozen=True)
 class Fixed:
-    """A memory of one state and no parameter."""
+    """A memory of one state and no parameter.
+
+    The shocks of a dynamic one have the variance `shock_var` for each unit of time.
+    """
 
     memory_kind: MemoryKind
     transition: float
@@ -92,41 +95,47 @@ class Fixed:
     parameters: tuple[Parameters, ...] = ()
     states: int = 1
 
-    def dynamics(self, theta: Array) -> Dynamics:
-        one = np.ones((1, 1))
-        return Dynamics(
-            self.transition * one, self.shock_var * one, self.first_var * one, np.zeros(1)
-        )
+    def dynamics(self, theta: Array, step: float) -> Dynamics:
+        shock_var = self.shock_var * (step if self.memory_kind == "dynamic" else 1.0)
+        matrices = np.array([self.transition, shock_var, self.first_var]).reshape(3, 1, 1)
+        return Dynamics(matrices[0], matrices[1], matrices[2], np.zeros(1))
 
-    def derivatives(self, theta: Array) -> list[Dynamics]:
+    def derivatives(self, theta: Array, step: float) -> list[Dynamics]:
         return []
 
 
 INSTANT = Fixed("instant", 0.0, 1.0, 1.0)
 PERMANENT = Fixed("permanent", 1.0, 0.0, 1.0)
 WALK = Fixed("dynamic", 1.0, 1.0, 0.0)
+NON_MARKOV = Fixed("non-markov", 1.0, 0.0, 1.0)
+"""The memory of a part whose pattern spans time too, with ``points.times`` among its features."""
 
 
 class Fading:
-    """A stationary autoregression, or with a period a damped rotation of two states."""
+    """A stationary autoregression, or with a `period` a damped rotation of two states.
+
+    Over a step Δ the states shrink by ``persistence**Δ``, and turn by 2π Δ / period. A negative
+    persistence has a meaning for whole steps only.
+    """
 
     memory_kind: MemoryKind = "dynamic"
 
     def __init__(self, start: float, period: float | None = None) -> None:
-        self._rotation = np.ones((1, 1))
-        if period is not None:
-            cos, sin = np.cos(2 * np.pi / period), np.sin(2 * np.pi / period)
-            self._rotation = np.array([[cos, sin], [-sin, cos]])
-        self.states = len(self._rotation)
+        self._period, self.states = period, 1 if period is None else 2
         self.parameters = (Parameters(("persistence",), "correlation", np.array([start])),)
 
-    def dynamics(self, theta: Array) -> Dynamics:
-        persistence, identity = theta[0], np.eye(self.states)
-        shock_cov = (1 - persistence) * (1 + persistence) * identity
-        return Dynamics(persistence * self._rotation, shock_cov, identity, np.zeros(self.states))
+    def dynamics(self, theta: Array, step: float) -> Dynamics:
+        kept, identity = theta[0] ** step, np.eye(self.states)
+        shock_cov = (1 - kept) * (1 + kept) * identity
+        return Dynamics(kept * self._rotation(step), shock_cov, identity, np.zeros(self.states))
 
-    def derivatives(self, theta: Array) -> list[Dynamics]:
-        identity = np.eye(self.states)
-        return [
-            Dynamics(self._rotation, -2 * theta[0] * identity, 0 * identity, np.zeros(self.states))
-        ]
+    def derivatives(self, theta: Array, step: float) -> list[Dynamics]:
+        change, identity = step * theta[0] ** (step - 1), np.eye(self.states)
+        transition, shock_cov = change * self._rotation(step), -2 * theta[0] ** step * change
+        return [Dynamics(transition, shock_cov * identity, 0 * identity, np.zeros(self.states))]
+
+    def _rotation(self, step: float) -> Array:
+        if self._period is None:
+            return np.ones((1, 1))
+        angle = 2 * np.pi * step / self._period
+        return np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])

@@ -167,11 +167,11 @@ class Separable:
     def variance_derivatives(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
         return {kind: (knots.kind == kind) * 1.0 for kind in range(self._sizes.stop)}
 
-    def dynamics(self, theta: Array) -> Dynamics:
-        return self._memory.dynamics(theta[self._time])
+    def dynamics(self, theta: Array, step: float = 1.0) -> Dynamics:
+        return self._memory.dynamics(theta[self._time], step)
 
-    def dynamics_derivatives(self, theta: Array) -> Mapping[int, Dynamics]:
-        return dict(enumerate(self._memory.derivatives(theta[self._time]), self._time.start))
+    def dynamics_derivatives(self, theta: Array, step: float = 1.0) -> Mapping[int, Dynamics]:
+        return dict(enumerate(self._memory.derivatives(theta[self._time], step), self._time.start))
 
     def canonical(self, theta: Array) -> Array:
         space = self._pattern.canonical(theta[self._space])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pystem.errors import InputError, TooLargeError, require_memory
-from pystem.parts.process import size_of
+from pystem.parts.process import is_timeless, size_of
 from pystem.solvers.blocks.partition import Blocks, Partition
 from pystem.solvers.blocks.solver import BlockSolver
 from pystem.solvers.dense import DenseSolver
@@ -67,17 +67,18 @@ def costs(design: Design) -> dict[str, Cost]:
     points, total, times = design.points.take(np.flatnonzero(places)), counts.sum(), len(counts)
     size = steady = changing = matrices = spread = terms = 0
     for process in design.processes:
-        knots, knot, weight = process.place(points)
-        terms += not (process.diagonal and process.memory_kind == "instant")
-        squares = 0 if process.diagonal else len(knots) ** 2
+        placed, kind = process.place(points), process.memory_kind
+        knots = min(len(placed.knots), int(total)) if kind == "non-markov" else len(placed.knots)
+        terms += not (process.diagonal and kind == "instant")
+        squares = 0 if process.diagonal else knots**2
         matrices += squares * (2 + size_of(process))
-        if process.memory_kind != "permanent":
-            size += len(knots) * weight.shape[-1] * (process.memory_kind == "dynamic")
+        if not is_timeless(process):
+            size += knots * placed.weight.shape[-1] * (kind == "dynamic")
             spread += 2 * times * squares
-        elif knot.ndim == 1 and weight.ndim == 2:
-            steady += len(knots)
+        elif placed.steady:
+            steady += knots
         else:
-            changing += len(knots)
+            changing += knots
     width = min(steady, len(points)) + changing
     columns = width + 1 + design.exog.shape[2] + sum(map(size_of, design.processes))
     by_time = 4 * counts * (size + counts) * (size + columns) + 2 * counts**3

@@ -8,10 +8,13 @@ from scipy.linalg.blas import dtrmm, dtrsm
 from scipy.linalg.lapack import dlauum, dpotrf, dtrtri
 
 from pystem._arrays import Array
-from pystem.solvers import dynamics as in_time
+from pystem.linalg.chunks import CHUNK, slices
+from pystem.solvers.derivatives import basis_gradient, through_basis, through_cov
+from pystem.solvers.dynamics import MarkovChain
 from pystem.solvers.exact import ExactPosterior, ExactSolver, Problem
+from pystem.solvers.observation import ObservationMatrix
 from pystem.solvers.protocols import OneStep
-from pystem.solvers.terms import CHUNK, Cells, ObservationMatrix, Term, slices
+from pystem.solvers.terms import Cells, Term
 
 # A pivot below this share of its cell's variance is a singular matrix that happened to pass.
 _SINGULAR = 1e-14
@@ -74,33 +77,31 @@ class DensePosterior(ExactPosterior):
 
     @cached_property
     def score(self) -> Array:
-        score = super().score
-        vars(self).pop("_gradient", None)
-        return score
-
-    @cached_property
-    def _gradient(self) -> Array:
-        """Twice the derivative of the likelihood in Σ."""
         lower = dlauum(self._whitener, lower=1)[0]
-        gradient = np.outer(self.solved[:, 0], self.solved[:, 0])
+        # Twice the likelihood's gradient in Σ, which is too large to keep.
+        self._gradient = gradient = np.outer(self.solved[:, 0], self.solved[:, 0])
         gradient -= lower
         gradient -= lower.T
         np.fill_diagonal(gradient, gradient.diagonal() + lower.diagonal())
-        return gradient
+        del lower
+        score = super().score
+        del self._gradient
+        return score
 
     def _score(self, term: Term) -> Array:
         cells = term.matrix
         product = term.in_time(cells, cells)
         product *= self._gradient
-        score = term.chain_cov(cells.collect(product, weighted=False))
-        if term.dynamics_derivatives:
+        score = through_cov(term, term.cov.projected(cells.by_knot, product))
+        if cells.unscaled is not None:
+            score += 2 * through_basis(term, basis_gradient(term, cells, product))
+        if term.moves and term.chain_derivatives:
             times, loading = cells.by_time
             np.multiply(term.in_space(cells, cells), self._gradient, out=product)
             gradient = loading.T @ (loading.T @ product).T
-            kernel = partial(in_time.kernel, ours=times, theirs=times)
-            for position, change in term.dynamics_derivatives.items():
-                slope = in_time.derivative(kernel, term.dynamics, change)
-                score[position] += np.vdot(gradient, slope)
+            in_time = partial(MarkovChain.cov, ours=times, theirs=times)
+            for position, change in term.chain_derivatives.items():
+                score[position] += np.vdot(gradient, term.chain.derivative(in_time, change))
         return score / 2
 
     def update(
@@ -110,9 +111,9 @@ class DensePosterior(ExactPosterior):
         mean, change = np.empty(len(times)), np.empty(len(times))
         for rows in slices(len(times), CHUNK // max(1, len(self._cells))):
             cross = np.zeros((rows.stop - rows.start, len(self._cells)))
-            for term, reading in matrices.items():
+            for term, matrix in matrices.items():
                 if covs[term].any():
-                    cross += term.covariance(reading.take(rows), term.matrix, covs[term])
+                    cross += term.covariance(matrix.take(rows), term.matrix, covs[term])
             kriged = cross @ self.solved
             spread = (exog[rows] - kriged[:, 1:]) @ beta_factor
             if cross.size:
@@ -123,23 +124,24 @@ class DensePosterior(ExactPosterior):
 
     def one_step(self) -> OneStep:
         known, errors = self._known_cells(), self._projected[:, 0]
-        pairs = list(zip(self._terms, known.matrices, strict=True))
-        mean = sum((term.mean(reading) for term, reading in pairs), known.exog @ self.beta)
-        variance = sum((term.variances(reading) for term, reading in pairs), np.zeros(len(known)))
+        pairs = self._read_known(known)
+        mean = sum((term.mean(matrix) for term, matrix in pairs), known.exog @ self.beta)
+        variance = sum((term.variances(matrix) for term, matrix in pairs), np.zeros(len(known)))
         for cells, whitened in self._with_past(known, np.arange(len(known.flags))):
             mean[cells] += whitened @ errors[: whitened.shape[1]]
             variance[cells] -= np.vecdot(whitened, whitened)
         return self._one_step(known, mean, variance, errors, 1 / self._lower.diagonal())
 
     def lasting_covariances(self, known: Cells, times: Array) -> Iterator[Array]:
+        lasting = self._lasting(known)
         for cells, whitened in self._with_past(known, times):
-            now = {term: own.take(cells) for term, own in self._lasting(known).items()}
+            now = {term: own.take(cells) for term, own in lasting.items()}
             yield sum(
                 (term.covariance(own, own) for term, own in now.items()), -whitened @ whitened.T
             )
 
     def _lasting(self, known: Cells) -> dict[Term, ObservationMatrix]:
-        pairs = zip(self._terms, known.matrices, strict=True)
+        pairs = self._read_known(known)
         return {term: own for term, own in pairs if term.process.memory_kind != "instant"}
 
     def _with_past(self, known: Cells, times: Array) -> Iterator[tuple[slice, Array]]:

@@ -1,15 +1,18 @@
-"""Means and covariances in time of one knot's states, and products with those covariances.
+"""A process in time: the means and covariances of one knot's states, and products with them.
 
-Nothing here conjugates, so that a complex step gives the exact derivative of any result.
+An array of *states* has the shape (s, q, T, c): s states at each of q knots and T times, in c
+columns. Nothing here conjugates, so a complex step gives the exact derivative of any result.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.signal import lfilter
 
 from pystem._arrays import Array
+from pystem.linalg.stacks import covariance_factor, product, sandwich
 from pystem.parts.process import Dynamics
 
 _STEP = 1e-20
@@ -21,110 +24,182 @@ _NARROW = 200
 _WIDE = 500
 
 
-def derivative(function: Callable[[Dynamics], Array], at: Dynamics, slope: Dynamics) -> Array:
-    """The derivative of a function of the dynamics in the direction `slope`."""
-    moved = Dynamics(*(x + _STEP * 1j * dx for x, dx in zip(at, slope, strict=True)))
-    return np.asarray(function(moved).imag / _STEP)
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """When the `count` rows of the data were taken, in the unit of the processes' time steps.
+
+    `known` holds the increasing times of the first rows, and may go on beyond the data. Each later
+    row comes one unit after the row before it. So with no known times, row t has the time t.
+    """
+
+    count: int
+    known: Array
+
+    def at(self, rows: Array) -> Array:
+        """The times of these rows, in their shape."""
+        if not len(self.known):
+            return rows * 1.0
+        within = np.minimum(rows, len(self.known) - 1)
+        return np.asarray(self.known[within] + (rows - within))
+
+    def steps(self, count: int) -> tuple[list[float], Array]:
+        """The distinct steps between the first `count` rows, and each row's number among them.
+
+        The numbers, (count,), start from 1. The first row, to which no step leads, has 0.
+        """
+        if self.regular or count < 2:
+            return [1.0], np.minimum(np.arange(count), 1)
+        lengths, number = np.unique(np.diff(self.at(np.arange(count))), return_inverse=True)
+        return lengths.tolist(), np.append(0, number + 1)
+
+    @cached_property
+    def regular(self) -> bool:
+        """Whether every step is 1."""
+        return bool((np.diff(self.known) == 1).all())
 
 
-def powers(transition: Array, count: int) -> Array:
-    """The first `count` powers of the transition, (count, s, s), from the identity on."""
-    result = np.eye(len(transition), dtype=transition.dtype)[None]
-    while len(result) < count:
-        result = np.concatenate([result, result[: count - len(result)] @ transition])
-        transition = transition @ transition
-    result[np.abs(result) < _NEGLIGIBLE] = 0
-    return result
+@dataclass(frozen=True, eq=False)
+class MarkovChain:
+    """The s states of one knot at T times: x_t = A_t x_{t-1} + w_t, with w_t ~ N(0, Q_t).
 
+    The recursion starts from x_{-1} = `start`, so Q_0 is the covariance of the first states.
 
-def means(dynamics: Dynamics, times: Array) -> Array:
-    """The states' means at these times, (len(times), s)."""
-    return np.asarray((powers(dynamics.transition, _end(times)) @ dynamics.first_mean)[times])
+    Attributes
+    ----------
+    transitions, shocks : (U, s, s)
+        The distinct pairs of A and Q.
+    start : (s,)
+    step : (T,) of int
+        Which pair leads to each time. Only the first time has the pair 0.
+    """
 
+    transitions: Array
+    shocks: Array
+    start: Array
+    step: Array
 
-def marginals(dynamics: Dynamics, times: Array) -> Array:
-    """The states' covariances at these times, (len(times), s, s)."""
-    moves = powers(dynamics.transition, _end(times))
-    covs = moves @ dynamics.first_cov @ moves.mT
-    covs[1:] += np.cumsum(moves[:-1] @ dynamics.shock_cov @ moves[:-1].mT, axis=0)
-    return np.asarray(covs[times])
+    @classmethod
+    def of(cls, by_step: Sequence[Dynamics], step: Array, first: float = 1.0) -> "MarkovChain":
+        """The chain with these dynamics for the steps 1, 2, .... A derivative has `first` = 0."""
+        transitions, shocks, (first_cov, *_), (start, *_) = zip(*by_step, strict=True)
+        identity = first * np.eye(len(start))
+        return cls(np.array([identity, *transitions]), np.array([first_cov, *shocks]), start, step)
 
+    def derivative(self, function: Callable[["MarkovChain"], Array], of: "MarkovChain") -> Array:
+        """The derivative of a function of the chain, given that `of` the chain's own arrays."""
+        moved = MarkovChain(
+            self.transitions + _STEP * 1j * of.transitions,
+            self.shocks + _STEP * 1j * of.shocks,
+            self.start + _STEP * 1j * of.start,
+            self.step,
+        )
+        return np.asarray(function(moved).imag / _STEP)
 
-def kernel(dynamics: Dynamics, ours: Array, theirs: Array) -> Array:
-    """The covariances between the states at two lists of times, (len(ours) s, len(theirs) s)."""
-    lag = np.subtract.outer(ours, theirs)
-    moves = powers(dynamics.transition, _end(np.abs(lag)))[np.abs(lag)]
-    after = np.einsum("ijab,jbc->iajc", moves, marginals(dynamics, theirs))
-    before = np.einsum("iab,ijcb->iajc", marginals(dynamics, ours), moves)
-    states = len(dynamics.transition)
-    joined = np.where(lag[:, None, :, None] >= 0, after, before)
-    return np.asarray(joined).reshape(len(ours) * states, len(theirs) * states)
+    def at(self, times: Array) -> "MarkovChain":
+        """The chain that the states form at some distinct, increasing times."""
+        if not len(times) or times[-1] == len(times) - 1:
+            return replace(self, step=self.step[: len(times)])
+        firsts = np.append(0, times[:-1] + 1)
+        depth = np.arange(times[-1] + 1) - firsts.repeat(times + 1 - firsts)
+        transitions, shocks = self._composed(depth)
+        return MarkovChain(transitions[times], shocks[times], self.start, np.arange(len(times)))
+
+    @cached_property
+    def marginals(self) -> tuple[Array, Array]:
+        """The states' means (T, s) and covariances (T, s, s)."""
+        transitions, covs = self._composed(np.arange(len(self.step)))
+        return transitions @ self.start, covs
+
+    @cached_property
+    def shock_factors(self) -> Array:
+        """Lower-triangular factors L, (U, s, s), of the `shocks`: L L' = Q."""
+        if len(self.start) == 1:
+            return np.asarray(np.sqrt(self.shocks))
+        return np.array([covariance_factor(cov) for cov in self.shocks])
+
+    def cov(self, ours: Array, theirs: Array) -> Array:
+        """The covariances (len(ours) s, len(theirs) s) of the states at two increasing times."""
+        if len(ours) < len(theirs):
+            return self.cov(theirs, ours).T
+        times, size = np.union1d(ours, theirs), len(self.start)
+        units = np.zeros((size, 1, len(times), len(theirs), size))
+        units[:, 0, times.searchsorted(theirs), np.arange(len(theirs))] = np.eye(size)[:, None]
+        columns = self.at(times).cov_times(units.reshape(size, 1, len(times), len(theirs) * size))
+        cov = columns[:, 0, times.searchsorted(ours)].swapaxes(0, 1)
+        cov[np.abs(cov) < _NEGLIGIBLE] = 0
+        return cov.reshape(len(ours) * size, len(theirs) * size)
+
+    def cov_times(self, states: Array) -> Array:
+        """The covariance (T s, T s) of all times, times states (s, q, T, c), in O(T) operations."""
+        sums = states.astype(self.transitions.dtype)
+        _accumulate(self.transitions.mT, self.step[:0:-1], sums[:, :, ::-1])
+        shocks = mix(self.shocks[1] if len(self.shocks) == 2 else self.shocks[self.step], sums)
+        shocks[:, :, :1] = mix(self.shocks[0], sums[:, :, :1])
+        return _accumulate(self.transitions, self.step[1:], shocks)
+
+    def paths(self, normals: Array) -> Array:
+        """Turn standard normals (T, s, ...) into draws of the states less their mean, in place."""
+        if normals.size:
+            factors = self.shock_factors
+            normals[0] = mix(factors[0], normals[0])
+            for earlier, later, u in zip(normals, normals[1:], self.step[1:], strict=False):
+                np.add(mix(factors[u], later), mix(self.transitions[u], earlier), out=later)
+        return normals
+
+    def backward_sums(
+        self, derivatives: Sequence["MarkovChain"], pieces: Iterable[Array]
+    ) -> Iterator[Array]:
+        """r_t = A_{t+1}' r_{t+1} + g_t, and its derivative for each of the chain's `derivatives`.
+
+        The g_t come in `pieces` (times, 1, s, q, c), the last times first. Each result has that
+        piece's r and then its derivatives along the second axis.
+        """
+        count, later = len(self.start), None
+        joint = np.kron(np.eye(1 + len(derivatives)), self.transitions.mT)
+        joint[:, :, :count] = np.hstack([each.transitions.mT for each in (self, *derivatives)])
+        matrices = map(list(joint).__getitem__, [0, *self.step[:0:-1].tolist()])
+        for piece in pieces:
+            states = piece.reshape(len(piece), count, -1)
+            sums = np.empty((len(piece), joint.shape[1], states.shape[2]))
+            later = np.zeros(sums.shape[1:]) if later is None else later
+            for now, own, added in zip(sums[::-1], sums[::-1, :count], states[::-1], strict=True):
+                later = np.dot(next(matrices), later, out=now)
+                own += added
+            yield sums.reshape(len(piece), -1, *piece.shape[2:])
+
+    def _composed(self, depth: Array) -> tuple[Array, Array]:
+        """For each time t, the A and Q of its own step and the ``depth[t]`` before it, as one."""
+        step, lag = self.step[: len(depth)], 1
+        transitions, shocks = self.transitions[step], self.shocks[step]
+        while (rows := np.flatnonzero(depth >= lag)).size:
+            later = transitions[rows]
+            shocks[rows] += sandwich(later, shocks[rows - lag])
+            later = product(later, transitions[rows - lag])
+            transitions[rows], lag = np.where(np.abs(later) < _NEGLIGIBLE, 0, later), 2 * lag
+        return transitions, shocks
 
 
 def mix(matrix: Array, states: Array) -> Array:
-    """An (s, s) matrix times states (s, ...)."""
+    """A matrix (s, s) times states (s, ...); or each time's own, (T, s, s), times (s, q, T, c)."""
+    if matrix.ndim == 3:
+        return np.asarray(np.einsum("tab,bqtc->aqtc", matrix, states))
     if len(matrix) == 1:
         return np.asarray(matrix[0, 0] * states)
     return np.asarray(matrix @ states.reshape(len(matrix), -1)).reshape(states.shape)
 
 
-def accumulate(transition: Array, states: Array) -> Array:
-    """Turn shocks (s, q, T, c) into the path x_t = transition x_{t-1} + shock_t, in place."""
-    times = states.shape[2]
-    if len(transition) == 1 and states.size < _WIDE * times:
-        states[:] = lfilter([1.0], [1.0, -transition[0, 0]], states, axis=2)
-        return states
-    if states.size >= _NARROW * times:
+def _accumulate(transitions: Array, step: Array, states: Array) -> Array:
+    """Turn shocks w, (s, q, T, c), into x_t = transitions[step[t - 1]] x_{t-1} + w_t, in place."""
+    times, regular, lag = states.shape[2], len(transitions) == 2, 1
+    if regular and len(states) == 1 and 0 < states.size < _WIDE * times:
+        states[:] = lfilter([1.0], [1.0, -transitions[1, 0, 0]], states, axis=2)
+    elif states.size >= _NARROW * times:
         by_time = np.moveaxis(states, 2, 0)
-        for earlier, later in pairwise(by_time):
-            later += mix(transition, earlier)
-        return states
-    lag = 1
-    while lag < times and np.abs(transition).max() > _NEGLIGIBLE:
-        states[:, :, lag:] += mix(transition, states[:, :, :-lag])
-        transition, lag = transition @ transition, 2 * lag
+        for earlier, later, u in zip(by_time, by_time[1:], step, strict=False):
+            later += mix(transitions[u], earlier)
+    else:
+        moves = transitions[1] if regular else transitions[step]
+        while lag < times and np.abs(moves).max() > _NEGLIGIBLE:
+            states[:, :, lag:] += mix(moves, states[:, :, :-lag])
+            moves, lag = moves @ moves if regular else moves[lag:] @ moves[:-lag], 2 * lag
     return states
-
-
-def accumulate_back(transition: Array, states: Array) -> Array:
-    """The transpose of `accumulate`: r_t = transition' r_{t+1} + states_t, in place."""
-    accumulate(transition.T, states[:, :, ::-1])
-    return states
-
-
-def sums_back(
-    transition: Array, changes: Sequence[Array], pieces: Iterable[Array]
-) -> Iterator[Array]:
-    """r_t = transition' r_{t+1} + states_t, and its derivative for each change of the transition.
-
-    The states come in pieces (times, 1, s, q, c), the last times first. A result has r and then
-    those derivatives along its second axis.
-    """
-    count, later = len(transition), None
-    joint = np.kron(np.eye(1 + len(changes)), transition.T)
-    joint[:, :count] = np.vstack([transition.T, *(change.T for change in changes)])
-    for piece in pieces:
-        states = piece.reshape(len(piece), count, -1)
-        sums = np.empty((len(piece), len(joint), states.shape[2]))
-        later = np.zeros(sums.shape[1:]) if later is None else later
-        for now, own, added in zip(sums[::-1], sums[::-1, :count], states[::-1], strict=True):
-            later = np.dot(joint, later, out=now)
-            own += added
-        yield sums.reshape(len(piece), -1, *piece.shape[2:])
-
-
-def shocked(dynamics: Dynamics, states: Array) -> Array:
-    """The path whose shocks are their own covariance times `states`, (s, q, T, c)."""
-    shocks = mix(dynamics.shock_cov, states)
-    shocks[:, :, 0] = mix(dynamics.first_cov, states[:, :, 0])
-    return accumulate(dynamics.transition, shocks)
-
-
-def times_kernel(dynamics: Dynamics, states: Array) -> Array:
-    """The covariance of all times with each other, times `states`, (s, q, T, c)."""
-    copy = states.astype(dynamics.transition.dtype)
-    return shocked(dynamics, accumulate_back(dynamics.transition, copy))
-
-
-def _end(times: Array) -> int:
-    return int(times.max(initial=0)) + 1

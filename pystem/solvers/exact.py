@@ -3,33 +3,47 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from pystem._arrays import Array
 from pystem.errors import require_memory
+from pystem.linalg.chunks import CHUNK, slices
 from pystem.linalg.stacks import symmetrized
 from pystem.parallel.executors import Executor
+from pystem.parts.process import positions_in_theta, start_of
+from pystem.solvers.derivatives import (
+    cov_derivatives_times,
+    mean_derivatives,
+    through_basis,
+    through_cov,
+)
+from pystem.solvers.observation import ObservationMatrix
 from pystem.solvers.protocols import Design, GaussianSolver, Moments, OneStep, Targets
 from pystem.solvers.sampling import KnotSample, Prior, draw_at_knots, draw_prior
-from pystem.solvers.terms import CHUNK, Cells, ObservationMatrix, Term, slices, wanted
+from pystem.solvers.terms import Cells, Term, wanted
 
 LOG_2PI = float(np.log(2 * np.pi))
 
 
-class Problem(NamedTuple):
-    """The arguments of `Solver.condition`, on the flat list of cells.
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The arguments of `Solver.condition`, on the flat list of the N observed cells.
 
-    `columns`, (N, 1 + k), holds the residual from `beta` and the terms' means, and then the
-    covariates. `noise` is the variance of each cell's further error, and `noise_var` its table.
+    Attributes
+    ----------
+    residual : (N,)
+        The values less the regression at `beta`. It still holds the terms' prior means.
+    noise : (N,)
+        The variance of each cell's further error. `noise_var` is its table, if one was given.
     """
 
     cells: Cells
     terms: Sequence[Term]
-    columns: Array
+    residual: Array
     beta: Array
     profile: Array
     noise: Array
@@ -47,16 +61,19 @@ class Problem(NamedTuple):
     ) -> "Problem":
         """The problem with these tables of values and variances."""
         residual = values[cells.flags] - cells.exog @ beta
-        for term in terms:
-            residual -= term.mean(term.matrix)
         profile = np.zeros(len(beta), bool) if profile is None else profile
         noise_var = None if noise_var is None else np.array(noise_var)
         noise = np.zeros(len(cells)) if noise_var is None else noise_var[cells.flags]
-        columns = np.column_stack([residual, cells.exog])
-        return cls(cells, terms, columns, beta, profile, noise, noise_var)
+        return cls(cells, terms, residual, beta, profile, noise, noise_var)
+
+    @cached_property
+    def columns(self) -> Array:
+        """The residual less the terms' prior means, and then the covariates: (N, 1 + k)."""
+        centred = self.residual - sum(term.mean(term.matrix) for term in self.terms)
+        return np.column_stack([centred, self.cells.exog])
 
     def white_noise(self) -> Array:
-        """The variance of all that is independent from cell to cell."""
+        """The variances (N,) of all that is independent from cell to cell."""
         white = [term.variances(term.matrix) for term in self.terms if term.matrix.white]
         return np.asarray(sum(white, self.noise))
 
@@ -84,8 +101,7 @@ class ExactPosterior(ABC):
         self.gram, self.logdet = whitened.T @ projected, logdet
         shift = invert_flagged(self.gram[1:, 1:], problem.profile) @ self.gram[1:, 0]
         self.beta = problem.beta + shift
-        combination = np.append(1.0, -shift)
-        self._residual = problem.columns @ combination
+        self._combination = combination = np.append(1.0, -shift)
         self._projected = np.column_stack([projected @ combination, projected[:, 1:]])
         self.beta_score = whitened[:, 1:].T @ self._projected[:, 0]
         square = whitened @ combination @ self._projected[:, 0]
@@ -109,7 +125,7 @@ class ExactPosterior(ABC):
 
     @abstractmethod
     def _score(self, term: Term) -> Array:
-        """The score of a term that is not white noise, without the share of its mean."""
+        """The derivatives of `llf` in a term's theta, through its covariance. It is not white."""
 
     @abstractmethod
     def update(
@@ -127,8 +143,9 @@ class ExactPosterior(ABC):
 
     def one_step_covariances(self, times: Array) -> Iterator[Array]:
         known = self._known_cells()
-        pairs = zip(self._terms, known.matrices, strict=True)
-        instant = [(term, own) for term, own in pairs if term.process.memory_kind == "instant"]
+        instant = [
+            pair for pair in self._read_known(known) if pair[0].process.memory_kind == "instant"
+        ]
         for time, cov in zip(times, self.lasting_covariances(known, times), strict=True):
             cells = slice(*known.bounds[time : time + 2])
             for term, own in instant:
@@ -136,6 +153,11 @@ class ExactPosterior(ABC):
             matrix = np.full(known.flags.shape[1:] * 2, np.nan)
             matrix[np.ix_(known.flags[time], known.flags[time])] = cov
             yield matrix
+
+    @cached_property
+    def _residual(self) -> Array:
+        """r, (N,): the values less their prior mean at `beta`."""
+        return np.asarray(self._problem.columns @ self._combination)
 
     @cached_property
     def solved(self) -> Array:
@@ -155,27 +177,30 @@ class ExactPosterior(ABC):
 
     @cached_property
     def score(self) -> Array:
-        scores = []
-        for term in self._terms:
-            if not len(term.knots):
-                score = np.zeros(len(term.theta))
-            elif (reading := term.matrix).white:
-                by_cell = (self.weights**2 - self.precisions)[self._cells.flags]
-                by_cell *= reading.weight[:, 0] ** 2 / 2
-                score = term.chain_cov(np.bincount(reading.knot, by_cell, len(term.knots)))
-            else:
-                score = self._score(term)
-            scores.append(score)
-        score = np.concatenate([[], *scores])
-        for position, slope in self._mean_derivatives.items():
-            score[position] += slope @ self.solved[:, 0]
+        processes = self._cells.design.processes
+        score = np.zeros(len(start_of(processes)))
+        for term, positions in zip(self._terms, positions_in_theta(processes), strict=True):
+            if len(term.knots):
+                score[positions] += (self._white_score if term.matrix.white else self._score)(term)
+        for position, derivative in self._mean_derivatives.items():
+            score[position] += derivative @ self.solved[:, 0]
+        return score
+
+    def _white_score(self, term: Term) -> Array:
+        cells = term.matrix
+        knot, basis = cells.knot[:, 0], cells.coefficients[:, 0]
+        by_cell = (self.weights**2 - self.precisions)[self._cells.flags]
+        by_cell *= cells.weight[:, 0] ** 2 * basis
+        score = through_cov(term, np.bincount(knot, by_cell * basis / 2, len(term.knots)))
+        if cells.unscaled is not None:
+            score += through_basis(term, by_cell * term.cov.values[knot])
         return score
 
     def score_form(self) -> Array:
         """Matrices F, (len(theta), 1 + k, 1 + k): at β + δ the score is w'F w, for w = (1, -δ)."""
-        form = self._slopes(self.solved)[1] / 2
-        for position, slope in self._mean_derivatives.items():
-            form[position, 0] += (half := slope @ self.solved / 2)
+        form = self._derivatives(self.solved)[1] / 2
+        for position, derivative in self._mean_derivatives.items():
+            form[position, 0] += (half := derivative @ self.solved / 2)
             form[position, :, 0] += half
         form[:, 0, 0] = self.score
         return form
@@ -183,37 +208,29 @@ class ExactPosterior(ABC):
     @cached_property
     def information(self) -> Array:
         gram = symmetrized(self._whitened_derivatives.T @ self._project(self._whitened_derivatives))
-        return average_information(gram, sum(len(term.theta) for term in self._terms))
+        return average_information(gram, len(start_of(self._cells.design.processes)))
 
     def solved_derivatives(self) -> Array:
         """Σ⁻¹ times the columns whose cross-product `average_information` takes."""
         return self._unwhiten(np.array(self._project(self._whitened_derivatives)))
 
-    def _slopes(self, solved: Array) -> tuple[Array, Array]:
-        """Each ∂Σ times the first column of `solved`, and between all of its columns."""
-        count, start = sum(len(term.theta) for term in self._terms), 0
+    def _derivatives(self, solved: Array) -> tuple[Array, Array]:
+        """For columns V, (N, c), and each θ_j: ∂Σ_j times V's first column, and V' ∂Σ_j V."""
+        count = len(start_of(self._cells.design.processes))
         first, form = np.zeros((count, len(solved))), np.zeros((count, *solved.shape[1:] * 2))
-        for term in self._terms:
-            for position, product in term.derivatives_times(solved):
-                first[start + position] += product[:, 0]
-                form[start + position] += solved.T @ product
-            start += len(term.theta)
+        for position, product in cov_derivatives_times(self._terms, solved):
+            first[position] += product[:, 0]
+            form[position] += solved.T @ product
         self._moved = first
         return first, form
 
     @cached_property
     def _mean_derivatives(self) -> dict[int, Array]:
-        starts = np.cumsum([0, *(len(term.theta) for term in self._terms)]).tolist()
-        pairs = zip(starts, self._terms, strict=False)
-        return {
-            start + i: slope
-            for start, term in pairs
-            for i, slope in term.mean_derivatives().items()
-        }
+        return mean_derivatives(self._terms)
 
     @cached_property
     def _whitened_derivatives(self) -> Array:
-        moved = self._slopes(self.solved[:, :1])[0] if self._moved is None else self._moved
+        moved = self._derivatives(self.solved[:, :1])[0] if self._moved is None else self._moved
         if means := self._mean_derivatives:
             moved = np.vstack([moved, *(means.get(i, 0 * row) for i, row in enumerate(moved))])
         return self._whiten(moved.T.copy())
@@ -235,9 +252,9 @@ class ExactPosterior(ABC):
             matrices, times, exog = self._read(some)
             mean, variance = self.update(matrices, times, exog, root)
             mean += exog @ self.beta
-            for term, reading in matrices.items():
-                mean += term.mean(reading)
-                variance += term.variances(reading)
+            for term, matrix in matrices.items():
+                mean += term.mean(matrix)
+                variance += term.variances(matrix)
             moments.mean[:, places] = mean.reshape(shape[0], -1)
             moments.variance[:, places] = np.maximum(variance, 0).reshape(shape[0], -1)
         return moments
@@ -249,9 +266,9 @@ class ExactPosterior(ABC):
         require_memory(4 * count * (count + len(self._cells)), what, "Ask for fewer, or for draws.")
         matrices, _, exog = self._read(targets)
         prior, cross = np.zeros((count, count)), np.zeros((len(self._cells), count))
-        for term, reading in matrices.items():
-            prior += term.covariance(reading, reading)
-            cross += term.covariance(term.matrix, reading)
+        for term, matrix in matrices.items():
+            prior += term.covariance(matrix, matrix)
+            cross += term.covariance(term.matrix, matrix)
         if beta_factor is not None:
             spread = (exog - cross.T @ self.solved[:, 1:]) @ beta_factor
             prior += spread @ spread.T
@@ -291,6 +308,11 @@ class ExactPosterior(ABC):
         design = self._cells.design
         return Cells(design, design.observed | np.isfinite(design.exog).all(axis=2))
 
+    def _read_known(self, known: Cells) -> list[tuple[Term, ObservationMatrix]]:
+        """Each term, with the observation matrix of the known cells."""
+        pairs = zip(self._terms, known.matrices, strict=True)
+        return [(term, matrix.at(term.theta)) for term, matrix in pairs]
+
     def _one_step(
         self, known: Cells, mean: Array, variance: Array, errors: Array, scales: Array
     ) -> OneStep:
@@ -304,7 +326,7 @@ class ExactPosterior(ABC):
     def _read(self, targets: Targets) -> tuple[dict[Term, ObservationMatrix], Array, Array]:
         shape = len(targets.times), len(targets.points)
         terms = wanted(self._terms, targets)
-        matrices = {term: ObservationMatrix.of_targets(term.process, targets) for term in terms}
+        matrices = {term: term.matrix_of(targets) for term in terms}
         exog = np.broadcast_to(targets.exog, (*shape, len(self.beta)))
         times = np.broadcast_to(targets.times, shape).ravel()
         return matrices, times, exog.reshape(len(times), len(self.beta))

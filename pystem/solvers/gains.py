@@ -11,8 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.solvers.derivatives import cov_derivatives_times, mean_derivatives
 from pystem.solvers.protocols import Design, OneStep, Posterior, Solver
-from pystem.solvers.terms import Cells, times_cov
+from pystem.solvers.terms import Cells
 from pystem.solvers.wrappers import WrappedPosterior, WrappingSolver
 
 
@@ -142,15 +143,11 @@ class GainPosterior(WrappedPosterior):
         spread, shift = np.zeros((2, len(cells), count + len(self.gains)))
         spread[:, count:] = members * residual[:, None]
         shift[:, count:] = members * (self._unbiased - residual)[:, None]
-        first = 0
-        for term in terms:
-            for position, product in term.derivatives_times(weights):
-                spread[:, first + position] += product[:, 0]
-            for position, slope in term.mean_derivatives().items():
-                shift[:, first + position] = slope
-            states = term.times_kernel(term.gather(members * weights))
-            spread[:, count:] += term.scatter(times_cov(term.cov, states))
-            first += len(term.theta)
+        for position, product in cov_derivatives_times(terms, weights):
+            spread[:, position] += product[:, 0]
+        for position, derivative in mean_derivatives(terms).items():
+            shift[:, position] = derivative
+        spread[:, count:] += sum(term.cov_times(members * weights) for term in terms)
         per = np.append(np.ones(count), 1 / self.gains)
         moved = np.flatnonzero(shift.any(axis=0))
         spread, shift = spread * per, (shift * per)[:, moved]

@@ -1,26 +1,39 @@
 """The Kalman solver, whose cost is linear in the number of times.
 
-Only the processes that move are in the state. Those that are new at each time are errors of the
-observations. Together they give the cells a covariance Σ₀. Permanent processes are coefficients of
-columns B with a prior covariance K, so that Σ = Σ₀ + B K B'. K is never inverted, and may be 0.
+Only the processes that move are in the filter's state. Those that are new at each time are errors
+of the observations. Together they give the cells a covariance Σ₀, which the filter factors.
+Permanent processes are coefficients of columns B with a prior covariance K, so that
+
+    Σ = Σ₀ + B K B',        Σ⁻¹ = Σ₀⁻¹ - A A',        A = Σ₀⁻¹ B R (I + R' B' Σ₀⁻¹ B R)^(-1/2),
+
+where R R' = K. So K is never inverted, and a variance may be 0.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from pystem._arrays import Array
 from pystem._runtime import blas_threads_for, keep_heap
-from pystem.solvers import dynamics as in_time
+from pystem.linalg.chunks import CHUNK, slices
+from pystem.linalg.operators import PivotedFactor
+from pystem.parts.process import is_timeless
+from pystem.solvers.derivatives import (
+    quadratic_basis_gradient,
+    quadratic_derivatives,
+    through_basis,
+    through_cov,
+)
 from pystem.solvers.exact import ExactPosterior, ExactSolver, Problem, positions_of
-from pystem.solvers.kalman_filter import Filter, Observations, Smoothed
+from pystem.solvers.kalman_filter import Filter, Observations, Smoothed, StateEquation
+from pystem.solvers.kalman_score import LogdetDerivatives, logdet_derivatives
+from pystem.solvers.observation import ObservationMatrix
 from pystem.solvers.protocols import Design, OneStep
 from pystem.solvers.recycling import recycled
-from pystem.solvers.terms import CHUNK, Cells, ObservationMatrix, PivotedFactor, Term, slices
+from pystem.solvers.terms import Cells, Term
 
 # An error variance below this share of a cell's own is rounding, and Σ₀ is singular.
 _SINGULAR = 1e-14
@@ -35,83 +48,86 @@ class KalmanSolver(ExactSolver):
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        self._arrangement = Arrangement(self._cells, self._cells.matrices, stacked=False)
+        self._arrangement = Arrangement(self._cells, self._cells.matrices)
 
     def _solve(self, problem: Problem) -> ExactPosterior:
         keep_heap()
-        cells = self._cells
-        with blas_threads_for(self._arrangement.observations.size):
+        arrangement, matrices = self._arrangement, [term.matrix for term in problem.terms]
+        if any(matrix.unscaled is not None for matrix in matrices):
+            arrangement = Arrangement(self._cells, matrices)
+        with blas_threads_for(arrangement.observations.size):
             try:
-                return KalmanPosterior(problem, self._arrangement)
+                return KalmanPosterior(problem, arrangement)
             except np.linalg.LinAlgError:
-                if not self._arrangement.permanent:
+                if not arrangement.permanent:
                     raise
             # Σ may be regular though Σ₀ is not, as for a walk from 0 that is seen without error.
-            return KalmanPosterior(problem, Arrangement(cells, cells.matrices, stacked=True))
+            return KalmanPosterior(problem, Arrangement(self._cells, matrices, all_in_state=True))
 
 
 class Arrangement:
-    """Where the solver puts each process, by its position in the list.
+    """Where the solver puts each process: in the state, in the errors, or in the columns B.
 
-    With `stacked`, the permanent processes are in the state too.
+    With `all_in_state`, the permanent processes are in the state too, and B has no column.
 
     Attributes
     ----------
     moving, instant
-        Those in the state, and the errors that are not independent from cell to cell.
+        The positions, in the list of processes, of those in the state and of the errors that are
+        not white noise.
     permanent
-        How the columns B read each permanent process. Processes that are constant at a place
-        share one indicator for each place, if that takes fewer columns than their knots.
+        How B's `width` coefficients read each permanent process, by its position. Processes that
+        are constant at a place share one indicator for each place, if that takes fewer columns
+        than their knots.
     first, place
         Each place's first cell, and each cell's number among the places that have one.
     """
 
-    def __init__(self, cells: Cells, matrices: Sequence[ObservationMatrix], stacked: bool) -> None:
+    def __init__(
+        self, cells: Cells, matrices: Sequence[ObservationMatrix], all_in_state: bool = False
+    ) -> None:
         self._cells = cells
-        spans: dict[str, dict[int, ObservationMatrix]] = {
-            "dynamic": {},
-            "instant": {},
-            "permanent": {},
-        }
-        for position, reading in enumerate(matrices):
-            if len(reading.knots) and not reading.white:
-                span = reading.process.memory_kind
-                spans["dynamic" if stacked and span == "permanent" else span][position] = reading
-        self.moving, self.instant = list(spans["dynamic"]), list(spans["instant"])
-        self.observations = Observations(list(spans["dynamic"].values()), cells.bounds)
+        used = {i: each for i, each in enumerate(matrices) if len(each.knots) and not each.white}
+        permanent = {i: m for i, m in used.items() if is_timeless(m.process) and not all_in_state}
+        self.instant = [i for i, each in used.items() if each.process.memory_kind == "instant"]
+        self.moving = [i for i in used if i not in permanent and i not in self.instant]
+        self.observations = Observations([matrices[i] for i in self.moving], cells.bounds)
         self.steady = all(matrices[i].steady for i in self.moving + self.instant)
         _, self.first, self.place = np.unique(cells.place, return_index=True, return_inverse=True)
-        self._arrange_columns(spans["permanent"])
+        self._arrange_columns(permanent)
 
     def _arrange_columns(self, matrices: dict[int, ObservationMatrix]) -> None:
-        shared = {i: reading for i, reading in matrices.items() if reading.steady}
-        if sum(len(reading.knots) for reading in shared.values()) <= len(self.first):
+        shared = {i: matrix for i, matrix in matrices.items() if matrix.steady}
+        if sum(len(matrix.knots) for matrix in shared.values()) <= len(self.first):
             shared = {}
         self.width = len(self.first) if shared else 0
         self._entries = [(self.place, np.ones(len(self.place)))] if shared else []
-        own = {i: (0, r.knot[self.first], r.weight[self.first]) for i, r in shared.items()}
-        for position, reading in matrices.items():
+        own = {i: (0, matrix.take(self.first)) for i, matrix in shared.items()}
+        for position, matrix in matrices.items():
             if position not in shared:
-                count = len(reading.knots)
-                own[position] = self.width, np.arange(count), np.ones((count, 1))
-                self._entries.append((self.width + reading.knot, reading.weight[:, 0]))
-                self.width += count
+                knots = np.arange(len(matrix.knots))[:, None]
+                rows = 0 * knots[:, 0], knots, None, np.ones(knots.shape)
+                own[position] = (
+                    self.width,
+                    ObservationMatrix(matrix.process, matrix.knots, *rows, True),
+                )
+                index, values = matrix.entries()
+                self._entries += zip(self.width + index.T, values.T, strict=True)
+                self.width += len(knots)
         self.permanent = {}
-        for position, (start, knot, weight) in own.items():
-            around = start, self.width - start - len(knot)
-            self.permanent[position] = replace(
-                matrices[position],
-                time=np.zeros(self.width, int),
-                knot=np.pad(knot, around),
-                weight=np.pad(weight, (around, (0, 0))),
-            )
+        for position, (start, matrix) in own.items():
+            rows = np.arange(self.width) - start
+            inside = (rows >= 0) & (rows < len(matrix))
+            matrix = matrix.take(rows * inside)
+            self.permanent[position] = replace(matrix, weight=matrix.weight * inside[:, None])
 
-    def beside(self, columns: Array) -> Array:
-        """B, and then these columns (N, c)."""
-        joined = recycled(len(columns), self.width + columns.shape[1])
-        joined[:, : self.width], joined[:, self.width :] = 0.0, columns
+    def design_matrix(self, residual: Array, exog: Array) -> Array:
+        """The columns that are filtered, (N, width + 1 + k): B, the residual and the covariates."""
+        joined = recycled(len(exog), self.width + 1 + exog.shape[1])
+        joined[:, : self.width] = 0.0
+        joined[:, self.width], joined[:, self.width + 1 :] = residual, exog
         for column, weight in self._entries:
-            joined[np.arange(len(columns)), column] = weight
+            joined[np.arange(len(exog)), column] += weight
         return joined
 
     def filter(self, terms: Sequence[Term], noise: Array) -> Filter:
@@ -131,8 +147,10 @@ class Arrangement:
         table = self._cells.table(noise, -1.0)
         repeats = np.append(False, (table[1:] == table[:-1]).all(axis=1) & self.steady)
         moving = [terms[position] for position in self.moving]
-        result = Filter(moving, self.observations, add_errors, repeats)
-        states = result.first.diagonal() + result.shock.diagonal()
+        step = self._cells.design.timeline.steps(len(table))[1]
+        equation = StateEquation([t.chain for t in moving], [t.cov.dense() for t in moving], step)
+        result = Filter(equation, self.observations, add_errors, repeats)
+        states = equation.into(0).shock.diagonal() + equation.into(1).shock.diagonal()
         scale = np.vecdot(self.observations.weight**2, states[self.observations.index]) + noise
         scale = sum((term.variances(term.matrix) for term in instant), scale) * _SINGULAR
         for position in self.permanent:
@@ -142,13 +160,6 @@ class Arrangement:
         return result
 
 
-class Traces(NamedTuple):
-    """The diagonal of Σ₀⁻¹, and the derivative of log det Σ₀ in each term's parameters."""
-
-    diagonal: Array
-    slopes: dict[Term, Array]
-
-
 class KalmanPosterior(ExactPosterior):
     """The `Posterior` of the Kalman solver. It whitens by Σ₀, and then corrects for B."""
 
@@ -156,12 +167,14 @@ class KalmanPosterior(ExactPosterior):
         terms, width = problem.terms, arrangement.width
         self._arrangement = arrangement
         self._moving = [terms[position] for position in arrangement.moving]
-        self._permanent = {terms[i]: reading for i, reading in arrangement.permanent.items()}
+        self._permanent = {terms[i]: matrix for i, matrix in arrangement.permanent.items()}
         self._filter = arrangement.filter(terms, problem.white_noise())
-        whitened = self._filter.whiten(arrangement.beside(problem.columns))
+        whitened = self._filter.whiten(
+            arrangement.design_matrix(problem.residual, problem.cells.exog), with_mean=width
+        )
         self._basis = whitened[:, :width]
         self._basis_gram = self._basis.T @ self._basis
-        priors = (term.at_once(reading) for term, reading in self._permanent.items())
+        priors = (term.at_once(matrix) for term, matrix in self._permanent.items())
         self._prior = PivotedFactor(sum(priors, np.zeros((width, width))))
         root = self._prior.factor
         lower = np.linalg.cholesky(np.eye(root.shape[1]) + root.T @ self._basis_gram @ root)
@@ -174,11 +187,11 @@ class KalmanPosterior(ExactPosterior):
         super().__init__(problem, np.ascontiguousarray(whitened[:, width:]), float(logdet))
 
     def _whiten(self, columns: Array) -> Array:
-        with blas_threads_for(len(self._filter.first)):
+        with blas_threads_for(self._filter.observations.size):
             return self._filter.whiten(columns)
 
     def _unwhiten(self, whitened: Array) -> Array:
-        with blas_threads_for(len(self._filter.first)):
+        with blas_threads_for(self._filter.observations.size):
             return self._filter.unwhiten(whitened)
 
     def _project(self, whitened: Array) -> Array:
@@ -206,40 +219,35 @@ class KalmanPosterior(ExactPosterior):
         return self._unwhitened[:, self._spread.shape[1] :].copy()
 
     @cached_property
-    def _traces(self) -> Traces:
+    def _logdet_derivatives(self) -> LogdetDerivatives:
         arrangement = self._arrangement
         instant = [self._terms[position] for position in arrangement.instant]
-        steady = [term for term in instant if term.matrix.steady]
-        changing = {term: np.zeros_like(term.cov) for term in instant if term not in steady}
-        diagonal = np.empty(len(self._cells))
-        by_place = np.zeros((len(arrangement.first) if steady else 0,) * 2)
-
-        def visit(cells: slice, precision: Array) -> None:
-            diagonal[cells] = precision.diagonal()
-            if steady:
-                by_place[arrangement.place[cells, None], arrangement.place[cells]] += precision
-            for term, total in changing.items():
-                total += term.matrix.take(cells).collect(precision)
-
-        with blas_threads_for(len(self._filter.first)):
-            gradients = self._filter.traces(visit)
-        slopes = {term: term.chain(gradient) for term, gradient in gradients.items()}
-        changing |= {t: t.matrix.take(arrangement.first).collect(by_place) for t in steady}
-        slopes |= {term: term.chain_cov(gradient) for term, gradient in changing.items()}
-        return Traces(diagonal, slopes)
+        places = arrangement.first, arrangement.place
+        with blas_threads_for(self._filter.observations.size):
+            return logdet_derivatives(self._filter, self._moving, instant, *places)
 
     def _diagonal(self) -> Array:
-        return np.asarray(self._traces.diagonal - np.vecdot(self._correction, self._correction))
+        correction = np.vecdot(self._correction, self._correction)
+        return np.asarray(self._logdet_derivatives.diagonal - correction)
 
     def _score(self, term: Term) -> Array:
+        # The score is (a' ∂Σ a - tr Σ⁻¹ ∂Σ) / 2, with a = Σ⁻¹ r.
+        cells, scaled = term.matrix, term.matrix.unscaled is not None
         if term in self._permanent:
-            explained = self._basis_gram @ self._spread
-            gram = self._permanent[term].collect(self._basis_gram - explained @ explained.T)
-            return np.asarray(
-                (term.square_derivatives(self.solved[:, :1]) - term.chain_cov(gram)) / 2
-            )
-        squares = term.square_derivatives(self._unwhitened[:, : self._spread.shape[1] + 1])
-        return np.asarray((squares - self._traces.slopes[term]) / 2)
+            columns, explained = self.solved[:, :1], self._basis_gram @ self._spread
+            rows, gram = self._permanent[term].sparse(), self._basis_gram - explained @ explained.T
+            traces = through_cov(term, term.cov.projected(rows, gram))
+            if scaled:
+                solved = self.solve_flat(cells.sparse() @ term.cov.dense())
+                own = np.take_along_axis(solved, cells.knot, 1)
+                traces += 2 * through_basis(term, cells.weight * own)
+        else:  # The trace's share in A A' has the form of the first summand.
+            columns = self._unwhitened[:, : self._spread.shape[1] + 1]
+            traces = self._logdet_derivatives.by_term[term]
+        squares = quadratic_derivatives(term, columns)
+        if scaled:
+            squares += 2 * through_basis(term, quadratic_basis_gradient(term, columns))
+        return np.asarray((squares - traces) / 2)
 
     def update(
         self, matrices: dict[Term, ObservationMatrix], times: Array, exog: Array, beta_factor: Array
@@ -249,16 +257,18 @@ class KalmanPosterior(ExactPosterior):
         columns = np.hstack([known, self._correction])
         whitened = np.column_stack([self._projected[:, 0], self._projected[:, 1:] @ beta_factor])
         factors = np.hstack([self._prior.factor.T @ (self._basis.T @ whitened), -self._shrink])
-        blocks = dict(zip(self._moving, self._arrangement.observations.blocks, strict=True))
-        features = Features(matrices, blocks, self._permanent, self._prior)
+        ranges = dict(zip(self._moving, self._filter.observations.ranges, strict=True))
+        features = TargetLoadings(matrices, ranges, self._permanent, self._prior)
         used, made = features.used, None
         mean, change = np.empty(len(times)), np.empty(len(times))
         groups, last = positions_of(times), len(self._cells.flags) - 1
-        with blas_threads_for(max(len(self._filter.first), len(times) // max(1, len(groups)))):
+        with blas_threads_for(
+            max(self._filter.observations.size, len(times) // max(1, len(groups)))
+        ):
             for time, cells, smoothed, states, prior in self._smoothed(list(groups), columns):
                 rows = groups[time]
                 if (key := (features.key(rows), max(0, time - last))) != made:
-                    made, moving = key, features.moving(rows, key[1])
+                    made, moving = key, features.moving(rows, min(time, last), time)
                     loadings = features.permanent(rows)
                     lasting, explained = loadings @ factors, np.vecdot(loadings, loadings)
                 kriged = moving @ states[used]
@@ -267,8 +277,7 @@ class KalmanPosterior(ExactPosterior):
                 gained = (prior[used] - filtered)[:, used] + filtered @ smoothed.later @ filtered.T
                 reduction = np.vecdot(moving @ gained, moving) + explained
                 if time <= last and (errors := features.errors(rows, cells)) is not None:
-                    whitener, gain = self._filter.step(time)
-                    both = gain[:, used].T @ whitener - filtered @ smoothed.cross.T
+                    both = self._filter.state_precision(time, smoothed, used).T
                     reduction += np.vecdot(2 * moving @ both + errors @ smoothed.precision, errors)
                     kriged += errors @ columns[cells]
                 kriged[:, 1 : known.shape[1]] -= exog[rows] @ beta_factor
@@ -284,63 +293,63 @@ class KalmanPosterior(ExactPosterior):
         A forecast gets those of the data's last time.
         """
         within = np.minimum(times, len(self._cells.flags) - 1)
-        distinct, size = np.unique(within), len(self._filter.first)
+        distinct, size = np.unique(within), self._filter.observations.size
         passes, pending = self._filter.backward(), list(zip(times, within, strict=True))
-        made, prior = None, self._filter.first
+        made, prior = None, np.zeros((size, size))
         for some in reversed(slices(len(distinct), 8 * CHUNK // max(1, size * columns.shape[1]))):
             batch = distinct[some]
             states = np.empty((len(batch), size, columns.shape[1]))
-            for term, block in zip(
-                self._moving, self._arrangement.observations.blocks, strict=True
-            ):
+            for term, own in zip(self._moving, self._filter.observations.ranges, strict=True):
                 smooth = term.smooth(columns, batch if term.moves else 0 * batch)
-                states[:, block] = smooth.reshape(-1, *smooth.shape[2:]).swapaxes(0, 1)
-            marginals = [in_time.marginals(term.dynamics, batch) for term in self._moving]
+                states[:, own] = smooth.reshape(-1, *smooth.shape[2:]).swapaxes(0, 1)
+            marginals = [term.chain.marginals[1][batch] for term in self._moving]
             for row in reversed(range(len(batch))):
                 _, cells, smoothed = next(step for step in passes if step[0] == batch[row])
                 now = np.concatenate([[], *(cov[row].ravel() for cov in marginals)])
                 if made is None or not np.allclose(
                     now, made, 1e-14, 1e-15 * np.abs(now).max(initial=0)
                 ):
-                    made, prior = now, self._filter.stack(cov[row] for cov in marginals)
+                    made, prior = now, self._filter.equation.joined(cov[row] for cov in marginals)
                 while pending and pending[-1][1] == batch[row]:
                     yield pending.pop()[0], cells, smoothed, states[row], prior
 
     def one_step(self) -> OneStep:
         known = self._known_cells()
         mean, variance = known.exog @ self.beta, np.zeros(len(known))
-        for term, reading in zip(self._terms, known.matrices, strict=True):
-            mean += term.mean(reading)
+        for term, matrix in self._read_known(known):
             if term.process.memory_kind == "instant":
-                variance += term.variances(reading)
-        with blas_threads_for(len(self._filter.first)):
+                variance += term.variances(matrix)
+        with blas_threads_for(self._filter.observations.size):
             run, reads = self._forward(known)
-            errors = run.whiten(self._residual[:, None].copy())
+            residual = self._problem.residual + self._cells.exog @ self._combination[1:]
+            errors = run.whiten(residual[:, None], with_mean=0)[:, 0]
             steps = zip(reads.each(), run.predictions(errors), strict=True)
             for (_, cells, z), (states, cov) in steps:
-                mean[cells] += (z @ states)[:, 0]
+                mean[cells] += z @ states
                 own = np.take_along_axis(z @ cov, reads.index[cells], axis=1)
                 variance[cells] += np.vecdot(own, reads.weight[cells])
-        return self._one_step(known, mean, variance, errors[:, 0], run.scales)
+        return self._one_step(known, mean, variance, errors, run.scales)
 
     def lasting_covariances(self, known: Cells, times: Array) -> Iterator[Array]:
         (run, reads), asked = self._forward(known), set(times.tolist())
-        steps = zip(reads.each(), run.predictions(np.zeros((self.count, 0))), strict=True)
+        steps = zip(reads.each(), run.predictions(np.zeros(self.count)), strict=True)
         return (z @ (z @ cov).T for (time, _, z), (_, cov) in steps if time in asked)
 
     def _forward(self, known: Cells) -> tuple[Filter, Observations]:
         """A filter with the permanent terms in its state too, and how the known cells read it."""
-        observed = np.flatnonzero(self._cells.flags[known.flags])
-        matrices = [reading.take(observed) for reading in known.matrices]
-        pairs = zip(matrices, self._terms, strict=True)
-        terms = [Term(reading, term.theta, len(known.flags)) for reading, term in pairs]
-        arrangement = Arrangement(self._cells, matrices, stacked=True)
-        run = arrangement.filter(terms, self._problem._replace(terms=terms).white_noise())
-        return run, Observations([known.matrices[i] for i in arrangement.moving], known.bounds)
+        observed, pairs = np.flatnonzero(self._cells.flags[known.flags]), self._read_known(known)
+        terms = [Term(own.take(observed), term.theta, term.timeline) for term, own in pairs]
+        arrangement = Arrangement(self._cells, [term.matrix for term in terms], all_in_state=True)
+        run = arrangement.filter(terms, replace(self._problem, terms=terms).white_noise())
+        return run, Observations([pairs[i][1] for i in arrangement.moving], known.bounds)
 
 
-class Features:
-    """How a flat list of targets depends on what the Kalman solver estimates."""
+class TargetLoadings:
+    """How a flat list of targets depends on the filter's states, on K's factors and on the errors.
+
+    `matrices` are the targets' observation matrices. `moving` says where each term lies in the
+    state, `permanent` is as in `Arrangement`, and `prior` is the factor of K.
+    """
 
     def __init__(
         self,
@@ -349,57 +358,58 @@ class Features:
         permanent: dict[Term, ObservationMatrix],
         prior: PivotedFactor,
     ) -> None:
-        self._readings = {t: r for t, r in matrices.items() if len(r.knots) and len(t.knots)}
+        self._matrices = {t: r for t, r in matrices.items() if len(r.knots) and len(t.knots)}
         self._moving, self._permanent, self._instant = {}, {}, {}
         self._rank = prior.factor.shape[1]
         used = [np.zeros(0, int)]
-        for term, reading in self._readings.items():
+        for term, matrix in self._matrices.items():
             if term in moving:
-                weights = term.interpolation(reading.knots)[0]
+                weights = term.interpolation(matrix.knots)[0]
                 knots = np.flatnonzero(weights.any(axis=0))
                 self._moving[term] = weights[:, knots]
                 states = np.arange(term.shape[0])[:, None] * len(term.knots) + knots
                 used.append(moving[term].start + states.ravel())
-            elif (cross := term.between(reading.knots, term.knots)).any():
+            elif (cross := term.between(matrix.knots, term.knots)).any():
                 if (columns := permanent.get(term)) is None:
                     self._instant[term] = cross
                 else:
-                    cross = cross[:, columns.knot] * columns.weight[:, 0]
-                    self._permanent[term] = prior.whiten(cross)
+                    self._permanent[term] = prior.whiten(_read(columns, cross.T, slice(None)).T)
         self.used = np.concatenate(used)
-        """The stacked states that any target depends on."""
+        """The filter's states that any target depends on."""
 
     def key(self, rows: Array) -> bytes:
-        """Equal for lists of targets that have the same knots and weights."""
-        matrices = [self._readings[term] for term in (*self._moving, *self._permanent)]
-        parts = [x[rows].tobytes() for reading in matrices for x in (reading.knot, reading.weight)]
-        return b"".join([b"%d" % len(rows), *parts])
+        """Bytes that are equal for lists of targets whose observation matrices are."""
+        matrices = [self._matrices[term] for term in (*self._moving, *self._permanent)]
+        arrays = [x for each in matrices for x in (each.knot, each.basis, each.weight)]
+        return b"".join([b"%d" % len(rows), *(x[rows].tobytes() for x in arrays if x is not None)])
 
-    def moving(self, rows: Array, ahead: int) -> Array:
-        """The targets' weights on the `used` states of `ahead` steps before them."""
-        parts = [np.zeros((len(rows), 0))]
+    def moving(self, rows: Array, time: int, own_time: int) -> Array:
+        """The weights of targets at `own_time` on the `used` states at an earlier `time`."""
+        parts, span = [np.zeros((len(rows), 0))], np.array([time, own_time])
         for term, weights in self._moving.items():
-            reading = self._readings[term]
-            weight = reading.weight[rows] @ np.linalg.matrix_power(term.dynamics.transition, ahead)
-            product = weight[:, :, None] * weights[reading.knot[rows], None]
+            weight = self._matrices[term].weight[rows]
+            if own_time > time:
+                weight = weight @ term.chain_for(span).at(span).transitions[1]
+            product = weight[:, :, None] * self._matrices[term].combine(weights, rows)[:, None]
             parts.append(product.reshape(len(rows), -1))
         return np.hstack(parts)
 
     def permanent(self, rows: Array) -> Array:
         """The targets' loadings on the factors of K."""
         return sum(
-            (self._rows(term, table, rows) for term, table in self._permanent.items()),
+            (_read(self._matrices[term], table, rows) for term, table in self._permanent.items()),
             np.zeros((len(rows), self._rank)),
         )
 
     def errors(self, rows: Array, cells: slice) -> Array | None:
         """The targets' covariances with the errors of their own time's cells, if they have any."""
         crosses = [
-            self._rows(t, cross[:, t.matrix.knot[cells]] * t.matrix.weight[cells, 0], rows)
+            _read(self._matrices[t], _read(t.matrix, cross.T, cells).T, rows)
             for t, cross in self._instant.items()
         ]
         return sum(crosses[1:], crosses[0]) if crosses else None
 
-    def _rows(self, term: Term, table: Array, rows: Array) -> Array:
-        reading = self._readings[term]
-        return np.asarray(table[reading.knot[rows]] * reading.weight[rows])
+
+def _read(matrix: ObservationMatrix, table: Array, cells: Array | slice) -> Array:
+    """Some cells' rows of Z times a table (q, c), for a process with one state at each knot."""
+    return np.asarray(matrix.combine(table, cells) * matrix.weight[cells])

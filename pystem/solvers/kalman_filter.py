@@ -1,17 +1,25 @@
-"""The Kalman recursions for a state that stacks several terms.
+"""The Kalman filter and smoother, on arrays. The model has p states x, and n_t cells at time t:
 
-The covariances do not depend on the data, so they run once. Any columns are then whitened by a
-forward pass, and a backward pass completes Σ⁻¹ (de Jong, "Smoothing and interpolation with the
-state-space model"). Z reads the p states, F is the covariance of a time's errors, and L L' = F.
+    y_t = Z_t x_t + e_t,        e_t ~ N(0, R_t),
+    x_t = T_t x_{t-1} + w_t,    w_t ~ N(0, Q_t),    from x_{-1} = 0.
+
+With P_t the covariance of x_t given the earlier data, the filter computes
+
+    P_t = T_t (P_{t-1} - G_{t-1}' G_{t-1}) T_t' + Q_t,
+    L_t L_t' = F_t = Z_t P_t Z_t' + R_t,        G_t = L_t⁻¹ Z_t P_t.
+
+These do not depend on the data, so they run once. They amount to a factor W of the inverse of the
+cells' covariance, Σ⁻¹ = W' W. Any columns are multiplied by W in a forward pass, and by W' in a
+backward pass (de Jong, "Smoothing and interpolation with the state-space model").
 
 BLAS works in place on the transposes of C-ordered arrays, which are in Fortran's order.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 from math import isqrt
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,9 +28,12 @@ from scipy.linalg.blas import dgemm, dtrmm
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from pystem._arrays import Array
+from pystem.linalg.chunks import CHUNK
+from pystem.linalg.sparse import Sparse
 from pystem.linalg.stacks import is_diagonal
+from pystem.solvers.dynamics import MarkovChain
+from pystem.solvers.observation import ObservationMatrix
 from pystem.solvers.recycling import recycled
-from pystem.solvers.terms import Gradient, ObservationMatrix, Term
 
 KEPT = 2**24
 """The number of doubles up to which every time's covariance is kept, and not only checkpoints."""
@@ -32,30 +43,39 @@ _SETTLED = 1e-13
 
 
 class Observations:
-    """The sparse matrices Z with which each time's cells read the stacked states.
+    """The sparse matrices Z_t, from those of several processes, whose states are set end to end.
 
-    A term's states stand together, state after state. `bounds` are the times' first cells.
+    Attributes
+    ----------
+    bounds
+        Time t has the cells from ``bounds[t]`` up to ``bounds[t + 1]``.
+    size, ranges
+        The number p of states, and where each process's lie among them.
+    index, weight : (N, entries)
+        The columns and the values of each cell's row.
     """
 
     def __init__(self, matrices: Sequence[ObservationMatrix], bounds: Array) -> None:
         self.bounds: list[int] = bounds.tolist()
-        self.size, self.blocks = 0, []
+        self.size, self.ranges = 0, []
         index, weight = [np.zeros((bounds[-1], 0), int)], [np.zeros((bounds[-1], 0))]
-        for reading in matrices:
-            seen, knots = np.flatnonzero(reading.weight.any(axis=0)), len(reading.knots)
-            index.append(self.size + seen * knots + reading.knot[:, None])
-            weight.append(reading.weight[:, seen])
-            self.blocks.append(slice(self.size, self.size + knots * reading.weight.shape[1]))
-            self.size = self.blocks[-1].stop
+        for matrix in matrices:
+            columns, values = matrix.entries(np.flatnonzero(matrix.weight.any(axis=0)))
+            index.append(self.size + columns)
+            weight.append(values)
+            self.ranges.append(
+                slice(self.size, self.size + len(matrix.knots) * matrix.weight.shape[1])
+            )
+            self.size = self.ranges[-1].stop
         self.index = np.ascontiguousarray(np.hstack(index), np.int32)
         self.weight = np.ascontiguousarray(np.hstack(weight))
 
-    def each(self, backward: bool = False) -> Iterator[tuple[int, slice, Any]]:
+    def each(self, backward: bool = False) -> Iterator[tuple[int, slice, Sparse]]:
         """Each time, its cells, and its Z; or from the last time on, with Z'.
 
         A matrix holds only until the next one comes: making one costs more than a product with it.
         """
-        made: dict[int, Any] = {}
+        made: dict[int, Sparse] = {}
         width, times = self.index.shape[1], range(len(self.bounds) - 1)
         index, weight = self.index.ravel(), self.weight.ravel()
         for time in reversed(times) if backward else times:
@@ -68,26 +88,87 @@ class Observations:
 
 
 @lru_cache(1024)
-def _blank(count: int, width: int, size: int, transposed: bool) -> Any:
+def _blank(count: int, width: int, size: int, transposed: bool) -> Sparse:
     """A sparse matrix (count, size) with room for `width` entries in each row."""
     starts, index = np.arange(count + 1, dtype=np.int32) * width, np.zeros(count * width, np.int32)
     matrix = sparse.csr_array((np.zeros(len(index)), index, starts), (count, size))
     return matrix.T if transposed else matrix
 
 
-class Transition:
-    """The transition T of the stacked states. It is elementwise unless a term mixes its states."""
+class StateEquation:
+    """T_t and Q_t, for processes whose states are set end to end.
 
-    def __init__(self, terms: Sequence[Term]) -> None:
-        pairs = [(term.dynamics.transition, len(term.knots)) for term in terms]
-        self._matrix: Any = None
-        if all(is_diagonal(matrix) for matrix, _ in pairs):
-            factors = np.concatenate([[], *(m.diagonal().repeat(knots) for m, knots in pairs)])
-            self._factors, self._outer = factors[:, None], np.outer(factors, factors)
+    Process i has the transition A ⊗ I and the shocks Q ⊗ S, with A and Q from ``chains[i]``, and S
+    ``knot_covs[i]``. Times that have the same number in `step`, (T,), share their matrices.
+
+    Attributes
+    ----------
+    start : (p,)
+        The mean of the first states.
+    """
+
+    def __init__(
+        self, chains: Sequence[MarkovChain], knot_covs: Sequence[Array], step: Array
+    ) -> None:
+        self._chains, self._knot_covs, self.step = chains, knot_covs, step.tolist()
+        counts = [len(cov) for cov in knot_covs]
+        sizes = [len(chain.start) for chain in chains]
+        # For each of the p states: its number among all the chains' states, and among all knots.
+        self._state = np.arange(sum(sizes)).repeat(np.repeat(counts, sizes).astype(int))
+        knots = np.split(np.arange(sum(counts)), np.cumsum(counts, dtype=int))
+        self._knot = np.concatenate([knots[-1], *map(np.tile, knots, sizes)])
+        self.start = np.concatenate([[], *(chain.start for chain in chains)])[self._state]
+        self._made: dict[int, Transition] = {}
+
+    def joined(self, in_time: Iterable[Array]) -> Array:
+        """The covariance (p, p) of the states, from each process's covariance (s, s) in time."""
+        cov, first = np.zeros((len(self.start),) * 2), 0
+        for own, in_space in zip(in_time, self._knot_covs, strict=True):
+            last = first + len(own) * len(in_space)
+            product = own[:, None, :, None] * in_space[:, None]
+            cov[first:last, first:last], first = product.reshape(last - first, -1), last
+        return cov
+
+    def into(self, time: int) -> "Transition":
+        """The matrices that lead to a time. Nothing follows the last time, so any serve there."""
+        step = self.step[time if time < len(self.step) else -1]
+        if step not in self._made:
+            if len(self._made) * len(self.start) ** 2 > CHUNK:
+                self._made.clear()
+            moves = block_diag(np.zeros((0, 0)), *(c.transitions[step] for c in self._chains))
+            shocks = partial(self.joined, [chain.shocks[step] for chain in self._chains])
+            if is_diagonal(moves):
+                self._made[step] = Transition(moves.diagonal()[self._state], shocks)
+            else:
+                rows, columns = self._same_knot
+                entries = moves[self._state[rows], self._state[columns]], (rows, columns)
+                self._made[step] = Transition(sparse.csr_array(entries), shocks)
+        return self._made[step]
+
+    @cached_property
+    def _same_knot(self) -> tuple[Array, ...]:
+        return np.nonzero(self._knot[:, None] == self._knot)
+
+
+class Transition:
+    """One step of the states: T, as a sparse matrix or as its diagonal, and a source of Q."""
+
+    def __init__(self, matrix: Array | Sparse, shock: Callable[[], Array]) -> None:
+        self._matrix: Sparse = None if matrix.ndim == 1 else matrix
+        self._shock = shock
+        if self._matrix is None:
+            self._factors = matrix[:, None]
         else:
-            blocks = [sparse.kron(matrix, sparse.eye_array(knots)) for matrix, knots in pairs]
-            self._matrix = sparse.block_diag(blocks, "csr")
             self._transposed = self._matrix.T.tocsr()
+
+    @cached_property
+    def shock(self) -> Array:
+        """Q, (p, p)."""
+        return self._shock()
+
+    @cached_property
+    def _outer(self) -> Array:
+        return np.asarray(self._factors * self._factors.T)
 
     def times(self, states: Array, transposed: bool = False) -> Array:
         """T or T' times states (p, c), which it may overwrite."""
@@ -96,12 +177,13 @@ class Transition:
             return states
         return np.asarray((self._transposed if transposed else self._matrix) @ states)
 
-    def around(self, cov: Array, out: Array) -> None:
-        """T cov T'."""
+    def predict(self, cov: Array, out: Array) -> None:
+        """Write T cov T' + Q into `out`."""
         if self._matrix is None:
             np.multiply(cov, self._outer, out=out)
         else:
             out[:] = self._matrix @ (self._matrix @ cov).T
+        out += self.shock
 
     def back(self, precision: Array) -> tuple[Array, Array]:
         """N T and T' N T, for a symmetric N."""
@@ -112,7 +194,7 @@ class Transition:
 
 
 class Step(NamedTuple):
-    """L⁻¹, in Fortran's order, and the gain L⁻¹ Z P, (n, p). Settled times share one step."""
+    """One time's L⁻¹, (n, n) in Fortran's order, and its gain G, (n, p)."""
 
     whitener: Array
     gain: Array
@@ -144,27 +226,28 @@ class Smoothed(NamedTuple):
 
 
 class Filter:
-    """A factor of the covariance Σ of cells that read moving states, with errors.
+    """The factor W of Σ⁻¹ = W' W. Building it runs the recursion for the covariances.
+
+    It raises LinAlgError if an F_t is not positive definite. Once P_t has settled, times that
+    repeat the one before share its `Step`.
 
     Parameters
     ----------
     add_errors
-        Adds the covariance of a slice of cells' errors to a matrix, in place.
+        Adds R_t to a matrix in place, given the slice of that time's cells.
     repeats : (T,) of bool
-        Whether a time has the cells, weights and errors of the time before.
+        Whether a time has the same Z and R as the time before.
     """
 
     def __init__(
         self,
-        terms: Sequence[Term],
+        equation: StateEquation,
         observations: Observations,
         add_errors: Callable[[Array, slice], None],
         repeats: Array,
     ) -> None:
-        self._terms, self._observations = terms, observations
-        self.transition = Transition(terms)
-        self.first = self.stack(term.dynamics.first_cov for term in terms)
-        self.shock = self.stack(term.dynamics.shock_cov for term in terms)
+        self.equation, self.observations = equation, observations
+        repeats = repeats & (np.diff(equation.step, prepend=-1) == 0)
         size, times, counts = observations.size, len(repeats), np.diff(observations.bounds)
         self._stride = 1 if times * size**2 <= KEPT else isqrt(times)
         self._steps: list[Step] = []
@@ -174,7 +257,7 @@ class Filter:
         # Large blocks come in huge pages, and the pages that settled times skip cost nothing.
         gains, squares = recycled(counts.sum(), size), recycled(int(counts @ counts))
         kept, spare = recycled(-(-times // self._stride), size, size), np.empty((2, size, size))
-        cov, settled, used = self.first, False, 0
+        cov, settled, used = np.zeros((size, size)), False, 0
         for time, cells, reads in observations.each():
             if not (settled and repeats[time]):
                 last, count = cov, cells.stop - cells.start
@@ -182,7 +265,7 @@ class Filter:
                     cov = spare[1] if np.may_share_memory(last, spare[0]) else spare[0]
                 else:
                     cov = kept[time // self._stride]
-                self.predict(last if time else None, cov)
+                (transition := equation.into(time)).predict(last, cov)
                 whitener = squares[used : used + count**2].reshape(count, count)
                 step, used = Step(whitener.T, gains[cells]), used + count**2
                 if count:
@@ -193,7 +276,7 @@ class Filter:
                         raise np.linalg.LinAlgError("not positive definite")
                     _triangular(step.whitener, step.gain)
                     cov -= step.gain.T @ step.gain  # NumPy computes one triangle.
-                settled = repeats[time] and _close(cov, last, self.shock.diagonal())
+                settled = repeats[time] and _close(cov, last, transition.shock.diagonal())
             elif not time % self._stride and np.may_share_memory(cov, spare):
                 cov = cov.copy()
             self._steps.append(step)
@@ -201,67 +284,61 @@ class Filter:
             if not time % self._stride:
                 self._checkpoints.append(cov)
 
-    def stack(self, in_time: Iterable[Array]) -> Array:
-        """The covariance of the stacked states, from each term's covariance (s, s) in time."""
-        pairs = zip(in_time, self._terms, strict=True)
-        blocks = [np.kron(cov, term.between(term.knots, term.knots)) for cov, term in pairs]
-        return np.asarray(block_diag(np.zeros((0, 0)), *blocks))
+    def whiten(self, columns: Array, with_mean: int | None = None) -> Array:
+        """W times C-ordered columns (N, c), in place: each time's errors L⁻¹ (y - Z E[x | past]).
 
-    def predict(self, filtered: Array | None, out: Array) -> None:
-        """The next time's covariance, or for None the first time's."""
-        if filtered is None:
-            out[:] = self.first
-        else:
-            self.transition.around(filtered, out)
-            out += self.shock
-
-    def whiten(self, columns: Array) -> Array:
-        """Each time's standardized errors, for C-ordered columns (N, c), in place."""
-        states = np.zeros((self._observations.size, columns.shape[1]))
-        for time, cells, reads in self._observations.each():
+        For the column `with_mean` the states start from their first mean, and for the others from
+        0. That removes the prior mean without forming it, which would cancel digits if it grows.
+        """
+        states = np.zeros((self.observations.size, columns.shape[1]))
+        if with_mean is not None:
+            states[:, with_mean] = self.equation.start
+        for time, cells, reads in self.observations.each():
             if (errors := columns[cells]).size:
                 whitener, gain = self._steps[time]
                 errors -= reads @ states
                 _triangular(whitener, errors)
                 _add_product(states, 1.0, gain, errors, True)
-            states = self.transition.times(states)
+            states = self.equation.into(time + 1).times(states)
         return columns
 
     def unwhiten(self, columns: Array) -> Array:
-        """The transpose of `whiten`, in place. After it, the columns are multiplied by Σ⁻¹."""
-        states = np.zeros((self._observations.size, columns.shape[1]))
-        for time, cells, gathers in self._observations.each(backward=True):
+        """W' times columns (N, c), in place. After `whiten`, that makes Σ⁻¹ times the columns."""
+        states = np.zeros((self.observations.size, columns.shape[1]))
+        for time, cells, gathers in self.observations.each(backward=True):
             if (errors := columns[cells]).size:
                 whitener, gain = self._steps[time]
                 _add_product(errors, -1.0, gain, states)
                 _triangular(whitener, errors, True)
                 states += gathers @ errors
-            states = self.transition.times(states, True)
+            states = self.equation.into(time).times(states, True)
         return columns
 
     def predictions(self, whitened: Array) -> Iterator[tuple[Array, Array]]:
-        """Each time's mean (p, c) and covariance of the states, given the earlier times."""
-        states = np.zeros((self._observations.size, whitened.shape[1]))
-        cov = self.first.copy()
-        for time, cells, _ in self._observations.each():
-            yield states, cov
-            gain = self._steps[time].gain
-            states = self.transition.times(states + gain.T @ whitened[cells])
-            self.predict(cov - gain.T @ gain, cov)
+        """Each time's mean (p,) and covariance P of the states, given earlier `whitened` data."""
+        mean, cov = self.equation.start, self.equation.into(0).shock.copy()
+        for time, cells, _ in self.observations.each():
+            yield mean, cov
+            gain, transition = self._steps[time].gain, self.equation.into(time + 1)
+            mean = transition.times((mean + whitened[cells] @ gain)[:, None])[:, 0]
+            transition.predict(cov - gain.T @ gain, cov)
 
-    def step(self, time: int) -> Step:
-        """A time's factor and gain."""
-        return self._steps[time]
+    def state_precision(self, time: int, smoothed: Smoothed, states: Array | slice) -> Array:
+        """Σ⁻¹ Cov(y, x_t), in the rows of that time's cells and the columns of some `states`."""
+        whitener, gain = self._steps[time]
+        return np.asarray(
+            whitener.T @ gain[:, states] - smoothed.cross @ smoothed.filtered[states].T
+        )
 
     def backward(self) -> Iterator[tuple[int, slice, Smoothed]]:
         """Each time, its cells, and what the backward pass knows there, from the last time on."""
-        information = np.zeros_like(self.first)
+        information = np.zeros((self.observations.size,) * 2)
         previous, settled = None, False
-        times = zip(self._observations.each(backward=True), self._filtered(), strict=True)
+        times = zip(self.observations.each(backward=True), self._filtered(), strict=True)
         for (time, cells, gathers), filtered in times:
             whitener, gain = step = self._steps[time]
             if not (settled and step is previous):
-                ahead, later = self.transition.back(information)
+                ahead, later = self.equation.into(time + 1).back(information)
                 cross, precision = gain @ later, whitener.copy("C")
                 updated = later
                 if len(gain):
@@ -280,35 +357,6 @@ class Filter:
             previous = step
             yield time, cells, smoothed
 
-    def traces(self, visit: Callable[[slice, Array], None]) -> dict[Term, Gradient]:
-        """The derivatives of log det Σ. `visit` is shown each time's cells and block of Σ⁻¹.
-
-        Koopman and Shephard, "Exact score for time series models in state space form".
-        """
-        total = first = np.zeros_like(self.first)
-        own = np.zeros(len(total))
-        pairs = list(zip(self._terms, self._observations.blocks, strict=True))
-        mixing = [(term, block) for term, block in pairs if term.shape[0] > 1]
-        moves = {term: np.zeros_like(term.dynamics.transition) for term, _ in mixing}
-        for time, cells, smoothed in self.backward():
-            visit(cells, smoothed.precision)
-            if time:
-                total += smoothed.information
-            else:
-                first = smoothed.information
-            own += np.vecdot(smoothed.ahead, smoothed.filtered)
-            for term, block in mixing:
-                ahead = smoothed.ahead[block].reshape(term.shape[0], -1)
-                moves[term] += ahead @ smoothed.filtered[block].reshape(term.shape[0], -1).T
-        return {
-            term: Gradient(
-                _own(first, term, block),
-                _own(total, term, block),
-                2 * moves.get(term, own[block].sum().reshape(1, 1)),
-            )
-            for term, block in pairs
-        }
-
     def _filtered(self) -> Iterator[Array]:
         """The filtered covariances from the last time on, made again between the checkpoints."""
         for start in reversed(range(0, len(self._steps), self._stride)):
@@ -316,16 +364,10 @@ class Filter:
             for time in range(start + 1, min(start + self._stride, len(self._steps))):
                 cov, step = covs[-1], self._steps[time]
                 if step is not self._steps[time - 1]:
-                    self.predict(covs[-1], cov := np.empty_like(cov))
+                    self.equation.into(time).predict(covs[-1], cov := np.empty_like(cov))
                     cov -= step.gain.T @ step.gain
                 covs.append(cov)
             yield from reversed(covs)
-
-
-def _own(matrix: Array, term: Term, block: slice) -> Array:
-    """A term's block of a matrix over the stacked states, shaped as in `Gradient`."""
-    own = matrix[block, block].reshape(term.shape[:2] * 2).swapaxes(1, 2)
-    return own.diagonal(axis1=2, axis2=3) if term.process.diagonal else own
 
 
 def _triangular(lower: Array, columns: Array, transposed: bool = False) -> None:

@@ -7,7 +7,8 @@ Arrays of cells are (T, n), and 0 in the gaps unless their docstring says otherw
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,14 +16,24 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.parallel.executors import Executor
 from pystem.parts.process import Points, Process
+from pystem.solvers.dynamics import Timeline
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """All of a problem that stays the same during a fit.
+    """All of a problem that stays the same during a fit: T times by n points, and the model.
 
-    `observed`, (T, n), flags the cells with data. `exog`, (T, n, k), may be NaN in the others.
-    `distance` says which points are near.
+    Attributes
+    ----------
+    observed : (T, n) of bool
+        The cells with data.
+    exog : (T, n, k)
+        The covariates. They may be NaN in the other cells.
+    distance
+        "euclidean" or "great_circle". It says which points are near.
+    times
+        The increasing times of the rows, in the unit of the processes' steps. They may go on beyond
+        row T, for forecasts. By default, and after their end, the rows are one unit apart.
     """
 
     processes: Sequence[Process]
@@ -30,11 +41,21 @@ class Design:
     observed: Array
     exog: Array
     distance: str = "euclidean"
+    times: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        times = self.timeline.at(np.arange(len(self.observed))[:, None])
+        object.__setattr__(self, "points", replace(self.points, times=times))
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        """The time of any row, and the steps between the rows."""
+        return Timeline(len(self.observed), self.times)
 
     def take(self, points: Array) -> "Design":
         """The problem of some of the points."""
-        tables = self.observed[:, points], self.exog[:, points]
-        return Design(self.processes, self.points.take(points), *tables, self.distance)
+        observed, exog = self.observed[:, points], self.exog[:, points]
+        return replace(self, points=self.points.take(points), observed=observed, exog=exog)
 
 
 @dataclass(frozen=True, eq=False)

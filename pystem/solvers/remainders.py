@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pystem._arrays import Array
-from pystem.solvers.terms import PivotedFactor
+from pystem.linalg.operators import PivotedFactor
 
 EXACT = 1024
 """Up to this many places are drawn from their whole covariance."""

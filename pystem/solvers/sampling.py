@@ -5,18 +5,18 @@ knots, plus a remainder that has the same memory and is independent of all data.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pystem._arrays import Array
 from pystem.errors import require_memory
-from pystem.linalg.stacks import covariance_factor, last_axis_times
-from pystem.parts.process import Dynamics, Knots
-from pystem.solvers import dynamics as in_time
+from pystem.linalg.chunks import CHUNK, slices
+from pystem.linalg.stacks import last_axis_times
+from pystem.parts.process import Knots, is_timeless
 from pystem.solvers.protocols import Targets
 from pystem.solvers.remainders import Remainder
-from pystem.solvers.terms import CHUNK, Term, slices, times_cov, wanted
+from pystem.solvers.terms import Term, over_knots, wanted
 
 # A remainder below this share of a variance is rounding.
 _EXPLAINED = 1e-10
@@ -25,36 +25,11 @@ Prior = Callable[[Term, Array, int], Array]
 """A source of draws like those of `draw_prior`."""
 
 
-def draw_paths(
-    dynamics: Dynamics, times: Array, shape: tuple[int, ...], rng: np.random.Generator
-) -> Array:
-    """Independent paths around their mean, (len(times), s, *shape), at increasing times."""
-    normals = rng.standard_normal((len(times), len(dynamics.transition), *shape))
-    return paths_from(dynamics, times)(normals) if normals.size else normals
-
-
-def paths_from(dynamics: Dynamics, times: Array) -> Callable[[Array], Array]:
-    """The map that turns normals (len(times), s, ...) into paths around their mean, in place."""
-    lags, position = np.unique(np.diff(times), return_inverse=True)
-    moves = in_time.powers(dynamics.transition, int(lags.max(initial=0)) + 1)[lags]
-    shocks = in_time.marginals(dynamics._replace(first_cov=0 * dynamics.first_cov), lags)
-    roots = [covariance_factor(cov) for cov in shocks]
-    first = covariance_factor(in_time.marginals(dynamics, times[:1])[0])
-
-    def paths(normals: Array) -> Array:
-        normals[0] = in_time.mix(first, normals[0])
-        for earlier, later, lag in zip(normals, normals[1:], position, strict=False):
-            np.add(in_time.mix(roots[lag], later), in_time.mix(moves[lag], earlier), out=later)
-        return normals
-
-    return paths
-
-
 def draw_prior(term: Term, times: Array, count: int, rng: np.random.Generator) -> Array:
-    """Draws (s, q, len(times), count) of a term's states around their mean."""
-    root = np.sqrt(term.cov) if term.process.diagonal else term.root.factor
-    paths = draw_paths(term.dynamics, times, (root.shape[-1], count), rng)
-    return times_cov(root, np.moveaxis(paths, 0, 2))
+    """Draws (s, q, len(times), count) of a term's states less their mean, at increasing times."""
+    factor = term.cov.factor()
+    normals = rng.standard_normal((len(times), term.shape[0], factor.values.shape[-1], count))
+    return over_knots(factor, np.moveaxis(term.chain_for(times).at(times).paths(normals), 0, 2))
 
 
 def draw_at_knots(
@@ -70,7 +45,7 @@ def draw_at_knots(
     returns Σ⁻¹ times the data's residual from them. Independent measurement error is not kept.
     """
     kept = {
-        term: np.zeros(1, int) if term.process.memory_kind == "permanent" else times
+        term: np.zeros(1, int) if is_timeless(term.process) else times
         for term in terms
         if not (term.process.measurement and term.process.diagonal)
     }
@@ -119,25 +94,31 @@ class KnotSample:
     def _add(
         self, draws: "_Sum", term: Term, targets: Targets, rng: np.random.Generator, joint: bool
     ) -> None:
-        knots, knot, weight = term.process.place(targets.points)
-        if not len(knots):
+        points = replace(targets.points, times=term.timeline.at(targets.times))
+        placed = term.process.place(points)
+        if not len(placed.knots):
             return
-        permanent, shape = term.process.memory_kind == "permanent", draws.shape
+        (knot, weight), *others = summands = placed.summands(term.theta)
+        permanent, shape = is_timeless(term.process), draws.shape
+        # Places can share their normals only if the knots that each meets are uncorrelated.
+        joint |= bool(others) or (knot.ndim > 1 and not term.process.independent)
         times = np.zeros(1, int) if permanent else np.unique(targets.times)
         row = np.zeros((1, 1), int) if permanent else times.searchsorted(targets.times)
-        states, paths = self.states[term], paths_from(term.dynamics, times)
+        states, chain = self.states[term], term.chain_for(times).at(times)
         if len(times) < states.shape[1]:
             states = states[:, self.times.searchsorted(times)]
-        if term.dynamics.first_mean.any():
-            mean = np.vecdot(in_time.means(term.dynamics, times)[row], weight)
+        if chain.start.any():
+            mean = np.vecdot(chain.marginals[0][row], sum(own for _, own in summands))
             draws.add(lambda _: mean)
-        weights, remainder = _continued(term, knots, knot, targets.points.coords, joint)
+        weights, remainder = _continued(term, placed.knots, summands, points.coords, joint)
         used = np.flatnonzero(weights.any(axis=0))
         if len(used) < weights.shape[1]:
             states, weights = states[..., used], weights[:, used]
-        on_grid, is_open = knot.ndim == 1 and row.shape[1] == 1, remainder.deviations.any()
+        on_grid = knot.ndim == 1 and row.shape[1] == 1
+        steady = on_grid and all(own.ndim == 2 for _, own in summands)
+        is_open = remainder.deviations.any()
 
-        def read(table: Array, columns: Array) -> Array:
+        def read(table: Array, columns: Array, weight: Array) -> Array:
             """What the cells read of states (count, times, s, q) whose knots are `columns`."""
             if table.shape[2] == 1 and on_grid:
                 same = np.array_equal(columns, np.arange(table.shape[3]))
@@ -146,28 +127,33 @@ class KnotSample:
             cells = np.moveaxis(table, 2, 3)[:, row, np.broadcast_to(columns, shape)]
             return np.asarray(np.vecdot(cells, weight))
 
+        def read_all(table: Array) -> Array:
+            return sum((read(table, *each) for each in others), read(table, knot, weight))
+
         if is_open and joint:
 
             def drawn(some: slice) -> Array:
                 size = (len(times), term.shape[0], len(states[some]))
-                return read(np.moveaxis(remainder.draw(size, rng, paths), 2, 0), knot)
+                return read_all(np.moveaxis(remainder.draw(size, rng, chain.paths), 2, 0))
 
             draws.add(drawn)
         elif is_open:
             # All places share these paths, but one whose level changes needs a path for each.
             slot = np.zeros_like(knot) if knot.ndim == 1 else _numbered_in_time(knot)
             normals = rng.standard_normal((slot.max() + 1, len(times), term.shape[0], len(states)))
-            shared = paths(np.ascontiguousarray(np.moveaxis(normals, 0, 3))).transpose(2, 0, 1, 3)
+            shared = chain.paths(np.ascontiguousarray(np.moveaxis(normals, 0, 3)))
+            shared = shared.transpose(2, 0, 1, 3)
             deviations = remainder.deviations[knot]
-            if on_grid and weight.ndim == 2:
+            if steady:
                 draws.add_product(shared[..., 0], deviations[:, None] * weight)
             else:
-                draws.add(lambda some: read(shared[some], slot) * deviations)
-        if on_grid and weight.ndim == 2:
-            for state in np.flatnonzero(weight.any(axis=0)):
-                draws.add_product(states[:, :, state], weights[knot] * weight[:, state, None])
+                draws.add(lambda some: read(shared[some], slot, weight) * deviations)
+        if steady:
+            for state in np.flatnonzero(placed.weight.any(axis=0)):
+                loadings = sum(weights[k] * own[:, state, None] for k, own in summands)
+                draws.add_product(states[:, :, state], np.asarray(loadings))
         else:
-            draws.add(lambda some: read(last_axis_times(states[some], weights), knot))
+            draws.add(lambda some: read_all(last_axis_times(states[some], weights)))
 
 
 class _Sum:
@@ -199,9 +185,12 @@ class _Sum:
 
 
 def _continued(
-    term: Term, knots: Knots, knot: Array, coords: Array, joint: bool
+    term: Term, knots: Knots, summands: Sequence[tuple[Array, Array]], coords: Array, joint: bool
 ) -> tuple[Array, Remainder]:
-    """The kriging weights of other knots, and what they leave. Places at `coords` read `knot`."""
+    """The kriging weights (m, q) of m other knots on a term's own, and the remainder they leave.
+
+    The places that read those knots, as `summands` says, lie at `coords`.
+    """
     weights, cross = term.interpolation(knots)
     prior = term.process.variances(term.theta, knots)
     left = prior - np.vecdot(weights, cross)
@@ -213,11 +202,12 @@ def _continued(
 
     if term.process.diagonal:
         return weights, Remainder(left, joint)
+    if term.process.independent or term.process.memory_kind == "non-markov":
+        return weights, Remainder(left, joint, cov, knots.features)
     where = np.zeros((len(knots) + 1, coords.shape[1]))
-    where[knot] = coords
-    return weights, Remainder(
-        left, joint, cov, knots.features if term.process.independent else where
-    )
+    for knot, _ in summands:
+        where[knot] = coords
+    return weights, Remainder(left, joint, cov, where)
 
 
 def _numbered_in_time(knot: Array) -> Array:

@@ -15,8 +15,10 @@ from scipy.linalg import block_diag
 from pystem._arrays import Array
 from pystem._runtime import blas_threads_for
 from pystem.linalg.stacks import sandwich_diagonal, transform
+from pystem.solvers.derivatives import through_cov, through_step
 from pystem.solvers.exact import ExactPosterior, Problem
 from pystem.solvers.kalman import KalmanSolver
+from pystem.solvers.observation import ObservationMatrix
 from pystem.solvers.protocols import Design, OneStep
 from pystem.solvers.statespace.field_system import ModalSmoother, SitePrecision
 from pystem.solvers.statespace.noise import DensePrecision, DiagonalPrecision, Precision
@@ -24,10 +26,12 @@ from pystem.solvers.statespace.observations import Gaps
 from pystem.solvers.statespace.recursions import LARGEST_MERGED_ORDER
 from pystem.solvers.statespace.smoother import Smoother, StateMeans
 from pystem.solvers.statespace.steady import smoother_for
-from pystem.solvers.terms import Cells, Gradient, ObservationMatrix, Term
+from pystem.solvers.terms import Cells, Term
 
 # These smoothers divide by the errors' variances, so those must be this share of the state's.
 _LEAST_ERROR_SHARE = 1e-5
+# They subtract the prior mean, which cancels too many digits once it has grown by this factor.
+_MOST_GROWTH = 1e3
 
 
 class StackedSolver(KalmanSolver):
@@ -73,7 +77,7 @@ class StackedState:
         for i in sorted(used.keys() - set(self.instant)):
             start, size = size, size + used[i].weight.shape[1] * len(used[i].knots)
             self.blocks[i] = slice(start, size)
-        steady = all(reading.steady for reading in used.values())
+        steady = cells.design.timeline.regular and all(each.steady for each in used.values())
         self.collapses = steady and 0 < size <= LARGEST_MERGED_ORDER
         self.splits = (
             steady
@@ -86,12 +90,8 @@ class StackedState:
     @cached_property
     def design(self) -> Array:
         """H, (n, size)."""
-        columns = []
-        for position in self.blocks:
-            own = self.cells.matrices[position].take(self.first)
-            picks = own.knot[:, None] == np.arange(len(own.knots))
-            columns.append((own.weight[:, :, None] * picks[:, None]).reshape(len(picks), -1))
-        return np.hstack(columns)
+        own = [self.cells.matrices[position].take(self.first) for position in self.blocks]
+        return np.hstack([matrix.sparse().toarray() for matrix in own])
 
     def table(self, columns: Array) -> Array:
         """Columns (N, c) over the cells as (c, T, n), with 0 in the gaps."""
@@ -101,6 +101,10 @@ class StackedState:
 
     def factor(self, problem: Problem) -> tuple[Precision, Smoother, Array] | None:
         """The errors' precision, the smoother and M C_0; None if no fast path suits."""
+        for position in self.blocks:
+            radius = np.abs(np.linalg.eigvals(problem.terms[position].chain.transitions[1])).max()
+            if radius > _MOST_GROWTH ** (1 / len(self.gaps.observed)):
+                return None
         white = self.table(problem.white_noise()[:, None])[0]
         by_place = white.max(axis=0)
         constant = np.array_equal(white, by_place * self.gaps.observed)
@@ -195,14 +199,11 @@ class StackedPosterior(ExactPosterior):
 
     def _score(self, term: Term) -> Array:
         if (block := self._stack.blocks.get(list(self._terms).index(term))) is None:
-            return term.chain_cov(term.matrix.take(self._stack.first).collect(self._noise_gradient))
-        first, later, moves = (
-            matrix[block, block].reshape(term.shape[:2] * 2).swapaxes(1, 2)
-            for matrix in self._state_gradients
-        )
-        if term.process.diagonal:
-            first, later = first.diagonal(0, 2, 3), later.diagonal(0, 2, 3)
-        return term.chain(Gradient(first, later, moves.trace(0, 2, 3)))
+            rows = term.matrix.take(self._stack.first).sparse()
+            return through_cov(term, term.cov.projected(rows, self._noise_gradient))
+        first, later, moves = (matrix[block, block] for matrix in self._state_gradients)
+        moves = moves.reshape(term.shape[:2] * 2).trace(0, 1, 3)
+        return through_step(term, 0, first, 0 * moves) + through_step(term, 1, later, moves)
 
     @cached_property
     def _general(self) -> ExactPosterior:
@@ -225,7 +226,7 @@ def _stacked(term: Term) -> tuple[Array, Array, Array, Array]:
 
     The smoothers start from that last one. It is NaN if none leads to the first state.
     """
-    transition, shock_cov, first_cov, _ = term.dynamics
+    transition, shock_cov, first_cov, _ = term.process.dynamics(term.theta)
     back = np.linalg.pinv(transition)
     start = back @ (first_cov - shock_cov) @ back.T
     error = np.abs(transition @ start @ transition.T + shock_cov - first_cov).max()

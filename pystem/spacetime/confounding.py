@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.parts.process import Process, size_of, start_of
+from pystem.parts.process import Process, is_timeless, size_of, start_of
 from pystem.solvers.protocols import Design
 
 
@@ -49,7 +49,10 @@ def confounded(design: Design, processes: Sequence[Process]) -> Iterator[Confoun
 
 
 def _footprint(process: Process, design: Design) -> _Footprint:
-    observed, (knots, knot, weight) = design.observed, process.place(design.points)
+    observed, placed = design.observed, process.place(design.points)
+    knots, knot, weight = placed[:3]
+    if placed.basis is not None:  # No two cells are known to share a value.
+        return _Footprint(np.arange(observed.sum()), np.ones((observed.sum(), 1)), None)
     times = np.nonzero(observed)[0]
     knot = np.broadcast_to(knot, observed.shape)[observed]
     weights = np.broadcast_to(weight, (*observed.shape, weight.shape[-1]))[observed]
@@ -65,7 +68,7 @@ def _footprint(process: Process, design: Design) -> _Footprint:
             shape = ()
         elif not process.dynamics_derivatives(theta) and size_of(process):
             shape = tuple(np.concatenate([m.ravel() for m in process.dynamics(theta)]))
-    groups = by_knot if process.memory_kind == "permanent" else by_cell
+    groups = by_knot if is_timeless(process) else by_cell
     scale = weights.flat[np.abs(weights).argmax()] if weights.size else 1.0
     return _Footprint(groups, weights / scale, shape)
 

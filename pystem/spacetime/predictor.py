@@ -11,9 +11,10 @@ from pystem._arrays import Array
 from pystem.data.known import Unknown
 from pystem.data.requests import ChunkSize, Grid
 from pystem.fit.prediction import Predictor
-from pystem.parts.process import Points, Process, split
+from pystem.parts.process import Knots, Points, Process, split
 from pystem.solvers.protocols import OneStep, Posterior, Sample, Targets
 from pystem.solvers.remainders import Remainder
+from pystem.solvers.terms import Term
 from pystem.spacetime.assembly import Assembly
 from pystem.spacetime.points import for_responses
 
@@ -112,7 +113,7 @@ class PartsPredictor(Predictor):
                 )
                 matrix = posterior.covariance(one)[0, :, 0]
                 for process, theta in asked.errors:
-                    knots, knot, weight = process.place(points)
+                    knots, knot, weight = _placed(process, theta, points)
                     knot, weight = knot.ravel(), weight.ravel()
                     if len(knots):
                         cov = process.cov(theta, knots, knots)[np.ix_(knot, knot)]
@@ -198,16 +199,8 @@ class PartsPredictor(Predictor):
         cells = cells if cells.any() else ~cells
         points = design.points.take(np.arange(len(design.points))[self._columns])
         for process, theta in self._pairs:
-            transition, shock_cov, state_cov, _ = process.dynamics(theta)
-            by_time = np.empty((len(cells), *state_cov.shape))
-            for time in range(len(cells)):
-                by_time[time], state_cov = (
-                    state_cov,
-                    transition @ state_cov @ transition.T + shock_cov,
-                )
-            variances[process.name] = float(
-                _variance(process, theta, points, by_time)[cells].mean()
-            )
+            term = Term.of_table(process, theta, points, design.timeline)
+            variances[process.name] = float(term.variances(term.matrix)[cells.ravel()].mean())
         return variances
 
     @property
@@ -356,7 +349,7 @@ def _errors(
     process: Process, theta: Array, points: Points, joint: bool
 ) -> Callable[[tuple[int, ...], np.random.Generator], Array]:
     """Makes new draws, (count, times, m), of a process that has no memory."""
-    knots, knot, weight = process.place(points)
+    knots, knot, weight = _placed(process, theta, points)
     if not joint or not len(knots):
         deviations = np.sqrt(_variance(process, theta, points))
         return lambda shape, rng: rng.standard_normal((*shape, 1)) * deviations
@@ -371,10 +364,14 @@ def _errors(
     )
 
 
-def _variance(process: Process, theta: Array, points: Points, states: Array | None = None) -> Array:
-    """A process's variance at points, where its states have the covariances (times, s, s)."""
-    knots, knot, weight = process.place(points)
-    scaled = weight if states is None else weight @ states
-    return np.asarray(
-        np.append(process.variances(theta, knots), 0)[knot] * (scaled * weight).sum(-1)
-    )
+def _variance(process: Process, theta: Array, points: Points) -> Array:
+    """A measurement error's variance at points, (m,) or (times, m)."""
+    knots, knot, weight = _placed(process, theta, points)
+    return np.asarray(np.append(process.variances(theta, knots), 0)[knot] * weight[..., 0] ** 2)
+
+
+def _placed(process: Process, theta: Array, points: Points) -> tuple[Knots, Array, Array]:
+    """A measurement error's knots, and the one knot and the weight of each point."""
+    placed = process.place(points)
+    ((knot, weight),) = placed.summands(theta)
+    return placed.knots, knot, weight

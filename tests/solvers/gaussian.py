@@ -110,6 +110,10 @@ class Case:
     def exog(self):
         return self.design.exog[self.design.observed]
 
+    def clock(self, count):
+        known = self.design.times if len(self.design.times) else np.zeros(1)
+        return np.append(known, known[-1] + 1 + np.arange(count))[:count]
+
     def prior(self, ours, theirs, theta=None, names=None):
         """The mean of `ours` and its covariance with `theirs`, with a cell for each target."""
         processes, sizes = (
@@ -121,22 +125,26 @@ class Case:
         for process, own in zip(processes, thetas, strict=True):
             if names is not None and process.name not in names:
                 continue
-            (a, i, u, t), (b, j, v, s) = _cells(process, ours), _cells(process, theirs)
-            moves, shock, first, first_mean = process.dynamics(own)
+            clock = self.clock(max(ours.times.max(), theirs.times.max()) + 1)
+            (a, left, t), (b, right, s) = (_cells(process, own, x, clock) for x in (ours, theirs))
+            _, _, first, first_mean = process.dynamics(own)
+            steps = [process.dynamics(own, step) for step in np.diff(clock)]
             # All states as a linear map of the first state and the shocks.
-            end, size = max(t.max(), s.max()) + 1, len(moves)
+            end, size = len(clock), len(first)
             paths = np.zeros((end, size, end, size))
             for time in range(end):
-                paths[time] = np.tensordot(moves, paths[time - 1], 1) if time else 0
+                if time:
+                    paths[time] = np.tensordot(steps[time - 1].transition, paths[time - 1], 1)
                 paths[time, :, time] = np.eye(size)
-            left, right = (
-                np.einsum("ia,iatb->itb", u, paths[t]),
-                np.einsum("ia,iatb->itb", v, paths[s]),
-            )
-            shocks = np.array([first] + [shock] * (end - 1))
-            in_time = np.tensordot(np.einsum("ita,tab->itb", left, shocks), right, ([1, 2], [1, 2]))
-            in_space = np.pad(process.cov(own, a, b), (0, 1))[np.ix_(i, j)]
-            mean, cov = mean + left[:, 0] @ first_mean, cov + in_time * in_space
+            shocks = np.array([first] + [step.shock_cov for step in steps])
+            in_space = np.pad(process.cov(own, a, b), (0, 1))
+            for i, u in left:
+                u = np.einsum("ia,iatb->itb", u, paths[t])
+                mean = mean + u[:, 0] @ first_mean
+                u = np.einsum("ita,tab->itb", u, shocks)
+                for j, v in right:
+                    v = np.einsum("ia,iatb->itb", v, paths[s])
+                    cov = cov + np.tensordot(u, v, ([1, 2], [1, 2])) * in_space[np.ix_(i, j)]
         return mean, cov
 
     def table_prior(self, theta=None):
@@ -178,13 +186,17 @@ class Case:
         return own_mean + exog @ beta + weights @ self.residual(beta, mean), own
 
 
-def _cells(process, targets):
+def _cells(process, theta, targets, clock):
+    """The knots; each cell's knot and weights, for each knot that it reads; and its time."""
     shape = len(targets.times), len(targets.points)
-    knots, knot, weight = process.place(targets.points)
-    weight = np.broadcast_to(weight, (*shape, weight.shape[-1])).reshape(-1, weight.shape[-1])
-    return (
-        knots,
-        np.broadcast_to(knot, shape).ravel(),
-        weight,
-        np.broadcast_to(targets.times, shape).ravel(),
+    knots, knot, weight, basis, scaling = process.place(
+        replace(targets.points, times=clock[targets.times])
     )
+    knot, basis = (knot[..., None], 1.0) if basis is None else (knot, basis)
+    basis = basis * (knot >= 0) * (1.0 if scaling is None else scaling(theta).values)
+    knot, basis, weight = (
+        np.broadcast_to(x, (*shape, x.shape[-1])).reshape(-1, x.shape[-1])
+        for x in (knot, basis, weight)
+    )
+    reads = [(k, b[:, None] * weight) for k, b in zip(knot.T, basis.T, strict=True)]
+    return knots, reads, np.broadcast_to(targets.times, shape).ravel()

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pystem.parts import Common, Cycle, Field, Group, Latent, Nugget, Site
-from pystem.solvers import kalman_filter, terms
+from pystem.parts.process import start_of
+from pystem.solvers import derivatives, kalman_filter
 from pystem.solvers.choice import choose_solver
 from pystem.solvers.dense import DenseSolver
 from pystem.solvers.kalman import KalmanSolver
@@ -16,6 +17,7 @@ from pystem.solvers.stacked import StackedSolver
 from pystem.solvers.statespace.field_system import ModalSmoother
 from pystem.solvers.statespace.smoother import Smoother
 from tests.solvers.gaussian import SHIP, random_case, random_targets
+from tests.solvers.own_processes import Hats, Moving, dispersed
 
 NETWORK = [
     Field("ar1"),
@@ -52,7 +54,33 @@ def vague(case):
     return case
 
 
+def irregular(case):
+    steps = np.random.default_rng(0).choice([0.4, 1, 1, 2.5], len(case.values) + 2)
+    return replace(case, design=replace(case.design, times=3 + steps.cumsum()))
+
+
+def scaled(case, *positions):
+    """The case with one factor, which has two parameters, on some of its processes."""
+    own = [dispersed(p) if i in positions else p for i, p in enumerate(case.design.processes)]
+    theta = start_of(own) * np.linspace(0.7, 1, len(start_of(own))) + 0.05
+    return replace(case, design=replace(case.design, processes=own), theta=theta)
+
+
+MEMORIES = [Field("ar1"), Common(Cycle(4.5)), Site("walk"), Field("permanent"), Field(), Nugget()]
+BASES = [Hats(), Hats("ar1", "wind"), Hats(None), Hats(Cycle(3)), Hats(column="wind"), Nugget()]
+GENERAL = {
+    "irregular": lambda: irregular(random_case(30, MEMORIES, times=9)),
+    "irregular without gaps": lambda: irregular(random_case(31, NETWORK, 3, times=40, gaps=0)),
+    "basis": lambda: random_case(32, BASES),
+    "steady basis": lambda: random_case(33, [Hats("ar1"), Hats(None), Site(), Nugget()]),
+    "shared factor": lambda: scaled(random_case(34, MEMORIES), 0, 1, 2, 4, 5),
+    "factor on a mean": lambda: scaled(random_case(35, [Latent(), *NETWORK[3:]]), 0, 2, 3),
+    "factor on noise": lambda: scaled(random_case(36, [Latent(), Nugget()]), 1),
+    "not Markov": lambda: random_case(37, [Moving(), Site("ar1"), Nugget()]),
+    "all at once": lambda: irregular(scaled(random_case(38, [Moving(), *BASES]), *range(7))),
+}
 CASES = {
+    **GENERAL,
     **{f"random {i}": lambda i=i: random_case(i, noise=i % 3 == 0) for i in range(10)},
     **{f"two responses {i}": lambda i=i: random_case(i, responses=2) for i in range(20, 23)},
     "network": lambda: random_case(0, NETWORK),
@@ -110,8 +138,13 @@ SOME = [
     "settles",
     "cycle",
     "stem",
+    "all at once",
 ]
-FOR = {"one block": SOME, "checkpoints": SOME, "stacked": [*FAST, "settles", "zero variances"]}
+FOR = {
+    "one block": [*SOME, "basis", "shared factor"],
+    "checkpoints": SOME,
+    "stacked": [*FAST, "settles", "zero variances", *GENERAL],
+}
 PAIRS = [(name, solver) for solver in SOLVERS for name in FOR.get(solver, CASES)]
 each_pair = pytest.mark.parametrize(("name", "solver"), PAIRS, indirect=["solver"])
 
@@ -135,7 +168,7 @@ def case(name):
 def solver(request, monkeypatch):
     if request.param == "checkpoints":
         monkeypatch.setattr(kalman_filter, "KEPT", 0)
-        monkeypatch.setattr(terms, "_CACHED", 200)
+        monkeypatch.setattr(derivatives, "_CACHED", 200)
     return SOLVERS[request.param]
 
 
@@ -212,7 +245,7 @@ def test_one_step(case, solver):
 
 @pytest.mark.parametrize(
     ("name", "solver"),
-    [pair for pair in PAIRS if pair[1] == "kalman" or pair[0] in SOME[:4]],
+    [pair for pair in PAIRS if pair[1] == "kalman" or pair[0] in [*SOME[:4], "all at once"]],
     indirect=["solver"],
 )
 def test_draws_have_the_posterior_moments(case, solver):

@@ -89,7 +89,7 @@ class Partition:
         """For each process that all sites share, each site's sum of its cells' squared weights."""
         design, found = self._design, {}
         for process in design.processes:
-            knots, _, weight = process.place(design.points)
+            knots, _, weight, *_ = process.place(design.points)
             if process.independent and len(knots) <= _COMMON:
                 squares = np.where(design.observed, np.vecdot(weight, weight), 0).sum(axis=0)
                 found[process.name] = np.bincount(self._site, squares[self._seen])

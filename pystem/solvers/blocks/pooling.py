@@ -4,14 +4,15 @@ A tile sees few of a level's sites. As coefficients, the levels are estimated on
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pystem._arrays import Array
 from pystem.parts.process import Placement, Points, split
+from pystem.parts.scaled import Rewired
+from pystem.solvers.observation import ObservationMatrix
 from pystem.solvers.protocols import Design, Targets
-from pystem.solvers.terms import ObservationMatrix, Term
+from pystem.solvers.terms import Term
 
 _MOST_LEVELS = 256
 
@@ -24,14 +25,14 @@ class Pool:
         for process, own in zip(design.processes, split(design.processes, theta), strict=True):
             if process.memory_kind == "permanent" and process.diagonal:
                 time, place = np.nonzero(design.observed)
-                reading = ObservationMatrix.of(process, design.points, time, place, time)
-                if 0 < len(reading.knots) <= min(_MOST_LEVELS, len(design.points) / 2):
-                    self._terms[process.name] = Term(reading.take(np.arange(0)), own, 1)
+                matrix = ObservationMatrix.of(process, design.points, time, place, time)
+                if 0 < len(matrix.knots) <= min(_MOST_LEVELS, len(design.points) / 2):
+                    self._terms[process.name] = Term(_without_cells(matrix), own, design.timeline)
         self.size = sum(len(term.knots) for term in self._terms.values())
 
     def design(self, design: Design) -> Design:
         """With the columns in `exog`. The processes stay, for the levels that have no data."""
-        processes: list[Any] = [
+        processes = [
             _Unseen(self._terms[process.name]) if process.name in self._terms else process
             for process in design.processes
         ]
@@ -46,23 +47,29 @@ class Pool:
     def _beside(self, exog: Array, points: Points, only: tuple[str, ...] | None) -> Array:
         columns = [exog]
         for name, term in self._terms.items():
-            knots, knot, weight = term.process.place(points)
-            levels = np.pad(term.interpolation(knots)[0] * np.sqrt(term.cov), ((0, 1), (0, 0)))
-            own = levels[knot] * weight * (only is None or name in only)
+            placed = term.process.place(points)
+            levels = term.interpolation(placed.knots)[0] * np.sqrt(term.cov.values)
+            levels = np.pad(levels, ((0, 1), (0, 0))) * (only is None or name in only)
+            own = sum(levels[knot] * weight for knot, weight in placed.summands(term.theta))
             columns.append(np.broadcast_to(own, (*exog.shape[:2], len(term.knots))))
         return np.concatenate(columns, axis=2)
 
 
-class _Unseen:
+class _Unseen(Rewired):
     """A term's process without the term's own knots."""
 
     def __init__(self, term: Term) -> None:
+        super().__init__(term.process)
         self._term = term
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._term.process, name)
-
     def place(self, points: Points) -> Placement:
-        knots, knot, weight = self._term.process.place(points)
-        unseen = np.append(~self._term.between(knots, self._term.knots).any(axis=1), False)[knot]
-        return Placement(knots, np.where(unseen, knot, -1), weight * unseen[..., None])
+        placed = self.inner.place(points)
+        seen = self._term.between(placed.knots, self._term.knots).any(axis=1)
+        unseen = np.append(~seen, False)[placed.knot]
+        weight = placed.weight * unseen[..., None] if placed.basis is None else placed.weight
+        return placed._replace(knot=np.where(unseen, placed.knot, -1), weight=weight)
+
+
+def _without_cells(matrix: ObservationMatrix) -> ObservationMatrix:
+    """Its knots alone, which is all that a pool sends to the workers."""
+    return replace(matrix, unscaled=None).take(np.arange(0))

@@ -9,13 +9,14 @@ that is the average information.
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.linalg.chunks import CHUNK, slices
 from pystem.linalg.stacks import symmetrized
 from pystem.parts.process import split
 from pystem.solvers.blocks.network import Answers
 from pystem.solvers.exact import ExactPosterior
 from pystem.solvers.protocols import Design
 from pystem.solvers.remainders import Remainder
-from pystem.solvers.terms import CHUNK, ObservationMatrix, Term, slices
+from pystem.solvers.terms import Term
 
 
 def sandwich_columns(posterior: ExactPosterior) -> Answers:
@@ -28,35 +29,35 @@ def covariance_of_sums(
     design: Design, theta: Array, noise_var: Array | None, columns: Array
 ) -> Array:
     """U' Σ U for columns U, (T, n, c), that are 0 in the gaps. One process is held at a time."""
-    times, places, count = columns.shape
+    count = columns.shape[2]
     flat = columns.reshape(-1, count)
-    time, place = np.indices((times, places)).reshape(2, -1)
     total = np.zeros((count, count))
     if noise_var is not None:
         total += flat.T @ (flat * np.where(design.observed, noise_var, 0).reshape(-1, 1))
     for process, own in zip(design.processes, split(design.processes, theta), strict=True):
-        term = Term(ObservationMatrix.of(process, design.points, time, place, time), own, times)
+        term = Term.of_table(process, own, design.points, design.timeline)
         if not len(term.knots):
             continue
         factors = term.gather(flat)
         by_knot = factors.reshape(*term.shape[:2], -1)
         if process.diagonal:
-            by_knot *= np.sqrt(term.cov)[:, None]
+            by_knot *= np.sqrt(term.cov.values)[:, None]
         else:
-            root = _sparse_root(term, design.points.coords.shape[1])
+            factor = _sparse_factor(term, design.points.coords.shape[1])
             for state in by_knot:
-                root.correlate_transposed(state)
+                factor.correlate_transposed(state)
         for knots in slices(len(term.knots), CHUNK // factors[:, 0].size):
             some = factors[:, knots]
-            total += some.reshape(-1, count).T @ term.times_kernel(some).reshape(-1, count)
+            total += some.reshape(-1, count).T @ term.time_cov_times(some).reshape(-1, count)
     return symmetrized(total)
 
 
-def _sparse_root(term: Term, dimensions: int) -> Remainder:
+def _sparse_factor(term: Term, dimensions: int) -> Remainder:
     """A factor of the knots' covariance, by nearest neighbours if there are many."""
 
     def cov(rows: Array) -> Array:
         return term.between(some := term.knots.take(rows), some)
 
     variances = term.process.variances(term.theta, term.knots)
-    return Remainder(variances, True, cov, term.knots.features[:, :dimensions])
+    near = slice(None if term.process.memory_kind == "non-markov" else dimensions)
+    return Remainder(variances, True, cov, term.knots.features[:, near])

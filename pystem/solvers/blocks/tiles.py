@@ -15,14 +15,15 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.errors import require_memory
+from pystem.linalg.operators import CovarianceOperator
 from pystem.linalg.stacks import covariance_factor
 from pystem.solvers.blocks.network import Given, Network
 from pystem.solvers.blocks.partition import Partition
 from pystem.solvers.blocks.pooling import Pool
 from pystem.solvers.exact import positions_of
 from pystem.solvers.protocols import Moments, Targets
-from pystem.solvers.sampling import KnotSample, paths_from
-from pystem.solvers.terms import Term, times_cov
+from pystem.solvers.sampling import KnotSample
+from pystem.solvers.terms import Term, over_knots
 
 # An area that reaches into more tiles than this is predicted from sites all over it.
 _WIDE = 4
@@ -36,11 +37,11 @@ class TileJob:
     points: Array
     given: Given
     targets: Targets
-    root: Array
+    factor: Array
 
     def __call__(self, network: Network) -> Moments:
         posterior = network.posterior(self.points, self.given)
-        return posterior.moments(self.given.pooled(self.targets), self.root)
+        return posterior.moments(self.given.pooled(self.targets), self.factor)
 
 
 class Runner(Protocol):
@@ -65,8 +66,8 @@ class Tiles:
         assert given.values is not None
         self._solver, self._partition = solver, solver.partition
         self._network, self._given = solver.network(given.values), given
-        self._slopes, pool = len(given.beta), Pool(self._network.design, given.theta)
-        self._follows, self._spread = np.zeros((0, self._slopes)), np.zeros((0, 0))
+        self._covariates, pool = len(given.beta), Pool(self._network.design, given.theta)
+        self._follows, self._spread = np.zeros((0, self._covariates)), np.zeros((0, 0))
         if pool.size:
             given = given._replace(beta=np.append(given.beta, np.zeros(pool.size)), pool=pool)
             gram = solver.gram(given)[-pool.size :]
@@ -76,10 +77,12 @@ class Tiles:
 
     def moments(self, targets: Targets, beta_factor: Array | None) -> Moments:
         """Each place's tiles' moments, blended."""
-        root, runs = self._root(beta_factor), list(self._runs(targets))
+        factor, runs = self._factor(beta_factor), list(self._runs(targets))
 
         def jobs(sent: Given) -> list[TileJob]:
-            return [TileJob(run[0], sent.take(run[0]), targets.take(run[1]), root) for run in runs]
+            return [
+                TileJob(run[0], sent.take(run[0]), targets.take(run[1]), factor) for run in runs
+            ]
 
         total = np.zeros((2, len(targets.times), len(targets.points)))
         for (_, places, shares), own in zip(runs, self._solver.map(self._given, jobs), strict=True):
@@ -90,7 +93,7 @@ class Tiles:
         """The correlations given the sites around all the targets, times their own errors."""
         points = self._partition.around(targets.points.coords, self._wide)
         posterior = self._network.posterior(points, self._given.take(points))
-        cov = posterior.covariance(self._given.pooled(targets), self._root(beta_factor))
+        cov = posterior.covariance(self._given.pooled(targets), self._factor(beta_factor))
         wider, own = np.einsum("kmkm->km", cov), self.moments(targets, beta_factor).variance
         scale = np.sqrt(np.divide(own, wider, out=np.zeros_like(own), where=wider > 0))
         return np.asarray(cov * np.multiply.outer(scale, scale))
@@ -99,8 +102,8 @@ class Tiles:
         self, count: int, rng: np.random.Generator, times: Array | None, beta_factor: Array | None
     ) -> "TileSample":
         """Draws that each tile makes when it is asked, from normals that all tiles share."""
-        root, entropy = self._root(beta_factor), int(rng.integers(2**63))
-        shifts = root @ rng.standard_normal((root.shape[1], count))
+        factor, entropy = self._factor(beta_factor), int(rng.integers(2**63))
+        shifts = factor @ rng.standard_normal((factor.shape[1], count))
 
         def draw(tile: int) -> KnotSample:
             points = self._partition.tiles[tile]
@@ -114,11 +117,11 @@ class Tiles:
     def _wide(self) -> int:
         return 2 * (self._partition.size + self._partition.neighbors)
 
-    def _root(self, beta_factor: Array | None) -> Array:
-        """A root of the joint covariance of β and of the pool's coefficients."""
-        root = np.zeros((self._slopes, 0)) if beta_factor is None else beta_factor
-        beside = np.zeros((self._slopes, len(self._spread)))
-        return np.block([[root, beside], [self._follows @ root, self._spread]])
+    def _factor(self, beta_factor: Array | None) -> Array:
+        """A factor of the joint covariance of β and of the pool's coefficients."""
+        factor = np.zeros((self._covariates, 0)) if beta_factor is None else beta_factor
+        beside = np.zeros((self._covariates, len(self._spread)))
+        return np.block([[factor, beside], [self._follows @ factor, self._spread]])
 
     def _runs(self, targets: Targets) -> Iterator[tuple[Array, Array, Array]]:
         """The points of each exact run, the places that it predicts, and its shares of them."""
@@ -147,19 +150,19 @@ class SharedNormals:
 
     def __init__(self, entropy: int, points: Array, observed: Array) -> None:
         self._entropy, self._points, self._observed = entropy, points, observed
-        self._terms: dict[Term, tuple[Array, list[np.random.Generator]]] = {}
+        self._terms: dict[Term, tuple[CovarianceOperator, list[np.random.Generator]]] = {}
 
     def prior(self, term: Term, times: Array, count: int) -> Array:
         """The next `count` draws (s, q, len(times), count) of a term's states."""
         if term not in self._terms:
-            root = np.sqrt(term.cov) if term.process.diagonal else covariance_factor(term.cov)
+            factor = term.cov.factor(pivoted=False)
             keys = np.column_stack([term.knots.features, term.knots.kind]) + 0.0
-            self._terms[term] = root, self._streams(term.process.name, keys)
-        root, streams = self._terms[term]
+            self._terms[term] = factor, self._streams(term.process.name, keys)
+        factor, streams = self._terms[term]
         normals = np.empty((len(times), term.shape[0], len(streams), count))
         for knot, stream in enumerate(streams):
             normals[:, :, knot] = stream.standard_normal((count, *normals.shape[1::-1])).T
-        return times_cov(root, np.moveaxis(paths_from(term.dynamics, times)(normals), 0, 2))
+        return over_knots(factor, np.moveaxis(term.chain_for(times).at(times).paths(normals), 0, 2))
 
     def errors(self, count: int) -> Array:
         """The next `count` standard normals for each observed cell, (N, count)."""
