@@ -116,3 +116,20 @@ def test_a_stem_model_is_a_list_of_parts():
     equal = [*at.beta, *latent, at.spatial_var, at.range, at.nugget_var]
     parts = of_parts(latent=Latent(), field=Field(), noise=Nugget())
     assert parts.loglike(equal) == pytest.approx(stem.llf, abs=1e-7)
+
+
+def test_latent_series_on_a_whole_year_are_the_stem_model():
+    keys = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}
+    given = "np.log1p(pm10) ~ altitude_m", pystem.datasets.german_pm10()
+    stem = pystem.StemModel.from_formula(*given, **keys).fit(cov_type="oim")
+    parts = pystem.SpaceTimeModel.from_formula(*given, **keys, parts=[Latent(), Field(), Nugget()])
+    assert parts.fit().llf == pytest.approx(stem.llf, abs=1e-3)
+
+    order, params = [0, 1, 5, 6, 7, 2, 4, 3], stem.params.to_numpy(copy=True)
+    same = parts.smooth(params[order], cov_type="oim")
+    assert_allclose(same.bse, stem.bse.iloc[order], rtol=5e-3)
+    berlin = pd.DataFrame({"x_km": [798.0], "y_km": [5827.0], "altitude_m": [35.0]})
+    assert_allclose(same.krige(berlin)["mean"], stem.krige(berlin)["mean"], rtol=1e-8)
+    # The first mean then grows by a factor of 1e15 over the year.
+    params[5] = 1.1
+    assert parts.loglike(params[order]) == pytest.approx(stem.model.loglike(params), abs=1e-6)

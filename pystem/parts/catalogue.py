@@ -16,6 +16,7 @@ from pystem.parts.memories import INSTANT, PERMANENT, WALK, Cycle, Fading, Memor
 from pystem.parts.patterns import Distance, Levels, Pattern
 from pystem.parts.process import Points, Process
 from pystem.parts.separable import Reach, Separable, Variances
+from pystem.parts.storable import Storable
 from pystem.spatial.correlation import CorrelationLike, resolve_correlation
 from pystem.spatial.distance import distances
 
@@ -125,7 +126,7 @@ class Part(Protocol):
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class _Confined:
+class _Confined(Storable):
     """The options that all parts share."""
 
     responses: Sequence[str] | str | None = None
@@ -233,7 +234,7 @@ class SeparablePart(_Confined):
 
 
 @dataclass(frozen=True, repr=False)
-class Field(SeparablePart):
+class Field(SeparablePart, tag="field_part"):
     """A part whose correlation falls with distance.
 
     Its parameters are ``var``, ``range`` and, with a fading memory, ``persistence``.
@@ -297,7 +298,7 @@ class Field(SeparablePart):
 
 
 @dataclass(frozen=True, repr=False)
-class Site(SeparablePart):
+class Site(SeparablePart, tag="site_part"):
     """A part that is independent at each site: how a station differs from its neighbours.
 
     It averages out over an area, unless it belongs to a `source` that measures areas. The
@@ -316,7 +317,7 @@ class Site(SeparablePart):
 
 
 @dataclass(frozen=True, repr=False)
-class Common(SeparablePart):
+class Common(SeparablePart, tag="common_part"):
     """A part with one value for all sites. The arguments are those of `Field`."""
 
     memory: str | Cycle | None = None
@@ -330,7 +331,7 @@ class Common(SeparablePart):
 
 
 @dataclass(frozen=True, repr=False)
-class Group(SeparablePart):
+class Group(SeparablePart, tag="group_part"):
     """A random effect: a part that is independent for each level of `column`.
 
     A level that the fit has not seen gets an effect of its own, and so does each new place when
@@ -361,7 +362,7 @@ class Group(SeparablePart):
 
 
 @dataclass(frozen=True, repr=False)
-class Nugget(_Confined):
+class Nugget(_Confined, tag="nugget_part"):
     """Measurement error. Only a prediction with ``kind="observation"`` includes it.
 
     Parameters
@@ -400,7 +401,7 @@ class Nugget(_Confined):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Latent(_Confined):
+class Latent(_Confined, tag="latent_part"):
     """A few series y_t = G y_{t-1} + η_t with known loadings, as in `StemModel`.
 
     Its parameters have `StemModel`'s names after the part's key.

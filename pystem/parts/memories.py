@@ -10,10 +10,11 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.errors import InputError
 from pystem.parts.process import Dynamics, MemoryKind, Parameters
+from pystem.parts.storable import Storable
 
 
 @dataclass(frozen=True)
-class Cycle:
+class Cycle(Storable, tag="cycle"):
     """A memory that swings with a given period, and whose amplitude and phase drift.
 
     The correlation after τ steps is ``persistence**τ * cos(2π τ / period)``.

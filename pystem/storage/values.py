@@ -5,7 +5,6 @@ never a class or a module.
 """
 
 from collections.abc import Mapping
-from dataclasses import fields as fields_of
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from pystem.data.loadings import Loadings
 from pystem.io.archive import expect_array
 from pystem.papers.dstm.by_time import ByTime
 from pystem.papers.dstm.instruments import Instrument
-from pystem.parts import Common, Cycle, Field, Group, Latent, Nugget, Site
+from pystem.parts.storable import Storable
 from pystem.solvers.blocks.partition import Blocks
 from pystem.spatial.basis import EOF, FittedBasis, Polynomial
 from pystem.spatial.correlation import Correlation, Matern
@@ -55,6 +54,10 @@ def _read_array(fields: Fields, _: object) -> Any:
     return np.asarray(fields["values"]).reshape(fields["shape"])
 
 
+def _own_form(tag: str, cls: type[Storable]) -> Form:
+    return Form(tag, cls, cls.stored_options, lambda fields, _: cls.from_stored(fields))
+
+
 _FORMS = [
     *panels.FORMS,
     *formulas.FORMS,
@@ -62,11 +65,7 @@ _FORMS = [
     record("polynomial", Polynomial, "degree"),
     record("matern", Matern, "smoothness"),
     record("blocks", Blocks, "size", "neighbors"),
-    record("cycle", Cycle, "period"),
-    *(
-        record(f"{part.__name__.lower()}_part", part, *(option.name for option in fields_of(part)))
-        for part in (Field, Site, Common, Group, Latent, Nugget)
-    ),
+    *(_own_form(tag, cls) for tag, cls in Storable.tagged()),
     record("by_time", ByTime, "values"),
     record(
         "instrument",

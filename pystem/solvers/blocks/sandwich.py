@@ -14,6 +14,7 @@ from pystem.linalg.stacks import symmetrized
 from pystem.parts.process import split
 from pystem.solvers.blocks.network import Answers
 from pystem.solvers.exact import ExactPosterior
+from pystem.solvers.observation import ObservationMatrix
 from pystem.solvers.protocols import Design
 from pystem.solvers.remainders import Remainder
 from pystem.solvers.terms import Term
@@ -25,17 +26,16 @@ def sandwich_columns(posterior: ExactPosterior) -> Answers:
     return {"columns": posterior.table(columns)}
 
 
-def covariance_of_sums(
-    design: Design, theta: Array, noise_var: Array | None, columns: Array
-) -> Array:
-    """U' Σ U for columns U, (T, n, c), that are 0 in the gaps. One process is held at a time."""
-    count = columns.shape[2]
-    flat = columns.reshape(-1, count)
+def covariance_of_sums(design: Design, theta: Array, noise_var: Array | None, flat: Array) -> Array:
+    """U' Σ U, (c, c), for columns U over the observed cells, (N, c). One term is held at a time."""
+    count, (time, place) = flat.shape[1], np.nonzero(design.observed)
     total = np.zeros((count, count))
     if noise_var is not None:
-        total += flat.T @ (flat * np.where(design.observed, noise_var, 0).reshape(-1, 1))
+        total += flat.T @ (flat * noise_var[design.observed, None])
     for process, own in zip(design.processes, split(design.processes, theta), strict=True):
-        term = Term.of_table(process, own, design.points, design.timeline)
+        term = Term(
+            ObservationMatrix.of(process, design.points, time, place, time), own, design.timeline
+        )
         if not len(term.knots):
             continue
         factors = term.gather(flat)

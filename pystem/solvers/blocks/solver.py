@@ -241,7 +241,8 @@ class BlockPosterior:
         questions = {"summed": (_likelihood, _curvature), "spread": (sandwich_columns,)}
         sums = self._solver.run(self._given, **questions)
         design, given = self._solver.design, self._given
-        variance = covariance_of_sums(design, given.theta, given.noise_var, sums.pop("columns"))
+        columns = sums.pop("columns")[design.observed]
+        variance = covariance_of_sums(design, given.theta, given.noise_var, columns)
         return sums | {"variance": variance}
 
     @cached_property
