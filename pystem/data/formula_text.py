@@ -38,6 +38,12 @@ _FROM_R = {
 }
 
 
+class NewLevelError(InputError):
+    """A level of a factor that has no coefficient. The message ends with the `remedy`."""
+
+    remedy = "Use a known level."
+
+
 class PlainTerm(NamedTuple):
     """A design column that is `function(column)`, or ones when `column` is None."""
 
@@ -56,9 +62,9 @@ def formula_errors(formula: str) -> Iterator[None]:
         except (DataMismatchWarning, FormulaicError, SyntaxError, TypeError, ValueError) as error:
             if levels := re.search(r"original dataset\): \{(.*)\}", str(error)):
                 unseen = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", levels[1])
-                raise InputError(
+                raise NewLevelError(
                     f"The data have the level(s) {unseen[:200]} of a factor in {formula!r}, "
-                    "which the fit has not seen and has no coefficient for. Use a known level."
+                    f"which the fit has not seen and has no coefficient for. {NewLevelError.remedy}"
                 ) from error
             if isinstance(error, InputError):
                 raise

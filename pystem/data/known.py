@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.data.columns import match_columns, match_labels, numbers
+from pystem.data.area_columns import GEOMETRY
+from pystem.data.columns import as_levels, match_columns, match_labels, numbers
 from pystem.data.from_table import place_names
 from pystem.data.panel import Panel
 
@@ -49,6 +50,20 @@ def with_model_names(table: pd.DataFrame, panel: Panel, also: Iterable[str] = ()
     table = table.copy(deep=False)
     for name in matched.columns.difference(table.columns, sort=False):
         table[name] = matched[name].array
+    return table
+
+
+def with_fitted_labels(table: pd.DataFrame, panel: Panel) -> pd.DataFrame:
+    """Further data, in which a group or a source that the fit has is spelt as it is there."""
+    table = table.copy(deep=False)
+    for name in dict.fromkeys([*panel.kept, *panel.site_table]):
+        fitted = fitted_column(panel, name)
+        if fitted is None or list(table.columns).count(name) != 1 or name == panel.time_name:
+            continue
+        if "O" in (fitted.dtype.kind, table[name].dtype.kind) and name != GEOMETRY:
+            labels = pd.Index(table[name])
+            if (spelt := as_levels(labels, fitted.dropna().unique())) is not labels:
+                table[name] = spelt.array
     return table
 
 

@@ -18,6 +18,7 @@ from pystem.data.columns import (
     numbers,
     require_columns,
 )
+from pystem.data.formula_text import NewLevelError
 from pystem.data.from_arrays import (
     aligned,
     as_exog,
@@ -35,6 +36,7 @@ from pystem.data.from_table import (
     site_labels,
     with_covariates,
 )
+from pystem.data.known import is_named_by_place, with_fitted_labels, with_model_names
 from pystem.data.panel import Panel
 from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError
@@ -73,7 +75,13 @@ def like(
         new = panel.continued(times) if follows else panel.blank(times)
         table, t, i = _cells(new, table)
         place_response(new, table, t, i)
-        new, rows = _with_rows(new, table, t, i), np.arange(len(new.times))
+        try:
+            new, rows = _with_rows(new, table, t, i), np.arange(len(new.times))
+        except NewLevelError as error:
+            raise InputError(
+                f"{str(error).removesuffix(error.remedy)}A new level makes a new model: fit one to "
+                "all the data, with from_formula or pystem fit. A Group takes new levels."
+            ) from None
     else:
         new, rows = _from_wide(panel, data, earliest)
         check_codes(new)
@@ -129,7 +137,12 @@ def _long_table(panel: Panel, data: Any) -> pd.DataFrame | None:
             return None
     elif not hasattr(data, "data_vars"):
         return None
-    return _with_place_names(panel, panel.new_table(data, "The new data"))
+    return _with_place_names(panel, _in_model_terms(panel, data, "The new data"))
+
+
+def _in_model_terms(panel: Panel, data: Any, what: str) -> pd.DataFrame:
+    """A plain table whose columns and labels are spelt as in the panel."""
+    return with_fitted_labels(with_model_names(panel.new_table(data, what), panel), panel)
 
 
 def _axis(panel: Panel, labels: Any, earliest: int | None) -> TimeAxis:
@@ -158,9 +171,9 @@ def _axis(panel: Panel, labels: Any, earliest: int | None) -> TimeAxis:
 
 def _with_place_names(panel: Panel, table: pd.DataFrame) -> pd.DataFrame:
     """Sites that are named by their coordinates need no column in new data either."""
-    if panel.site_name in table or panel.coords is None or set(panel.coord_names) - set(table):
+    if panel.site_name in table or set(panel.coord_names) - set(table):
         return table
-    if list(panel.sites) != list(place_names(panel.coords)):
+    if not is_named_by_place(panel):
         return table
     places = finite_columns(table, panel.coord_names, "the sites")
     return table.assign(**{panel.site_name: place_names(places)})
@@ -231,7 +244,7 @@ def _with_exog(panel: Panel, exog: Any, rows: Array) -> Panel:
         isinstance(exog, pd.DataFrame) and any(isinstance(name, str) for name in exog.columns)
     ):
         return _with_rows(
-            panel, *_cells(panel, _completed(panel, panel.new_table(exog, "exog"), rows))
+            panel, *_cells(panel, _completed(panel, _in_model_terms(panel, exog, "exog"), rows))
         )
     n, k = panel.exog.shape[1:]
     values = as_exog(exog, (len(rows), n), k)

@@ -11,11 +11,11 @@ import pandas as pd
 from pystem._arrays import Array, as_floats
 from pystem.data import ecosystem
 from pystem.data.columns import (
-    as_levels,
     as_table,
     finite_columns,
     listing,
     match_columns,
+    match_labels,
     require_columns,
 )
 from pystem.data.formula import FormulaDesign
@@ -330,7 +330,7 @@ class Panel:
         keys = [name for name in (self.site_name, *self.coord_names) if name in table]
         own = np.full(len(table), -1)
         if self.site_name in table:
-            own = self.sites.get_indexer(as_levels(pd.Index(table[self.site_name]), self.sites))
+            own = match_labels(table[self.site_name], self.sites)
         elif keys and self.coords is not None:
             places = pd.MultiIndex.from_arrays(self.coords.T)
             alone = np.flatnonzero(~places.duplicated(keep=False))

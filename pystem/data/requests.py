@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.data.columns import finite_columns, listing, match_columns
+from pystem.data.columns import listing
 from pystem.data.panel import Panel
 from pystem.data.places import Places
 from pystem.errors import InputError, require_memory, warn
@@ -123,16 +123,6 @@ class Request:
             times = times.repeat(len(self.places))
         labels[panel.time_name] = times
         return labels
-
-    def sizes(self, name: str | None, panel: Panel) -> Array:
-        """The exposure or trials, by `name`, behind each prediction: its row's, or else 1."""
-        sizes = np.ones(len(self.places))
-        if name is not None:
-            column = panel.extra_columns.get(name, name)
-            table = match_columns(self.places.table, [column])
-            if column in table:
-                sizes = finite_columns(table, [column], f"the {name}")[:, 0]
-        return sizes if self.paired else np.tile(sizes, len(self.times))
 
     def place_numbers(self, panel: Panel, columns: Sequence[str]) -> Array:
         """One number for all rows that are the same place, counted in order of appearance.

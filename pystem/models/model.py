@@ -13,7 +13,8 @@ from pystem._arrays import Array, as_floats
 from pystem.data.from_table import panel_from_table, row_options
 from pystem.data.inputs import caller_names, checked
 from pystem.data.panel import Panel
-from pystem.errors import InputError, NotApplicableError
+from pystem.errors import InputError, NotApplicableError, warn
+from pystem.fit.cautions import cautions
 from pystem.fit.information import natural_derivative
 from pystem.fit.options import FitOptions, Start
 from pystem.fit.specification import Carried, Fit, Specification
@@ -213,6 +214,8 @@ class PanelModel(MLEModel, Generic[P]):
             start = self.handle_params(start_params, transformed, includes_fixed)
         with self._spec.threads():
             fit = self._spec.estimator.maximize(start, self._fixed, options)
+        for caution in cautions(fit):
+            warn(caution)
         results = self._results_class(self, fit.with_cov_type(cov_type))
         return results.params if return_params else results
 
