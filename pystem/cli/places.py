@@ -224,7 +224,8 @@ def _typed_times(texts: list[str], option: str, options: argparse.Namespace) -> 
 def _covariates(panel: Panel) -> list[str]:
     if panel.design is None:
         return [name for name in panel.exog_names if name != "const"]
-    return list(panel.design.variables)
+    lags = panel.lags  # A lag is made from the column that it reads.
+    return list(dict.fromkeys(lags[n][0] if n in lags else n for n in panel.design.variables))
 
 
 def _kind(panel: Panel, name: str) -> str:

@@ -31,6 +31,7 @@ from pystem.predict import components, responses
 from pystem.predict.draws import ConditionalSimulation
 from pystem.predict.kriging import scale_of
 from pystem.spacetime.assembly import named_parts
+from pystem.spacetime.confounding import require_exogenous
 from pystem.spacetime.observing import CELL_OPTIONS, cell_options
 from pystem.spacetime.points import names_needed, naming
 from pystem.spacetime.responses import by_response, response_names
@@ -534,6 +535,8 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
             average of the observed and the expected information. With another family or
             `below_limit`, the observed information, "oim", takes its place.
         """
+        panels = dict(zip(self._spec.assembly.responses.names, self._spec.panels, strict=True))
+        require_exogenous(panels, list(compress(self.param_names, self._free_mask())))
         solver = self._spec.assembly.gaussian_solver
         solver.executor = Executor(n_jobs, client, options.get("progress"))
         tol = solver.tolerance if tol is None else tol

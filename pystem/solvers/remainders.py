@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pystem._arrays import Array
+from pystem.errors import require_memory
 from pystem.linalg.operators import PivotedFactor
 
 EXACT = 1024
@@ -53,7 +54,13 @@ class Remainder:
         if joint and cov is not None:
             places = np.flatnonzero(self.deviations)
             if len(places) > EXACT and coords is not None:
-                self._blocks = [_conditioned(*b, cov, _NUGGET) for b in _ordered(places, coords)]
+                blocks = list(_ordered(places, coords))
+                require_memory(
+                    sum(len(own) * (len(own) + len(near)) for own, near in blocks),
+                    f"A joint draw at {len(places):,} places",
+                    "Use a coarser grid, or smaller regions.",
+                )
+                self._blocks = [_conditioned(*block, cov, _NUGGET) for block in blocks]
             elif len(places):
                 self._blocks = [_conditioned(places, places[:0], cov, 0.0)]
 

@@ -1,12 +1,15 @@
 """Which parts the data cannot tell from each other, or from the regression."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
+from pystem.data.panel import Panel
+from pystem.errors import InputError
 from pystem.parts.process import Process, is_timeless, size_of, start_of
 from pystem.solvers.protocols import Design
 
@@ -46,6 +49,26 @@ def confounded(design: Design, processes: Sequence[Process]) -> Iterator[Confoun
             yield Confounded(process.name, twins[0] if twins else None)
         else:
             kept[process.name] = footprint
+
+
+def require_exogenous(panels: Mapping[str, Panel], estimated: Sequence[str]) -> None:
+    """Refuse one response as another's covariate, if their parts' correlations say the same.
+
+    `panels` are those of the responses by name, and `estimated` the free parameters' names.
+    """
+    for (name, panel), other in product(panels.items(), panels):
+        pairs = (f".corr.{name}.{other}", f".corr.{other}.{name}")
+        if panel.design is None or not any(each.endswith(pairs) for each in estimated):
+            continue
+        if other in panel.design.variables:  # Its lag is a column of another name.
+            terms = [f"{name}.{term}" for term in panel.exog_names if other in term]
+            if free := [term for term in terms if term in estimated]:
+                raise InputError(
+                    f"The response {other!r} is a covariate of {name!r}, but {free[0]!r} cannot be "
+                    "told from the correlations of the parts that the two share. Those carry the "
+                    "link already, so leave the covariate out; or give each response parts of its "
+                    "own, with responses=."
+                )
 
 
 def _footprint(process: Process, design: Design) -> _Footprint:

@@ -34,6 +34,10 @@ class SpaceTimePrediction(ModelPrediction[SpaceTimeParameters]):
         spec = self.spec
         return spec.assembly.family(parameters.theta, spec.own) if spec.viewed else None
 
+    def families(self, parameters: SpaceTimeParameters) -> Sequence[Family | None]:
+        assembly = self.spec.assembly
+        return [assembly.family(parameters.theta, j) for j in range(len(assembly.responses.panels))]
+
     def predictor(self, fit: Fit[SpaceTimeParameters]) -> PartsPredictor:
         spec, theta, beta = self.spec, fit.parameters.theta, fit.parameters.beta
         answers = (lambda: posterior_of(fit), lambda: fit.mean_cov_factor.beta)

@@ -95,13 +95,15 @@ class SpaceTimeRebuilder(Rebuilder[SpaceTimeParameters]):
 
     def fit_on_fewer_sites(self, fit: _Fit) -> _Fit:
         spec, coords = self.spec, self.spec.panel.coords
-        tied = spec.hidden or spec.assembly.reader.loadings or len(spec.panels) > 1
+        tied = spec.hidden or spec.assembly.reader.loadings
         if spec.assembly.gaussian_solver.exact or tied or coords is None:
             return fit
         # Sites from all over, each with its nearest, so that short distances are there too.
         some = np.random.default_rng(0).permutation(len(coords))[:_SAMPLED_SITES]
         sites = np.unique(KDTree(coords).query(coords[some], 2)[1])
-        return fit.moved_to(self.with_panel(spec.panel.at_sites(sites), solver="kalman"))
+        panels = [panel.at_sites(sites) for panel in spec.panels]
+        responses = spec.as_responses(panels)
+        return fit.moved_to(self.with_panel(panels[spec.own], solver="kalman", responses=responses))
 
     @property
     def _whole_panels(self) -> tuple[Panel, ...]:

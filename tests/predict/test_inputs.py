@@ -1,4 +1,4 @@
-"""Labels, columns and times of new data: what is known is used, and what is not is never made up."""
+"""Labels, columns and times of new data: what is known is used, and nothing is made up."""
 
 import numpy as np
 import pandas as pd
