@@ -213,9 +213,10 @@ def test_blocks_have_a_variogram_for_each_response():
 
 def test_a_region_that_is_too_large_for_the_memory_is_refused(monkeypatch):
     results, places = started("pm10 ~ 1", north(2)), np.random.default_rng(0).random((20_000, 2))
+    cells = pd.DataFrame([400, 5700] + 300 * places, columns=KEYS["coords"])
     monkeypatch.setattr("pystem._memory.available_memory", lambda: 2**24)
     with pytest.raises(TooLargeError, match="joint draw at 20,000 places"):
-        results.aggregate([400, 5700] + 300 * places, over="all", regions="all", draws=40)
+        results.aggregate(cells, over="all", regions="all", draws=40)
 
 
 def test_a_ratio_that_runs_away_on_the_sphere_names_a_projection():
