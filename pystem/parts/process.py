@@ -229,16 +229,16 @@ class Process(Protocol):
     diagonal: bool
 
     def place(self, points: Points) -> Placement:
-        """The knots that these points need, and how they read them."""
+        """The knots that these points need, and the points' rows of the observation matrix."""
 
     def cov(self, theta: Array, a: Knots, b: Knots) -> Array:
-        """The covariances between two sets of knots, (len(a), len(b))."""
+        """S between two sets of knots, (len(a), len(b))."""
 
     def variances(self, theta: Array, knots: Knots) -> Array:
         """The diagonal of ``cov(theta, knots, knots)``."""
 
     def cov_derivatives(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
-        """The derivatives (q, q) of the knots' covariance, by position in `theta`."""
+        """The derivatives (q, q) of S, by position in `theta`. Those that are 0 may be left out."""
 
     def variance_derivatives(self, theta: Array, knots: Knots) -> Mapping[int, Array]:
         """The diagonals (q,) of `cov_derivatives`, for a `diagonal` process."""
@@ -290,11 +290,3 @@ def split(processes: Sequence[Process], theta: Array) -> list[Array]:
 def start_of(processes: Sequence[Process]) -> Array:
     """The starting values of the joined `theta`."""
     return np.concatenate([[], *(block.start for block in parameter_blocks(processes))])
-
-
-def canonical(processes: Sequence[Process], theta: Array) -> Array:
-    """The joined `theta`, with each process's entries as its `canonical` reports them."""
-    result = theta.copy()
-    for process, positions in zip(processes, positions_in_theta(processes), strict=True):
-        result[positions] = process.canonical(result[positions])
-    return result

@@ -1,4 +1,8 @@
-"""The process of most parts: variances times a pattern in space times a memory in time."""
+"""The process of most parts, whose covariance is a product.
+
+Between two knots and times it is V[kind, kind'] · ρ(knot, knot') · M(t, t'): a covariance between
+the responses, a `Pattern` in space, and a `Memory` in time.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -39,7 +43,7 @@ class Variances:
         )
 
     def matrix(self, theta: Array) -> Array:
-        """The covariance between the kinds."""
+        """V, the covariance between the kinds, from the variances and correlations in `theta`."""
         deviations = np.sqrt(theta[: len(self.start)])
         return np.asarray(np.outer(deviations, deviations) * self._linked(theta[len(self.start) :]))
 
@@ -97,7 +101,11 @@ class Reach:
 
 
 class Separable:
-    """A process whose covariance is a product: over responses, in space, and in time."""
+    """A `Process` whose theta holds the parameters of `variances`, `pattern` and `memory`.
+
+    Points that have the same features and kind share a knot, and read its first state with the
+    weight that `reach` gives them.
+    """
 
     def __init__(
         self,

@@ -62,7 +62,7 @@ def choose_solver(design: Design, option: Any = "auto", exact: bool = False) -> 
 
 
 def costs(design: Design) -> dict[str, Cost]:
-    """What each exact solver would take. Nothing large is allocated."""
+    """The expected cost of each exact solver on a design, by name. It allocates little."""
     counts, places = design.observed.sum(axis=1, dtype=float), design.observed.any(axis=0)
     points, total, times = design.points.take(np.flatnonzero(places)), counts.sum(), len(counts)
     size = steady = changing = matrices = spread = terms = 0
@@ -101,7 +101,10 @@ def costs(design: Design) -> dict[str, Cost]:
 
 
 def _fitting(design: Design, names: list[str], remedy: str) -> tuple[str, float]:
-    """Of these exact solvers the quickest that fits in memory, and its operations."""
+    """The name and the operations of the quickest of these exact solvers that fits in memory.
+
+    If none does, it raises TooLargeError with the `remedy`.
+    """
     cost, (times, places) = costs(design), design.observed.shape
     *quicker, last = sorted(names, key=cost.__getitem__)
     for name in quicker:

@@ -71,9 +71,9 @@ class Observations:
         self.weight = np.ascontiguousarray(np.hstack(weight))
 
     def each(self, backward: bool = False) -> Iterator[tuple[int, slice, Sparse]]:
-        """Each time, its cells, and its Z; or from the last time on, with Z'.
+        """For each time: the time, the slice of its cells, and Z_t; `backward`, Z_t' in reverse.
 
-        A matrix holds only until the next one comes: making one costs more than a product with it.
+        A matrix is valid only until the next one comes, since making one costs more than a product.
         """
         made: dict[int, Sparse] = {}
         width, times = self.index.shape[1], range(len(self.bounds) - 1)
@@ -186,7 +186,7 @@ class Transition:
         out += self.shock
 
     def back(self, precision: Array) -> tuple[Array, Array]:
-        """N T and T' N T, for a symmetric N."""
+        """The pair N T and T' N T, for a symmetric `precision` N, (p, p)."""
         if self._matrix is None:
             return precision * self._factors.T, precision * self._outer
         half = np.ascontiguousarray((self._transposed @ precision).T)
@@ -358,7 +358,7 @@ class Filter:
             yield time, cells, smoothed
 
     def _filtered(self) -> Iterator[Array]:
-        """The filtered covariances from the last time on, made again between the checkpoints."""
+        """Each P - G' G from the last time on. Those between checkpoints are computed again."""
         for start in reversed(range(0, len(self._steps), self._stride)):
             covs = [self._checkpoints[start // self._stride]]
             for time in range(start + 1, min(start + self._stride, len(self._steps))):
@@ -371,7 +371,7 @@ class Filter:
 
 
 def _triangular(lower: Array, columns: Array, transposed: bool = False) -> None:
-    """Multiply the columns by a lower triangle, or by its transpose."""
+    """Multiply columns (n, c) in place by a lower triangle (n, n), or by its transpose."""
     if columns.size:
         dtrmm(1.0, lower, columns.T, 1, 1, not transposed, 0, 1)
 
@@ -385,9 +385,10 @@ def _add_product(
 
 
 def _close(new: Array, old: Array, added: Array | float = 0.0) -> bool:
-    """Whether they differ by little beside the diagonal, and beside what is next `added` to it.
+    """Whether two covariances agree up to rounding, on the scale of the diagonal plus `added`.
 
-    States that are seen without error have a filtered covariance of rounding errors alone.
+    States that are seen without error have a filtered covariance of rounding errors alone, so the
+    next shocks' variances must set the scale.
     """
     diagonal = np.abs(new.diagonal()) + added
     if (np.abs(new.diagonal() - old.diagonal()) > _SETTLED * diagonal).any():

@@ -88,7 +88,7 @@ class Targets:
 
 
 class Moments(NamedTuple):
-    """Means and variances, each (K, m)."""
+    """The means and variances of `Targets`, each (K, m)."""
 
     mean: Array
     variance: Array
@@ -114,11 +114,12 @@ class Sample(Protocol):
     def at(
         self, targets: Targets, rng: np.random.Generator, *, joint: bool = True
     ) -> Callable[[slice], Array]:
-        """A function that gives some of the draws (count, K, m), which are joint over time.
+        """A function from a slice of the draws to their values at the targets, (count, K, m).
 
-        What the data's knots leave open is drawn from `rng`: jointly over these places, or without
-        `joint` for each place alone, which is enough for a place's own figures. A place's draws
-        then do not depend on which other places are among the targets.
+        A place's draws are always joint over time. What the data's knots leave open is drawn from
+        `rng`: jointly over the places, or without `joint` for each place alone, which is cheaper
+        and is enough for a place's own figures. Those draws do not depend on which other places are
+        asked for, unless a process is read through a basis or is not Markov.
         """
 
 
@@ -131,7 +132,7 @@ class Posterior(Protocol):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood."""
+        """The log-likelihood, -(N log 2π + log det Σ + r' Σ⁻¹ r) / 2 for N observed cells."""
 
     @property
     def beta(self) -> Array:
@@ -146,7 +147,7 @@ class Posterior(Protocol):
 
     @property
     def score(self) -> Array:
-        """The derivative of `llf` in theta."""
+        """The derivatives of `llf` in theta, at a fixed β."""
 
     @property
     def information(self) -> Array:
@@ -158,11 +159,15 @@ class Posterior(Protocol):
 
     @property
     def weights(self) -> Array:
-        """Σ⁻¹ r, by cell."""
+        """Σ⁻¹ r as a table (T, n)."""
 
     @property
     def precisions(self) -> Array:
-        """The diagonal of Σ⁻¹, by cell. With `weights` it gives each cell given all the others."""
+        """The diagonal of Σ⁻¹ as a table (T, n).
+
+        Given all the other cells, a cell has the variance ``1 / precisions``, and differs from its
+        mean by ``weights / precisions``.
+        """
 
     def solve(self, columns: Array) -> Array:
         """Σ⁻¹ times each of c columns, (T, n, c). What they hold in the gaps is ignored."""
@@ -177,10 +182,10 @@ class Posterior(Protocol):
         """
 
     def moments(self, targets: Targets, beta_factor: Array | None = None) -> Moments:
-        """The targets' means and variances."""
+        """The targets' means and variances given the data: kriging, smoothing or forecasts."""
 
     def covariance(self, targets: Targets, beta_factor: Array | None = None) -> Array:
-        """The covariance (K, m, K, m) of a few targets."""
+        """The covariance (K, m, K, m) of a few targets, given the data."""
 
     def sample(
         self,
@@ -238,4 +243,8 @@ class GaussianSolver(Solver, Protocol):
     tolerance: float
 
     def searching(self, values: Array) -> AbstractContextManager[Sequence["GaussianSolver"]]:
-        """Solvers to climb on in turn. The last has this one's likelihood; the others are rough."""
+        """A context that gives solvers on which to optimise in turn, for these values (T, n).
+
+        The last has this solver's likelihood. Any before it are cheaper approximations, which bring
+        the search near the maximum.
+        """

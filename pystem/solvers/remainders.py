@@ -70,7 +70,10 @@ class Remainder:
         rng: np.random.Generator,
         in_time: Callable[[Array], Array] = np.asarray,
     ) -> Array:
-        """Draws (*shape, m): independent ones, but for a linear map `in_time` of each place's."""
+        """Draws (*shape, m) that are independent along `shape`, and then passed through `in_time`.
+
+        `in_time` is a linear map along the leading axes, such as `MarkovChain.paths`.
+        """
         if not self._joint:
             return np.asarray(in_time(rng.standard_normal((*shape, 1))) * self.deviations)
         if not self._blocks:
@@ -99,6 +102,10 @@ class Remainder:
 def _conditioned(
     members: Array, neighbors: Array, cov: Callable[[Array], Array], nugget: float
 ) -> _Block:
+    """The block that draws `members` given `neighbors`, which have been drawn.
+
+    The share `nugget` of each variance is added as noise.
+    """
     count = len(neighbors)
     whole = cov(np.concatenate([neighbors, members]))
     whole = whole + np.diag(nugget * whole.diagonal())

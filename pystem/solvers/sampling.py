@@ -39,10 +39,11 @@ def draw_at_knots(
     count: int,
     prior: Prior,
 ) -> dict[Term, Array]:
-    """Draws (count, K, s, q) of each term's states at K times, around their prior mean.
+    """Draws (count, K, s, q) of each term's states less their prior mean, given the data.
 
-    `weights` takes some of the draws' numbers and the prior's draws (N, c) of the cells, and
-    returns Σ⁻¹ times the data's residual from them. Independent measurement error is not kept.
+    The K `times` increase; a term whose states never change has K = 1. ``weights(draws, y)`` takes
+    a slice of the draws' numbers and the cells y, (N, c), that the prior gave for them. It returns
+    Σ⁻¹ times the data's residual from y. Independent measurement error is left out.
     """
     kept = {
         term: np.zeros(1, int) if is_timeless(term.process) else times
@@ -94,6 +95,7 @@ class KnotSample:
     def _add(
         self, draws: "_Sum", term: Term, targets: Targets, rng: np.random.Generator, joint: bool
     ) -> None:
+        """Add a term's draws at the targets: its mean, its kriged knots, and the remainder."""
         points = replace(targets.points, times=term.timeline.at(targets.times))
         placed = term.process.place(points)
         if not len(placed.knots):
@@ -157,7 +159,10 @@ class KnotSample:
 
 
 class _Sum:
-    """Gives some of `count` draws of a sum, (draws, K, m). Its products are joined into one."""
+    """A sum of draws at K times and m places. Called with a slice of them, it gives (draws, K, m).
+
+    Its matrix products are joined into one, which is far quicker than adding them up.
+    """
 
     def __init__(self, count: int, shape: tuple[int, int]) -> None:
         self.shape, self._constant = shape, np.zeros((count, 1, shape[1]))

@@ -17,7 +17,7 @@ from pystem.errors import InputError, TooLargeError
 from pystem.families.base import Family
 from pystem.fit.approximations import Approximation, ApproximationSearch
 from pystem.parts.catalogue import Part, Setting
-from pystem.parts.process import Parameters, Process
+from pystem.parts.process import Parameters, Process, parameter_blocks
 from pystem.solvers.choice import choose_solver
 from pystem.solvers.protocols import Design, GaussianSolver, Solver
 from pystem.solvers.wrappers import OffsetSolver, find_layer
@@ -148,8 +148,8 @@ class Assembly:
     @property
     def parameters(self) -> list[Parameters]:
         """The entries of `theta` in their order: those of the processes, then of the options."""
-        owners: list[Process | ModelOption] = [*self.processes, *reversed(self.options)]
-        return [block for owner in owners for block in owner.parameters]
+        later = [block for option in reversed(self.options) for block in option.parameters]
+        return [*parameter_blocks(self.processes), *later]
 
     def own_entries(self, option: ModelOption, theta: Array) -> Array:
         """The entries of `theta` that are the parameters of one of the `options`."""

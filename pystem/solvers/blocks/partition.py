@@ -103,7 +103,7 @@ class Partition:
         return np.asarray(heaviest[heaviness[heaviest] > _HEAVY])
 
     def embedded(self, coords: Array) -> Array:
-        """Coordinates in which near places are near."""
+        """The places in a space whose Euclidean distance orders them as the design's does."""
         return unit_vectors(coords) if self._sphere else coords
 
     def __len__(self) -> int:
@@ -125,7 +125,7 @@ class Partition:
 
     @property
     def typical(self) -> Array:
-        """The points of as many sites as a block and its neighbours have."""
+        """The points of a sample of sites that is as large as a block with its neighbours."""
         sites = np.linspace(0, len(self) - 1, self._ends[0]).round()
         return np.asarray(self._seen[np.isin(self._site, sites)])
 

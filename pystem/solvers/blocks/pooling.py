@@ -18,7 +18,11 @@ _MOST_LEVELS = 256
 
 
 class Pool:
-    """The columns of a design's shared permanent processes, whose coefficients have variance 1."""
+    """The shared permanent processes of a design, written as `size` columns of a regression.
+
+    A column is a knot's weights times its standard deviation, so its coefficient has the prior N(0,
+    1). The coefficients of a smooth are pooled in this way too.
+    """
 
     def __init__(self, design: Design, theta: Array) -> None:
         self._terms: dict[str, Term] = {}
@@ -31,7 +35,10 @@ class Pool:
         self.size = sum(len(term.knots) for term in self._terms.values())
 
     def design(self, design: Design) -> Design:
-        """With the columns in `exog`. The processes stay, for the levels that have no data."""
+        """The design with the pool's columns after its own covariates.
+
+        A pooled process stays in the list, but only for the levels that have no data.
+        """
         processes = [
             _Unseen(self._terms[process.name]) if process.name in self._terms else process
             for process in design.processes
@@ -40,11 +47,12 @@ class Pool:
         return replace(design, processes=processes, exog=exog)
 
     def targets(self, targets: Targets, slopes: int) -> Targets:
-        """With the columns in `exog`, after those of so many slopes."""
+        """The targets with the pool's columns after their own `slopes` covariates."""
         exog = np.broadcast_to(targets.exog, (len(targets.times), len(targets.points), slopes))
         return replace(targets, exog=self._beside(exog, targets.points, targets.only))
 
     def _beside(self, exog: Array, points: Points, only: tuple[str, ...] | None) -> Array:
+        """Covariates (times, m, k), and then the pool's columns; 0 for those not in `only`."""
         columns = [exog]
         for name, term in self._terms.items():
             placed = term.process.place(points)

@@ -21,7 +21,7 @@ from pystem.solvers.terms import Term
 
 
 def sandwich_columns(posterior: ExactPosterior) -> Answers:
-    """A run's share of Q X and of each W_i r."""
+    """One exact run's share of the columns Q X and W_i r, as a table (T, n, c)."""
     columns = np.hstack([posterior.solved[:, 1:], posterior.solved_derivatives()])
     return {"columns": posterior.table(columns)}
 
