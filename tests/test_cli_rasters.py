@@ -48,7 +48,7 @@ def test_a_moved_fit_finds_its_files_and_reads_a_month_as_before(fitted, capsys)
         assert run(f"krige new/fit --raster t=new/t.nc {times} --out map.csv") == 0
         found = pd.read_csv("map.csv", parse_dates=["date"])
         assert len(found) == (4 if times else 24)
-        middles = found.date.dt.dayofyear + found.date.dt.days_in_month / 2 - 1.5
+        middles = found.date.dt.day_of_year + found.date.dt.days_in_month / 2 - 1.5
         right = pystem.load("new/fit").krige(found[["x", "y", "date"]].assign(t=middles))
         assert_allclose(found["mean"], right["mean"])
 
