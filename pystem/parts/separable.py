@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from pystem._arrays import Array
 from pystem.parts.memories import Memory
@@ -140,14 +141,12 @@ class Separable:
         table = np.stack(keys, axis=-1)
         used = (weights != 0).any(axis=0) if weights.ndim > keys[0].ndim else weights != 0
         used = used & ~np.isnan(table).any(axis=-1)
-        rows, first, inverse = np.unique(table[used], True, True, axis=0)
         # Knots keep the order of their points, so that most placements are the identity.
-        order = np.argsort(first)
-        index = np.full(used.shape, -1)
-        index[used] = np.argsort(order)[inverse.ravel()]
+        rows, index = table[used], np.full(used.shape, -1)
+        index[used], first = _distinct(rows)
         if rule is not None:
-            rule = rule.take(np.nonzero(used)[-1][first[order]])
-        knots = Knots(rows[order, :-2], rows[order, -2].astype(int), rule)
+            rule = rule.take(np.nonzero(used)[-1][first])
+        knots = Knots(rows[first, :-2], rows[first, -2].astype(int), rule)
         seen = np.eye(1, self._memory.states)[0]
         return Placement(knots, index, np.where(used, weights, 0.0)[..., None] * seen)
 
@@ -184,6 +183,14 @@ class Separable:
     def canonical(self, theta: Array) -> Array:
         space = self._pattern.canonical(theta[self._space])
         return np.concatenate([theta[self._sizes], space, theta[self._time]])
+
+
+def _distinct(rows: Array) -> tuple[Array, Array]:
+    """Each row's number among the distinct ones, in the order met, and where each first stands."""
+    numbers = np.zeros(len(rows), int)
+    for column in rows.T[(rows != rows[:1]).any(axis=0)]:
+        numbers = pd.factorize(numbers * len(rows) + pd.factorize(column)[0])[0]
+    return numbers, np.flatnonzero(np.diff(np.maximum.accumulate(numbers), prepend=-1))
 
 
 def _spread(matrix: Array, a: Knots, b: Knots) -> Array:

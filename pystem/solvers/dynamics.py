@@ -105,6 +105,13 @@ class MarkovChain:
         return MarkovChain(transitions[times], shocks[times], self.start, np.arange(len(times)))
 
     @cached_property
+    def means(self) -> Array:
+        """The states' means, (T, s)."""
+        means = np.zeros((len(self.start), 1, len(self.step), 1), self.transitions.dtype)
+        means[:, 0, 0, 0] = self.transitions[0] @ self.start
+        return _accumulate(self.transitions, self.step[1:], means)[:, 0, :, 0].T
+
+    @cached_property
     def marginals(self) -> tuple[Array, Array]:
         """The states' means (T, s) and covariances (T, s, s)."""
         transitions, covs = self._composed(np.arange(len(self.step)))

@@ -110,7 +110,7 @@ class KnotSample:
         if len(times) < states.shape[1]:
             states = states[:, self.times.searchsorted(times)]
         if chain.start.any():
-            mean = np.vecdot(chain.marginals[0][row], sum(own for _, own in summands))
+            mean = np.vecdot(chain.means[row], sum(own for _, own in summands))
             draws.add(lambda _: mean)
         weights, remainder = _continued(term, placed.knots, summands, points.coords, joint)
         used = np.flatnonzero(weights.any(axis=0))

@@ -149,7 +149,7 @@ class Term:
         if chain is None and not (self.moves and (chain := self.chain_for(cells.time)).start.any()):
             return np.zeros(len(cells))
         assert chain is not None
-        in_time = (cells.weight * chain.marginals[0][cells.time]).sum(axis=1)
+        in_time = (cells.weight * chain.means[cells.time]).sum(axis=1)
         return np.asarray(in_time * cells.coefficients.sum(axis=1))
 
     def variances(self, cells: ObservationMatrix) -> Array:
