@@ -9,12 +9,12 @@ from pystem._arrays import Array
 from pystem.compat._covariance import ScaledCovariance, log_point
 from pystem.compat._newton import SpatialMisfit, r_step, safe_step, search
 from pystem.compat._rlist import RList
-from pystem.fit.spatial_step import spatial_start
 from pystem.linalg.stacks import invert_covariance, is_covariance, symmetrized
+from pystem.papers.spatial_step import spatial_start
 from pystem.parameters.layout import FreeMeans
 from pystem.solvers.statespace.noise import DenseNoise
 from pystem.solvers.statespace.observations import SmootherData
-from pystem.solvers.statespace.posterior import StatePosterior, condition
+from pystem.solvers.statespace.smoothing import Smoothing, smooth
 from pystem.solvers.statespace.system import StateSpace
 
 
@@ -45,16 +45,16 @@ class Iteration:
     repaired: bool = False
 
     def __call__(self, phi: RList) -> Update:
-        posterior = self._condition(phi)
-        initial_mean, moments = self._state_moments(posterior)
+        smoothing = self._condition(phi)
+        initial_mean, moments = self._state_moments(smoothing)
         transition, state_cov = self._dynamics(phi.G, *moments)
 
         # The scatter keeps the old β, and σ²_ω and β use the old Γ.
         n, d = self.data.endog.shape
-        scatter = self._error_scatter(posterior)
+        scatter = self._error_scatter(smoothing)
         point = log_point(phi)
         spatial_var = np.vdot(invert_covariance(self.gamma(point))[0], scatter) / (n * d)
-        beta = posterior.with_beta_step(np.ones(len(phi.beta), dtype=bool)).system.beta
+        beta = smoothing.with_beta_step(np.ones(len(phi.beta), dtype=bool)).system.beta
         misfit = SpatialMisfit(self.gamma, scatter / spatial_var, n)
         point, steps = search(misfit, point, self.precision, safe_step if self.repaired else r_step)
         theta, b = np.exp(point)
@@ -70,40 +70,40 @@ class Iteration:
             theta=float(theta),
             sigma2eps=float(b * spatial_var),
         )
-        return Update(updated, posterior.llf, posterior.means.smoothed[1:], steps)
+        return Update(updated, smoothing.llf, smoothing.means.smoothed[1:], steps)
 
     def better_start(self, phi: RList) -> RList:
         """`phi` with β and the spatial parameters taken from the data."""
         free = FreeMeans(np.ones(len(phi.beta), dtype=bool), np.zeros(len(phi.m0), dtype=bool))
-        posterior = self._condition(phi, free)
-        scatter = self._error_scatter(posterior) / len(self.data.endog)
+        smoothing = self._condition(phi, free)
+        scatter = self._error_scatter(smoothing) / len(self.data.endog)
         spatial = spatial_start(self.gamma.geometry, scatter)
         return RList(
             phi,
-            beta=posterior.system.beta[:, None],
+            beta=smoothing.system.beta[:, None],
             sigma2omega=spatial.spatial_var,
             sigma2eps=spatial.nugget_var,
             theta=1 / spatial.range,
         )
 
-    def _condition(self, phi: RList, free: FreeMeans | None = None) -> StatePosterior:
+    def _condition(self, phi: RList, free: FreeMeans | None = None) -> Smoothing:
         if not is_covariance(phi.Sigmaeta):
             raise LinAlgError("Sigmaeta is no longer positive definite")
         noise = DenseNoise(phi.sigma2omega * self.gamma(log_point(phi)))
-        posterior = condition(state_space(phi, self.loadings, noise), self.data, free)
-        if not np.isfinite(posterior.llf):
+        smoothing = smooth(state_space(phi, self.loadings, noise), self.data, free)
+        if not np.isfinite(smoothing.llf):
             raise LinAlgError("the likelihood is not finite")
-        return posterior
+        return smoothing
 
-    def _state_moments(self, posterior: StatePosterior) -> tuple[Array, tuple[Array, Array, Array]]:
+    def _state_moments(self, smoothing: Smoothing) -> tuple[Array, tuple[Array, Array, Array]]:
         """The smoothed y_0, and the sums S11, S10 and S00 of second moments."""
-        means, smoother = posterior.means.smoothed.copy(), posterior.smoother
+        means, smoother = smoothing.means.smoothed.copy(), smoothing.smoother
         covs, lagged_covs = smoother.smoothed_cov.copy(), smoother.lagged_cov.copy()
         if not self.repaired:
             # R's gain for time 0 has G where G' belongs.
-            system, predicted_cov = posterior.system, smoother.predicted_cov[1]
+            system, predicted_cov = smoothing.system, smoother.predicted_cov[1]
             gain = system.initial_cov @ system.transition @ np.linalg.inv(predicted_cov)
-            means[0] = system.initial_mean + gain @ (means[1] - posterior.means.predicted[1])
+            means[0] = system.initial_mean + gain @ (means[1] - smoothing.means.predicted[1])
             covs[0] = system.initial_cov + gain @ (covs[1] - predicted_cov) @ gain.T
             lagged_covs[0] = covs[1] @ gain.T
         now, before = means[1:], means[:-1]
@@ -126,11 +126,11 @@ class Iteration:
             transition = np.diag(np.diag(weight @ s10) / np.diag(weight @ s00))
         return transition, state_cov
 
-    def _error_scatter(self, posterior: StatePosterior) -> Array:
+    def _error_scatter(self, smoothing: Smoothing) -> Array:
         """W, the sum over time of E[e_t e_t' | data]."""
-        errors = self.data.endog - self.data.regression(posterior.system.beta)
-        errors -= posterior.means.smoothed[1:] @ self.loadings.T
-        state_cov = posterior.smoother.smoothed_cov[1:].sum(axis=0)
+        errors = self.data.endog - self.data.regression(smoothing.system.beta)
+        errors -= smoothing.means.smoothed[1:] @ self.loadings.T
+        state_cov = smoothing.smoother.smoothed_cov[1:].sum(axis=0)
         return np.asarray(errors.T @ errors + self.loadings @ state_cov @ self.loadings.T)
 
 

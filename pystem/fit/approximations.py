@@ -18,9 +18,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.optimize import minimize
 
 from pystem._arrays import Array
 from pystem.families.base import IDENTITY, Family, Likelihood
+from pystem.linalg.stacks import covariance_factor
 from pystem.solvers.protocols import Moments, OneStep, Posterior, Solver
 from pystem.solvers.wrappers import WrappedPosterior, WrappingSolver
 
@@ -31,6 +33,8 @@ _MOST_SWEEPS, _REMEMBERED_SWEEPS, _LEAST_DAMPING = 150, 6, 0.1
 # A pseudo-observation of no precision would lie infinitely far away.
 _LEAST_PRECISION = 1e-6
 _LONGEST_NEWTON_STEP = 1.5
+# Laplace's sweeps that also move β. If they settle at all, they usually need half as many.
+_MOST_JOINT_SWEEPS = 20
 _NUDGE = 1e-4
 # A search extrapolates from so many answers, by at most this multiple of their differences.
 _REMEMBERED_ANSWERS, _FARTHEST_MIX = 4, 3.0
@@ -332,7 +336,7 @@ class Approximation(WrappingSolver, ABC):
             states[-1] + np.tensordot(mix, states[:-1] - states[-1], 1), states[-1]
         )
 
-    def _settle(self, problem: _Problem, state: Array) -> _Sweep:
+    def _settle(self, problem: _Problem, state: Array, most: int = _MOST_SWEEPS) -> _Sweep:
         """Damped sweeps, sped up by Anderson's mix of the latest ones whose changes cancel best.
 
         The mix can stick where the changes are small but not 0, as when a cell is about to become
@@ -341,7 +345,7 @@ class Approximation(WrappingSolver, ABC):
         tolerance, damping, least, mark = _SETTLED, 1.0, np.inf, np.inf
         history: list[tuple[Array, Array, Array]] = []
         best, stalled = None, 0
-        for count in range(_MOST_SWEEPS):
+        for count in range(most):
             sweep = self._sweep(problem, state)
             discrepancy = float(np.vdot(sweep.change, sweep.change))
             if self.search and count == 0:
@@ -363,6 +367,8 @@ class Approximation(WrappingSolver, ABC):
             history = [*history, (state, sweep.target, sweep.change)][-_REMEMBERED_SWEEPS:]
             plain = state + damping * (sweep.target - state)
             state = self._guarded(_mixed(history, damping), plain)
+        else:  # Cut short, it may have been far from its best.
+            least = least if most == _MOST_SWEEPS else np.inf
         if best is None:
             raise np.linalg.LinAlgError(f"{self.words} has no finite answer")
         settled = least < max(tolerance, _GOOD_ENOUGH)
@@ -512,6 +518,31 @@ class Laplace(Approximation):
     def _start(self, problem: _Problem) -> Array:
         point = problem.cells.each(problem.families, lambda it, y, n, _: it.focus(y, n))[0]
         return np.array([point, np.zeros(len(point))])
+
+    def _settle(self, problem: _Problem, state: Array, most: int = _MOST_SWEEPS) -> _Sweep:
+        """With sparse counts under a wide prior, sweeps that move β swing from side to side.
+
+        Then β is optimised by quasi-Newton steps, and the mode is found at each fixed β.
+        """
+        settle, free = super()._settle, problem.profile
+        if free is None or not free.any():
+            return settle(problem, state, most)
+        if (sweep := settle(problem, state, _MOST_JOINT_SWEEPS)).posterior.settled:
+            return sweep
+        beta, state = sweep.posterior.beta, sweep.target
+        factor = np.zeros((len(beta), free.sum()))
+        factor[free] = covariance_factor(sweep.posterior.beta_cov(free)[np.ix_(free, free)])
+
+        def loss(move: Array) -> tuple[float, Array]:
+            nonlocal state
+            found = settle(replace(problem, beta=beta + factor @ move, profile=None), state, most)
+            state = found.target
+            return -found.posterior.llf, -found.posterior.beta_score @ factor
+
+        loss(minimize(loss, np.zeros(free.sum()), jac=True, method="BFGS", tol=1e-5).x)
+        sweep = self._sweep(problem, state)
+        settled = bool(np.vdot(sweep.change, sweep.change) < _GOOD_ENOUGH)
+        return sweep._replace(posterior=replace(sweep.posterior, settled=settled))
 
     def _sweep(self, problem: _Problem, state: Array) -> _Sweep:
         point, skew = state

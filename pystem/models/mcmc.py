@@ -18,7 +18,7 @@ from pystem.errors import InputError, require_extra, require_memory, warn
 from pystem.families.base import Family
 from pystem.io.archive import expect_array
 from pystem.models.summary import TextSummary, posterior_frame, posterior_summary
-from pystem.papers.field_sites import FieldSites
+from pystem.papers.field.sites import FieldSites
 from pystem.plotting.draws import plot_traces
 from pystem.spatial.geometry import Geometry
 

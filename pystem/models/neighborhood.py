@@ -10,8 +10,8 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.data.inputs import as_panel
 from pystem.data.masks import warn_of_site_order
-from pystem.fit.moments import spectral_radius
 from pystem.models.statespace import StateSpaceModel, StateSpaceResults
+from pystem.papers.latent import spectral_radius
 from pystem.papers.neighborhood import (
     NeighborhoodParameters,
     NeighborhoodSpecification,

@@ -14,7 +14,7 @@ from pystem.errors import InputError, NotApplicableError, require_memory
 from pystem.fit.specification import Specification
 from pystem.models.model import PanelModel
 from pystem.models.results import PanelResults
-from pystem.papers.statespace import StateSpaceSpecification, state_posterior
+from pystem.papers.statespace import StateSpaceSpecification, smoothing_of
 from pystem.parameters.layout import P
 from pystem.plotting.canvas import choose
 from pystem.plotting.series import Band, plot_bands
@@ -89,7 +89,7 @@ class StateSpaceResults(PanelResults[P]):
         panel, names = self._fit.panel, self.model.state_names
         tables: dict[str, Any] = {}
         for given in ("predicted", "filtered", "smoothed"):
-            means, covs = state_posterior(self._fit).state_moments(given)
+            means, covs = smoothing_of(self._fit).state_moments(given)
             if panel.labelled:
                 index = panel.times.window(0, len(means)).index
                 pairs = pd.MultiIndex.from_product([index, names]).swaplevel()
@@ -112,7 +112,7 @@ class StateSpaceResults(PanelResults[P]):
         `orthogonalized` scales it by the Cholesky factor of the state covariance. `anchor` is the
         time at which it arrives, which matters only if the matrices vary in time.
         """
-        system: StateSpace = state_posterior(self._fit).system
+        system: StateSpace = smoothing_of(self._fit).system
         names = self.model.state_names
         if isinstance(impulse, str | int | np.integer):
             if impulse not in names and impulse not in range(len(names)):
@@ -149,12 +149,12 @@ class StateSpaceResults(PanelResults[P]):
             As in `plot_series`.
         """
         check_alpha(alpha)
-        model, posterior = self.model, state_posterior(self._fit)
+        model, smoothing = self.model, smoothing_of(self._fit)
         chosen = choose(states, model.state_names, "states", _DEFAULT_STATES)
         rows = self._rows(start, end)
-        means = posterior.means.smoothed[1:][rows, chosen]
+        means = smoothing.means.smoothed[1:][rows, chosen]
         picks = (np.arange(model.k_states) == np.array(chosen)[:, None]).astype(float)
-        variances = posterior.smoother.variances(picks, "smoothed", slice(1, model.nobs + 1))[rows]
+        variances = smoothing.smoother.variances(picks, "smoothed", slice(1, model.nobs + 1))[rows]
         margins = ndtri(1 - alpha / 2) * np.sqrt(np.maximum(variances, 0))
         bands = [
             Band(f"Latent series: {model.state_names[i]}", mean, mean - margin, mean + margin)
@@ -184,9 +184,7 @@ class StateSpaceResults(PanelResults[P]):
     )
 
     def _state(self, given: str, moment: int) -> Array:
-        return np.asarray(
-            np.moveaxis(state_posterior(self._fit).state_moments(given)[moment], 0, -1)
-        )
+        return np.asarray(np.moveaxis(smoothing_of(self._fit).state_moments(given)[moment], 0, -1))
 
 
 def _dense_filter(spec: Specification[Any], params: Array) -> Any:
@@ -212,9 +210,10 @@ def _dense_filter(spec: Specification[Any], params: Array) -> Any:
 
 def _fill(ssm: Any, spec: Specification[Any], params: Array) -> None:
     """Write the system into statsmodels' matrices. Its first state is our y_1."""
-    system = cast(StateSpaceSpecification[Any], spec).state_space(spec.layout.unflatten(params))
+    model = cast(StateSpaceSpecification[Any], spec)
+    system = model.state_space(spec.layout.unflatten(params))
     transition, state_cov = during(system.transition, 0), during(system.state_cov, 0)
-    ssm["obs_intercept"] = np.nan_to_num(system.trend(spec.panel.exog)).T
+    ssm["obs_intercept"] = np.nan_to_num(system.trend(model.exog)).T
     ssm["design"] = _time_last(system.design)
     ssm["obs_cov"] = _time_last(system.noise.matrices())
     ssm["transition"] = _time_last(_leaving(system.transition))

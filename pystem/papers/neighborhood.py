@@ -3,9 +3,9 @@
 The state stacks the n sites' values now and at the earlier lags, and only the first n get shocks.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
@@ -17,25 +17,30 @@ from pystem.data.masks import resolve_mask
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory
 from pystem.fit.arguments import declare_state_cov, known_initial_mean
-from pystem.fit.average_information import Entries, average_information, determined_inverse
+from pystem.fit.average_information import determined_inverse
 from pystem.fit.description import Description
 from pystem.fit.estimator import COV_TYPES
 from pystem.fit.maximize import EM_METHODS, maximize
-from pystem.fit.moments import spectral_radius
 from pystem.fit.options import FitOptions, Start
 from pystem.fit.profile import EStep
 from pystem.fit.specification import Fit, RoleOf
-from pystem.fit.starts import observed_start, regression_fit
+from pystem.papers.average_information import Entries, average_information
+from pystem.papers.latent import Autoregression, Ties, spectral_radius
+from pystem.papers.m_steps import EMStep
 from pystem.papers.obs_cov import ObsCov
-from pystem.papers.parts import LaggedState, LatentState, StackedPart
+from pystem.papers.prediction import StateSpacePrediction
+from pystem.papers.starts import observed_start, regression_fit
 from pystem.papers.statespace import (
     StateSpaceEstimator,
+    StateSpaceLikelihood,
     StateSpaceRebuilder,
     StateSpaceSpecification,
-    state_posterior,
+    smoothing_of,
 )
 from pystem.parameters.layout import Block, Layout, Masks, covariance_matrix
 from pystem.solvers.statespace.observations import SmootherData
+from pystem.solvers.statespace.smoothing import Smoothing
+from pystem.solvers.statespace.system import StateSpace
 
 # The observed information costs two E-steps for each parameter.
 _MOST_DIFFERENCED = 60
@@ -63,9 +68,50 @@ class NeighborhoodParameters:
     beta: Array
     transition: Array
     state_cov: Array
-    obs_cov: Any
+    obs_cov: Array | float
     initial_mean: Array
     initial_cov: Array
+
+
+class NeighborhoodLikelihood(StateSpaceLikelihood[NeighborhoodParameters]):
+    """The M-step for the links is the paper's Theorem 1."""
+
+    spec: "NeighborhoodSpecification"
+
+    def matrix_gradients(
+        self, parameters: NeighborhoodParameters, smoothing: Smoothing
+    ) -> Mapping[str, Array | float]:
+        in_errors = self.spec.obs_cov.gradient(smoothing)
+        return self.spec.latent.gradients(smoothing) | {"obs_cov": in_errors}
+
+    def next_parameters(
+        self, parameters: NeighborhoodParameters, em: EMStep
+    ) -> NeighborhoodParameters:
+        transition, state_cov, _ = self.spec.latent.m_step(parameters, em)
+        return replace(
+            parameters,
+            beta=em.errors.system.beta,
+            transition=transition,
+            state_cov=state_cov,
+            obs_cov=self.spec.obs_cov.m_step(parameters.obs_cov, em),
+        )
+
+    def information(
+        self, parameters: NeighborhoodParameters, smoothing: Smoothing, links: Entries | None = None
+    ) -> Array:
+        """The average information on some `links`, or our own, and then on Σ_w's and Σ_v's."""
+        blocks = {block.field: block for block in self.spec.layout.blocks}
+        links = links or self.spec.links
+        entries, sums = [], [np.eye(len(links[0]))]
+        for field in ("state_cov", "obs_cov"):
+            if (block := blocks.get(field)) is None:
+                entries.append((np.zeros(0, int), np.zeros(0, int)))
+                continue
+            rows, columns = block.index or np.diag_indices(len(self.spec.mask))
+            entries.append((rows, columns))
+            sums.append(np.ones((len(rows), 1)) if len(block.names) == 1 else np.eye(len(rows)))
+        tying = block_diag(*sums)
+        return np.asarray(tying.T @ average_information(smoothing, links, *entries) @ tying)
 
 
 class NeighborhoodEstimator(StateSpaceEstimator[NeighborhoodParameters]):
@@ -85,12 +131,12 @@ class NeighborhoodEstimator(StateSpaceEstimator[NeighborhoodParameters]):
             values, self.spec.mask, template.state_cov, self.spec.variances
         )
         noise = _START_NOISE_SHARE * left
-        shocks = left - noise
+        shocks, tied = left - noise, self.spec.latent.ties.state_cov
         return replace(
             template,
             beta=beta,
             transition=transition,
-            state_cov=np.eye(len(left)) * (shocks.mean() if self.spec.tied_shocks else shocks),
+            state_cov=np.eye(len(left)) * (shocks.mean() if tied else shocks),
             obs_cov=self.spec.obs_cov.start(
                 noise.min() if self.spec.obs_cov.structure == "scalar" else noise
             ),
@@ -111,7 +157,8 @@ class NeighborhoodEstimator(StateSpaceEstimator[NeighborhoodParameters]):
     def covariance(self, fit: Fit[NeighborhoodParameters], cov_type: str) -> Array:
         if cov_type != "average":
             return super().covariance(fit, cov_type)
-        information, beta_factor = self.information(fit, self.spec.links), fit.mean_cov_factor.beta
+        information = self.spec.likelihood.information(fit.parameters, smoothing_of(fit))
+        beta_factor = fit.mean_cov_factor.beta
         known = fit.free & ~fit.boundary
         known[len(beta_factor) :], inverse = determined_inverse(
             information, known[len(beta_factor) :]
@@ -119,24 +166,6 @@ class NeighborhoodEstimator(StateSpaceEstimator[NeighborhoodParameters]):
         # The expected information has no terms between the mean and the covariance.
         cov = block_diag(beta_factor @ beta_factor.T, inverse)
         return np.where(np.outer(known, known), cov, np.nan)
-
-    def information(self, fit: Fit[NeighborhoodParameters], links: Entries) -> Array:
-        """The average information on these links, and then on the parameters of Σ_w and Σ_v."""
-        blocks = {block.field: block for block in self.spec.layout.blocks}
-        entries, sums = [], [np.eye(len(links[0]))]
-        for field in ("state_cov", "obs_cov"):
-            if (block := blocks.get(field)) is None:
-                entries.append((np.zeros(0, int), np.zeros(0, int)))
-                continue
-            rows, columns = block.index or np.diag_indices(len(self.spec.mask))
-            entries.append((rows, columns))
-            sums.append(np.ones((len(rows), 1)) if len(block.names) == 1 else np.eye(len(rows)))
-        with fit.computing():
-            tying = block_diag(*sums)
-            result: Array = (
-                tying.T @ average_information(state_posterior(fit), links, *entries) @ tying
-            )
-        return result
 
 
 class NeighborhoodRebuilder(StateSpaceRebuilder[NeighborhoodParameters]):
@@ -174,7 +203,9 @@ class NeighborhoodDescription(Description[NeighborhoodParameters]):
 class NeighborhoodSpecification(StateSpaceSpecification[NeighborhoodParameters]):
     """The keywords are those of `NeighborhoodModel`."""
 
+    likelihood = RoleOf(NeighborhoodLikelihood)
     estimator = RoleOf(NeighborhoodEstimator)
+    prediction = RoleOf(StateSpacePrediction)
     rebuilder = RoleOf(NeighborhoodRebuilder)
     description = RoleOf(NeighborhoodDescription)
     site_fields = ("transition", "state_cov", "obs_cov")
@@ -210,7 +241,8 @@ class NeighborhoodSpecification(StateSpaceSpecification[NeighborhoodParameters])
                 "obs_cov must be constant in time: a variance, one for each site, or a matrix. "
                 "For values that vary, use pystem.DSTM."
             )
-        self.tied_shocks = isinstance(state_cov, str) and state_cov == "scalar"
+        ties = Ties(state_cov=isinstance(state_cov, str) and state_cov == "scalar")
+        self.latent = Autoregression(sites, depth=self.lags, lags=self.lags, ties=ties)
         shock_cov, shocks = declare_state_cov(state_cov, labels, step_variances)
         typical = np.tile(self.variances, self.lags)
         template = NeighborhoodParameters(
@@ -253,11 +285,9 @@ class NeighborhoodSpecification(StateSpaceSpecification[NeighborhoodParameters])
         scale = np.sqrt(self.variances[rows] / self.variances[sources])
         return Block("transition", "real", names, (rows, columns), scale)
 
-    @cached_property
-    def parts(self) -> Sequence[StackedPart]:
-        state = LaggedState(len(self.mask), depth=self.lags, lags=self.lags)
-        latent = LatentState(np.eye(*self.mask.shape), state, tied_cov=self.tied_shocks)
-        return [latent, self.obs_cov]
+    def system(self, parameters: NeighborhoodParameters) -> StateSpace:
+        noise = self.obs_cov.noise(parameters.obs_cov)
+        return self.latent.system(parameters, np.eye(*self.mask.shape), noise)
 
 
 def companion(coefficients: Array) -> Array:

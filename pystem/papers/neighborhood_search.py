@@ -23,9 +23,9 @@ from pystem.errors import InputError, warn
 from pystem.fit.average_information import determined_inverse
 from pystem.fit.options import FitOptions
 from pystem.fit.specification import Fit
-from pystem.fit.starts import regression_fit
 from pystem.papers.neighborhood import NeighborhoodSpecification
-from pystem.papers.statespace import state_posterior
+from pystem.papers.starts import regression_fit
+from pystem.papers.statespace import smoothing_of
 
 # The expansion can be wrong by a few units, so the best moves that it rejects are fitted too.
 _DOUBT = 6.0
@@ -190,7 +190,9 @@ class _Trials:
         best, free = self.best, ~self._held
         rows, columns = self._spec.links
         links, count = (rows[free], columns[free]), int(free.sum())
-        information = cast(NeighborhoodSpecification, best.spec).estimator.information(best, links)
+        likelihood = cast(NeighborhoodSpecification, best.spec).likelihood
+        with best.computing():
+            information = likelihood.information(best.parameters, smoothing_of(best), links)
         # The variances adjust to any change of the links.
         variances = best.spec.layout.positions("state_cov", "obs_cov")
         moving = (best.free & ~best.boundary)[variances]
@@ -198,7 +200,7 @@ class _Trials:
         overlap = information[:count, count:]
         return Quadratic.around(
             best.parameters.transition[links],
-            state_posterior(best).state_gradients["transition"][links],
+            smoothing_of(best).state_gradients.transition[links],
             information[:count, :count] - overlap @ inverse @ overlap.T,
             self._penalty,
             self.kept[free],

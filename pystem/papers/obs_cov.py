@@ -1,19 +1,18 @@
 """The `obs_cov` argument: a scalar, diagonal or full covariance to estimate, or a known one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from pystem._arrays import Array, as_floats
 from pystem.errors import InputError, require_memory
-from pystem.fit.m_steps import covariance_step, expected_scatter
 from pystem.linalg.stacks import is_diagonal
-from pystem.papers.parts import EMStep, StackedPart
+from pystem.papers.m_steps import EMStep, covariance_step, expected_scatter
 from pystem.parameters.layout import Block, covariance_block, covariance_matrix, labelled
 from pystem.solvers.statespace.noise import DenseNoise, DiagonalNoise, Noise
-from pystem.solvers.statespace.posterior import StatePosterior
+from pystem.solvers.statespace.smoothing import Smoothing
 
 _FIELD = "obs_cov"
 # The loop keeps a few matrices whose side is the number of parameters.
@@ -21,7 +20,7 @@ _PARAMETER_MATRICES = 6
 
 
 @dataclass(frozen=True, eq=False)
-class ObsCov(StackedPart):
+class ObsCov:
     """The structure of the observation errors' covariance, held in a field named `obs_cov`.
 
     That field is a float if it is scalar, (n,) if it is diagonal and (n, n) if it is full. Known
@@ -39,12 +38,11 @@ class ObsCov(StackedPart):
     """
 
     structure: str
-    template: Any
+    template: Array | float
     block: Block
     sites: int
     dense: bool = False
     groups: Array | None = None
-    after_beta: ClassVar[bool] = True
 
     @classmethod
     def declare(
@@ -84,13 +82,13 @@ class ObsCov(StackedPart):
         """Whether the first axis of the values is time."""
         return bool(np.ndim(self.template) == 2 + self.dense)
 
-    def noise(self, value: Any) -> Noise:
+    def noise(self, value: Array | float) -> Noise:
         """The errors at this value of the field."""
         if self.dense:
-            return DenseNoise(value)
-        return DiagonalNoise(value if np.ndim(value) else np.full(self.sites, value))
+            return DenseNoise(np.asarray(value))
+        return DiagonalNoise(np.asarray(value) if np.ndim(value) else np.full(self.sites, value))
 
-    def start(self, variances: Array | float) -> Any:
+    def start(self, variances: Array | float) -> Array | float:
         """The field's value for independent errors with these variances, scalar or (n,)."""
         each = np.broadcast_to(variances, self.sites).astype(float)
         if self.structure == "scalar":
@@ -99,40 +97,36 @@ class ObsCov(StackedPart):
             return self.template
         return np.diag(each) if self.dense else self._shared(each)
 
-    def matrices(self, parameters: Any, earlier: Mapping[str, Any]) -> dict[str, Any]:
-        return {"noise": self.noise(parameters.obs_cov)}
+    def gradient(self, smoothing: Smoothing) -> Array:
+        """The log-likelihood's derivative in the field, in the field's shape."""
+        return smoothing.noise_gradient if self.dense else self._pooled(smoothing.noise_gradient)
 
-    def gradients(self, parameters: Any, posterior: StatePosterior) -> dict[str, Any]:
-        return {} if self.structure == "fixed" else {_FIELD: self._gradient(posterior)}
-
-    def step(self, parameters: Any, posterior: StatePosterior, em: EMStep) -> dict[str, Any]:
-        value, free, observed = parameters.obs_cov, em.free[_FIELD], posterior.data.gaps.observed
+    def m_step(self, value: Array | float, em: EMStep) -> Array | float:
+        """EM's next value of the field."""
+        free, observed = em.free[_FIELD], em.errors.data.gaps.observed
         if not free.any():
-            return {}
-        gradient = self._gradient(posterior)
+            return value
+        gradient, value = self.gradient(em.errors), np.asarray(value)
         if self.dense:
             target = expected_scatter(value, gradient, len(observed)) / len(observed)
-            return {_FIELD: covariance_step(value, target, free)}
+            return covariance_step(value, target, free)
         # Independent errors in the gaps need not be imputed, which makes the step longer.
         counts = self._shared(self._pooled(observed))
         updated = value + 2 * value**2 * self._shared(gradient) / np.where(counts, counts, 1)
-        return {_FIELD: np.where(free, updated, value) if np.ndim(value) else float(updated)}
+        return np.where(free, updated, value) if value.ndim else float(updated)
 
-    def _gradient(self, posterior: StatePosterior) -> Any:
-        return posterior.noise_gradient if self.dense else self._pooled(posterior.noise_gradient)
+    def _pooled(self, cells: Array) -> Array:
+        return np.asarray(cells.sum(axis=None if self.structure == "scalar" else 0))
 
-    def _pooled(self, cells: Array) -> Any:
-        return cells.sum(axis=None if self.structure == "scalar" else 0)
-
-    def _shared(self, by_site: Any) -> Any:
+    def _shared(self, by_site: Array) -> Array:
         if self.groups is None:
             return by_site
-        return (
+        return np.asarray(
             np.bincount(self.groups, by_site)[self.groups] / np.bincount(self.groups)[self.groups]
         )
 
 
-def _known(option: Any, sites: int, times: int, by_time: bool) -> tuple[Any, bool]:
+def _known(option: Any, sites: int, times: int, by_time: bool) -> tuple[Array | float, bool]:
     """Checked values, and whether they are matrices."""
     values = as_floats(option, _FIELD)
     if values.shape == (times, sites, sites) or (values.shape == (sites, sites) and not by_time):

@@ -1,90 +1,111 @@
-"""What the papers' models share: each is a list of stacked parts, fitted by EM."""
+"""What the papers' models share: a map from parameters to a state-space form, fitted by EM.
 
-from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+    z_t = a_t + X_t β + H_t y_t + e_t,      y_t = M_t y_{t-1} + η_t,      t = 1, ..., T.
+
+A model gives those matrices in `system`. Its likelihood turns the smoother's derivatives in the
+matrices into derivatives in its own parameters, and into their M-step.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, Generic, cast
 
 import numpy as np
 
-from pystem._arrays import Array, as_shaped
+from pystem._arrays import Array
 from pystem.data.checks import check_full_rank
 from pystem.data.panel import Panel
-from pystem.data.places import Places
-from pystem.data.requests import ChunkSize, Grid
-from pystem.errors import InputError, NotApplicableError, warn
+from pystem.errors import InputError, warn
+from pystem.fit.approximations import ApproximatePosterior
 from pystem.fit.estimator import Estimator
-from pystem.fit.information import params_covariance
+from pystem.fit.information import natural_derivative, params_covariance
 from pystem.fit.likelihood import ModelLikelihood
 from pystem.fit.maximize import maximize
-from pystem.fit.moments import spectral_radius
 from pystem.fit.options import FitOptions, Start
-from pystem.fit.prediction import Draws, ModelPrediction, Predictor, Shocks
 from pystem.fit.rebuilder import Rebuilder
 from pystem.fit.specification import Carried, Fit, RoleOf, Specification
-from pystem.linalg.sparse import Sparse
-from pystem.linalg.stacks import sandwich, time_chunks, transform
-from pystem.papers.parts import EMStep, StackedPart
+from pystem.papers.m_steps import EMStep
 from pystem.parameters.layout import FreeMeans, Masks, MeanFactor, P
-from pystem.solvers.statespace.draws import OwnErrors, StateSample
-from pystem.solvers.statespace.kriging import Kriging, StateTargets
+from pystem.solvers.protocols import Posterior
 from pystem.solvers.statespace.observations import SmootherData
-from pystem.solvers.statespace.posterior import StatePosterior, condition
-from pystem.solvers.statespace.system import StateSpace, during
+from pystem.solvers.statespace.posterior import StateSpacePosterior
+from pystem.solvers.statespace.smoothing import Smoothing, smooth
+from pystem.solvers.statespace.system import StateSpace
 
 _MOST_BLANK_FIRST_TIMES = 2
 
 
-class StateSpaceLikelihood(ModelLikelihood[P, StatePosterior]):
-    """The likelihood of a state-space model."""
+class StateSpaceLikelihood(ModelLikelihood[P, Posterior]):
+    """The likelihood of a state-space model, whose parameters begin with the coefficients β."""
 
     spec: "StateSpaceSpecification[P]"
     profiled: ClassVar[tuple[str, ...]] = ("beta", "initial_mean")
 
-    def free_means(self, free: Masks | None) -> FreeMeans | None:
-        """The smoother's flags for the means that it is to estimate."""
-        if free is None:
-            return None
+    @abstractmethod
+    def matrix_gradients(self, parameters: P, smoothing: Smoothing) -> Mapping[str, Array | float]:
+        """The log-likelihood's derivative in each field but the coefficients, by the chain rule."""
+
+    @abstractmethod
+    def next_parameters(self, parameters: P, em: EMStep) -> P:
+        """The M-step. The next coefficients are those of `em.errors`."""
+
+    def free_coefficients(self, free: Masks) -> Array:
+        """Flags for the estimated coefficients of the columns of the specification's `exog`."""
+        return free["beta"]
+
+    def by_field(self, coefficients: Array) -> dict[str, Array]:
+        """An array with a row for each of those columns, split among the parameters' fields."""
+        return {"beta": coefficients}
+
+    def free_means(self, free: Masks) -> FreeMeans:
+        """The smoother's flags for the coefficients and the initial means that are estimated."""
         initial = np.zeros(len(self.spec.state_names), bool)
         if self.spec.carried is None and "initial_mean" in free:
             initial[: len(free["initial_mean"])] = free["initial_mean"]
-        return FreeMeans(free["beta"], initial)
+        return FreeMeans(self.free_coefficients(free), initial)
 
-    def absorbed_means(self, free: Masks, profile: bool) -> Array | None:
-        """Flags the initial means that the next E-step estimates again; None in plain EM."""
-        means = self.free_means(free if profile else None)
-        return None if means is None else means.initial_mean
+    def condition(self, parameters: P, free: Masks | None = None) -> Posterior:
+        spec, means = self.spec, None if free is None else self.free_means(free)
+        smoothing = smooth(spec.state_space(parameters), spec.data_at(parameters), means)
+        return StateSpacePosterior(smoothing, ModelAt(spec, parameters))
 
-    def condition(self, parameters: P, free: Masks | None = None) -> StatePosterior:
-        return condition(
-            self.spec.state_space(parameters), self.spec.observations, self.free_means(free)
-        )
+    def e_step(self, posterior: Posterior) -> Smoothing:
+        """The smoother's pass whose gradients are those of the posterior's log-likelihood."""
+        return kernel_of(posterior).smoothing
 
-    def gradients(self, parameters: P, posterior: StatePosterior) -> Mapping[str, Any]:
-        total: dict[str, Any] = {"beta": posterior.state_gradients["beta"]}
-        for part in self.spec.parts:
-            for field, gradient in part.gradients(parameters, posterior).items():
-                total[field] = total.get(field, 0.0) + gradient
-        return total
+    def gradients(self, parameters: P, posterior: Posterior) -> Mapping[str, Array | float]:
+        in_matrices = self.matrix_gradients(parameters, self.e_step(posterior))
+        return {**self.by_field(posterior.beta_score), **in_matrices}
 
-    def profiled_means(self, posterior: StatePosterior) -> Mapping[str, Array]:
-        return {"beta": posterior.system.beta, "initial_mean": posterior.system.initial_mean}
+    def information(self, parameters: P, smoothing: Smoothing) -> Array:
+        """The observed information on the parameters after the coefficients, by differences."""
+        layout, rest = self.spec.layout, slice(len(smoothing.system.beta), None)
+        params = np.append(smoothing.system.beta, layout.flatten(parameters)[rest])
+        return -natural_derivative(layout, self.score, params)[rest, rest]
 
-    def profiled_cov_factor(self, posterior: StatePosterior, free: Masks) -> MeanFactor:
-        return posterior.mean_cov_factor
+    def profiled_means(self, posterior: Posterior) -> Mapping[str, Array]:
+        system = kernel_of(posterior).smoothing.system
+        return self.by_field(system.beta) | {"initial_mean": system.initial_mean}
 
-    def llf_by_time(self, posterior: StatePosterior) -> Array:
-        return posterior.llf_by_time
+    def profiled_cov_factor(self, posterior: Posterior, free: Masks) -> MeanFactor:
+        return self.named_factor(kernel_of(posterior).smoothing.mean_cov_factor)
 
-    def m_step(self, parameters: Any, posterior: StatePosterior, free: Masks, profile: bool) -> Any:
-        em, moved = EMStep(free, self.absorbed_means(free, profile)), posterior
-        if not profile and free["beta"].any():
-            moved = posterior.with_beta_step(free["beta"])
-        fields = {"beta": moved.system.beta}
-        for part in self.spec.parts:
-            fields |= part.step(parameters, moved if part.after_beta else posterior, em)
-        return replace(parameters, **fields)
+    def named_factor(self, factor: MeanFactor) -> MeanFactor:
+        """The smoother's factor, with its coefficients' rows split as in `by_field`."""
+        return MeanFactor(initial_mean=factor.initial_mean, **self.by_field(factor.beta))
+
+    def llf_by_time(self, posterior: Posterior) -> Array:
+        return kernel_of(posterior).smoothing.llf_by_time
+
+    def m_step(self, parameters: P, posterior: Posterior, free: Masks, profile: bool) -> P:
+        states = errors = self.e_step(posterior)
+        means = self.free_means(free)
+        if not profile and means.beta.any():
+            errors = states.with_beta_step(means.beta)
+        absorbed = means.initial_mean if profile else None
+        return self.next_parameters(parameters, EMStep(states, errors, free, absorbed))
 
 
 class StateSpaceEstimator(Estimator[P]):
@@ -108,8 +129,9 @@ class StateSpaceEstimator(Estimator[P]):
     def checked(self, fit: Fit[P]) -> Fit[P]:
         """A new fit, after a warning if its data need an intercept. A formula's lack is meant."""
         if not self.spec.panel.exog_names and self.spec.panel.design is None and fit.free.any():
-            data = self.spec.observations if fit.family is None else state_posterior(fit).data
-            values = (data.endog - self.spec.system(fit.parameters).offset)[self.spec.observed]
+            smoothing = smoothing_of(fit)
+            values = smoothing.data.endog - smoothing.system.trend(self.spec.exog)
+            values = values[self.spec.observed]
             if abs(values.mean()) > 2 * values.std():
                 warn(
                     "The data lie far from 0, and without exog the model has no intercept, so its "
@@ -123,19 +145,19 @@ class StateSpaceEstimator(Estimator[P]):
 
     def check_estimable(self, free: Array) -> None:
         super().check_estimable(free)
-        masks, blank = self.spec.layout.masks(free), np.argmax(self.spec.observed.any(axis=1))
-        if blank > _MOST_BLANK_FIRST_TIMES and np.any(
-            self.spec.likelihood.absorbed_means(masks, True)
-        ):
+        spec = self.spec
+        means = spec.likelihood.free_means(spec.layout.masks(free))
+        blank = np.argmax(spec.observed.any(axis=1))
+        if blank > _MOST_BLANK_FIRST_TIMES and means.initial_mean.any():
             warn(
                 f"The first {blank} times have no data, so initial_mean is extrapolated backwards, "
                 "and values at those times can be far off. Drop them, or hold initial_mean with "
                 "fix_params.",
             )
         try:
-            self.spec.observations.regressors(masks["beta"])
+            spec.observations.regressors(means.beta)
         except np.linalg.LinAlgError:
-            check_full_rank(self.spec.panel)
+            check_full_rank(spec.panel)
             raise InputError(
                 f"The covariates {list(self.spec.panel.exog_names)} are collinear to within "
                 "rounding. Centre them, or drop one."
@@ -155,80 +177,6 @@ class StateSpaceEstimator(Estimator[P]):
         return None
 
 
-class StateSpacePrediction(ModelPrediction[P]):
-    """How a state-space model predicts."""
-
-    spec: "StateSpaceSpecification[P]"
-    uncertain_fields: ClassVar[tuple[str, ...]] = StateSpaceLikelihood.profiled
-
-    def mean_cov_factor(self, fit: Fit[P]) -> MeanFactor:
-        root: MeanFactor = state_posterior(fit).mean_cov_factor
-        return (
-            root
-            if root.beta.shape[1]
-            else self.spec.likelihood.condition(fit.parameters, fit.masks).mean_cov_factor
-        )
-
-    def predictor(self, fit: Fit[P]) -> Predictor:
-        return StateSpacePredictor(self.spec, fit)
-
-    def nugget(self, parameters: P) -> Array | float:
-        """The part of each cell's error variance that is measurement error, and not signal."""
-        return self.spec.system(parameters).noise.variances
-
-    def site_targets(self, fit: Fit[P], times: Array, kind: str) -> StateTargets:
-        """The sites' own signal or measurement, in terms of the state and the errors."""
-        nugget = np.broadcast_to(self.nugget(fit.parameters), self.spec.observed.shape)
-        return StateTargets.of_sites(state_posterior(fit).system, nugget, times, kind)
-
-    def place_targets(self, parameters: P, places: Places, times: Array) -> StateTargets:
-        """The signal at new places, in terms of the state and the errors."""
-        raise NotApplicableError(
-            "This model says nothing about places between its sites. Use fill_gaps or get_forecast "
-            "for the sites themselves."
-        )
-
-    def measured(self, parameters: P, places: Places, targets: StateTargets) -> StateTargets:
-        """`place_targets` with the error of a new measurement."""
-        return replace(targets, variance=targets.variance + self.nugget(parameters))
-
-    def place_errors(
-        self, parameters: P, sample: StateSample, places: Places, targets: StateTargets, joint: bool
-    ) -> OwnErrors:
-        """How to draw the errors of `place_targets`. By default they are independent."""
-        return sample.unrelated_errors(targets.variance, len(places), joint)
-
-    def source_cov(self, parameters: P) -> Sparse:
-        """For targets that name sources: see `Kriging`."""
-        return None
-
-    def filters_apart(self, fit: Fit[P], rows: slice, given: str) -> bool:
-        """Whether these predictions at the sites come from `filtered`, not from the posterior."""
-        return False
-
-    def filtered(self, fit: Fit[P]) -> StatePosterior:
-        """The posterior from which one-step predictions are read."""
-        posterior: StatePosterior = state_posterior(fit)
-        return posterior
-
-    def simulate(
-        self, fit: Fit[P], rows: slice, count: int, rng: np.random.Generator, shocks: Shocks
-    ) -> Array:
-        posterior: StatePosterior = state_posterior(fit)
-        system, times, first = posterior.system, rows.stop - rows.start, rows.start + 1
-        errors, moves, state = (
-            None if value is None else as_shaped(value, name, shape)
-            for value, name, shape in (
-                (shocks.measurement, "measurement_shocks", (times, len(self.spec.panel.sites))),
-                (shocks.state, "state_shocks", (times, system.order)),
-                (shocks.initial_state, "initial_state", (system.order,)),
-            )
-        )
-        start = posterior.means.predicted[first], posterior.smoother.at("predicted_cov", first)
-        draws = system.simulate(rows, start, count, rng, (errors, moves, state))
-        return np.asarray(draws + system.trend(self.spec.panel.exog)[rows, :, None])
-
-
 class StateSpaceRebuilder(Rebuilder[P]):
     """A state-space model on other data."""
 
@@ -240,13 +188,11 @@ class StateSpaceRebuilder(Rebuilder[P]):
 
     def fit_on_later_times(self, fit: Fit[P], panel: Panel, **future: Any) -> Fit[P]:
         later = self.continued(panel, **future)
-        mean, cov = state_posterior(fit).last_state
-        later.carried = Carried(mean, cov, self.spec.elapsed + len(self.spec.panel.times))
+        smoothing, factor = smoothing_of(fit), fit.mean_cov_factor
+        later.carried = Carried(*smoothing.last_state, self.spec.elapsed + len(fit.panel.times))
         # The state that is carried in depends on β and the initial mean, and so shares their error.
-        kriging = kriging_of(fit)
-        return fit.moved_to(
-            later, MeanFactor(kriging.root.beta, -kriging.mean_effects.filtered[-1])
-        )
+        effects = smoothing.effects(stacked_factor(factor))[0]
+        return fit.moved_to(later, MeanFactor(factor.beta, -effects.filtered[-1]))
 
     def recoded_options(self, panel: Panel) -> dict[str, Any]:
         """For a fold, loadings whose formula is coded again, since its names are out of sight."""
@@ -258,47 +204,37 @@ class StateSpaceRebuilder(Rebuilder[P]):
         return other
 
 
-class StateSpaceSpecification(Specification[P]):
-    """A regression on the covariates plus a list of `parts`, which make up one `StateSpace`.
+class StateSpaceSpecification(Specification[P], ABC):
+    """A regression on the covariates plus latent series and errors, in state-space form.
 
-    A subclass supplies those and `start_parameters`. To predict at new places it adds
-    `place_targets` and `place_errors`.
-
-    Attributes
-    ----------
-    site_fields
-        The fields of the parameters that can have an entry for each site.
-    memory_fields
-        Those that carry the state forward in time.
+    `site_fields` are the fields of the parameters that can have an entry for each site.
     """
 
-    likelihood = RoleOf(StateSpaceLikelihood)
-    estimator = RoleOf(StateSpaceEstimator)
-    prediction = RoleOf(StateSpacePrediction)
+    likelihood: RoleOf[StateSpaceLikelihood[P]]
     rebuilder = RoleOf(StateSpaceRebuilder)
     site_fields: tuple[str, ...] = ()
-    system_class: ClassVar[type[StateSpace]] = StateSpace
+
+    @property
+    def exog(self) -> Array:
+        """X, (T, n, k): the columns whose coefficients are the system's `beta`."""
+        return self.panel.exog
 
     @cached_property
     def observations(self) -> SmootherData:
         """The data as the smoother reads them."""
-        return SmootherData(self.panel.endog, self.panel.exog)
+        return SmootherData(self.panel.endog, self.exog)
 
     @cached_property
     def observed(self) -> Array:
         return self.observations.gaps.observed
 
-    @property
-    @abstractmethod
-    def parts(self) -> Sequence[StackedPart]:
-        """The terms beside the regression. Later ones may change the matrices of earlier ones."""
+    def data_at(self, parameters: P) -> SmootherData:
+        """The `observations`, with their covariates times any gains that the parameters hold."""
+        return self.observations
 
-    def system(self, parameters: Any) -> StateSpace:
+    @abstractmethod
+    def system(self, parameters: P) -> StateSpace:
         """The state-space form over this model's times, from its own start."""
-        matrices = {"beta": parameters.beta}
-        for part in self.parts:
-            matrices |= part.matrices(parameters, matrices)
-        return self.system_class(**matrices)
 
     def state_space(self, parameters: P) -> StateSpace:
         """`system`, which starts from the `carried` state if there is one."""
@@ -313,143 +249,37 @@ class StateSpaceSpecification(Specification[P]):
         return 0 if self.carried is None else self.carried.elapsed
 
 
-class StateSpacePredictor(Predictor):
-    """Builds the targets that a question asks for, and hands them to `Kriging`."""
+@dataclass(frozen=True, eq=False)
+class ModelAt(Generic[P]):
+    """A model at given parameters, as the `Parametrization` that its posterior asks for."""
 
-    def __init__(self, spec: StateSpaceSpecification[P], fit: Fit[P]) -> None:
-        self._spec: StateSpaceSpecification[Any] = spec
-        self._fit: Fit[Any] = fit
-        self._sites, self._order = len(spec.panel.sites), len(spec.state_names)
-        self._per_cell = 2 * self._order + len(spec.panel.exog_names)
+    spec: StateSpaceSpecification[P]
+    parameters: P
 
-    @cached_property
-    def kriging(self) -> Kriging:
-        """The posterior, with the error of the means."""
-        fit = self._fit
-        return Kriging(
-            state_posterior(fit),
-            fit.mean_cov_factor,
-            self._spec.prediction.source_cov(fit.parameters),
-        )
+    def score(self, smoothing: Smoothing) -> Array:
+        likelihood, beta = self.spec.likelihood, smoothing.system.beta
+        gradients = likelihood.matrix_gradients(self.parameters, smoothing)
+        whole = self.spec.layout.flatten_gradient({**likelihood.by_field(0 * beta), **gradients})
+        return whole[len(beta) :]
 
-    @property
-    def chunk_size(self) -> ChunkSize:
-        return ChunkSize.for_arrays(max(self._sites, self._order), self._per_cell)
-
-    def moments(self, grid: Grid, kind: str) -> tuple[Array, Array]:
-        if grid.places is not None:
-            _, times, exog = grid.new_places()
-            return self.kriging.predict(self._place_targets(grid, kind)[1], exog, times)
-        mean, variance = np.empty((2, len(grid.times), self._sites))
-        for rows in time_chunks(len(grid.times), self._sites * self._per_cell):
-            times = grid.times[rows]
-            targets = self._spec.prediction.site_targets(self._fit, times, kind)
-            mean[rows], variance[rows] = self.kriging.predict(targets, self._exog(times), times)
-        return mean, np.where(np.isnan(mean), np.nan, variance)
-
-    def sample(self, times: Array, count: int, rng: np.random.Generator) -> Draws:
-        return _StateDraws(self, StateSample(self.kriging, times, count, rng))
-
-    def draws_at(
-        self, sample: StateSample, grid: Grid, kind: str, rng: np.random.Generator, joint: bool
-    ) -> Callable[[slice], Array]:
-        """See `Draws.at`."""
-        spec, parameters, times = self._spec, self._fit.parameters, grid.times
-        if grid.places is None:
-            targets, exog = spec.prediction.site_targets(self._fit, times, kind), self._exog(times)
-            nugget = np.broadcast_to(spec.prediction.nugget(parameters), spec.observed.shape)
-            own = sample.site_errors(nugget, kind)
-            return sample.at(targets, exog, self.moments(grid, kind)[0], own, rng)
-        places, _, exog = grid.new_places()
-        signal, targets = self._place_targets(grid, kind)
-        own = [spec.prediction.place_errors(parameters, sample, places, signal, joint)]
-        if kind == "observation":
-            nugget = np.subtract(targets.variance, signal.variance)
-            own.append(sample.unrelated_errors(nugget, len(places), joint))
-        return sample.at(targets, exog, self.kriging.mean(targets, exog, times), own, rng)
-
-    def at_sites(self, rows: slice, given: str, signal_only: bool) -> tuple[Array, Array]:
-        posterior, states = self._posterior(rows, given), slice(rows.start + 1, rows.stop + 1)
-        system, design = posterior.system, during(posterior.system.design, rows)
-        mean = transform(design, getattr(posterior.means, given)[states])
-        variance = posterior.smoother.variances(design, given, states)
-        if signal_only:
-            return mean, variance
-        trend = system.trend(self._spec.panel.exog)[rows]
-        return mean + trend, variance + system.noise.during(rows).variances
-
-    def site_covariances(self, rows: slice, given: str, signal_only: bool) -> Array:
-        posterior = self._posterior(rows, given)
-        states = posterior.smoother.during(f"{given}_cov", slice(rows.start + 1, rows.stop + 1))
-        covs = sandwich(during(posterior.system.design, rows), states)
-        return covs if signal_only else covs + posterior.system.noise.during(rows).matrices()
-
-    def summed_covariances(self, used: Array) -> Array:
-        # One product for many times, and no (n, n) matrix for each.
-        posterior = self._posterior(slice(0, len(used)), "predicted")
-        system, sites, order = posterior.system, self._sites, self._order
-        if system.noise.independent:
-            total = np.diag((used * system.noise.variances).sum(axis=0))
-        elif (noise := system.noise.matrices()).ndim == 2:
-            total = noise * (used.T @ used)
-        else:
-            total = np.einsum("ti,tij,tj->ij", used, noise, used)
-        states_are_sites = order >= sites and np.array_equal(system.design, np.eye(sites, order))
-        for rows in time_chunks(len(used), max(sites, order) * order):
-            covs = posterior.smoother.during("predicted_cov", slice(rows.start + 1, rows.stop + 1))
-            if states_are_sites:
-                total += np.einsum("ti,tij,tj->ij", used[rows], covs[:, :sites, :sites], used[rows])
-            else:
-                design = during(system.design, rows).mT * used[rows, None]
-                total += design.reshape(-1, sites).T @ (covs @ design).reshape(-1, sites)
-        return np.asarray(total)
-
-    def _place_targets(self, grid: Grid, kind: str) -> tuple[StateTargets, StateTargets]:
-        """The signal, and what is asked for."""
-        (places, times, _), parameters = grid.new_places(), self._fit.parameters
-        signal = self._spec.prediction.place_targets(parameters, places, times)
-        if kind == "signal":
-            return signal, signal
-        return signal, self._spec.prediction.measured(parameters, places, signal)
-
-    def _exog(self, times: Array) -> Array:
-        """The trend's derivative in β at the sites."""
-        gains = np.reshape(state_posterior(self._fit).system.gains, (-1, 1))
-        return np.asarray(gains * self._spec.panel.exog[times])
-
-    def _posterior(self, rows: slice, given: str) -> StatePosterior:
-        apart = self._spec.prediction.filters_apart(self._fit, rows, given)
-        posterior: StatePosterior = self._filtered if apart else state_posterior(self._fit)
-        return posterior
-
-    @cached_property
-    def _filtered(self) -> StatePosterior:
-        return self._spec.prediction.filtered(self._fit)
+    def information(self, smoothing: Smoothing) -> Array:
+        return self.spec.likelihood.information(self.parameters, smoothing)
 
 
-@dataclass(frozen=True)
-class _StateDraws:
-    predictor: StateSpacePredictor
-    sample: StateSample
-
-    def at(
-        self, grid: Grid, kind: str, rng: np.random.Generator, *, joint: bool = True
-    ) -> Callable[[slice], Array]:
-        return self.predictor.draws_at(self.sample, grid, kind, rng, joint)
+def kernel_of(posterior: Posterior) -> StateSpacePosterior:
+    """A paper's model's Gaussian posterior. For counts it is that of the pseudo-observations."""
+    gaussian = posterior.inner if isinstance(posterior, ApproximatePosterior) else posterior
+    assert isinstance(gaussian, StateSpacePosterior)
+    return gaussian
 
 
-def state_posterior(fit: Fit[P]) -> StatePosterior:
-    """The posterior of a fit of a `StateSpaceSpecification`."""
-    return cast(StatePosterior, fit.posterior)
+def smoothing_of(fit: Fit[P]) -> Smoothing:
+    """The smoother's pass behind a fit of a paper's model, with its system and its states."""
+    return kernel_of(cast(Posterior, fit.posterior)).smoothing
 
 
-def kriging_of(fit: Fit[Any]) -> Kriging:
-    """The kriging behind a fit of a `StateSpaceSpecification`."""
-    return cast(StateSpacePredictor, fit.predictor).kriging
-
-
-def growth_remarks(transition: Array) -> list[str]:
-    """A note if a constant transition is explosive."""
-    if transition.ndim == 3 or (radius := spectral_radius(transition)) <= 1:
-        return []
-    return [f"The transition has an eigenvalue of size {radius:.4f}, so forecasts will grow."]
+def stacked_factor(factor: MeanFactor) -> Array:
+    """The rows of a factor for the system's `beta`, and then for an uncertain initial mean."""
+    offsets = [] if factor.offsets is None else [factor.offsets[1:]]
+    start = [factor.initial_mean] if factor.initial_mean.any() else []
+    return np.vstack([factor.beta, *offsets, *start])

@@ -1,6 +1,6 @@
 """The model of Fassò and Cameletti: a few latent series, and a spatial error without memory."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,16 +15,17 @@ from pystem.data.places import Places
 from pystem.data.recoding import relearnt_loadings
 from pystem.errors import InputError, require_memory
 from pystem.fit.description import Description
-from pystem.fit.spatial_step import spatial_start, typical_distance
 from pystem.fit.specification import Fit, RoleOf
-from pystem.fit.starts import autoregression_start, project_on_loadings, regression_fit
-from pystem.papers.parts import LaggedState, LatentState, SpatialNoise, StackedPart
+from pystem.papers.latent import Autoregression, growth_remarks
+from pystem.papers.m_steps import EMStep, expected_scatter
+from pystem.papers.prediction import StateSpacePrediction
+from pystem.papers.spatial_step import SpatialCov, spatial_start, spatial_step, typical_distance
+from pystem.papers.starts import autoregression_start, project_on_loadings, regression_fit
 from pystem.papers.statespace import (
     StateSpaceEstimator,
-    StateSpacePrediction,
+    StateSpaceLikelihood,
     StateSpaceRebuilder,
     StateSpaceSpecification,
-    growth_remarks,
 )
 from pystem.parameters.layout import (
     Block,
@@ -40,6 +41,9 @@ from pystem.solvers.statespace.draws import (
     StateSample,
 )
 from pystem.solvers.statespace.kriging import StateTargets
+from pystem.solvers.statespace.noise import DenseNoise
+from pystem.solvers.statespace.smoothing import Smoothing
+from pystem.solvers.statespace.system import StateSpace
 from pystem.spatial.basis import EOF, Polynomial
 from pystem.spatial.distance import coincident_pair
 
@@ -70,6 +74,28 @@ class StemParameters:
     state_cov: Array
     initial_mean: Array
     initial_cov: Array
+
+
+class StemLikelihood(StateSpaceLikelihood[StemParameters]):
+    """The errors' covariance is the sum of the spatial field's and the nugget, with one M-step."""
+
+    spec: "StemSpecification"
+
+    def matrix_gradients(
+        self, parameters: StemParameters, smoothing: Smoothing
+    ) -> Mapping[str, Array | float]:
+        in_errors = _spatial(parameters).chain_rule(self.spec.geometry, smoothing.noise_gradient)
+        return {**self.spec.latent.gradients(smoothing), **in_errors}
+
+    def next_parameters(self, parameters: StemParameters, em: EMStep) -> StemParameters:
+        system, times = em.errors.system, len(em.errors.weights)
+        scatter = expected_scatter(system.noise.matrices(), em.errors.noise_gradient, times) / times
+        free = np.array([em.free[name] for name in SpatialCov._fields])
+        errors = spatial_step(
+            self.spec.geometry, _spatial(parameters), scatter, free, em.scoring_steps
+        )
+        latent = self.spec.latent.m_step(parameters, em)
+        return StemParameters(system.beta, *errors, *latent, parameters.initial_cov)
 
 
 class StemEstimator(StateSpaceEstimator[StemParameters]):
@@ -193,6 +219,7 @@ class StemDescription(Description[StemParameters]):
 class StemSpecification(StateSpaceSpecification[StemParameters]):
     """The keywords are those of `StemModel`."""
 
+    likelihood = RoleOf(StemLikelihood)
     estimator = RoleOf(StemEstimator)
     prediction = RoleOf(StemPrediction)
     rebuilder = RoleOf(StemRebuilder)
@@ -214,6 +241,7 @@ class StemSpecification(StateSpaceSpecification[StemParameters]):
         self.geometry = geometry_of(panel, correlation, distance)
         self.loadings = resolve_loadings(loadings, panel, self.geometry.distance)
         self._require_memory(len(self.loadings.names))
+        self.latent = Autoregression(len(self.loadings.names))
         self._variance = regression_fit(self.observations)[2]
         options = {
             "loadings": loadings,
@@ -273,7 +301,10 @@ class StemSpecification(StateSpaceSpecification[StemParameters]):
         ]
         return Layout(template, blocks)
 
-    @cached_property
-    def parts(self) -> Sequence[StackedPart]:
-        latent = LatentState(self.loadings.matrix, LaggedState(len(self.state_names)))
-        return [latent, SpatialNoise(self.geometry)]
+    def system(self, parameters: StemParameters) -> StateSpace:
+        noise = DenseNoise(_spatial(parameters).matrix(self.geometry))
+        return self.latent.system(parameters, self.loadings.matrix, noise)
+
+
+def _spatial(parameters: StemParameters) -> SpatialCov:
+    return SpatialCov(parameters.spatial_var, parameters.nugget_var, parameters.range)

@@ -7,7 +7,6 @@ scalar series. Either gives the likelihood and its derivatives, on which a fit s
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import cast
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -178,12 +177,8 @@ class StackedPosterior(ExactPosterior):
         return self._precision.gradient(self._stack.table(self.solved[:, :1])[0], self._smoother)
 
     def _diagonal(self) -> Array:
-        observed = self._stack.gaps.observed
-        if not self._stack.instant:
-            return np.asarray(self.solved[:, 0] ** 2 - 2 * self._noise_gradient[observed])
-        precision = cast(DensePrecision, self._precision)
-        explained = sandwich_diagonal(precision.weighted_design.mT, self._smoother.smoothed_cov[1:])
-        return np.asarray((precision.diagonals() - explained)[observed])
+        diagonal = self._precision.marginal_diagonal(self._smoother)
+        return np.asarray(diagonal[self._stack.gaps.observed])
 
     @cached_property
     def _state_gradients(self) -> tuple[Array, Array, Array]:

@@ -22,6 +22,12 @@ CORRECTED += tuple(
     for name in PROGRAMS
     if name.endswith("-methods")
 )
+# After `extend`, release 1's likelihood of counts took the field's prior mean for 0, and so was not
+# the sum of its own `llf_obs`. tests/models/field/test_counts.py holds the right value.
+CORRECTED += (
+    "field_poisson-methods: `r.extend(later).llf, r.extend(later).fittedvalues, "
+    "r.extend(later).smoothed_signal_se`[item 0] differs",
+)
 
 
 @pytest.mark.parametrize("name", LESSER_PEAKS)

@@ -17,8 +17,8 @@ from pystem.algorithms.mcmc.whitened_field import CellQuadratic, WhitenedField
 from pystem.algorithms.priors import ConjugatePrior, FieldPrior, complete_prior, rough_fit
 from pystem.errors import InputError
 from pystem.families.base import Family
-from pystem.fit.spatial_step import typical_distance
 from pystem.linalg.stacks import invert_covariance
+from pystem.papers.spatial_step import typical_distance
 from pystem.spatial.geometry import Geometry
 
 _HALVINGS, _WELL_CONDITIONED = 20, 1e-6

@@ -10,7 +10,7 @@ from pystem.families.catalogue import as_family
 from pystem.fit.specification import Fit
 from pystem.models.nonlinear.form import FittedTimes
 from pystem.models.statespace import StateSpaceResults
-from pystem.papers.statespace import StateSpaceSpecification, state_posterior
+from pystem.papers.statespace import StateSpaceSpecification, smoothing_of
 from pystem.solvers.statespace.noise import Noise
 from pystem.solvers.statespace.system import StateSpace
 
@@ -34,7 +34,7 @@ def fitted_arguments(
     system = cast(StateSpaceSpecification[Any], fit.spec).state_space(fit.parameters)
     mean, cov = system.initial_mean, system.initial_cov
     if later:
-        mean, cov = state_posterior(fit).last_state
+        mean, cov = smoothing_of(fit).last_state
     fitted = {
         "transition": _carried(system.transition, 2, later),
         "state_cov": _carried(system.state_cov, 2, later),
@@ -62,7 +62,9 @@ def _observations(fit: Fit[Any], system: StateSpace, later: bool, family: Any) -
     panel = fit.panel
     fitted = {
         "observation": _carried(system.design, 2, later),
-        "offset": _carried(system.trend(panel.exog), 1, later),
+        "offset": _carried(
+            system.trend(cast(StateSpaceSpecification[Any], fit.spec).exog), 1, later
+        ),
         "sites": panel.sites if panel.labelled else None,
     }
     own = fit.family

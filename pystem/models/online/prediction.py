@@ -15,7 +15,7 @@ from pystem.errors import InputError
 from pystem.families.base import Family
 from pystem.linalg.stacks import sandwich_diagonal
 from pystem.models.online.stream import StreamReader
-from pystem.papers.field_sites import FieldSites
+from pystem.papers.field.sites import FieldSites
 from pystem.predict.scales import Scale
 from pystem.predict.tables import cell_labels, described, prediction_columns
 

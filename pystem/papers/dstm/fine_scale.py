@@ -1,9 +1,8 @@
 """The fine-scale term v_t: what a basis leaves out, independent over cells and times."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, cast
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -13,17 +12,18 @@ from pystem.errors import InputError
 from pystem.linalg.sparse import Sparse
 from pystem.papers.dstm.cells import CellTable
 from pystem.papers.dstm.sensors import Sensors
-from pystem.papers.parts import EMStep, StackedPart
+from pystem.papers.m_steps import EMStep
 from pystem.parameters.layout import Block, labelled
 from pystem.solvers.statespace.noise import DiagonalNoise, Noise
-from pystem.solvers.statespace.posterior import StatePosterior
 from pystem.solvers.statespace.shared_noise import SharedNoise, SharedPrecision
+from pystem.solvers.statespace.smoothing import Smoothing
+from pystem.solvers.statespace.system import StateSpace
 
 _FIELD = "fine_var"
 
 
 @dataclass(frozen=True, eq=False)
-class FineScale(StackedPart):
+class FineScale:
     """The `fine_var` argument: "scalar", "diagonal", or known variances (m,) or (T, m).
 
     Attributes
@@ -35,13 +35,12 @@ class FineScale(StackedPart):
         The length of α, after which v_t stands in the state.
     """
 
-    template: Any
+    template: Array | float
     block: Block
     sensors: Sensors
     in_errors: bool
     in_state: bool
     order: int
-    after_beta: ClassVar[bool] = True
 
     @classmethod
     def declare(
@@ -65,11 +64,11 @@ class FineScale(StackedPart):
         """The number of cells."""
         return int(self.sensors.weights.shape[1])
 
-    def by_cell(self, value: Any) -> Array:
+    def by_cell(self, value: Array | float) -> Array:
         """The field's value as variances, (T, m)."""
         return np.broadcast_to(value, (self.sensors.shape[0], self.cells))
 
-    def at_sites(self, value: Any, gains: Array) -> Array:
+    def at_sites(self, value: Array | float, gains: Array) -> Array:
         """The variance of v_t as each site sees it at one time: (n,) or (T, n)."""
         if np.ndim(value) < 2 and not self.sensors.varies:
             result: Array = gains**2 * (self.sensors.weights.power(2) @ self.by_cell(value)[0])
@@ -77,7 +76,7 @@ class FineScale(StackedPart):
         seen = self.sensors.over_time.power(2) @ self.by_cell(value).ravel()
         return np.asarray(seen.reshape(self.sensors.shape) * gains**2)
 
-    def _added_to(self, noise: Noise, value: Any, gains: Array) -> Noise:
+    def _noise(self, noise: Noise, value: Array | float, gains: Array) -> Noise:
         """The sites' own, independent errors with v_t added."""
         if not self._is_shared:
             return DiagonalNoise(noise.variances + self.at_sites(value, gains))
@@ -87,54 +86,53 @@ class FineScale(StackedPart):
         loadings = self._loadings(gains, np.sqrt(self.by_cell(value)))
         return SharedNoise(own, loadings @ loadings.T)
 
-    def cross_cov(self, value: Any, gains: Array) -> Sparse:
+    def cross_cov(self, value: Array | float, gains: Array) -> Sparse:
         """The covariance of v with the errors that it has joined, (T m, T n)."""
         return self._loadings(gains, self.by_cell(value)).T.tocsr()
 
-    def matrices(self, parameters: Any, earlier: Mapping[str, Any]) -> dict[str, Any]:
-        value = parameters.fine_var
+    def added_to(self, system: StateSpace, value: Array | float) -> StateSpace:
+        """The system with v_t among its errors, or among the shocks of its state."""
         if self.in_errors:
-            return {"noise": self._added_to(earlier["noise"], value, earlier["gains"])}
+            return replace(system, noise=self._noise(system.noise, value, np.asarray(system.gains)))
         if not self.in_state:
-            return {}
-        cov, white = earlier["state_cov"], self.order + np.arange(self.cells)
+            return system
+        cov, white = system.state_cov, self.order + np.arange(self.cells)
         times = np.broadcast_shapes(cov.shape[:-2], np.shape(value)[:-1])
         cov = np.broadcast_to(cov, (*times, *cov.shape[-2:])).copy()
         cov[..., white, white] = value
-        return {"state_cov": cov}
+        return replace(system, state_cov=cov)
 
-    def gradients(self, parameters: Any, posterior: StatePosterior) -> dict[str, Any]:
-        return {_FIELD: self._gradient(posterior)} if self.block.names else {}
-
-    def _gradient(self, posterior: StatePosterior) -> Any:
+    def gradient(self, smoothing: Smoothing) -> Array | float:
+        """The log-likelihood's derivative in `fine_var`, in its shape."""
         if self.in_state:
-            by_state = posterior.state_gradients["state_cov"].diagonal()
+            by_state = smoothing.state_gradients.state_cov.diagonal()
             return self._pooled(by_state[self.order : self.order + self.cells])
-        gains = np.asarray(posterior.system.gains)
+        gains = np.asarray(smoothing.system.gains)
         if self._is_shared:
-            precision = cast(SharedPrecision, posterior.precision)
-            covs = posterior.smoother.smoothed_cov[1:]
+            precision = cast(SharedPrecision, smoothing.precision)
+            covs = smoothing.smoother.smoothed_cov[1:]
             if not np.ndim(self.template):
-                return precision.gradient_toward(self._overlap(gains), posterior.weights, covs)
-            by_time = precision.gradient_along(self._loadings(gains), posterior.weights, covs)
+                return precision.gradient_toward(self._overlap(gains), smoothing.weights, covs)
+            by_time = precision.gradient_along(self._loadings(gains), smoothing.weights, covs)
         elif self.sensors.varies:
-            by_time = (posterior.noise_gradient * gains**2).ravel() @ self.sensors.over_time.power(
+            by_time = (smoothing.noise_gradient * gains**2).ravel() @ self.sensors.over_time.power(
                 2
             )
         else:
-            by_time = (posterior.noise_gradient.sum(0) * gains**2) @ self.sensors.weights.power(2)
+            by_time = (smoothing.noise_gradient.sum(0) * gains**2) @ self.sensors.weights.power(2)
         return self._pooled(by_time.reshape(-1, self.cells).sum(axis=0))
 
-    def _pooled(self, by_cell: Array) -> Any:
+    def _pooled(self, by_cell: Array) -> Array | float:
         """Derivatives in each cell's variance, (m,), as one in the field."""
         return by_cell if np.ndim(self.template) else by_cell.sum()
 
-    def step(self, parameters: Any, posterior: StatePosterior, em: EMStep) -> dict[str, Any]:
-        value, free, observed = parameters.fine_var, em.free[_FIELD], posterior.data.gaps.observed
+    def m_step(self, value: Array | float, em: EMStep) -> Array | float:
+        """EM's next `fine_var`."""
+        free, observed = em.free[_FIELD], em.errors.data.gaps.observed
         if not free.any():
-            return {}
+            return value
         # It imputes no more of v than the data reach, which makes the step longer.
-        gradient = self._gradient(posterior)
+        gradient = self.gradient(em.errors)
         if self.in_state:
             counts = self._pooled(np.full(self.cells, len(observed)))
         else:
@@ -142,7 +140,7 @@ class FineScale(StackedPart):
             dimensions = np.minimum(reached.sum(axis=1), observed.sum(axis=1))
             counts = reached.sum(axis=0) if np.ndim(value) else dimensions.sum()
         updated = np.where(free, value + 2 * value**2 * gradient / np.maximum(counts, 1), value)
-        return {_FIELD: updated if np.ndim(value) else float(updated)}
+        return updated if np.ndim(value) else float(updated)
 
     @cached_property
     def _is_shared(self) -> bool:

@@ -1,7 +1,7 @@
-"""A DSTM's options, read into its cells, basis, parameters and parts."""
+"""A DSTM's options, read into its cells, basis, parameters and state-space form."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,16 +16,17 @@ from pystem.fit.arguments import (
     declare_transition,
     known_initial_mean,
 )
-from pystem.fit.m_steps import FreeEntries
-from pystem.fit.starts import regression_fit
 from pystem.papers.dstm.by_time import during
 from pystem.papers.dstm.cells import CellTable
 from pystem.papers.dstm.fine_scale import FineScale, is_separable
-from pystem.papers.dstm.measurement import Calibrated, Readings, declare_errors
+from pystem.papers.dstm.measurement import Readings, declare_errors
 from pystem.papers.dstm.sensors import Sensors
-from pystem.papers.parts import LaggedState, LatentState, StackedPart
+from pystem.papers.latent import Autoregression, Ties
+from pystem.papers.m_steps import FreeEntries
+from pystem.papers.starts import regression_fit
 from pystem.parameters.layout import Block, Layout, covariance_matrix, labelled
 from pystem.solvers.statespace.observations import SmootherData
+from pystem.solvers.statespace.system import StateSpace
 from pystem.spatial.basis import EOF, FittedBasis, Polynomial
 
 # How many (T, state, state) arrays an E-step and the step before it hold.
@@ -54,10 +55,10 @@ class DSTMParameters:
     beta: Array
     transition: Array
     state_cov: Array
-    obs_cov: Any
+    obs_cov: Array | float
     initial_mean: Array
     initial_cov: Array
-    fine_var: Any = 0.0
+    fine_var: Array | float = 0.0
     offsets: Array = field(default_factory=lambda: np.zeros(0))
     gains: Array = field(default_factory=lambda: np.zeros(0))
 
@@ -98,11 +99,11 @@ class DSTMForm:
         )
         lag, white = options["lag"], len(self.cells) * self.fine.in_state
         depth = max(lag, int(self.sensors.windows.max()))
-        self.state = LaggedState(len(self.basis.names), white, lag, depth)
+        ties = Ties(self._is_tied("transition"), self._is_tied("state_cov"))
+        averages = bool(self.sensors.windows.max() > 1)
+        self.state = Autoregression(len(self.basis.names), white, lag, depth, 1, ties, averages)
         self._require_memory(self.state.size)
         self.layout = self._lay_out()
-
-    # The parts
 
     @property
     def cells_are_sites(self) -> bool:
@@ -171,16 +172,20 @@ class DSTMForm:
         own = np.arange(sites) * (self.errors.structure == "diagonal")
         return np.where(free, own if self.errors.groups is None else self.errors.groups, -1)
 
-    # What the engine asks for
+    # The state-space form
 
     @cached_property
-    def parts(self) -> Sequence[StackedPart]:
-        """The latent series, the errors, the instruments' offsets and gains, and v_t."""
-        windows = self.sensors.windows
-        design = self.state.design(self.sensors.seen(self.cell_loadings), windows)
-        tied = self._is_tied("transition"), self._is_tied("state_cov")
-        latent = LatentState(design, self.state, *tied, sees_start=windows.max() > 1)
-        return [latent, self.errors, Calibrated(self.readings, self._seen_means), self.fine]
+    def design(self) -> Array:
+        """What the sites read of the state before any gain: (n, size), or (T, n, size)."""
+        return self.state.design(self.sensors.seen(self.cell_loadings), self.sensors.windows)
+
+    def system(self, parameters: DSTMParameters) -> StateSpace:
+        """The latent series and the errors, with the instruments' offsets and gains, and v_t."""
+        gains = self.readings.site_gains(parameters.gains)
+        design = self.design if (gains == 1).all() else gains[:, None] * self.design
+        system = self.state.system(parameters, design, self.errors.noise(parameters.obs_cov))
+        offset = self.readings.site_offsets(parameters.offsets) + gains * self._seen_means
+        return self.fine.added_to(replace(system, offset=offset, gains=gains), parameters.fine_var)
 
     def observations(self, parameters: DSTMParameters, data: SmootherData) -> SmootherData:
         """`data`, with the covariates multiplied by the gains."""
@@ -191,7 +196,7 @@ class DSTMForm:
         gained.gaps = data.gaps
         return gained
 
-    @property
+    @cached_property
     def _seen_means(self) -> Array:
         """H μ; NaN where a moving site's position is unknown, so that nothing is predicted."""
         means, located = self.sensors.seen(self.cell_means), self.sensors.located

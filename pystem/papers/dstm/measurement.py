@@ -6,10 +6,9 @@ Since g s = (z - a) - ε, every moment of the signal follows from those of ε, w
 through the derivative in the error variances. The state never enters.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +18,10 @@ from pystem.errors import InputError
 from pystem.papers.dstm.by_time import ByTime, during
 from pystem.papers.dstm.instruments import ESTIMATE
 from pystem.papers.dstm.sensors import Sensors
+from pystem.papers.m_steps import EMStep
 from pystem.papers.obs_cov import ObsCov
-from pystem.papers.parts import EMStep, StackedPart
 from pystem.parameters.layout import Block, labelled
-from pystem.solvers.statespace.posterior import StatePosterior
+from pystem.solvers.statespace.smoothing import Smoothing
 
 
 @dataclass(frozen=True)
@@ -31,31 +30,31 @@ class Calibration:
 
     Attributes
     ----------
-    slopes : (K, 2)
+    score : (K, 2)
         The log-likelihood's derivatives in a and in log g.
     curvatures : (K, 2, 2)
         Minus the second derivatives of the expected complete log-likelihood.
     """
 
-    slopes: Array
+    score: Array
     curvatures: Array
 
     @classmethod
     def of(
-        cls, posterior: StatePosterior, offsets: Array, variances: Array, owners: Array
+        cls, smoothing: Smoothing, offsets: Array, variances: Array, owners: Array
     ) -> "Calibration":
         """`offsets` and the independent errors' `variances` are (n,) or (T, n).
 
         `owners`, (n,), is each site's instrument. Every instrument has a site.
         """
-        observed, weights = posterior.data.gaps.observed, posterior.weights
+        observed, weights = smoothing.data.gaps.observed, smoothing.weights
 
         def total(cells: Array) -> Array:
             return np.bincount(owners, cells.sum(axis=0))
 
-        readings = np.where(observed, posterior.data.endog - offsets, 0.0)
+        readings = np.where(observed, smoothing.data.endog - offsets, 0.0)
         precision = observed / np.where(observed, variances, 1.0)
-        error_error = total(observed + 2 * variances * posterior.noise_gradient)
+        error_error = total(observed + 2 * variances * smoothing.noise_gradient)
         error_one, error_reading = total(weights), total(weights * readings)
         one_signal = total(precision * readings) - error_one
         signal_signal = total(precision * readings**2) - 2 * error_reading + error_error
@@ -66,7 +65,7 @@ class Calibration:
         """The M-step's change to a, and relative change to g, (K, 2), where flagged in `free`."""
         both = free[:, :, None] & free[:, None, :]
         system = np.where(both, self.curvatures, np.eye(2))
-        return np.linalg.solve(system, (self.slopes * free)[..., None])[..., 0]
+        return np.linalg.solve(system, (self.score * free)[..., None])[..., 0]
 
 
 class Readings:
@@ -124,6 +123,31 @@ class Readings:
                 offsets[number] = offset if free_offset else offsets[number]
         return offsets, gains
 
+    def gradients(
+        self, offsets: Array, gains: Array, variances: Array | float, smoothing: Smoothing
+    ) -> dict[str, Array | float]:
+        """The log-likelihood's derivatives in the `offsets` and `gains`, if any is estimated."""
+        if not self.estimated.any():
+            return {}
+        in_offsets, in_logs = self._calibration(offsets, variances, smoothing).score.T
+        return {"offsets": in_offsets, "gains": in_logs / gains}
+
+    def m_step(
+        self, offsets: Array, gains: Array, variances: Array | float, em: EMStep
+    ) -> tuple[Array, Array]:
+        """EM's next offsets and gains. `variances` are those of the sites' own errors."""
+        if not (free := np.column_stack([em.free["offsets"], em.free["gains"]])).any():
+            return offsets, gains
+        shift, stretch = self._calibration(offsets, variances, em.errors).step(free).T
+        return offsets + shift, gains * (1 + stretch)
+
+    def _calibration(
+        self, offsets: Array, variances: Array | float, smoothing: Smoothing
+    ) -> Calibration:
+        owners = self.sensors.owners
+        assert owners is not None
+        return Calibration.of(smoothing, self.site_offsets(offsets), np.asarray(variances), owners)
+
     def blocks(self, variance: float) -> list[Block]:
         """The estimated offsets and gains, for a process with this typical variance."""
         names, sizes = np.array(list(self.sensors.instruments)), np.abs(self.rough[1])
@@ -138,43 +162,6 @@ class Readings:
             ),
             Block("gains", "real", labelled("gain", list(names[g])), (g,), sizes[g]),
         ]
-
-
-@dataclass(frozen=True, eq=False)
-class Calibrated(StackedPart):
-    """The instruments' `offsets` and `gains`, on a process whose means the sites see as `means`."""
-
-    readings: Readings
-    means: Array
-    after_beta: ClassVar[bool] = True
-
-    def matrices(self, parameters: Any, earlier: Mapping[str, Any]) -> dict[str, Any]:
-        gains, design = self.readings.site_gains(parameters.gains), earlier["design"]
-        return {
-            "design": design if (gains == 1).all() else gains[:, None] * design,
-            "offset": self.readings.site_offsets(parameters.offsets) + gains * self.means,
-            "gains": gains,
-        }
-
-    def gradients(self, parameters: Any, posterior: StatePosterior) -> dict[str, Any]:
-        if not self.readings.estimated.any():
-            return {}
-        slopes = self._calibration(parameters, posterior).slopes
-        return {"offsets": slopes[:, 0], "gains": slopes[:, 1] / parameters.gains}
-
-    def step(self, parameters: Any, posterior: StatePosterior, em: EMStep) -> dict[str, Any]:
-        if not (free := np.column_stack([em.free["offsets"], em.free["gains"]])).any():
-            return {}
-        shift, stretch = self._calibration(parameters, posterior).step(free).T
-        return {"offsets": parameters.offsets + shift, "gains": parameters.gains * (1 + stretch)}
-
-    def _calibration(self, parameters: Any, posterior: StatePosterior) -> Calibration:
-        offsets, owners = (
-            self.readings.site_offsets(parameters.offsets),
-            self.readings.sensors.owners,
-        )
-        assert owners is not None
-        return Calibration.of(posterior, offsets, parameters.obs_cov, owners)
 
 
 def declare_errors(

@@ -9,14 +9,15 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.data.inputs import require_variation
 from pystem.errors import InputError, warn
-from pystem.fit.m_steps import FreeEntries
-from pystem.fit.moments import Projection, match_moments, spectral_radius
-from pystem.fit.starts import regression_fit
 from pystem.linalg.stacks import is_covariance
 from pystem.papers.dstm.form import DSTMForm, DSTMParameters
+from pystem.papers.dstm.projection import Projection, match_moments
+from pystem.papers.latent import spectral_radius
+from pystem.papers.m_steps import FreeEntries
+from pystem.papers.starts import regression_fit
 from pystem.solvers.statespace.noise import DiagonalNoise
 from pystem.solvers.statespace.observations import SmootherData
-from pystem.solvers.statespace.posterior import StatePosterior, condition
+from pystem.solvers.statespace.smoothing import Smoothing, smooth
 
 # Error variances as shares of the data's variance. Without a basis the method takes the data for
 # exact, and the filter needs a positive variance; EM must start well away from 0.
@@ -71,17 +72,16 @@ def _largest_radius(
     )
 
 
-def on_projections(posterior: StatePosterior, variance: float) -> StatePosterior:
-    """`posterior`, with the state taken to be the data's projection, as the moments take it.
+def on_projections(smoothing: Smoothing, variance: float) -> Smoothing:
+    """`smoothing`, with the state taken to be the data's projection, as the moments take it.
 
     At a time with gaps the projection can be wild, so the errors keep their variances there.
     """
-    system, observed = posterior.system, posterior.data.gaps.observed
+    system, observed = smoothing.system, smoothing.data.gaps.observed
     complete = observed[:, observed.any(axis=0)].all(axis=1, keepdims=True)
     variances = np.where(complete, _NEARLY_EXACT * variance, system.noise.variances)
     noise = DiagonalNoise(np.broadcast_to(variances, observed.shape))
-    exact = condition(replace(system, noise=noise), posterior.data)
-    return replace(posterior, means=exact.means, smoother=exact.smoother)
+    return smooth(system, smoothing.data, noise=noise)
 
 
 def starting_values(form: DSTMForm) -> DSTMParameters:

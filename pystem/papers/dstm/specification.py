@@ -1,6 +1,6 @@
 """The general linear dynamic spatio-temporal model, as fitting and prediction see it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, cast
 
@@ -34,16 +34,15 @@ from pystem.papers.dstm.targets import (
     place_targets,
     site_targets,
 )
-from pystem.papers.parts import StackedPart
+from pystem.papers.latent import growth_remarks
+from pystem.papers.m_steps import EMStep
+from pystem.papers.prediction import StateSpacePrediction, kriging_of
 from pystem.papers.statespace import (
     StateSpaceEstimator,
     StateSpaceLikelihood,
-    StateSpacePrediction,
     StateSpaceRebuilder,
     StateSpaceSpecification,
-    growth_remarks,
-    kriging_of,
-    state_posterior,
+    smoothing_of,
 )
 from pystem.parameters.layout import Masks
 from pystem.solvers.statespace.draws import (
@@ -51,7 +50,9 @@ from pystem.solvers.statespace.draws import (
     StateSample,
 )
 from pystem.solvers.statespace.kriging import StateTargets
-from pystem.solvers.statespace.posterior import StatePosterior, condition
+from pystem.solvers.statespace.observations import SmootherData
+from pystem.solvers.statespace.smoothing import Smoothing
+from pystem.solvers.statespace.system import StateSpace
 from pystem.spatial.basis import EOF, Polynomial
 
 
@@ -60,9 +61,31 @@ class DSTMLikelihood(StateSpaceLikelihood[DSTMParameters]):
 
     spec: "DSTMSpecification"
 
-    def condition(self, parameters: DSTMParameters, free: Masks | None = None) -> StatePosterior:
-        data = self.spec.form.observations(parameters, self.spec.observations)
-        return condition(self.spec.state_space(parameters), data, self.free_means(free))
+    def matrix_gradients(
+        self, parameters: DSTMParameters, smoothing: Smoothing
+    ) -> Mapping[str, Array | float]:
+        form, at = self.spec.form, parameters
+        gradients = form.state.gradients(smoothing)
+        gradients |= form.readings.gradients(at.offsets, at.gains, at.obs_cov, smoothing)
+        if form.errors.structure != "fixed":
+            gradients["obs_cov"] = form.errors.gradient(smoothing)
+        if form.fine.block.names:
+            gradients["fine_var"] = form.fine.gradient(smoothing)
+        return gradients
+
+    def next_parameters(self, parameters: DSTMParameters, em: EMStep) -> DSTMParameters:
+        form, at = self.spec.form, parameters
+        transition, state_cov, initial_mean = form.state.m_step(at, em)
+        return DSTMParameters(
+            em.errors.system.beta,
+            transition,
+            state_cov,
+            form.errors.m_step(at.obs_cov, em),
+            initial_mean,
+            at.initial_cov,
+            form.fine.m_step(at.fine_var, em),
+            *form.readings.m_step(at.offsets, at.gains, at.obs_cov, em),
+        )
 
 
 class DSTMEstimator(StateSpaceEstimator[DSTMParameters]):
@@ -126,7 +149,7 @@ class DSTMPrediction(StateSpacePrediction[DSTMParameters]):
         return replace(targets, variance=targets.variance + nugget)
 
     def site_targets(self, fit: Fit[DSTMParameters], times: Array, kind: str) -> StateTargets:
-        system = state_posterior(fit).system
+        system = smoothing_of(fit).system
         return site_targets(self.spec.form, fit.parameters, system, times, kind != "signal")
 
     def place_errors(
@@ -178,9 +201,9 @@ class DSTMPrediction(StateSpacePrediction[DSTMParameters]):
     def filters_apart(self, fit: Fit[DSTMParameters], rows: slice, given: str) -> bool:
         return given == "predicted" and _by_moments(fit)
 
-    def filtered(self, fit: Fit[DSTMParameters]) -> StatePosterior:
+    def filtered(self, fit: Fit[DSTMParameters]) -> Smoothing:
         return on_projections(
-            state_posterior(fit), cast(DSTMSpecification, fit.source.spec).form.variance
+            smoothing_of(fit), cast(DSTMSpecification, fit.source.spec).form.variance
         )
 
 
@@ -373,9 +396,11 @@ class DSTMSpecification(StateSpaceSpecification[DSTMParameters]):
         if own_cells and self.form.basis_is_identity:
             self.site_fields += ("transition", "state_cov", "initial_mean")
 
-    @property
-    def parts(self) -> Sequence[StackedPart]:
-        return self.form.parts
+    def system(self, parameters: DSTMParameters) -> StateSpace:
+        return self.form.system(parameters)
+
+    def data_at(self, parameters: DSTMParameters) -> SmootherData:
+        return self.form.observations(parameters, self.observations)
 
 
 def _by_moments(fit: Fit[DSTMParameters]) -> bool:

@@ -46,7 +46,7 @@ class StateSample:
             return np.asarray(np.moveaxis(cells, -1, 0) * observed)
 
         data = at_sites(states) + self._errors(rng) * observed
-        states -= posterior.smooth(data, np.zeros((order, count)))[0].smoothed[1:]
+        states -= posterior.run(data)[0].smoothed[1:]
         self.weights = -posterior.precision.solve(at_sites(states))[:, times]
         self._states = np.ascontiguousarray(np.moveaxis(states[times], -1, 0))
         self._beta, self._offsets, self._seed = beta.T, offsets.T, rng.integers(2**63)

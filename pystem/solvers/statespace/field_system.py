@@ -57,9 +57,8 @@ class SitePrecision(Precision):
     def solve(self, columns: Array) -> Array:
         return np.asarray(columns * self.inverse)
 
-    def gradient(self, weights: Array, smoother: Smoother) -> Array:
-        excess = smoother.state_variances * self.inverse - 1
-        return np.asarray((weights**2 + excess * self.inverse) / 2)
+    def marginal_diagonal(self, smoother: Smoother) -> Array:
+        return np.asarray((1 - smoother.state_variances * self.inverse) * self.inverse)
 
     def errors(self, noise: Noise, normals: Array) -> Array:
         # For counts these are the pseudo-observations' errors, of which `noise` is only a part.

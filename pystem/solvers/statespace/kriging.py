@@ -11,7 +11,7 @@ from pystem.linalg.sparse import Sparse
 from pystem.linalg.stacks import product
 from pystem.parameters.layout import MeanFactor
 from pystem.solvers.statespace.noise import DensePrecision
-from pystem.solvers.statespace.posterior import StatePosterior
+from pystem.solvers.statespace.smoothing import Smoothing
 from pystem.solvers.statespace.system import StateSpace, during
 
 
@@ -67,14 +67,13 @@ class Kriging:
         Minus the change in the state means, (T + 1, p, f), along each column of `root`.
     """
 
-    def __init__(
-        self, posterior: StatePosterior, root: MeanFactor, source_cov: Sparse = None
-    ) -> None:
+    def __init__(self, posterior: Smoothing, root: MeanFactor, source_cov: Sparse = None) -> None:
         self.posterior, self.root, self.source_cov = posterior, root, source_cov
         columns = np.moveaxis(posterior.data.exog @ root.beta, -1, 0)
         if root.offsets is not None:
             columns = columns + root.offsets.T[:, None, :] * posterior.data.gaps.observed
-        self.mean_effects, solved = posterior.smooth(columns, -root.initial_mean)
+        self.mean_effects = posterior.run(columns, -root.initial_mean)[0]
+        solved = posterior.precision.solve(columns)
         self._solved_effects = solved.transpose(1, 2, 0)
 
     def predict(self, targets: StateTargets, exog: Array, times: Array) -> tuple[Array, Array]:

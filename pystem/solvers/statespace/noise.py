@@ -45,11 +45,18 @@ class Precision(ABC):
         """R_t⁻¹ times each column, (c, T, n). The columns must hold 0 in the gaps."""
 
     @abstractmethod
+    def marginal_diagonal(self, smoother: Smoother) -> Array:
+        """The diagonal, (T, n), of the inverse covariance of all the data, state included.
+
+        At time t it is that of R_t⁻¹ - R_t⁻¹ H P_t H' R_t⁻¹, with P_t the smoothed covariance.
+        """
+
     def gradient(self, weights: Array, smoother: Smoother) -> Array:
-        """The log-likelihood's derivative in the noise's entries.
+        """The log-likelihood's derivative in R: by default in each cell's variance, (T, n).
 
         `weights`, (T, n), is R⁻¹ times the smoothed errors.
         """
+        return np.asarray((weights**2 - self.marginal_diagonal(smoother)) / 2)
 
     @property
     def weighted_design(self) -> Array | None:
@@ -179,10 +186,9 @@ class DiagonalPrecision(Precision):
         result: Array = columns * self._inverse
         return result
 
-    def gradient(self, weights: Array, smoother: Smoother) -> Array:
+    def marginal_diagonal(self, smoother: Smoother) -> Array:
         signal = smoother.variances(self._design, "smoothed", slice(1, None))
-        result: Array = (weights**2 + signal * self._inverse**2 - self._inverse) / 2
-        return result
+        return np.asarray(self._inverse - signal * self._inverse**2)
 
     def sparse_inverse(self, observed: Array) -> Sparse:
         return sparse.diags_array(self._inverse.ravel(), format="csr")
@@ -198,6 +204,10 @@ class _VaryingPrecision(Precision):
 
     def solve(self, columns: Array) -> Array:
         return transform(self._inverses, columns)
+
+    def marginal_diagonal(self, smoother: Smoother) -> Array:
+        explained = sandwich_diagonal(self._weighted_design, smoother.smoothed_cov[1:])
+        return np.asarray(self._inverses.diagonal(0, 1, 2) - explained)
 
     def gradient(self, weights: Array, smoother: Smoother) -> Array:
         state_cov = smoother.smoothed_cov[1:]
@@ -259,8 +269,7 @@ class DensePrecision(Precision):
                 _apply(group, blocks, columns, solved)
         return solved
 
-    def diagonals(self) -> Array:
-        """The diagonal of each R_t⁻¹, (T, n)."""
+    def marginal_diagonal(self, smoother: Smoother) -> Array:
         result: Array = self._gaps.mostly_observed[:, None] * self.inverse.diagonal()
         for group, blocks in self._blocks:
             if group.lists_observed:
@@ -268,6 +277,7 @@ class DensePrecision(Precision):
             else:
                 rows = self.inverse[group.sites]
                 result[group.times] -= (rows * (blocks @ rows)).sum(axis=1)[group.pattern]
+        result -= sandwich_diagonal(self.weighted_design.mT, smoother.smoothed_cov[1:])
         return np.asarray(result * self._gaps.indicator)
 
     def explained(self, cross_cov: Array, times: Array) -> Array:

@@ -1,5 +1,6 @@
 """The data as the engine reads them. What does not change during a fit is worked out once."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -124,6 +125,12 @@ class SmootherData:
             else np.where(observed[..., None], exog, 0.0)
         )
         self._regressors: dict[bytes, Regressors] = {}
+
+    def with_endog(self, values: Array) -> "SmootherData":
+        """Other responses, (T, n), in the same cells. They share our gaps and regressors."""
+        other = copy.copy(self)
+        other.endog = np.where(self.gaps.observed, values, 0.0)
+        return other
 
     def regression(self, beta: Array) -> Array:
         """X β, (T, n), with 0 in the gaps."""

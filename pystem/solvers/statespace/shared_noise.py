@@ -86,13 +86,9 @@ class SharedPrecision(Precision):
         flat = columns.reshape(len(columns), self.inverse.shape[0])
         return np.reshape((self.inverse @ flat.T).T, columns.shape)
 
-    def gradient(self, weights: Array, smoother: Smoother) -> Array:
-        state_cov = smoother.smoothed_cov[1:]
-        explained = sandwich_diagonal(self._weighted, state_cov)
-        result: Array = (
-            weights**2 + explained - self.inverse.diagonal().reshape(weights.shape)
-        ) / 2
-        return result
+    def marginal_diagonal(self, smoother: Smoother) -> Array:
+        explained = sandwich_diagonal(self._weighted, smoother.smoothed_cov[1:])
+        return np.asarray(self.inverse.diagonal().reshape(explained.shape) - explained)
 
     def sparse_inverse(self, observed: Array) -> Sparse:
         return self.inverse

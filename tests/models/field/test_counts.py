@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import pystem
 from pystem.errors import InputError, NotApplicableError, PystemWarning
-from pystem.fit.field_laplace import likelihood_error
+from pystem.papers.field.counts import likelihood_error
 from tests.models.field import cases
 from tests.models.field.cases import KEYS, TRUTH, moments
 from tests.oracles import numerical_gradient
@@ -78,7 +78,7 @@ def test_the_reported_error_is_the_true_one_for_independent_cells(family):
     _, results, link, joint = independent_cells(family)
     exact = np.log(integrate.trapezoid(joint, link, axis=0)).sum()
     assert abs(results.llf - exact) > 1e-3
-    error = likelihood_error(results.__fit__.posterior, results.model._spec.counts)
+    error = likelihood_error(results.__fit__.posterior, results.model._spec.distribution)
     assert error == pytest.approx(results.llf - exact, abs=1e-5)
 
 
@@ -149,6 +149,20 @@ def test_one_step_errors_use_no_later_data_and_have_unit_variance(family):
     assert np.array_equal(np.isnan(errors.T), np.isnan(whole.model.endog))
     squares = errors[~np.isnan(errors)] ** 2
     assert abs(squares.mean() - 1) < 3 * stats.sem(squares)
+
+
+def test_the_likelihood_after_extend_allows_for_the_mean_that_is_carried_in():
+    table = cases.simulated(4, 7, "poisson", gaps=0.0)
+    early, last = build(table[table["time"] < 6]).smooth(TRUTH), table[table["time"] == 6]
+    mean, cov = early.predicted_state[:, -1], early.predicted_state_cov[..., -1]
+    mean = mean + TRUTH["Intercept"] + TRUTH["wind"] * last["wind"].to_numpy()
+    counts, size, mode = last["z"].to_numpy(), last["size"].to_numpy(), mean
+    for _ in range(30):
+        curvature = np.linalg.inv(cov) + np.diag(rates := size * np.exp(mode))
+        mode = mode + np.linalg.solve(curvature, counts - rates - np.linalg.solve(cov, mode - mean))
+    expected = stats.poisson.logpmf(counts, rates).sum() - np.linalg.slogdet(curvature)[1] / 2
+    expected += stats.multivariate_normal.logpdf(mode, mean, cov) + 2 * np.log(2 * np.pi)
+    assert early.extend(last).llf == pytest.approx(expected, abs=1e-8)
 
 
 def test_exposure_is_an_offset_in_any_form():

@@ -51,7 +51,7 @@ def dense(table, values, start="stationary"):
 def test_likelihood_kriging_and_forecasts_are_the_dense_ones(smoother, start, persistence):
     (table, data), values = problem(smoother), VALUES | {"persistence": persistence}
     results, oracle = build(data, start=start).smooth(values), dense(table, values, start)
-    assert type(results.__fit__.posterior.smoother) is smoother
+    assert type(results.__fit__.posterior.smoothing.smoother) is smoother
     assert results.llf == pytest.approx(oracle.llf, abs=1e-9)
     assert results.llf_obs.sum() == pytest.approx(oracle.llf, abs=1e-9)
     expected = oracle.krige()

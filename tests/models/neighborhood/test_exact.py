@@ -207,7 +207,7 @@ def test_the_papers_stopping_rule_stops_at_the_first_small_change_of_either_sign
 def test_the_average_information_equals_its_dense_definition(
     sites, lags, state_cov, obs_cov, monkeypatch
 ):
-    monkeypatch.setattr("pystem.fit.average_information._CHUNK", 3000)
+    monkeypatch.setattr("pystem.papers.average_information._CHUNK", 3000)
     rng = np.random.default_rng(5)
     transition = random_links(rng, sites, lags)
     endog = draw(rng, transition, 16, 0.15)

@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from pystem.fit.m_steps import ShockMoments, expected_scatter
+from pystem.papers.m_steps import ShockMoments, expected_scatter
 from pystem.parameters.layout import FreeMeans
 from pystem.solvers.statespace.noise import DenseNoise, DiagonalNoise
 from pystem.solvers.statespace.observations import SmootherData
-from pystem.solvers.statespace.posterior import condition
 from pystem.solvers.statespace.smoother import Smoother
+from pystem.solvers.statespace.smoothing import smooth
 from pystem.solvers.statespace.system import StateSpace
 from tests.oracles import JointGaussian, random_covariance, random_transition, with_gaps
 
@@ -74,7 +74,7 @@ def until(endog, stop):
 @settings(max_examples=80)
 def test_likelihood_and_state_moments_equal_the_joint_gaussian(case):
     system, endog, exog = case
-    posterior, oracle = condition(system, SmootherData(endog, exog)), joint(system, exog)
+    posterior, oracle = smooth(system, SmootherData(endog, exog)), joint(system, exog)
     smoother, t = posterior.smoother, np.arange(len(endog) + 1)
     assert_allclose(posterior.llf, oracle.loglike(endog), **EXACT)
     means, covs = oracle.states(endog)
@@ -94,13 +94,13 @@ def test_likelihood_and_state_moments_equal_the_joint_gaussian(case):
 @given(cases())
 def test_gradients_equal_differences_of_the_joint_likelihood(case):
     system, endog, exog = case
-    posterior, rng = condition(system, SmootherData(endog, exog)), np.random.default_rng(0)
+    posterior, rng = smooth(system, SmootherData(endog, exog)), np.random.default_rng(0)
 
     def slope(moved):
         high, low = (joint(moved(step), exog).loglike(endog) for step in (1e-6, -1e-6))
         return (high - low) / 2e-6
 
-    for name, gradient in posterior.state_gradients.items():
+    for name, gradient in posterior.state_gradients._asdict().items():
         move, value = rng.normal(size=gradient.shape), getattr(system, name)
         move = move + move.T if name.endswith("cov") else move
         expected = slope(lambda h, n=name, v=value, m=move: replace(system, **{n: v + h * m}))
@@ -116,7 +116,7 @@ def test_gradients_equal_differences_of_the_joint_likelihood(case):
 @given(cases(varying=(False,), noises=("dense",)))
 def test_m_step_moments_equal_the_joint_gaussian(case):
     system, endog, exog = case
-    posterior, oracle = condition(system, SmootherData(endog, exog)), joint(system, exog)
+    posterior, oracle = smooth(system, SmootherData(endog, exog)), joint(system, exog)
     mean, cov = oracle.given(endog)
     mean[oracle.start :] -= system.trend(exog).ravel()
     second, pick = cov + np.outer(mean, mean), np.eye(len(mean))
@@ -153,7 +153,7 @@ def small_system(rng, transition, sites=60):
 def test_means_move_to_their_generalised_least_squares_values():
     system, endog, exog = small_system(np.random.default_rng(1), [[0.5, 0.3], [-0.2, 0.8]])
     free = FreeMeans(np.ones(2, bool), np.ones(2, bool))
-    posterior = condition(system, SmootherData(endog, exog), free)
+    posterior = smooth(system, SmootherData(endog, exog), free)
     estimates, cov = joint(system, exog).gls_step(endog, exog)
     assert_allclose(np.r_[posterior.system.beta, posterior.system.initial_mean], estimates, **EXACT)
     root = np.vstack([posterior.mean_cov_factor.beta, posterior.mean_cov_factor.initial_mean])
@@ -165,11 +165,11 @@ def test_means_move_to_their_generalised_least_squares_values():
 def test_a_singular_transition_gets_the_shortest_initial_mean(transition):
     system, endog, exog = small_system(np.random.default_rng(2), transition)
     free = FreeMeans(np.ones(2, bool), np.ones(2, bool))
-    posterior = condition(system, SmootherData(endog, exog), free)
+    posterior = smooth(system, SmootherData(endog, exog), free)
     estimate = posterior.system.initial_mean
     assert_allclose(np.linalg.pinv(transition) @ transition @ estimate, estimate, **EXACT)
-    assert_allclose(posterior.state_gradients["initial_mean"], 0, atol=1e-8)
-    assert_allclose(posterior.state_gradients["beta"], 0, atol=1e-8)
+    assert_allclose(posterior.state_gradients.initial_mean, 0, atol=1e-8)
+    assert_allclose(np.tensordot(posterior.weights, posterior.data.exog), 0, atol=1e-8)
 
 
 def test_stacked_problems_are_smoothed_independently():

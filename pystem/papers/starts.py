@@ -3,7 +3,7 @@
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.fit.m_steps import ShockMoments, transition_change
+from pystem.papers.m_steps import ShockMoments, transition_change
 from pystem.solvers.statespace.observations import SmootherData
 
 _RIDGE, _ROUNDING_RIDGE = 1e-3, 1e-8

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.fit.m_steps import FreeEntries, ShockMoments, dynamics_step
 from pystem.linalg.stacks import is_covariance, product, sandwich, transform
+from pystem.papers.m_steps import FreeEntries, ShockMoments, dynamics_step
 
 # Per share of missing sites. It keeps a time with few of them from giving wild coefficients.
 _GAP_RIDGE = 1e-3
@@ -100,11 +100,6 @@ def match_moments(
     if free_cov.tied:
         target = np.eye(len(target)) * target.diagonal().mean()
     return held + change, np.where(free_cov.flags, target, state_cov)
-
-
-def spectral_radius(transition: Array) -> float:
-    """The size of the largest eigenvalue. The process is stable if it is below 1."""
-    return float(np.abs(np.linalg.eigvals(transition)).max())
 
 
 def _grams(design: Array, observed: Array) -> Array:

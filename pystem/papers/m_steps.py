@@ -1,7 +1,7 @@
-"""The M-step for every model's dynamics, and for covariance matrices. Any entry may be held."""
+"""EM's M-steps for a transition matrix and for covariance matrices. Any entry may be held."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,37 @@ from pystem.linalg.stacks import (
     sandwich,
     symmetrized,
 )
-from pystem.solvers.statespace.posterior import StatePosterior
+from pystem.parameters.layout import Masks
+from pystem.solvers.statespace.smoothing import Smoothing
 from pystem.solvers.statespace.system import during
 
 _MOST_HALVINGS = 30
+_EXACT_M_STEP = 50
+
+
+class EMStep(NamedTuple):
+    """What an M-step is given.
+
+    Attributes
+    ----------
+    states, errors
+        The E-step, for the updates of the dynamics and of the errors. In plain EM `errors` has
+        already taken β's step; otherwise the two are the same.
+    free
+        For each field of the parameters, flags for the entries that may move.
+    absorbed
+        Flags the initial means that the next E-step estimates again; None in plain EM.
+    """
+
+    states: Smoothing
+    errors: Smoothing
+    free: Masks
+    absorbed: Array | None
+
+    @property
+    def scoring_steps(self) -> int:
+        """The number of scoring steps in an update that has no closed form. Plain EM solves it."""
+        return _EXACT_M_STEP if self.absorbed is None else 1
 
 
 class FreeEntries(NamedTuple):
@@ -45,18 +72,18 @@ class ShockMoments:
     shocks: Array
 
     @classmethod
-    def of(cls, posterior: StatePosterior, free_initial: Array | None = None) -> "ShockMoments":
-        """The moments under `posterior`. For `free_initial`, see `lagged_states`."""
-        states, slope = lagged_states(posterior, free_initial)
-        cov = during(posterior.system.state_cov, 0)
+    def of(cls, smoothing: Smoothing, free_initial: Array | None = None) -> "ShockMoments":
+        """The moments under `smoothing`. For `free_initial`, see `lagged_states`."""
+        states, slope = lagged_states(smoothing, free_initial)
+        cov = during(smoothing.system.state_cov, 0)
         return cls(
             count=len(states),
-            lagged=states.T @ states + posterior.smoother.totals.lagged_state_cov,
+            lagged=states.T @ states + smoothing.smoother.totals.lagged_state_cov,
             cross=cov @ slope,
-            shocks=expected_scatter(cov, posterior.state_gradients["state_cov"], len(states)),
+            shocks=expected_scatter(cov, smoothing.state_gradients.state_cov, len(states)),
         )
 
-    def restricted(self, targets: Any, sources: Any) -> "ShockMoments":
+    def restricted(self, targets: Array | slice, sources: Array | slice) -> "ShockMoments":
         """The moments for the rows `targets` and the columns `sources` of M."""
         return ShockMoments(
             self.count,
@@ -71,18 +98,18 @@ class ShockMoments:
         return symmetrized(self.shocks - overlap - overlap.T + sandwich(change, self.lagged))
 
 
-def lagged_states(posterior: StatePosterior, free_initial: Array | None) -> tuple[Array, Array]:
+def lagged_states(smoothing: Smoothing, free_initial: Array | None) -> tuple[Array, Array]:
     """The smoothed y_{t-1} for t = 1..T, (T, p), and the log-likelihood's derivative in M.
 
     `free_initial` flags the initial means that the next E-step will estimate again. M m_0 then
     counts as the parameter: m_0 itself grows without bound as M nears 0, and would pin M there.
     """
-    states, slope = posterior.means.smoothed[:-1], posterior.state_gradients["transition"]
+    states, slope = smoothing.means.smoothed[:-1], smoothing.state_gradients.transition
     if free_initial is None:
         return states, slope
-    absorbed = np.where(free_initial, posterior.system.initial_mean, 0.0)
+    absorbed = np.where(free_initial, smoothing.system.initial_mean, 0.0)
     states = np.vstack([states[0] - absorbed, states[1:]])
-    return states, slope - np.outer(posterior.means.scores[1], absorbed)
+    return states, slope - np.outer(smoothing.means.scores[1], absorbed)
 
 
 def expected_scatter(cov: Array, gradient: Array, count: int) -> Array:
