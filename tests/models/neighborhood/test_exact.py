@@ -222,7 +222,7 @@ def test_the_average_information_equals_its_dense_definition(
 
     pulls = numerical_gradient(cov, params) @ np.linalg.solve(cov(params), endog.ravel()[seen])
     expected = pulls @ np.linalg.solve(cov(params), pulls.T) / 2
-    found = model._spec.estimator.information(model.smooth(params).__fit__, model._spec.links)
+    found = model.smooth(params).__fit__.posterior.information
     assert_allclose(found, expected, rtol=1e-5, atol=1e-6 * np.abs(expected).max())
 
 
