@@ -8,7 +8,7 @@ from typing import Any
 import pystem
 from pystem.cli.arguments import flag, number
 from pystem.cli.parts import read_parts
-from pystem.errors import InputError
+from pystem.errors import InputError, warn
 
 _SOURCES = ("source", "reference", "gain")
 _OPTIONS_OF = {
@@ -156,8 +156,7 @@ def build(options: argparse.Namespace, data: Any, roles: dict[str, Any]) -> Any:
     if len(options.families) > 1:
         keywords["family"] = dict(zip(formulas, options.families, strict=True))
     if options.censored == "flag":
-        flags = {name: _flag_column(formula, data) for name, formula in formulas.items()}
-        keywords["below_limit"] = flags.get("", flags)
+        keywords["below_limit"] = _limits(formulas, keywords.get("family", "gaussian"), data)
     if options.reference is not None and options.source in getattr(data, "columns", ()):
         # The kinds may be numbers.
         kinds = {str(kind).removesuffix(".0"): kind for kind in data[options.source].unique()}
@@ -179,6 +178,22 @@ def build(options: argparse.Namespace, data: Any, roles: dict[str, Any]) -> Any:
             for key, part in make(**keywords).parts.items()
         }
     return make(**keywords)
+
+
+def _limits(formulas: dict[str, str], family: Any, data: Any) -> Any:
+    """`below_limit`, for the responses whose family takes it, or that have a flagged value."""
+    from pystem.families.catalogue import FAMILIES
+    from pystem.io.files.columns import above_name
+
+    flags = {}
+    for name, formula in formulas.items():
+        flag = _flag_column(formula, data)
+        own = FAMILIES[family[name] if isinstance(family, dict) else family]
+        if own.censorable or data[flag].any():
+            flags[name] = flag
+        if (above := above_name(flag.removesuffix("_censored"))) in data:
+            warn(f"{data[above].sum()} value(s) above an upper limit are fitted as that limit.")
+    return flags.get("", flags) if flags else None
 
 
 def _flag_column(formula: str, data: Any) -> str:

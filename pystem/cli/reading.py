@@ -13,7 +13,7 @@ from pystem.errors import InputError
 _ROLES = ("site", "time", "coords")
 _SHAPING = (
     *("stations", "stations_sheet", "value", "moved"),
-    *("where", "duplicates", "average", "min_valid"),
+    *("where", "duplicates", "average", "min_valid", "stamp"),
 )
 
 
@@ -75,7 +75,14 @@ def add_data_options(parser: argparse.ArgumentParser, time_required: bool) -> An
         choices=("mean", "median", "min", "max", "first", "last"),
         help="how several rows for one site and time become one",
     )
-    add("--average", choices=("hour", "day", "month", "year"), help="take means over this period")
+    add(
+        "--average",
+        choices=("hour", "day", "week", "month", "quarter", "year"),
+        help="take means over this period",
+    )
+    add(
+        "--stamp", choices=("start", "end"), help="for those: which end of a reading its time marks"
+    )
     add(
         "--min-valid",
         type=number(float, -1, 2),

@@ -59,15 +59,20 @@ def as_pandas(data: Any) -> Any:
         data = (frame.collect() if isinstance(frame, nw.LazyFrame) else frame).to_pandas()
         # The order of such levels is that of the rows, which must not choose the reference.
         coded = [c for c, kind in data.dtypes.items() if not getattr(kind, "ordered", True)]
-        return data.astype({name: data[name].cat.categories.dtype for name in coded})
+        return data.assign(**{name: _decoded(data[name].array) for name in coded})
     arrow = {name: kind for name, kind in data.dtypes.items() if isinstance(kind, pd.ArrowDtype)}
     coded = [name for name, kind in arrow.items() if hasattr(kind.pyarrow_dtype, "index_type")]
     if coded:
         data = data.copy(deep=False)
     for name in coded:
         column = data[name].array.__arrow_array__().to_pandas().array
-        data[name] = column if column.ordered else np.asarray(column)
+        data[name] = column if column.ordered else _decoded(column)
     return data
+
+
+def _decoded(column: pd.Categorical) -> Any:
+    """The values themselves. With a null, whole numbers become floats, as in any other column."""
+    return column.categories.array.take(column.codes, allow_fill=True)
 
 
 def match_labels(values: Any, levels: Iterable[Any]) -> Array:

@@ -18,6 +18,12 @@ from pystem.io.files.time_parts import joined_time
 
 SITE_NAMES = ("station", "site", "stationid", "siteid", "stationcode", "sitecode", "code", "id")
 _TIME_NAMES = ("datetime", "timestamp", "date", "datum")
+_NUMBERED = re.compile(r"(\D*?)[ _.]?(\d\d?)(?::00|h)?")
+_STEPS = {
+    "month": [range(1, 13)],
+    "day": [range(1, last + 1) for last in range(28, 32)],
+    "hour": [range(24), range(1, 25)],
+}
 _UNNAMED_FIRST = "column 1"
 
 
@@ -36,7 +42,12 @@ def arranged(
     unnamed = {name for name in rules.used if name not in known}
     may_be_wide = value is not None or len(unnamed) == 1
     value_name = value or (unnamed.pop() if may_be_wide else "value")
-    if len(times) > 1:
+    steps = numbered_columns(cells) if may_be_wide and value_name not in cells else {}
+    if steps and site in cells and times and set(times) <= set(cells.columns):
+        time = "time" if len(times) > 1 else times[0]
+        cells = without_summary_rows(cells, site, times[0])
+        cells = _by_step(cells, steps, times, time, value_name)
+    elif len(times) > 1:
         require_columns(cells, times, "the time")
         cells = without_summary_rows(cells, site, times[0])
         time, joined = "time", joined_time([cells[name] for name in times])
@@ -50,7 +61,7 @@ def arranged(
         cells = _melted(cells, dated, time, value_name)
         if site is None:
             value = None
-    if site not in cells and (value is not None or _has_station_columns(cells, places)):
+    if site not in cells and (value is not None or has_station_columns(cells, places)):
         site, time = site or "site", time or str(cells.columns[0])
         if time not in cells:
             cells = cells.rename(columns={_UNNAMED_FIRST: time})
@@ -74,12 +85,14 @@ def _require_roles(cells: pd.DataFrame, site: str | None, time: str | None) -> N
         if "Did you mean" not in str(error):
             error.args = (
                 f"{error} If it has a column per station, add their table, as in "
-                "stations='sites.csv', and name what they hold, as in value='pm10'.",
+                "stations='sites.csv', and name what they hold, as in value='pm10'. With that "
+                "table, a station's code may also stand in its file's name.",
             )
         raise
 
 
-def _has_station_columns(cells: pd.DataFrame, places: pd.DataFrame | None) -> bool:
+def has_station_columns(cells: pd.DataFrame, places: pd.DataFrame | None) -> bool:
+    """Whether some headings are codes of the station table."""
     return places is not None and bool((station_rows(cells.columns, places.iloc[:, 0]) >= 0).any())
 
 
@@ -112,6 +125,55 @@ def _time_columns(cells: pd.DataFrame, site: str | None) -> list[str]:
         if split_date(name, compact=False) or (numbered and re.fullmatch(r"[0-9]+", name))
     ]
     return found if len(found) > 1 else []
+
+
+def numbered_columns(cells: pd.DataFrame) -> dict[str, dict[int, str]]:
+    """The sets of columns, such as VALUE1 to VALUE31, that count months, days or hours.
+
+    Each set is under its stem, and maps the numbers to the columns.
+    """
+    sets: dict[str, dict[int, str]] = {}
+    for name in cells.columns[~cells.columns.duplicated(keep=False)]:
+        if found := _NUMBERED.fullmatch(name):
+            sets.setdefault(found[1], {})[int(found[2])] = name
+    return {stem: own for stem, own in sets.items() if _step_of(own)}
+
+
+def _step_of(numbers: Collection[int]) -> str | None:
+    return next((step for step, runs in _STEPS.items() if set(numbers) in map(set, runs)), None)
+
+
+def _by_step(
+    cells: pd.DataFrame, sets: dict[str, dict[int, str]], times: list[str], time: str, value: str
+) -> pd.DataFrame:
+    """A row for each of the numbered columns. Other sets, such as flags, go by their stem."""
+    own = [stem for stem in sets if spellings(stem)[0] == spellings(value)[0]] or [
+        stem
+        for stem, names in sets.items()
+        if not re.search("flag|qc|valid|status", stem, re.IGNORECASE)
+        and any(map(looks_like_value, cells[list(names.values())].head(20).stack().dropna()))
+    ]
+    if len(own) != 1:
+        raise InputError(
+            f"The file has numbered columns of {listing(sets)}. Name those that hold the values, "
+            f"as in value={next(iter(own or sets))!r}."
+        )
+    numbers = sorted(sets[own[0]])
+    sets = {stem: names for stem, names in sets.items() if sorted(names) == numbers}
+    long = cells.drop(columns=[name for names in sets.values() for name in names.values()])
+    long = long.iloc[np.repeat(np.arange(len(cells)), len(numbers))].copy()
+    for stem, names in sets.items():
+        values = cells[[names[number] for number in numbers]].to_numpy().ravel()
+        long[value if stem == own[0] else stem] = pd.Series(values, long.index, values.dtype)
+    step = pd.Series(np.tile(numbers, len(cells)), long.index, name=_step_of(numbers))
+    joined = joined_time([*(long[name] for name in times), step])
+    long = long.drop(columns=times).assign(**{time: joined})
+    if step.name != "day":
+        return long
+    dates = {
+        text: split_date(text, compact=False) for text in joined[step.to_numpy() > 28].unique()
+    }
+    return long[~joined.isin([text for text, d in dates.items() if d and not d.iso("ymd")]).array]
 
 
 def _melted(cells: pd.DataFrame, spread: Collection[str], key: str, value: str) -> pd.DataFrame:

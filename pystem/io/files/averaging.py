@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.errors import InputError
+from pystem.errors import InputError, warn
+from pystem.io.files.angles import is_direction, mean_direction
 from pystem.io.files.cells import CodedColumn
-from pystem.io.files.columns import censored_name
-from pystem.io.files.dates import utc_offsets
+from pystem.io.files.columns import above_name, censored_name
+from pystem.io.files.dates import split_date, utc_offsets
 from pystem.io.files.options import ReadOptions
 
-_PERIODS = {"day": "D", "month": "M", "year": "Y"}
-_FAR_BELOW = -1e200
+_PERIODS = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
+_FAR = 1e200
 _FEWEST_INTERVALS = 4
 
 
@@ -46,13 +47,33 @@ def reduced(
         offsets = None
         if options.timezone is None and str(times.tz) == "UTC":  # Several offsets end up so.
             offsets = utc_offsets(CodedColumn.of(written))[table.index]
+        if options.stamp is None and period != "hour":
+            _check_stamps(CodedColumn.of(written), times)
+        # The moment before its end lies within what a reading stands for.
+        within = times - pd.Timedelta(1, times.unit) if options.stamp == "end" else times
         spans = _periods(
-            times, period, offsets if offsets is not None and offsets.asi8.any() else None
+            within.as_unit(times.unit),
+            period,
+            offsets if offsets is not None and offsets.asi8.any() else None,
         )
         means, few = _averaged(table, site, times, spans, fixed, options.min_valid)
         lost[f"merged into the mean of their {period}"] = len(table) - len(means)
         lost["left empty, as means of too few values"], table = few, means
     return table.reset_index(drop=True), lost
+
+
+def _check_stamps(written: CodedColumn, times: pd.DatetimeIndex) -> None:
+    """An hour 24 shows that readings are labelled by their end."""
+    if (times == times.normalize()).all():
+        return
+    for position, cell in enumerate(written.distinct):
+        date = split_date(cell, compact=True) if "24" in str(cell)[8:] else None
+        if date and date.hours == 24:
+            warn(
+                f"{written.where(position)} was averaged with the next day. If times mark the end "
+                "of each reading, give stamp='end'; if not, stamp='start'."
+            )
+            return
 
 
 def _averaged(
@@ -83,8 +104,8 @@ def _averaged(
             if few.any():
                 blanked = blanked | (few & means[name].notna().to_numpy())
                 means[name] = means[name].mask(few)
-                if censored_name(name) in means:
-                    means[censored_name(name)] &= ~few
+                for flag in means.columns.intersection([censored_name(name), above_name(name)]):
+                    means[flag] &= ~few
     return means, int(np.sum(blanked))
 
 
@@ -135,12 +156,17 @@ def _reduced(table: pd.DataFrame, groups: Array, rule: str) -> pd.DataFrame:
             return grouped.last() if rule == "last" else grouped.first()
         low = grouped.min()  # A mean of equal coordinates could differ from them by rounding.
         differ = low < grouped.max()
-        return grouped.agg(rule).where(differ, low) if differ.any() else low
+        if not differ.any():
+            return low
+        if rule in ("mean", "median") and is_direction(column):
+            return mean_direction(column, groups, rule).where(differ, low)
+        return grouped.agg(rule).where(differ, low)
 
     columns = {name: reduce(column) for name, column in table.items()}
     for name in table.columns:
-        if (flag := censored_name(name)) in table and table[flag].dtype == bool:
-            # The result is itself a limit if lower values in place of the limits would lower it.
-            lowered = table[name].astype(float).mask(table[flag], _FAR_BELOW)
-            columns[flag] = reduce(lowered) < columns[name]
+        for flag, side in ((censored_name(name), -1), (above_name(name), 1)):
+            if flag in table and table[flag].dtype == bool:
+                # The result is itself a limit if values beyond the limits would move it.
+                moved = table[name].astype(float).mask(table[flag], side * _FAR).rename(None)
+                columns[flag] = side * reduce(moved) > side * columns[name]
     return pd.DataFrame(columns).set_axis(table.index[np.unique(groups, return_index=True)[1]])

@@ -142,6 +142,11 @@ class _ManyTexts(Sequence[Any]):
 def _trimmed(cell: Any) -> Any:
     if isinstance(cell, float):
         return cell
+    if isinstance(cell, bytes):  # Parquet's text, if its writer has not marked it as such.
+        try:
+            cell = cell.decode()
+        except UnicodeDecodeError:
+            cell = cell.decode("cp1252", errors="backslashreplace")
     text = str(cell).strip().strip("\u200b\ufeff")
     if text[:1] in "='" and (protected := _EXCEL_TEXT.fullmatch(text)):
         return protected[1] if protected[2] is None else protected[2]

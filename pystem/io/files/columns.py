@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pystem.errors import InputError, warn
+from pystem.io.files.angles import COORDINATE_HEADING, in_decimal_degrees
 from pystem.io.files.cells import BLANK_WORDS, NO_NUMBER_WORDS, CodedColumn
 from pystem.io.files.dates import (
     parse_dates,
@@ -37,6 +38,8 @@ class ColumnRules:
     used: Collection[str] = ()
     dayfirst: bool | None = None
     date_format: str | None = None
+    coords: Collection[str] = ()
+    asked: Collection[str] = ()
     flagged: Collection[str] = ()
     """Columns that get `<name>_censored` without a value below a limit: if used, or if none has."""
 
@@ -50,18 +53,26 @@ def interpret(raw: pd.DataFrame, rules: ColumnRules, delimiter: str | None) -> p
     table = pd.DataFrame(columns, index=raw.index, copy=False)
     if rules.numbers.censored != "flag":
         return table
-    below = {name: column.below_limit for name, column in numeric.items() if column.censored.any()}
+    below = {name: c.censored[c.cells.codes] for name, c in numeric.items() if c.censored.any()}
+    above = {name: c.above[c.cells.codes] for name, c in numeric.items() if c.above.any()}
     flagged = [
         n for n in rules.flagged if table[n].dtype.kind in "iuf" and (n in rules.used or not below)
     ]
-    for name, flags in (dict.fromkeys(flagged, False) | below).items():
-        flag = censored_name(name)
+    made = {censored_name(n): flags for n, flags in (dict.fromkeys(flagged, False) | below).items()}
+    above = {name: False for name in flagged if above_name(name) in rules.asked} | above
+    for flag, flags in (made | {above_name(n): flags for n, flags in above.items()}).items():
         table[flag] = flags | (table[flag].isin([True]).to_numpy() if flag in table else False)
     return table
 
 
 def censored_name(column: str) -> str:
+    """The column that flags the values below a detection limit."""
     return f"{column}_censored"
+
+
+def above_name(column: str) -> str:
+    """The column that flags the values above an upper limit."""
+    return f"{column}_above_limit"
 
 
 def site_codes(cells: CodedColumn) -> Any:
@@ -97,6 +108,8 @@ def _column(column: pd.Series, rules: ColumnRules) -> Any:
     cells = CodedColumn.of(column)
     if name not in rules.used and any(map(_PADDED.fullmatch, map(str, cells.distinct))):
         return _text(cells, rules)
+    if name in rules.coords or COORDINATE_HEADING.fullmatch(str(name)):
+        cells = in_decimal_degrees(cells)
     cells = without_unit(cells, lambda cell: _is_blank(cell, rules))
     if (numbers := NumberColumn(cells, rules.numbers)).is_numeric:
         return numbers

@@ -48,7 +48,9 @@ _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +", re.IGNOREC
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
 _PARTS = re.compile(r"[0-9]+|[^\W\d_]+")
 _COMPACT = re.compile(
-    r"((?:18|19|20|21)\d\d)(\d\d)(?:(\d\d)(?:T?(\d\d)(\d\d)?(\d\d)?(Z)?)?)?", re.A
+    # Before 1800 only eight digits are a date, since ten could be seconds since 1970.
+    r"((?:18|19|20|21)\d\d|1\d{3}(?=\d{4}(?!\d)))(\d\d)(?:(\d\d)(?:T?(\d\d)(\d\d)?(\d\d)?(Z)?)?)?",
+    re.A,
 )
 _QUARTER = re.compile(r"(\d{4})[ -]?Q([1-4])|Q([1-4])[ /-]?(\d{4})", re.IGNORECASE | re.ASCII)
 _WEEK = re.compile(r"(\d{4})[ -]?W(\d\d?)", re.IGNORECASE | re.ASCII)

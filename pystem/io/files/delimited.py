@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
-from pystem.data.columns import match_columns
+from pystem.data.columns import match_columns, spellings
 from pystem.errors import InputError
 from pystem.io.files.cells import Row, looks_like_value
 from pystem.io.files.fixed_widths import cut_columns
@@ -27,6 +27,7 @@ from pystem.io.files.layout import (
     header_position,
     is_rule,
     literal,
+    wanted_in,
 )
 from pystem.io.files.opening import count_byte
 
@@ -54,10 +55,32 @@ def text_table(
         blocks = (fixed.cut(block.decode()).encode() for block in blocks)
         layout = replace(layout, header_line=fixed.line)
     table = Table(first_rows(_rows(first, splitter), layout), layout, ragged=False)
+    if not layout.header_line and (line := _later_header(first, splitter, table, layout)):
+        layout = replace(layout, header_line=line)
+        rows = _rows("".join(islice(_lines(first), line - 1, None)), splitter, line)
+        table = Table(first_rows(rows, layout), layout, ragged=False)
     named = match_columns(pd.DataFrame(columns=table.names), layout.wanted).columns
     words = next((words for name, words in layout.words.items() if name in named), ())
+    words = words and [
+        *words,
+        *filter(None, table.names[:1]),
+    ]  # Another table's header may have it.
     body = first[sum(map(len, islice(_lines(first), table.line))) :]
     return table, _chunks(chain([body.encode()], blocks), splitter, table, words), delimiter
+
+
+def _later_header(text: str, delimiter: str, table: Table, layout: FileLayout) -> int | None:
+    """The line of a later table's header that has more of the wanted columns than this one."""
+    own = wanted_in(table.names, layout)
+    lacking = [name for name in layout.wanted if spellings(name)[0] not in own]
+    lowered, best = text.lower() if lacking else "", None
+    for name in lacking:
+        at = lowered.find(str(name).lower(), sum(map(len, islice(_lines(text), table.line))))
+        if at >= 0 and (row := _LINE.match(lowered, lowered.rfind("\n", 0, at) + 1)):
+            cells = [cell.strip(' "\r\n') for cell in row[0].split(delimiter)]
+            if len(found := wanted_in(cells, layout)) > max(len(own), 1):
+                own, best = found, lowered.count("\n", 0, at) + 1
+    return best
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -101,9 +124,15 @@ def _reader(lines: Iterable[str], delimiter: str) -> Any:
 
 def _rows(text: str, delimiter: str, start: int = 1) -> Iterator[Row]:
     """The records of text whose first line has the number `start`. A cell may span lines."""
-    # A quote in a comment opens no cell.
-    lines = (s.replace('"', "") if s[0] == "#" and s.count('"') % 2 else s for s in _lines(text))
-    reader, line = _reader(lines, delimiter), start
+
+    def lines() -> Iterator[str]:
+        # A quote in a comment opens no cell. Within a cell, # starts no comment.
+        for number, each in enumerate(_lines(text), start):
+            is_comment = each[0] == "#" and number == line
+            yield each.replace('"', "") if is_comment and each.count('"') % 2 else each
+
+    line = start
+    reader = _reader(lines(), delimiter)
     try:
         for cells in reader:
             if start + reader.line_num > line + 1:
@@ -147,11 +176,15 @@ def _chunks(
             continue
         odd = np.arange(len(lines))
         if quick is not None:
-            yield quick.set_axis(lines[quick.index])
             odd = np.delete(odd, quick.index)
         texts = block.splitlines() if len(odd) else []
         rows = (_rows(texts[k].decode(), delimiter, lines[k]) for k in odd.tolist())
-        yield table.cells(chain.from_iterable(rows))
+        others = table.cells(chain.from_iterable(rows))  # They show where another table begins.
+        if quick is not None:
+            own = table.owns(lines[quick.index])
+            quick = quick.set_axis(lines[quick.index])
+            yield quick if own.all() else quick[own]
+        yield others
 
 
 def _lines_with(words: Sequence[str], block: bytes, count: int) -> tuple[bytes, Array] | None:

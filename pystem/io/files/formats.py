@@ -75,6 +75,11 @@ def _from_file(file: DataFile, layout: FileLayout, sift: Sieve, progress: bool |
         return RawTable(cells, delimiter, above=table.above, passed_over=table.passed_over)
     if file.kind == "parquet":
         return _typed(_parquet(file.stream), sift)
+    if file.kind == "grib":
+        raise InputError(
+            "This is a GRIB file, which holds grids. Convert it to NetCDF, as with ecCodes' "
+            "grib_to_netcdf or with cdo -f nc copy; or open it with xarray and cfgrib."
+        )
     if file.kind in ("geopackage", "netcdf"):
         raise InputError(
             f"This is a {file.kind} file. Its name must end in .gpkg for a GeoPackage. Open "

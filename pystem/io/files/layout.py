@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pystem._arrays import Array
 from pystem.data.columns import spellings
 from pystem.errors import InputError, warn
 from pystem.io.files.cells import Row, filled, looks_like_value
@@ -65,6 +66,7 @@ class Table:
         self.above, (self.line, heading) = sample[:at], sample[at]
         body = [row for row in sample[at + 1 :] if not _is_comment(row[1])]
         self._headings = [heading]  # Files that were joined repeat them.
+        self._layout, self._edges = layout, list[int]()  # The lines at which it ends or resumes.
         self._ragged, self._commented = ragged, any(_is_comment(r) for _, r in sample[: at + 1])
         self._notes, self._short, self.passed_over = _Tally(), _Tally(), 0
         if len(body) > 1 and _is_units(body[0][1], body[1][1]):
@@ -110,9 +112,30 @@ class Table:
                 f"{short.line}; their last columns were taken as missing."
             )
 
+    def owns(self, lines: Array) -> Array:
+        """Whether each of these lines belongs to this table, and not to another in the file."""
+        return np.asarray(np.searchsorted(self._edges, lines) % 2 == 0)
+
+    def _heads_another(self, row: list[Any]) -> bool:
+        """Whether a row is the header of a table with other columns, and not all that we want."""
+        if row[0] != self._headings[0][0] and len(row) == len(self.names):
+            return False
+        if len(cells := filled(row)) < 3 or any(map(looks_like_value, cells)):
+            return False
+        theirs, ours = _keys(cells), _keys(self.names)
+        lacks = wanted_in(self.names, self._layout) - theirs
+        return bool(lacks and theirs & ours and theirs - ours) and not _is_comment(row)
+
     def _holds_data(self, line: int, row: list[Any]) -> bool:
         width = len(self.names)
-        if line <= self.line or not _has_content(row) or row in self._headings or is_rule(row):
+        if line <= self.line or not _has_content(row) or is_rule(row):
+            return False
+        ended = len(self._edges) % 2
+        if row in self._headings:
+            self._edges += [line] * ended
+            return False
+        if ended or self._heads_another(row):
+            self._edges += [line] * (not ended)
             return False
         if self._commented and _is_comment(row) and (len(row) != width or row[0][1:2] in " "):
             return False
@@ -177,6 +200,31 @@ def header_position(sample: list[Row], layout: FileLayout) -> int:
     merits = [(len(names) > 1, len(names & times), len(names)) for names in found]
     if max(merits)[0]:
         return merits.index(max(merits))
+    at = _header_by_shape(sample, found)
+    # Labels above a narrow table, as in "Latitude: 52.4", are as wide as it is.
+    labelled = [k for k, (_, row) in enumerate(sample) if str(row[0]).strip().endswith(":")]
+    if times and not found[at] & times:
+        named = (k for k in range(len(sample) - 1) if found[k] & times and k not in labelled)
+        return next((k for k in named if _heads(sample, k)), at)
+    if at in labelled:
+        later = (k for k in range(at, len(sample) - 1) if k not in labelled and _heads(sample, k))
+        return next(later, at)
+    return at
+
+
+def _heads(sample: list[Row], at: int) -> bool:
+    """Whether a row has only words, and the next as many cells, with a value among them."""
+    row, following = filled(sample[at][1]), filled(sample[at + 1][1])
+    return len(row) == len(following) > 1 and not _values(row) and _values(following) > 0
+
+
+def wanted_in(row: list[Any], layout: FileLayout) -> set[str]:
+    """Which of the wanted columns a row names, in a spelling of their own."""
+    return {spellings(name)[0] for name in layout.wanted} & _keys(row)
+
+
+def _header_by_shape(sample: list[Row], found: list[set[str]]) -> int:
+    """The first row that is as wide as the table. `found` has each row's wanted names."""
     counts = [len(filled(row)) for _, row in sample]
     later = [
         n for n, (_, row) in zip(counts, sample, strict=True) if not _is_comment(row)
@@ -193,7 +241,7 @@ def header_position(sample: list[Row], layout: FileLayout) -> int:
         heading = counts[at + 1] >= full and not _values(following)
         if titled and heading and any(_values(below) for _, below in sample[at + 2 :]):
             continue
-        if not found[at] and _is_data(row, following):
+        if not found[at] and _is_data(row, following) and not str(row[0]).endswith(":"):
             raise InputError(
                 f"Line {line} holds data, and no header was found above it. Add a row of column "
                 "names, or give the header's line, as in header_line=1."

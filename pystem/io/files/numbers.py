@@ -16,7 +16,10 @@ from pystem.errors import InputError, warn
 from pystem.io.files.cells import NO_NUMBER_WORDS, CodedColumn
 
 CENSORED = {"half": 0.5, "limit": 1.0, "zero": 0.0, "missing": np.nan, "flag": 1.0}
-"""What a value below a detection limit becomes, as a share of that limit."""
+"""What a value below a detection limit becomes, as a share of that limit.
+
+One above an upper limit becomes that limit, or is missing under "missing".
+"""
 
 _GROUPED = r"[1-9]\d{{0,2}}(?:[{0} '’\u00a0\u202f\u2009]\d{{3}})+"
 _NUMBER = r"[+-]?(?:(?:\d+|" + _GROUPED + r")(?:[{1}]\d*)?|[{1}]\d+)(?:[eE][+-]?\d+)?"
@@ -77,10 +80,13 @@ class NumberColumn:
         self.blank[rest] = [c != c or (isinstance(c, str) and c.casefold() in words) for c in slow]
         self.is_typed = any(isinstance(cell, float) for cell in slow)
         self.censored, self.marked = np.zeros(len(both), dtype=bool), list[int]()
+        self.above = np.zeros(len(both), dtype=bool)
         for position in np.flatnonzero(np.isnan(both).all(axis=1) & ~self.blank).tolist():
-            if (cell := cells.distinct[position]).startswith(("<", "≤")):
-                both[position] = readings(cell.lstrip("<≤= "))
-                self.censored[position] = not np.isnan(both[position]).all()
+            if (cell := cells.distinct[position]).startswith(("<", "≤", ">", "≥")):
+                both[position] = readings(cell[1:].lstrip("= "))
+                (self.censored if cell[0] in "<≤" else self.above)[position] = not np.isnan(
+                    both[position]
+                ).all()
             elif (bare := cell.rstrip(_FOOTNOTES)) != cell:
                 both[position] = readings(bare.rstrip())
                 self.marked += [position] * (not np.isnan(both[position]).all())
@@ -92,15 +98,16 @@ class NumberColumn:
     def is_numeric(self) -> bool:
         """Whether most cells that are not blank are numbers, by rows or by distinct values."""
         numbers = ~self.text & ~self.blank
+        if (
+            self.above.any()
+            and self.text.any()
+            and not (numbers & ~self.above & ~self.censored).any()
+        ):
+            return False  # Classes, such as <5, 5-10 and >10.
         if self.marked and len(self.marked) == numbers.sum():  # Such as 1#, 2# and 3#.
             return False
         by_row = numbers[self.cells.codes].sum() >= self.text[self.cells.codes].sum()
         return bool(by_row or numbers.sum() > self.text.sum())
-
-    @property
-    def below_limit(self) -> Array:
-        """Whether each row holds a detection limit in place of a value."""
-        return np.asarray(self.censored[self.cells.codes])
 
     @property
     def marks(self) -> dict[str, int]:
@@ -124,6 +131,7 @@ class NumberColumn:
         values = np.where(np.isnan(values), self.readings["," if mark == "." else "."], values)
         if self.rules.censored is not None:
             values[self.censored] *= CENSORED[self.rules.censored]
+            values[self.above & (self.rules.censored == "missing")] = np.nan
         certain = mark if self.rules.decimal or self.marks or self.is_typed else None
         missing = self.rules.missing_numbers(certain)
         values = without_sentinels(values, self.cells, missing, self.rules.valid)
@@ -165,6 +173,12 @@ class NumberColumn:
                 f"{self.cells.where(below[0])}. Say what they become: censored='half' of the "
                 "limit, or 'limit', 'zero' or 'missing'; 'flag' keeps the limit, and marks it."
             )
+        if self.rules.censored is None and len(above := np.flatnonzero(self.above)):
+            raise InputError(
+                f"{self.cells.count(above)} value(s) are above an upper limit, such as "
+                f"{self.cells.where(above[0])}. Say what they become: censored='limit', or "
+                "'flag', which keeps the limit and marks it."
+            )
         if len(text := np.flatnonzero(self.text)):
             word = self.cells.distinct[text[0]][:60]
             raise InputError(
@@ -181,7 +195,7 @@ def without_unit(cells: CodedColumn, is_blank: Callable[[Any], bool]) -> CodedCo
     for cell in filled:
         if (
             not (match := _WITH_UNIT.fullmatch(str(cell)))
-            or np.isnan(readings(match[1].lstrip("<≤ "))).all()
+            or np.isnan(readings(match[1].lstrip("<≤>≥ "))).all()
         ):
             return cells
         numbers[cell] = match[1]
@@ -215,7 +229,7 @@ def _is_own_code(values: Array, lone: Array, cells: CodedColumn) -> bool:
     """One repeated whole number, such as -1, is all that is negative among many fractions."""
     return bool(
         len(np.unique(values[values < 0])) == 1
-        and np.count_nonzero(values > values.round()) >= MANY_VALUES
+        and np.count_nonzero(values > np.floor(values)) >= MANY_VALUES
         and cells.count(np.flatnonzero(lone)) >= 3
     )
 

@@ -33,7 +33,7 @@ _LONGEST_LINE = 2**26
 _LINES_IN_A_CELL = 100
 _DECOMPRESSORS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 _MARKS = (
@@ -108,6 +108,8 @@ class DataFile:
         """What the first bytes say the file is. Its name may say otherwise."""
         if _is_opendocument(self._head):
             return "ods"
+        if re.match(rb"(?s)[\x01\r\n -~]{0,100}?GRIB.{3}[\x01\x02]", self._head):  # Its edition.
+            return "grib"
         return next((v for start, v in _SIGNATURES.items() if self._head.startswith(start)), "text")
 
     def content(self) -> bytes:
@@ -129,17 +131,31 @@ class DataFile:
             except LookupError:
                 raise InputError(f"{encoding=} is unknown. Try 'utf-8' or 'cp1252'.") from None
             self._stack.enter_context(reader)
+        line = 1
         with progress_bar(progress, "Reading", total=self._size, unit="B", unit_scale=True) as bar:
             while block := _whole_rows(reader).removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00"):
                 if b"\x00" in block:
-                    raise InputError(
-                        "The file holds binary data, not a table. Give CSV, TSV, xlsx or Parquet; "
-                        "if it is text, name its encoding, as in encoding='utf-16-le'."
-                    )
+                    raise _not_text(block, line)
+                line += count_byte(block, b"\n")
                 if not _is_utf8(block):
                     block, warned = _western(block, quietly=warned).encode(), True
                 bar.update(self._file.tell() - bar.n)
                 yield block
+
+
+def _not_text(block: bytes, line: int) -> InputError:
+    """The error for a block with a NUL, which starts at this line. A logger may leave a run."""
+    before = block[: block.index(b"\x00")]
+    if (line > 1 or b"\n" in before) and not re.search(rb"[\x01-\x08\x0e-\x19]", block):
+        line += count_byte(before, b"\n")
+        return InputError(
+            f"Line {line} holds a NUL character, as a write that was cut short leaves. Correct or "
+            "delete that line."
+        )
+    return InputError(
+        "The file holds binary data, not a table. Give CSV, TSV, xlsx or Parquet; if it is text, "
+        "name its encoding, as in encoding='utf-16-le'."
+    )
 
 
 def check_size(size: int) -> None:

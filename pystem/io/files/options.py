@@ -9,7 +9,7 @@ import pandas as pd
 
 from pystem._arrays import as_count
 from pystem.errors import InputError
-from pystem.io.files.columns import ColumnRules, censored_name
+from pystem.io.files.columns import ColumnRules, above_name, censored_name
 from pystem.io.files.numbers import CENSORED, NumberRules
 from pystem.io.files.stations import MOVED
 
@@ -19,7 +19,8 @@ _CHOICES: dict[str, Sequence[Any]] = {
     "moved": MOVED,
     "dayfirst": (True, False),
     "duplicates": ("mean", "median", "min", "max", "first", "last"),
-    "average": ("hour", "day", "month", "year"),
+    "average": ("hour", "day", "week", "month", "quarter", "year"),
+    "stamp": ("start", "end"),
 }
 
 
@@ -40,6 +41,7 @@ class ReadOptions:
     duplicates: str | None = None
     average: str | None = None
     min_valid: float | None = None
+    stamp: str | None = None
     missing: Any = ()
     valid: Any = ()
     censored: str | None = None
@@ -78,12 +80,15 @@ class ReadOptions:
                 raise InputError(f"min_valid={share!r} must be a share from 0 to 1, such as 0.75.")
             if self.average is None:
                 raise InputError(f"min_valid={share} needs a period, as in average='day'.")
+        if self.stamp is not None and self.average is None:
+            raise InputError(f"stamp={self.stamp!r} needs a period, as in average='hour'.")
 
     @property
     def used(self) -> list[str]:
         """The columns that the files must supply."""
         names = [*self.site, *self.time, *self.required]
-        made = set(map(censored_name, names)) if self.censored == "flag" else set()
+        flags = (censored_name, above_name) if self.censored == "flag" else ()
+        made = {flag(name) for flag in flags for name in names}
         return [name for name in names if name not in made]
 
     @property
@@ -105,7 +110,8 @@ class ReadOptions:
         site = "site" if len(self.site) > 1 else next(iter(self.site), None)
         numbers = NumberRules(self.decimal, self.missing, self.valid, self.censored)
         named = [*self.used, *self.optional]
-        return ColumnRules(numbers, site, None, self.text, named, self.dayfirst, self.date_format)
+        dates = self.dayfirst, self.date_format
+        return ColumnRules(numbers, site, None, self.text, named, *dates, self.coords, self.kept)
 
 
 def _as_list(given: Any) -> list[Any]:

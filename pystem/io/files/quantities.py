@@ -62,14 +62,14 @@ def telling_columns(cells: pd.DataFrame) -> list[str]:
     return [
         name
         for name, column in zip(cells.columns[once], sample.T[once], strict=True)
-        if _QUANTITY_HEADING.fullmatch(_key(name))
+        if _QUANTITY_HEADING.fullmatch(heading_key(name))
         or is_unit_heading(name)
         or any(_is_telling(c) for c in column if isinstance(c, str) and not c[:1].isdigit())
     ]
 
 
 def is_unit_heading(name: str) -> bool:
-    return _UNIT_HEADING.fullmatch(_key(name)) is not None
+    return _UNIT_HEADING.fullmatch(heading_key(name)) is not None
 
 
 def check_one_quantity(
@@ -80,7 +80,7 @@ def check_one_quantity(
     `told` holds the telling columns, and `values` names the columns of values. The user has
     `chosen` to pool, or to keep apart, what some of those tell apart.
     """
-    is_named = any(_QUANTITY.fullmatch(_words(name)) for name in values)
+    is_named = any(_QUANTITY.fullmatch(plain_words(name)) for name in values)
     found = {}
     for name, column in told.items():
         cells = CodedColumn.of(column)
@@ -110,21 +110,23 @@ def check_one_quantity(
 
 def _units(name: str, texts: list[str], values: Collection[str]) -> list[str | None] | None:
     """Each cell's unit in one spelling; None if this is not the column of the values' units."""
-    units = [None if text.casefold() in NO_NUMBER_WORDS else _unit(text) for text in texts]
+    units = [None if text.casefold() in NO_NUMBER_WORDS else plain_unit(text) for text in texts]
     known = list(filter(None, units))
     if not is_unit_heading(name):
         return units if known and all(map(_UNIT.fullmatch, known)) else None
-    owner = re.sub(r"units?$", "", _key(name))
+    owner = re.sub(r"units?$", "", heading_key(name))
     if _QUANTITY.fullmatch(owner) or re.search("alt|elev|height|depth|coord", owner):
-        return units if owner in map(_key, values) else None
+        return units if owner in map(heading_key, values) else None
     return units if any(_UNIT.fullmatch(u) or _PLAIN_UNIT.fullmatch(u) for u in known) else None
 
 
 def _quantities(name: str, texts: list[str]) -> list[str | None] | None:
     """Each cell's quantity in one spelling; None if the column does not name quantities."""
-    words = [None if text.casefold() in NO_NUMBER_WORDS else _words(text) for text in texts]
+    words = [None if text.casefold() in NO_NUMBER_WORDS else plain_words(text) for text in texts]
     distinct = set(filter(None, words))
-    if not _QUANTITY_HEADING.fullmatch(_key(name)):
+    # A "data type" of single letters says how the values were made, and not what they are.
+    is_method = heading_key(name) == "datatype" and all(len(word) == 1 for word in distinct)
+    if is_method or not _QUANTITY_HEADING.fullmatch(heading_key(name)):
         # The names of methods or standards may all mention one quantity, and a list several.
         named = [match[2] for word in distinct if (match := _QUANTITY.fullmatch(word))]
         kinds = {each.replace(" ", "") for each in named} | (distinct & _SHORT_QUANTITIES)
@@ -137,22 +139,24 @@ def _quantities(name: str, texts: list[str]) -> list[str | None] | None:
 @lru_cache(maxsize=4096)
 def _is_telling(text: str) -> bool:
     return len(text) < 80 and bool(
-        _QUANTITY.fullmatch(_words(text)) or _UNIT.fullmatch(_unit(text))
+        _QUANTITY.fullmatch(plain_words(text)) or _UNIT.fullmatch(plain_unit(text))
     )
 
 
-def _unit(text: str) -> str:
+def plain_unit(text: str) -> str:
+    """A unit in one spelling, such as ug/m3."""
     text = unicodedata.normalize("NFKC", text.replace("º", "°").strip("[]() ")).casefold()
     for spelling, usual in _UNIT_SPELLINGS.items():
         text = re.sub(spelling, usual, text)
     return text
 
 
-def _words(text: Any) -> str:
+def plain_words(text: Any) -> str:
     """In lower case, without accents or punctuation."""
     letters = unicodedata.normalize("NFKD", str(text)).casefold()
     return " ".join(re.findall(r"[^\W_]+", re.sub("[\u0300-\u036f]", "", letters)))
 
 
-def _key(name: str) -> str:
-    return _words(name).replace(" ", "")
+def heading_key(name: str) -> str:
+    """A heading as one plain word."""
+    return plain_words(name).replace(" ", "")

@@ -12,14 +12,23 @@ from typing import Any
 
 import pandas as pd
 
-from pystem.data.columns import match_columns, require_columns
+from pystem.data.columns import listing, match_columns, require_columns
 from pystem.errors import InputError, warn
 from pystem.io.files import averaging, preamble, quantities
 from pystem.io.files import stations as station_files
-from pystem.io.files.arranging import SITE_NAMES, arranged, named_like, selected, with_remarks_on
+from pystem.io.files.arranging import (
+    SITE_NAMES,
+    arranged,
+    has_station_columns,
+    named_like,
+    numbered_columns,
+    selected,
+    with_remarks_on,
+)
 from pystem.io.files.cells import CodedColumn
 from pystem.io.files.columns import interpret
 from pystem.io.files.dates import day_comes_first
+from pystem.io.files.detection_limits import with_marked_limits
 from pystem.io.files.formats import RawTable, naming_file, open_table
 from pystem.io.files.layout import FileLayout, NoRowsError
 from pystem.io.files.opening import listed_files, twice
@@ -45,6 +54,7 @@ def read_table(
     duplicates: str | None = None,
     average: str | None = None,
     min_valid: float | None = None,
+    stamp: str | None = None,
     missing: Any = (),
     valid: Any = (),
     censored: str | None = None,
@@ -82,21 +92,26 @@ def read_table(
     stations : path or DataFrame, optional
         A table with a row per site, whose columns are joined to the measurements.
     value : str, optional
-        For a wide table, with a column per station or per time: the name to give its measurements.
+        For a wide table, with a column per station, time or day: the name for its measurements.
     where : dict, optional
         The rows to read: for each column of the measurements or of `stations`, a value or a list
         of values. A table that stacks several quantities or units is refused without it.
     duplicates : {"mean", "median", "min", "max", "first", "last"}, optional
         How the rows of one site and time, as from several monitors, become one.
-    average : {"hour", "day", "month", "year"}, optional
-        Take the mean over each such period, and label it with the period's start.
+    average : {"hour", "day", "week", "month", "quarter", "year"}, optional
+        Take the mean over each such period, and label it with the period's start. Weeks start on
+        Monday. A column of directions, such as ``wind_dir``, is averaged on the circle.
     min_valid : float, optional
         The share of a period's readings that must be present, such as 0.75, or its mean is NaN.
+    stamp : {"start", "end"}, optional
+        For `average`: which end of a reading its time marks. With "end", as for the hours 1 to 24,
+        midnight belongs to the day before.
     missing, valid : list, optional
         Codes that mean no value, such as -999; and values that look like such codes but are real.
     censored : {"half", "limit", "zero", "missing", "flag"}, optional
         What a value such as ``<0.5`` becomes. "flag" keeps the limit, and adds the Boolean column
-        ``<column>_censored``.
+        ``<column>_censored``. A value such as ``>2419.6`` becomes its limit, unless "missing", and
+        "flag" marks it in ``<column>_above_limit``. Another column may hold the mark and the limit.
     text : list of str, optional
         Columns that hold labels, though they look like numbers.
     decimal : {".", ","}, optional
@@ -181,6 +196,9 @@ class _TableReader:
         self.options, self.rules = options, options.column_rules()
         self.selection = Selection(options.where, self.rules.numbers)
         self.places: pd.DataFrame | None = None
+        self.unkeyed: RawTable | None = (
+            None  # The station table, while its codes' column is a guess.
+        )
         self.layer: RawTable | None = None
         self.headings: dict[str, None] = {}
         self.telling: dict[str, None] = {}
@@ -197,7 +215,40 @@ class _TableReader:
         )
         cells, site = station_files.with_joined_site(raw.cells, options.site), self.rules.site
         if site not in cells:
-            site = named_like(cells, SITE_NAMES) or str(cells.columns[0])
+            full = (name for name, column in cells.items() if all(CodedColumn.of(column).texts))
+            site = named_like(cells, SITE_NAMES) or str(next(full, cells.columns[0]))
+            self.unkeyed = raw._replace(cells=cells)
+        self._key_stations(raw._replace(cells=cells), site)
+
+    def _check_key(self, cells: pd.DataFrame, site: str | None) -> None:
+        """Once measurements show their codes, find the station table's column of them."""
+        if self.unkeyed is None or self.places is None or list(cells.columns).count(site) != 1:
+            return
+        raw, self.unkeyed, codes = self.unkeyed, None, CodedColumn.of(cells[site]).texts
+        found = station_files.columns_of_codes(raw.cells, codes)
+        if not found or self.places.columns[0] in found:
+            return
+        if any(not raw.cells[name].equals(raw.cells[found[0]]) for name in found):
+            raise InputError(
+                f"The station file's columns {listing(found)} all hold codes of {site!r}. Give the "
+                "right one that name."
+            )
+        self._key_stations(raw, found[0])
+
+    def _with_site_of_name(self, cells: pd.DataFrame, source: Any) -> pd.DataFrame:
+        """Cells that have no site, with that of their file's name if the station table has it."""
+        if self.places is None or has_station_columns(cells, self.places):
+            return cells
+        site, known = self.rules.site or str(self.places.columns[0]), self.places.iloc[:, 0]
+        if site in match_columns(cells, [site]) or named_like(cells, SITE_NAMES[:-2]):
+            return cells
+        code = station_files.code_in_name(source, known)
+        return (
+            cells if code is None else cells.assign(**{site: pd.Series(code, cells.index, object)})
+        )
+
+    def _key_stations(self, raw: RawTable, site: str) -> None:
+        cells = raw.cells
         require_columns(cells, [site], "the station codes")
         cells = cells[[site, *cells.columns.drop(site).unique()]]
         keep = self._keep()
@@ -224,6 +275,8 @@ class _TableReader:
         )
         cells = preamble.with_labels(cells, labels, options.wanted)
         cells = station_files.with_joined_site(cells, options.site)
+        cells = self._with_site_of_name(cells, source)
+        self._check_key(cells, self.rules.site)
         if len(options.site) > 1 and options.value is None and "site" not in cells:
             require_columns(cells, options.site, "the site")
         others = [n for n in (*self.telling, *options.where, *options.optional) if n in cells]
@@ -278,6 +331,8 @@ class _TableReader:
         if site is not None and time is not None:
             station_files.check_spellings(table, site, time, coords)
         keys, fixed = [site] if site else coords, list(table.columns.difference(measured))
+        if not keys and time is not None and options.average and not options.duplicates:
+            _check_pooling(table[time])
         table, merged = averaging.reduced(
             table.reset_index(drop=True), keys, written, fixed, options
         )
@@ -313,7 +368,10 @@ class _TableReader:
         site = site or (None if self.places is None else str(self.places.columns[0]))
         if not set(options.where) <= set(cells.columns):  # It may ask about the stations.
             cells = station_files.with_joined_site(cells, options.site)
+        self._check_key(cells, self.rules.site)
         cells = self.selection.rows(cells, site)
+        wanted = None if options.columns is None else options.kept
+        cells = with_marked_limits(cells, wanted, options.censored)
         self.telling |= dict.fromkeys(quantities.telling_columns(cells))
         is_long = options.time and {*options.time, *(options.site or filter(None, [site]))} <= {
             *cells
@@ -321,6 +379,8 @@ class _TableReader:
         if options.columns is None or options.value is not None or not is_long:
             return cells
         keep: list[Any] = [cells.columns[0], site, named_like(cells, SITE_NAMES), *self.telling]
+        if not set(options.columns) <= set(cells.columns):
+            keep += [name for own in numbered_columns(cells).values() for name in own.values()]
         return selected(cells, [*keep, *options.wanted])
 
     def _interpreted(self, cells: pd.DataFrame, runs: list[tuple[str | None, int]]) -> pd.DataFrame:
@@ -365,6 +425,18 @@ class _TableReader:
             present = table[values].notna().any(axis=1).to_numpy()
             strict = bool(options.site or options.time or options.columns or merges)
             quantities.check_one_quantity(told[present], values, apart, strict)
+
+
+def _check_pooling(times: pd.Series) -> None:
+    """Files without sites that share most of their times are those of several stations."""
+    if times.index.nlevels == 2:
+        rows = pd.DataFrame({"file": times.index.codes[0], "time": times.array}).drop_duplicates()
+        if rows["time"].duplicated(keep=False).mean() > 0.5:
+            warn(
+                "The files share their times and name no site, so they were averaged together. If "
+                "a station's code is in each file's name, give their table, as in "
+                "stations='sites.csv'. To pool them, give duplicates='mean'."
+            )
 
 
 def _stacked(parts: list[tuple[str, RawTable]], name_files: bool) -> pd.DataFrame:

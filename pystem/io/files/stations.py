@@ -1,7 +1,10 @@
 """Joining measurements to a station file, and stations that move."""
 
+import os
 import re
+from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,22 +14,59 @@ from pystem._arrays import Array
 from pystem.data.columns import listing, numbers
 from pystem.data.from_table import SAME_PLACE, site_coordinates
 from pystem.errors import InputError, warn
-from pystem.io.files.cells import joined
+from pystem.io.files.cells import CodedColumn, joined
 
 MOVED = ("first", "last", "mean", "split")
+_DATE = re.compile(r"(?<!\d)(19|20)\d\d([-_.]\d\d){1,2}(?!\d)")
 
 
 def station_rows(codes: Sequence[Any], known: pd.Series) -> Array:
     """The row of each code among the `known` ones, or -1.
 
     An exact match comes first. Letter case and leading zeros, which spreadsheets lose, may
-    differ when that leaves one candidate.
+    differ when that leaves one candidate, and so may a prefix that ends in a slash.
     """
     exact = {str(code): row for row, code in enumerate(known)}
     loose: dict[str, int] = {}
     for code, row in exact.items():
         loose[_loosely(code)] = -1 if _loosely(code) in loose else row
-    return np.array([exact.get(str(c), loose.get(_loosely(str(c)), -1)) for c in codes], dtype=int)
+    rows = np.array([exact.get(str(c), loose.get(_loosely(str(c)), -1)) for c in codes], dtype=int)
+    if (rows < 0).any():
+        ends: dict[str, int] = {}
+        for code, row in exact.items():
+            ends[end] = -1 if (end := code.rpartition("/")[2]) in ends else row
+        bare = [str(code).rpartition("/")[2] for code in codes]
+        counts = Counter(bare)  # The prefix may be all that tells two codes apart.
+        for k, code in enumerate(map(str, codes)):
+            if rows[k] < 0 and counts[bare[k]] == 1:
+                rows[k] = exact.get(bare[k], -1) if "/" in code else ends.get(code, -1)
+    return rows
+
+
+def columns_of_codes(cells: pd.DataFrame, codes: Sequence[Any]) -> list[str]:
+    """The columns that hold the most of these codes; none if no column holds any."""
+    counts = {
+        str(name): int((station_rows(codes, pd.Series(CodedColumn.of(column).texts)) >= 0).sum())
+        for name, column in cells.items()
+    }
+    return [name for name, count in counts.items() if count == max(1, *counts.values())]
+
+
+def code_in_name(source: Any, known: pd.Series) -> str | None:
+    """The one station whose code stands in a file's name, apart from any dates there."""
+    if not isinstance(source, str | os.PathLike):
+        return None
+    name = _DATE.sub(" ", re.sub(r"(\.[A-Za-z]\w*)+$", "", Path(source).name)).casefold()
+
+    def stands(code: str) -> bool:
+        if code.isdecimal():
+            return bool(re.search(rf"(?<!\d)0*{int(code)}(?!\d)", name))
+        return bool(re.search(rf"(?<![^\W_]){re.escape(code)}(?![^\W_])", name))
+
+    codes = [str(code) for code in known.unique()]
+    found = [c for c in codes if c.lstrip("0").casefold() in name and stands(c.casefold())]
+    found = [c for c in found if c.isdecimal() or not any(c in o and c != o for o in found)]
+    return found[0] if len(found) == 1 else None
 
 
 def with_joined_site(cells: pd.DataFrame, parts: Sequence[str]) -> pd.DataFrame:

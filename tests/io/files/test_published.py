@@ -67,6 +67,37 @@ CALLS = {
         "missing": ["Ice"],
     },
 }
+SECOND = {
+    "wqp.csv": (
+        "Location_Identifier|Activity_StartDate|Location_Longitude|Location_Latitude|Result_Measure",
+        {"censored": "limit"},
+    ),
+    "ghcn_old.csv": (
+        "ID|YEAR/MONTH/DAY|LONGITUDE|LATITUDE|DATA VALUE",
+        {"where": {"ELEMENT": ["TMAX"]}},
+    ),
+    "purpleair/*.csv": (
+        "sensor_index|time_stamp|longitude|latitude|pm2.5_cf_1",
+        {"stations": "purpleair_sensors.csv", "average": "hour"},
+    ),
+    "eca/*.txt": ("STAID|DATE|LON|LAT|RR", {"stations": "eca_stations.txt", "missing": [-9999]}),
+    "eea/*.parquet": (
+        "Samplingpoint|Start|Longitude|Latitude|Value",
+        {"stations": "eea_stations.csv", "where": {"Validity": [1, 2, 3]}},
+    ),
+    "datras.csv": (
+        "StNo|Year|ShootLong|ShootLat|BotTemp",
+        {"where": {"RecordType": ["HH"]}, "missing": [-9]},
+    ),
+    "ghcn_days.csv": (
+        "id|year+month|longitude|latitude|tmax",
+        {"stations": "ghcn_days_stations.csv", "where": {"element": ["TMAX"]}, "value": "tmax"},
+    ),
+}
+for source, (names, options) in SECOND.items():
+    site, time, *coords, value = names.split("|")
+    roles = {"site": [site], "time": time.split("+"), "coords": coords, "columns": [value]}
+    CALLS[source] = roles | options
 
 
 @pytest.fixture(autouse=True)
@@ -76,7 +107,9 @@ def in_the_folder(monkeypatch):
 
 def twin(source):
     name = source.replace("/", ".").partition(".")[0]
-    table = pd.read_csv(f"{name}.clean.csv", dtype={"station": str}, parse_dates=["time"])
+    table = pd.read_csv(f"{name}.clean.csv", dtype={"station": str})
+    if table.time.dtype.kind != "i":
+        table["time"] = pd.to_datetime(table.time)
     return table.dropna().sort_values(["station", "time"])
 
 
@@ -85,6 +118,7 @@ def assert_like_twin(table, source):
     found = found.astype({"station": str}).sort_values(["station", "time"])
     assert found.station.tolist() == expected.station.tolist()
     assert list(map(str, found.time)) == list(map(str, expected.time))
+    found = found.round(dict.fromkeys(found.columns[2:], 6)) if source in SECOND else found
     assert_allclose(found.iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-12)
 
 
@@ -138,12 +172,12 @@ def test_the_command_fits_each_twin(source, tmp_path, capsys):
         main(["fit", source, *flags(CALLS[source]), f"--save={tmp_path}/fit", "--maxiter=2"]) == 0
     )
     expected, found = twin(source), pystem.load(tmp_path / "fit")
-    assert (
-        f"Read {len(expected)} values at {expected.station.nunique()} st" in capsys.readouterr().out
-    )
+    stations = expected.station.nunique() + 3 * (source == "datras.csv")  # Three have no value.
+    assert f"Read {len(expected)} values at {stations} st" in capsys.readouterr().out
     roles = {"site": "station", "time": "time", "coords": ["lon", "lat"]}
     model = pystem.StemModel.from_formula("value ~ 1", expected, **roles, distance="great_circle")
-    assert found.llf == pytest.approx(model.loglike(found.params.to_numpy()), rel=1e-10)
+    rounding = 1e-4 if source in SECOND else 0  # Those twins have six decimals.
+    assert found.llf == pytest.approx(model.loglike(found.params.to_numpy()), 1e-10, rounding)
 
 
 def test_the_command_shows_the_option_that_selects(capsys):

@@ -245,7 +245,7 @@ def test_a_mean_needs_its_share_of_each_sites_readings():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"average": "week"}, "average must be one of"),
+        ({"average": "decade"}, "average must be one of"),
         ({"average": "day"}, "needs dates"),
         ({"min_valid": 0.75}, "needs a period"),
         ({"average": "day", "min_valid": 75}, "a share from 0 to 1"),
