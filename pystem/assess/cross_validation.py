@@ -1,6 +1,7 @@
-"""Refit without some cells, predict them, and score the predictions."""
+"""Predict some cells from the others, with or without a refit, and score the predictions."""
 
 import copy
+import time
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.assess.attempts import Attempt, attempt
 from pystem.assess.folds import Folds
+from pystem.assess.without_refit import conditioned_on_rest, shortcuts
 from pystem.data import recoding
 from pystem.data.panel import Panel
 from pystem.errors import InputError, warn
@@ -28,6 +30,8 @@ from pystem.predict.tables import (
 )
 
 SCORES = ("rmse", "mae", "bias", "crps", "log_score", "coverage")
+EXCEEDANCE_SCORES = ("brier", "hit_rate", "false_alarm_rate")
+_HELD = {"converged": True, "iterations": 0, "reason": "the parameters were held"}
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class _HeldOut:
 
     fit: Fit[Any]
     folds: Folds
+    refit: bool
 
     def __call__(self, fold: int) -> Attempt:
         return attempt(lambda: self._predict(fold))
@@ -48,35 +53,63 @@ class _HeldOut:
         hidden, wanted, spec = self.folds.hidden(fold), self.folds.scored(fold), self.fit.spec
         if self.folds.origins is not None:
             spec = spec.rebuilder.truncated_at(self.folds.origins[fold])
-        training = recoding.without(self.fit.panel, self._rows, hidden, wanted)
-        spec = spec.rebuilder.from_scratch(training.panel)
-        spec.layout.check_names(self.fit.fixed)
-        fit = self.fit.refit(spec, {}, spec.estimator.held_in_folds() | self.fit.fixed)
+        if self.refit:
+            training = recoding.without(self.fit.panel, self._rows, hidden, wanted)
+            spec = spec.rebuilder.from_scratch(training.panel)
+            spec.layout.check_names(self.fit.fixed)
+            fit = self.fit.refit(spec, {}, spec.estimator.held_in_folds() | self.fit.fixed)
+        else:
+            fit = conditioned_on_rest(self.fit, spec, self.folds, fold)
+            fit.report.update(_HELD)
+            training = recoding.Training(fit.panel)
         # With a family these are the moments of the linear predictor.
         scale = scale_of(fit, "fitted", "observation")
         mean, variance = (part[wanted] for part in site_moments(fit, scale.kind))
         mean, variance = training.shift + training.factor * mean, training.factor**2 * variance
-        own = () if fit.family is None else fit.family.values
-        return fit, np.stack(np.broadcast_arrays(mean, variance + scale.link_nugget, *own))
+        return fit, _with_family(fit, mean, variance + scale.link_nugget)
+
+
+def _with_family(fit: Fit[Any], mean: Array, variance: Array) -> Array:
+    own = () if fit.family is None else fit.family.values
+    return np.stack(np.broadcast_arrays(mean, variance, *own))
+
+
+def _by_shortcuts(fit: Fit[Any], folds: Folds) -> dict[int, Attempt]:
+    """The folds that need no smooth of their own. They share their time equally."""
+    start, found = time.perf_counter(), dict(shortcuts(fit, folds))
+    seconds = (time.perf_counter() - start) / max(1, len(found))
+    return {
+        fold: Attempt(_with_family(fit, *moments), True, 0, np.nan, seconds, str(_HELD["reason"]))
+        for fold, moments in found.items()
+    }
 
 
 def run_folds(
-    fit: Fit[Any], folds: Folds, scale: Scale, alpha: float, executor: Executor
+    fit: Fit[Any],
+    folds: Folds,
+    scale: Scale,
+    alpha: float,
+    executor: Executor,
+    *,
+    refit: bool,
+    exceed: float | None,
 ) -> tuple[pd.DataFrame, list[Attempt]]:
     """The held-out predictions on this scale, one row for each cell; and each fold's record."""
     names = fit.panel.site_name, fit.panel.time_name, *fit.panel.coord_names
     horizon = ["horizon"] * (folds.origins is not None)
-    require_free(names, ["fold", "actual", *FIGURES, "crps", "log_score", *horizon])
+    chance = ["exceedance"] * (exceed is not None)
+    require_free(names, ["fold", "actual", *FIGURES, "crps", "log_score", *horizon, *chance])
     if folds.by == "site" and (own := fit.spec.estimator.site_parameter(fit.free)):
+        effect = "stay near their starting values" if refit else "come from the held-out data"
         warn(
             f"Each site has parameters of its own, such as {own}. A fold cannot estimate those of "
-            "the sites that it holds out, so they stay near their starting values. Prefer "
-            'by="time" or by="cell".'
+            f'the sites that it holds out, so they {effect}. Prefer by="time" or by="cell".'
         )
-    finished: dict[int, Attempt] = {}
+    finished = {} if refit else _by_shortcuts(fit, folds)
     # A copy drops what is cached, as pickling does, so that every executor rounds alike.
-    job = _HeldOut(copy.copy(fit), folds)
-    executor.run(job, range(len(folds)), finished.__setitem__, "Cross-validation")
+    if others := [fold for fold in range(len(folds)) if fold not in finished]:
+        job = _HeldOut(copy.copy(fit), folds, refit)
+        executor.run(job, others, finished.__setitem__, "Cross-validation")
     attempts = [finished[fold] for fold in range(len(folds))]
     if all(each.values is None for each in attempts):
         raise InputError(f"No fold could be fitted. The first gave {attempts[0].reason}")
@@ -84,15 +117,15 @@ def run_folds(
     moments = np.full((rows, *folds.assignment.shape), np.nan)
     for fold, result in finished.items():
         if result.values is not None:
-            moments[:, folds.scored(fold)] = result.values
+            moments.reshape(rows, -1)[:, folds.cells[fold]] = result.values
     # The folds' variances already hold their own nuggets.
     scale = replace(scale, link_nugget=0)
-    table = _predictions(fit.panel, folds, moments, scale, alpha)
-    return described(table, fit.panel, scale, None, fit.spec.distance), attempts
+    table = _predictions(fit.panel, folds, moments, scale, alpha, exceed)
+    return described(table, fit.panel, scale, exceed, fit.spec.distance), attempts
 
 
 def _predictions(
-    panel: Panel, folds: Folds, moments: Array, scale: Scale, alpha: float
+    panel: Panel, folds: Folds, moments: Array, scale: Scale, alpha: float, exceed: float | None
 ) -> pd.DataFrame:
     held = folds.assignment >= 0
     fold, actual = folds.assignment[held], scale.data(panel)[held]
@@ -102,28 +135,46 @@ def _predictions(
         table["horizon"] = np.nonzero(held)[0] - folds.origins[fold] + 1
     moments, sizes = moments[:, held], scale.site_sizes(panel)[held]
     below, parts = panel.below_limit[held], []
-    # Each fold has its own estimates of the family's parameters, if there are any.
-    for cells in table.groupby(fold * (len(moments) > 2)).indices.values():
+    # A refitted fold has its own estimates of the family's parameters, if there are any.
+    alike = pd.DataFrame(np.column_stack([0 * fold, moments[2:].T]))
+    for cells in alike.groupby(list(alike), dropna=False).indices.values():
         mean, variance, *own = moments[:, cells]
         if scale.family is not None and not np.isnan(own).any():
             scale = replace(scale, family=scale.family.at(np.array([row[0] for row in own])))
         values = scale.distribution(mean, variance, sizes[cells])
-        parts.append(_scored(values, actual[cells], below[cells], alpha).set_index(cells))
+        parts.append(_scored(values, actual[cells], below[cells], alpha, exceed).set_index(cells))
     table = table.assign(actual=actual).join(pd.concat(parts))
     return table.assign(below_limit=below) if below.any() else table
 
 
-def _scored(values: Predictive, actual: Array, below: Array, alpha: float) -> pd.DataFrame:
+def _scored(
+    values: Predictive, actual: Array, below: Array, alpha: float, exceed: float | None
+) -> pd.DataFrame:
     """The predictions and their scores. Where `below`, `actual` is a limit, which has no CRPS."""
     crps, log_density = values.crps(actual), values.log_density(actual)
     if below.any():
         with np.errstate(divide="ignore"):
             log_density = np.where(below, np.log(values.rank(actual, np.ones(1))), log_density)
     scored = {"crps": np.where(below, np.nan, crps), "log_score": -log_density}
-    return pd.DataFrame(prediction_columns(values, alpha, None) | scored)
+    return pd.DataFrame(prediction_columns(values, alpha, exceed) | scored)
 
 
-def scores(predictions: pd.DataFrame, groups: pd.Series) -> pd.DataFrame:
+def last_readings(panel: Panel, folds: Folds, scale: Scale) -> Array:
+    """The forecast of persistence for each scored cell: its site's last value before the origin.
+
+    A count is scaled by its exposure or trials. It is NaN where the site has no earlier value.
+    """
+    assert folds.origins is not None
+    held, sizes = folds.assignment >= 0, scale.site_sizes(panel)
+    rates = scale.data(panel) / np.where(sizes > 0, sizes, np.nan)
+    origins = folds.origins[folds.assignment[held]]
+    latest = pd.DataFrame(rates).ffill().to_numpy()
+    return np.asarray(latest[origins - 1, np.nonzero(held)[1]] * sizes[held])
+
+
+def scores(
+    predictions: pd.DataFrame, groups: pd.Series, exceed: float | None = None
+) -> pd.DataFrame:
     """The scores of each group of rows, and the `count` of the predictions behind them."""
     actual = predictions["actual"]
     errors = predictions["mean"] - actual
@@ -132,8 +183,20 @@ def scores(predictions: pd.DataFrame, groups: pd.Series) -> pd.DataFrame:
     cells = pd.DataFrame(dict(zip(SCORES, parts, strict=True)), dtype=float)
     if "below_limit" in predictions:  # Only the log score needs no more than the limit.
         cells.loc[predictions["below_limit"], cells.columns != "log_score"] = np.nan
+    if exceed is not None:
+        cells = cells.join(_exceedance_scores(predictions, exceed))
     grouped = cells.where(errors.notna(), axis=0).groupby(groups, observed=True)
     table = grouped.mean()
     return table.assign(
         rmse=np.sqrt(table["rmse"]), count=errors.groupby(groups, observed=True).count()
     )
+
+
+def _exceedance_scores(predictions: pd.DataFrame, limit: float) -> pd.DataFrame:
+    """Each cell's terms of the means. An alarm is a probability above one half."""
+    chance, above = predictions["exceedance"], predictions["actual"] > limit
+    alarm = (chance > 0.5).astype(float)
+    terms = ((chance - above) ** 2, alarm.where(above), alarm.where(~above))
+    # A detection limit above `limit` leaves open on which side the value lay.
+    unknown = above & predictions.get("below_limit", False)
+    return pd.DataFrame(dict(zip(EXCEEDANCE_SCORES, terms, strict=True))).mask(unknown, axis=0)

@@ -1,6 +1,7 @@
 """Which cells each fold of a cross-validation hides from the fit, and which it scores."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from pystem.errors import InputError
 
 _UNITS = {"site": "sites", "time": "times", "cell": "cells", "future": "times"}
 _DEFAULT_FOLDS = 10
+# Origins that are spread over the record begin after this share of it.
+_WARM_UP = 0.1
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,14 @@ class Folds:
     def __len__(self) -> int:
         return len(self.labels)
 
+    @cached_property
+    def cells(self) -> list[Array]:
+        """For each fold, the positions in the flattened table of the cells that it predicts."""
+        order = np.argsort(self.assignment, axis=None, kind="stable")
+        return np.split(order, np.searchsorted(self.assignment.ravel()[order], range(len(self))))[
+            1:
+        ]
+
     def scored(self, fold: int) -> Array:
         """Flags, (T, n), for the cells that a fold predicts."""
         return np.asarray(self.assignment == fold)
@@ -47,8 +58,14 @@ class Folds:
         return hidden
 
 
-def folds_of(panel: Panel, by: Any, folds: Any, horizon: Any, rng: Any) -> Folds:
+def folds_of(
+    panel: Panel, by: Any, folds: Any, horizon: Any, rng: Any, origins: Any = None
+) -> Folds:
     """The design for the user's arguments, with labels matched to sites and times by name."""
+    if origins is not None:
+        if by != "future":
+            raise InputError(f'origins applies only to by="future"; got by={by!r}. Leave it out.')
+        return _chosen_origins(panel, origins, folds, horizon)
     if by == "site" and isinstance(folds, str) and folds != "all":
         if folds not in panel.site_table:
             raise InputError(
@@ -143,7 +160,38 @@ def _rolling_origin(observed: Array, folds: Any, horizon: Any) -> Folds:
         chosen = folds is not None and not isinstance(folds, str)
         room = (span - 2) // steps if chosen or 2 * steps > span else span // 2 // steps
         count = _count(folds, max(room, 0), 1, f"blocks of {steps} times with data before them")
-    origins = end - steps * np.arange(count, 0, -1)
+    return _forecasts(observed, end - steps * np.arange(count, 0, -1), steps)
+
+
+def _chosen_origins(panel: Panel, origins: Any, folds: Any, horizon: Any) -> Folds:
+    """Origins at the user's times, or spread evenly over all but the start of the record."""
+    observed = ~np.isnan(panel.endog)
+    steps = 1 if horizon is None else as_count(horizon, "horizon", 1)
+    first, last = np.flatnonzero(observed.any(axis=1))[[0, -1]]
+    if isinstance(origins, str) and origins == "spread":
+        earliest = first + max(2, round(_WARM_UP * (last + 1 - first)))
+        possible = np.arange(last + 1 - steps, earliest - 1, -steps)
+        count = _count(folds, len(possible), 1, f"blocks of {steps} times with data before them")
+        chosen = possible[np.linspace(0, len(possible) - 1, count).round().astype(int)]
+        return _forecasts(observed, chosen[::-1], steps)
+    if np.ndim(origins) != 1 or not len(origins) or folds is not None:
+        raise InputError(
+            'origins must be "spread", or else a list of times, without folds; got '
+            f"{origins!r:.60}."
+        )
+    chosen = np.unique(panel.times.positions(origins))
+    if chosen[0] <= first or chosen[-1] > last or (np.diff(chosen) < steps).any():
+        raise InputError(
+            f"origins must lie after {panel.times.describe(first)} and no later than "
+            f"{panel.times.describe(last)}, and at least the horizon of {steps} step(s) apart."
+        )
+    if not len(design := _forecasts(observed, chosen, steps)):
+        raise InputError("No data lie within the horizon of any of the origins.")
+    return design
+
+
+def _forecasts(observed: Array, origins: Array, steps: int) -> Folds:
+    """The design that scores so many times from each origin on. One without data is dropped."""
     origins = origins[[observed[first : first + steps].any() for first in origins]]
     assignment = np.full(observed.shape, -1)
     for fold, first in enumerate(origins):

@@ -39,6 +39,8 @@ _PLOTS = ("series", "variogram", "diagnostics", "trace")
 _NEEDS = {
     "folds": "cross_validate",
     "scale": "cross_validate",
+    "no_refit": "cross_validate",
+    "exceed": "cross_validate",
     "save_bootstrap": "bootstrap",
 }
 
@@ -79,6 +81,15 @@ def _add_resampling_options(add: Callable[..., Any]) -> None:
         metavar="K",
         help="their number, or all to leave out one at a time (default: 10)",
     )
+    add(
+        "--no-refit",
+        action="store_const",
+        const=True,
+        help="hold the fit's parameters in the folds, which is far quicker",
+    )
+    add("--exceed", type=float, metavar="LIMIT", help="also score the chances of passing a limit")
+    add("--horizon", type=number(int, 0), metavar="H", help="for future, the steps of a forecast")
+    add("--origins", choices=["spread"], help="for future, spread the folds over the whole record")
     add("--scale", choices=SCALES, help="of the scores; original undoes a log or square root")
     add("--seed", type=number(int, -1), default=0, metavar="N", help="default: 0")
     add("--jobs", type=int, metavar="N", help="processes; -1 for one on each core (default: 1)")
@@ -122,6 +133,9 @@ def _check_combinations(options: argparse.Namespace) -> None:
     for name, needed in _NEEDS.items():
         if getattr(options, name) is not None and getattr(options, needed) is None:
             raise InputError(f"{flag(name)} needs {flag(needed)}.")
+    for name in ("horizon", "origins"):
+        if getattr(options, name) is not None and options.cross_validate != "future":
+            raise InputError(f"{flag(name)} needs --cross-validate future.")
     if options.jobs == 0:
         raise InputError("--jobs must be a number of processes, or -1 for one on each core.")
 
@@ -193,6 +207,10 @@ def _cross_validate(results: Any, options: argparse.Namespace) -> None:
     validation = results.cross_validate(
         options.cross_validate,
         options.folds,
+        horizon=options.horizon,
+        origins=options.origins,
+        refit=not options.no_refit,
+        exceed=options.exceed,
         scale=options.scale or "fitted",
         **_running(options),
     )

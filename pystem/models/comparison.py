@@ -24,6 +24,9 @@ def compare_models(
     folds: Any = None,
     *,
     horizon: int | None = None,
+    origins: Any = None,
+    refit: bool = True,
+    exceed: float | None = None,
     scale: str | Mapping[Any, str] = "fitted",
     alpha: float = 0.05,
     rng: Seed = None,
@@ -40,7 +43,7 @@ def compare_models(
     scale : str or dict
         As in `krige`, for all the fits or for each by name. Fits whose responses are transformed
         differently need ``scale="original"``.
-    by, folds, horizon, alpha, rng, n_jobs, client, progress
+    by, folds, horizon, origins, refit, exceed, alpha, rng, n_jobs, client, progress
         As in the results' `cross_validate`.
 
     Returns
@@ -64,12 +67,21 @@ def compare_models(
     }
     _require_same_data(named, scales)
     _warn_of_shortcuts(named)
-    design = folds_of(next(iter(named.values())).__fit__.panel, by, folds, horizon, rng)
+    design = folds_of(next(iter(named.values())).__fit__.panel, by, folds, horizon, rng, origins)
     runs = {
-        name: validate(fit.__fit__, design, scales[name], alpha, executor, f"For {name!r}: ")
+        name: validate(
+            fit.__fit__,
+            design,
+            scales[name],
+            alpha,
+            executor,
+            f"For {name!r}: ",
+            refit=refit,
+            exceed=exceed,
+        )
         for name, fit in named.items()
     }
-    return _criteria(named, scales).join(_common_scores(runs)).rename_axis("model")
+    return _criteria(named, scales).join(_common_scores(runs, exceed)).rename_axis("model")
 
 
 def _named(fits: Any) -> dict[Any, PanelResults[Any]]:
@@ -153,7 +165,9 @@ def _log_jacobian(fit: PanelResults[Any], scale: Scale) -> float:
     return total if np.isfinite(total) else np.nan
 
 
-def _common_scores(runs: Mapping[Any, CrossValidationResults]) -> pd.DataFrame:
+def _common_scores(
+    runs: Mapping[Any, CrossValidationResults], exceed: float | None
+) -> pd.DataFrame:
     """A model must not gain from failing on the hard folds."""
     common = np.all([run.predictions["mean"].notna() for run in runs.values()], axis=0)
     # A limit has no error, and its score is a probability's: it counts only if all fits flag it.
@@ -162,6 +176,6 @@ def _common_scores(runs: Mapping[Any, CrossValidationResults]) -> pd.DataFrame:
     common &= np.all(flags, axis=0) == np.any(flags, axis=0)
     flagged = [table.assign(below_limit=flags[0])[common] for table in tables]
     stacked = pd.concat(flagged, ignore_index=True)
-    table = scores(stacked, pd.Series(np.arange(len(runs)).repeat(common.sum())))
+    table = scores(stacked, pd.Series(np.arange(len(runs)).repeat(common.sum())), exceed)
     table = table.reindex(range(len(runs))).set_axis(list(runs))
     return table.assign(not_converged=[(~run.by_fold["converged"]).sum() for run in runs.values()])

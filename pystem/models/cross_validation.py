@@ -6,12 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pystem._arrays import Array, check_limit
 from pystem.assess.attempts import Attempt, attempts_table, failures
-from pystem.assess.cross_validation import SCORES, run_folds, scores
+from pystem.assess.cross_validation import (
+    EXCEEDANCE_SCORES,
+    SCORES,
+    last_readings,
+    run_folds,
+    scores,
+)
 from pystem.assess.folds import Folds
-from pystem.errors import InputError, warn
+from pystem.errors import InputError, NotApplicableError, warn
 from pystem.fit.specification import Fit
-from pystem.io.archive import expect
+from pystem.io.archive import expect, expect_array
 from pystem.models.summary import TextSummary, facts_table, figure, figures_table
 from pystem.parallel.executors import Executor
 from pystem.predict.scales import Scale
@@ -24,7 +31,10 @@ class CrossValidationResults:
     """Predictions of data that their fit never saw. Get one from the results' `cross_validate`.
 
     The scores are `rmse`, `mae`, `bias` (prediction less actual value), `crps`, `log_score` (minus
-    the log predictive density), the intervals' `coverage`, and the `count` of predictions.
+    the log predictive density), the intervals' `coverage`, and the `count` of predictions. With
+    `exceed` they add the `brier` score, the `hit_rate` (the share of values above the limit that
+    had an alarm) and the `false_alarm_rate` (the share of the others that had one). An alarm is a
+    probability above one half.
 
     Attributes
     ----------
@@ -34,11 +44,18 @@ class CrossValidationResults:
     """
 
     def __init__(
-        self, predictions: pd.DataFrame, folds: Folds, attempts: list[Attempt], alpha: float
+        self,
+        predictions: pd.DataFrame,
+        folds: Folds,
+        attempts: list[Attempt],
+        alpha: float,
+        refit: bool = True,
+        last_values: Array | None = None,
     ) -> None:
         self.predictions = predictions
         self._folds, self._attempts, self._alpha = folds, attempts, alpha
-        self._names = dict(predictions.attrs)
+        self._names, self._refit, self._last_values = dict(predictions.attrs), refit, last_values
+        self._exceed = self._names.get("exceed")
 
     def __repr__(self) -> str:
         return (
@@ -52,7 +69,7 @@ class CrossValidationResults:
     @cached_property
     def scores(self) -> pd.Series:
         """The scores over all predictions."""
-        return scores(self.predictions, pd.Series(0, self.predictions.index)).iloc[0].rename(None)
+        return self.scores_by(np.zeros(len(self.predictions))).iloc[0].rename(None)
 
     @property
     def by_site(self) -> pd.DataFrame:
@@ -69,17 +86,38 @@ class CrossValidationResults:
         """The scores by a column of `predictions`, such as "horizon", or by one label per row."""
         table = self.predictions
         if np.ndim(groups) == 0 and groups in table.columns:
-            return scores(table, table[groups])
+            return scores(table, table[groups], self._exceed)
         if np.shape(groups) != (len(table),):
             raise InputError(
                 f"groups must be one of the columns {list(table.columns)}, or hold a label for "
                 f"each of the {len(table):,} predictions; got {groups!r:.60}."
             )
-        return scores(table, pd.Series(groups, table.index))
+        return scores(table, pd.Series(groups, table.index), self._exceed)
+
+    @property
+    def persistence(self) -> pd.DataFrame:
+        """For forecasts, the scores of the "model" and of "persistence", on the cells of both.
+
+        Persistence forecasts each site's last value before the origin. It has no interval.
+        """
+        if self._last_values is None:
+            raise NotApplicableError(
+                'Only forecasts are set beside persistence. Run cross_validate(by="future").'
+            )
+        table, last = self.predictions, self._last_values
+        naive = table.assign(mean=last, crps=np.abs(last - table["actual"]))
+        if self._exceed is not None:
+            naive["exceedance"] = (last > self._exceed).astype(float)
+        both = table["mean"].notna() & naive["mean"].notna()
+        stacked = pd.concat([table[both], naive[both]], ignore_index=True)
+        names = ["model", "persistence"]
+        found = scores(stacked, pd.Series(np.repeat(names, both.sum())), self._exceed)
+        return found.reindex(names).drop(columns=["log_score", "coverage"])
 
     def summary(self) -> TextSummary:
         """The scores overall, and at the sites with the largest errors."""
         by_site, total = self.by_site, self.scores
+        failed = sum(not each.converged for each in self._attempts)
         left = [
             ("Dep. Variable:", self._names["response"]),
             ("Held Out:", _HELD_OUT[self._folds.by]),
@@ -87,7 +125,7 @@ class CrossValidationResults:
         ]
         right = [
             ("No. Folds:", f"{len(self._folds):,}"),
-            ("Not Converged:", f"{sum(not each.converged for each in self._attempts):,}"),
+            ("Not Converged:" if self._refit else "Failed:", f"{failed:,}"),
             ("No. Predictions:", f"{int(total['count']):,}"),
         ]
         worst = by_site.dropna(subset="rmse").nlargest(_SITES_SHOWN, "rmse")
@@ -103,7 +141,26 @@ class CrossValidationResults:
         notes = ["The bias is the prediction less the actual value. Lower scores are better."]
         if len(worst) < len(by_site):
             notes.append(f"These sites have the largest RMSE; `by_site` has all {len(by_site):,}.")
-        return TextSummary(tables, notes + _troubles(self.predictions, self._attempts))
+        return TextSummary(tables, notes + self._notes())
+
+    def _notes(self) -> list[str]:
+        notes, total = [], self.scores
+        if not self._refit:
+            notes.append(
+                "The folds estimate the coefficients again, and hold all other parameters."
+            )
+        if self._exceed is not None:
+            brier, hits, false_alarms = (total[name] for name in EXCEEDANCE_SCORES)
+            notes.append(
+                f"For the limit {self._exceed:g}, the Brier score is {brier:.4f}, the hit rate "
+                f"{_percent(hits)}, and the false alarm rate {_percent(false_alarms)}."
+            )
+        if self._last_values is not None and (rmse := self.persistence["rmse"]).notna().all():
+            notes.append(
+                f"Persistence, a site's last value, has an RMSE of {figure(rmse['persistence'])}; "
+                f"the model has {figure(rmse['model'])} on the same cells."
+            )
+        return notes + _troubles(self.predictions, self._attempts)
 
     def __to_archive__(self) -> dict[str, Any]:
         folds = self._folds
@@ -116,6 +173,8 @@ class CrossValidationResults:
             "labels": folds.labels,
             "origins": folds.origins,
             "fits": attempts_table(self._attempts, "fold"),
+            "refit": self._refit,
+            "last_values": self._last_values,
         }
 
     @classmethod
@@ -135,19 +194,39 @@ class CrossValidationResults:
             )
             for f in fits.itertuples()
         ]
-        validation = cls(table, folds, attempts, float(fields["alpha"]))
+        if (last := fields.get("last_values")) is not None:
+            last = expect_array(last, (len(table),), "last_values")
+        validation = cls(
+            table, folds, attempts, float(fields["alpha"]), bool(fields.get("refit", True)), last
+        )
         validation.summary(), validation.by_fold
         return validation
 
 
 def validate(
-    fit: Fit[Any], folds: Folds, scale: Scale, alpha: float, executor: Executor, about: str = ""
+    fit: Fit[Any],
+    folds: Folds,
+    scale: Scale,
+    alpha: float,
+    executor: Executor,
+    about: str = "",
+    *,
+    refit: bool = True,
+    exceed: float | None = None,
 ) -> CrossValidationResults:
     """Run the folds and score them. A warning of failed ones begins with `about`."""
-    table, attempts = run_folds(fit, folds, scale, alpha, executor)
+    check_limit(exceed)
+    if not isinstance(refit, bool | np.bool_):
+        raise InputError(f"refit must be True or False; got {refit!r:.60}.")
+    table, attempts = run_folds(fit, folds, scale, alpha, executor, refit=refit, exceed=exceed)
     for trouble in _troubles(table, attempts):
         warn(about + trouble)
-    return CrossValidationResults(table, folds, attempts, alpha)
+    last = None if folds.origins is None else last_readings(fit.panel, folds, scale)
+    return CrossValidationResults(table, folds, attempts, alpha, bool(refit), last)
+
+
+def _percent(share: float) -> str:
+    return "undefined" if np.isnan(share) else f"{share:.1%}"
 
 
 def _troubles(predictions: pd.DataFrame, attempts: list[Attempt]) -> list[str]:

@@ -769,6 +769,9 @@ class PanelResults(MLEResults, Generic[P]):
         folds: Any = None,
         *,
         horizon: int | None = None,
+        origins: Any = None,
+        refit: bool = True,
+        exceed: float | None = None,
         scale: str = "fitted",
         alpha: float = 0.05,
         rng: Seed = None,
@@ -793,6 +796,14 @@ class PanelResults(MLEResults, Generic[P]):
             out.
         horizon : int, optional
             With "future", the length of each block. By default the blocks fill the second half.
+        origins : "spread" or list of times, optional
+            With "future", spread the `folds` evenly over the whole record after its first tenth;
+            or the first time of each block. The `horizon` is then 1 by default.
+        refit : bool
+            If False, a fold keeps this fit's parameters and coding, and estimates only the
+            coefficients again. That is far quicker, and a little optimistic.
+        exceed : float, optional
+            A limit, on the chosen scale. The scores then judge the probabilities of passing it.
         scale, alpha
             As in `krige`. Counts are always scored as counts.
         rng : int or Generator, optional
@@ -802,8 +813,9 @@ class PanelResults(MLEResults, Generic[P]):
         """
         check_alpha(alpha)
         report = scale_of(self._fit, scale, "observation")
-        design = folds_of(self._fit.panel, by, folds, horizon, rng)
-        return validate(self._fit, design, report, alpha, Executor(n_jobs, client, progress))
+        design = folds_of(self._fit.panel, by, folds, horizon, rng, origins)
+        executor = Executor(n_jobs, client, progress)
+        return validate(self._fit, design, report, alpha, executor, refit=refit, exceed=exceed)
 
     # New data
 

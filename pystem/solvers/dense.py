@@ -1,6 +1,6 @@
 """The dense solver: a Cholesky factor of the covariance of the observed cells."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -71,6 +71,9 @@ class DensePosterior(ExactPosterior):
     @cached_property
     def _whitener(self) -> Array:
         return np.asarray(dtrtri(self._lower, lower=1)[0]) if self._lower.size else self._lower
+
+    def _inverse_blocks(self, groups: Sequence[Array]) -> Iterator[Array]:
+        return (own.T @ own for own in (self._whitener[:, cells] for cells in groups))
 
     def _diagonal(self) -> Array:
         return np.asarray(np.vecdot(self._whitener.T, self._whitener.T))

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -241,6 +242,30 @@ class ExactPosterior(ABC):
     def solve_flat(self, columns: Array) -> Array:
         """Σ⁻¹ times columns (N, c) over the flat list of cells."""
         return self._unwhiten(self._project(self._whiten(np.array(columns, float, order="C"))))
+
+    def precision_blocks(self, groups: Sequence[Array]) -> Iterator[tuple[Array, Array]]:
+        """For each group of g observed cells, its block (g, g) of Σ⁻¹ and its rows of `solved`.
+
+        A group holds increasing positions in the flattened table (T, n).
+        """
+        observed = np.flatnonzero(self._cells.flags)
+        groups = [np.searchsorted(observed, cells) for cells in groups]
+        several = self._inverse_blocks([cells for cells in groups if len(cells) > 1])
+        diagonal = cache(self._diagonal)
+        for cells in groups:
+            yield next(several) if len(cells) > 1 else diagonal()[cells, None], self.solved[cells]
+
+    def _inverse_blocks(self, groups: Sequence[Array]) -> Iterator[Array]:
+        """The blocks of Σ⁻¹ for groups of positions in the flat list of cells."""
+        width = 4 * CHUNK // self.count
+        for some in slices(len(groups), width // max(map(len, groups))):
+            cells = np.concatenate(groups[some])
+            rows = np.empty((len(cells),) * 2)
+            for part in slices(len(cells), width):
+                units = np.equal.outer(np.arange(self.count), cells[part])
+                rows[:, part] = self.solve_flat(units)[cells]
+            for start, stop in pairwise(np.cumsum([0, *map(len, groups[some])])):
+                yield symmetrized(rows[start:stop, start:stop])
 
     def moments(self, targets: Targets, beta_factor: Array | None = None) -> Moments:
         shape = len(targets.times), len(targets.points)

@@ -29,6 +29,7 @@ from pystem.solvers.derivatives import (
 )
 from pystem.solvers.exact import ExactPosterior, ExactSolver, Problem, positions_of
 from pystem.solvers.kalman_filter import Filter, Observations, Smoothed, StateEquation
+from pystem.solvers.kalman_inverse import series_precisions
 from pystem.solvers.kalman_score import LogdetDerivatives, logdet_derivatives
 from pystem.solvers.observation import ObservationMatrix
 from pystem.solvers.protocols import Design, OneStep
@@ -39,6 +40,8 @@ from pystem.solvers.terms import Cells, Term
 _SINGULAR = 1e-14
 # Below this share of the permanent variance, the correction for B would cancel too many digits.
 _SWAMPED = 1e-8
+# With more times than this, a matrix of all their pairs is not formed.
+_LONGEST_SERIES = 5000
 
 
 class KalmanSolver(ExactSolver):
@@ -229,6 +232,21 @@ class KalmanPosterior(ExactPosterior):
     def _diagonal(self) -> Array:
         correction = np.vecdot(self._correction, self._correction)
         return np.asarray(self._logdet_derivatives.diagonal - correction)
+
+    def _inverse_blocks(self, groups: Sequence[Array]) -> Iterator[Array]:
+        time, times, size = self._cells.time, len(self._cells.flags), self._filter.observations.size
+        if not all(np.diff(time[cells]).all() for cells in groups) or times > _LONGEST_SERIES:
+            yield from super()._inverse_blocks(groups)
+            return
+        for some in slices(len(groups), 8 * CHUNK // (times * (times + 2 * size))):
+            series = np.full((len(groups[some]), times), -1)
+            for row, cells in zip(series, groups[some], strict=True):
+                row[time[cells]] = cells
+            with blas_threads_for(size):
+                blocks = series_precisions(self._filter, series)
+            for block, cells in zip(blocks, groups[some], strict=True):
+                correction = self._correction[cells]
+                yield block[np.ix_(time[cells], time[cells])] - correction @ correction.T
 
     def _score(self, term: Term) -> Array:
         # The score is (a' ∂Σ a - tr Σ⁻¹ ∂Σ) / 2, with a = Σ⁻¹ r.

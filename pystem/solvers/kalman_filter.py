@@ -250,7 +250,7 @@ class Filter:
         repeats = repeats & (np.diff(equation.step, prepend=-1) == 0)
         size, times, counts = observations.size, len(repeats), np.diff(observations.bounds)
         self._stride = 1 if times * size**2 <= KEPT else isqrt(times)
-        self._steps: list[Step] = []
+        self.steps: list[Step] = []
         self._checkpoints: list[Array] = []
         self.scales = np.empty(counts.sum())
         """The diagonal of each L⁻¹."""
@@ -279,7 +279,7 @@ class Filter:
                 settled = repeats[time] and _close(cov, last, transition.shock.diagonal())
             elif not time % self._stride and np.may_share_memory(cov, spare):
                 cov = cov.copy()
-            self._steps.append(step)
+            self.steps.append(step)
             self.scales[cells] = step.whitener.diagonal()
             if not time % self._stride:
                 self._checkpoints.append(cov)
@@ -295,7 +295,7 @@ class Filter:
             states[:, with_mean] = self.equation.start
         for time, cells, reads in self.observations.each():
             if (errors := columns[cells]).size:
-                whitener, gain = self._steps[time]
+                whitener, gain = self.steps[time]
                 errors -= reads @ states
                 _triangular(whitener, errors)
                 _add_product(states, 1.0, gain, errors, True)
@@ -307,7 +307,7 @@ class Filter:
         states = np.zeros((self.observations.size, columns.shape[1]))
         for time, cells, gathers in self.observations.each(backward=True):
             if (errors := columns[cells]).size:
-                whitener, gain = self._steps[time]
+                whitener, gain = self.steps[time]
                 _add_product(errors, -1.0, gain, states)
                 _triangular(whitener, errors, True)
                 states += gathers @ errors
@@ -319,13 +319,13 @@ class Filter:
         mean, cov = self.equation.start, self.equation.into(0).shock.copy()
         for time, cells, _ in self.observations.each():
             yield mean, cov
-            gain, transition = self._steps[time].gain, self.equation.into(time + 1)
+            gain, transition = self.steps[time].gain, self.equation.into(time + 1)
             mean = transition.times((mean + whitened[cells] @ gain)[:, None])[:, 0]
             transition.predict(cov - gain.T @ gain, cov)
 
     def state_precision(self, time: int, smoothed: Smoothed, states: Array | slice) -> Array:
         """Σ⁻¹ Cov(y, x_t), in the rows of that time's cells and the columns of some `states`."""
-        whitener, gain = self._steps[time]
+        whitener, gain = self.steps[time]
         return np.asarray(
             whitener.T @ gain[:, states] - smoothed.cross @ smoothed.filtered[states].T
         )
@@ -336,7 +336,7 @@ class Filter:
         previous, settled = None, False
         times = zip(self.observations.each(backward=True), self._filtered(), strict=True)
         for (time, cells, gathers), filtered in times:
-            whitener, gain = step = self._steps[time]
+            whitener, gain = step = self.steps[time]
             if not (settled and step is previous):
                 ahead, later = self.equation.into(time + 1).back(information)
                 cross, precision = gain @ later, whitener.copy("C")
@@ -359,11 +359,11 @@ class Filter:
 
     def _filtered(self) -> Iterator[Array]:
         """Each P - G' G from the last time on. Those between checkpoints are computed again."""
-        for start in reversed(range(0, len(self._steps), self._stride)):
+        for start in reversed(range(0, len(self.steps), self._stride)):
             covs = [self._checkpoints[start // self._stride]]
-            for time in range(start + 1, min(start + self._stride, len(self._steps))):
-                cov, step = covs[-1], self._steps[time]
-                if step is not self._steps[time - 1]:
+            for time in range(start + 1, min(start + self._stride, len(self.steps))):
+                cov, step = covs[-1], self.steps[time]
+                if step is not self.steps[time - 1]:
                     self.equation.into(time).predict(covs[-1], cov := np.empty_like(cov))
                     cov -= step.gain.T @ step.gain
                 covs.append(cov)

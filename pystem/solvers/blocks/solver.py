@@ -284,6 +284,10 @@ class BlockPosterior:
     def _tiles(self) -> Tiles:
         return Tiles(self._solver, self._given)
 
+    def precision_blocks(self, groups: Sequence[Array]) -> Iterator[tuple[Array, Array]]:
+        """As `ExactPosterior.precision_blocks`, for groups at one place each, within its tile."""
+        return self._tiles.precision_blocks(groups)
+
     def moments(self, targets: Targets, beta_factor: Array | None = None) -> Moments:
         return self._tiles.moments(targets, beta_factor)
 

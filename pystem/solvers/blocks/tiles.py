@@ -89,6 +89,19 @@ class Tiles:
             total[:, :, places] += shares * np.array(own)
         return Moments(*total)
 
+    def precision_blocks(self, groups: Sequence[Array]) -> Iterator[tuple[Array, Array]]:
+        """Each group's block of Σ⁻¹, and of Σ⁻¹ times the residual and the covariates."""
+        design, found = self._network.design, {}
+        given = self._given._replace(beta=self._given.beta[: self._covariates], pool=None)
+        cells = [np.unravel_index(group, design.observed.shape) for group in groups]
+        coords = design.points.coords[[place[0] for _, place in cells]]
+        for tile, own in positions_of(self._partition.shares(coords)[0][:, 0]).items():
+            points = np.sort(self._partition.tiles[tile])
+            local = [cells[i][0] * len(points) + np.searchsorted(points, cells[i][1]) for i in own]
+            posterior = self._network.posterior(points, given.take(points))
+            found.update(zip(own.tolist(), posterior.precision_blocks(local), strict=True))
+        return (found.pop(i) for i in range(len(groups)))
+
     def covariance(self, targets: Targets, beta_factor: Array | None) -> Array:
         """The correlations given the sites around all the targets, times their own errors."""
         points = self._partition.around(targets.points.coords, self._wide)
