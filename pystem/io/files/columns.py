@@ -59,8 +59,9 @@ def interpret(raw: pd.DataFrame, rules: ColumnRules, delimiter: str | None) -> p
         n for n in rules.flagged if table[n].dtype.kind in "iuf" and (n in rules.used or not below)
     ]
     made = {censored_name(n): flags for n, flags in (dict.fromkeys(flagged, False) | below).items()}
-    above = {name: False for name in flagged if above_name(name) in rules.asked} | above
-    for flag, flags in (made | {above_name(n): flags for n, flags in above.items()}).items():
+    made |= {above_name(name): False for name in flagged if above_name(name) in rules.asked}
+    made |= {above_name(name): flags for name, flags in above.items()}
+    for flag, flags in made.items():
         table[flag] = flags | (table[flag].isin([True]).to_numpy() if flag in table else False)
     return table
 

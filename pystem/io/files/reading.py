@@ -218,7 +218,7 @@ class _TableReader:
             full = (name for name, column in cells.items() if all(CodedColumn.of(column).texts))
             site = named_like(cells, SITE_NAMES) or str(next(full, cells.columns[0]))
             self.unkeyed = raw._replace(cells=cells)
-        self._key_stations(raw._replace(cells=cells), site)
+        self._key_stations(raw._replace(cells=cells), str(site))
 
     def _check_key(self, cells: pd.DataFrame, site: str | None) -> None:
         """Once measurements show their codes, find the station table's column of them."""

@@ -34,7 +34,8 @@ def station_rows(codes: Sequence[Any], known: pd.Series) -> Array:
     if (rows < 0).any():
         ends: dict[str, int] = {}
         for code, row in exact.items():
-            ends[end] = -1 if (end := code.rpartition("/")[2]) in ends else row
+            end = code.rpartition("/")[2]
+            ends[end] = -1 if end in ends else row
         bare = [str(code).rpartition("/")[2] for code in codes]
         counts = Counter(bare)  # The prefix may be all that tells two codes apart.
         for k, code in enumerate(map(str, codes)):
