@@ -21,7 +21,7 @@ from pystem.predict.scales import Scale
 
 # Each of these counts widths of the data's range: by which a covariate, or a mean, lies beyond it;
 # and in a standard error.
-_FAR_COVARIATE, _FAR_MEAN, _HUGE_ERROR = 4.0, 1.0, 10.0
+_FAR_COVARIATE, _FAR_MEAN, _HUGE_ERROR = 4.0, 1.0, 3.0
 # A place that has a site's name may lie this share of the network's width from it.
 _MISPLACED = 0.05
 
@@ -97,10 +97,12 @@ def check_means(
     data = _reported_data(fit, scale)
     if not data.size or not (width := np.ptp(data)) > 0:
         return
-    largest = data.max()
+    largest, fitted = data.max(), _estimated_from(fit)
+    # A count for a far smaller exposure than the data's is rightly a noisy measure of its rate.
+    usual = np.nanmedian(scale.site_sizes(fitted)[~np.isnan(fitted.endog)])
     with np.errstate(divide="ignore", invalid="ignore"):
         far = mean / sizes > largest + _FAR_MEAN * width
-        far |= error / sizes > _HUGE_ERROR * width
+        far |= error / np.maximum(sizes, usual) > _HUGE_ERROR * width
     if far.any():
         row = np.where(far, mean, -np.inf).argmax()
         warn(

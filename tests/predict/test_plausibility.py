@@ -77,6 +77,13 @@ def test_means_that_a_large_variance_makes_absurd_are_noticed():
         results.get_forecast(32, scale="original")
 
 
+def test_a_count_for_a_small_exposure_is_not_taken_for_absurd():
+    table = north(4).assign(n=lambda d: d["pm10"] // 1, people=1e5)
+    results = started("n ~ 1", table, SIGNAL, family="poisson", exposure="people")
+    with silence():
+        results.krige(BERLIN | {"people": [1]}, kind="observation")
+
+
 def test_one_station_does_not_map_in_silence():
     table = north(31).query("k == 0")
     results = model("np.log1p(pm10) ~ 1", table, None).fit()
