@@ -171,4 +171,4 @@ class ObservationMatrix:
 
 def _pick(table: Array, row: Array, place: Array) -> Array:
     """The cells' rows (N, j) of a table (m, j), or (times, m, j) if it changes in time."""
-    return np.asarray(table[place] if table.ndim == 2 else table[row, place])
+    return np.asarray(table.take(place, 0) if table.ndim == 2 else table[row, place])

@@ -146,11 +146,12 @@ class Term:
 
     def mean(self, cells: ObservationMatrix, chain: MarkovChain | None = None) -> Array:
         """The prior means (N,) of cells, under the term's own dynamics or those of `chain`."""
-        if chain is None and not (self.moves and (chain := self.chain_for(cells.time)).start.any()):
-            return np.zeros(len(cells))
-        assert chain is not None
-        in_time = (cells.weight * chain.means[cells.time]).sum(axis=1)
-        return np.asarray(in_time * cells.coefficients.sum(axis=1))
+        if chain is None:
+            if not (self.moves and self.chain.start.any()):
+                return np.zeros(len(cells))
+            chain = self.chain_for(cells.time)
+        mean = (cells.weight * chain.means.take(cells.time, 0)).sum(axis=1)
+        return np.asarray(mean if cells.basis is None else mean * cells.basis.sum(axis=1))
 
     def variances(self, cells: ObservationMatrix) -> Array:
         """The prior variances (N,) of cells."""
@@ -162,10 +163,10 @@ class Term:
             in_space = in_space if basis is None else in_space * basis[:, 0] ** 2
         else:
             cov, pairs = self.between(cells.knots, cells.knots), zip(knot.T, basis.T, strict=True)
-            in_space = sum(b * np.vecdot(cov[k[:, None], knot], basis) for k, b in pairs)
+            in_space = np.sum([b * np.vecdot(cov[k[:, None], knot], basis) for k, b in pairs], 0)
         if not self.moves:
             return np.asarray(in_space * cells.weight[:, 0] ** 2)
-        covs = self.chain_for(cells.time).marginals[1][cells.time]
+        covs = self.chain_for(cells.time).marginals[1].take(cells.time, 0)
         return np.asarray(in_space * np.einsum("ia,iab,ib->i", cells.weight, covs, cells.weight))
 
     def covariance(
