@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pystem
+from pystem.errors import InputError
 from pystem.parts import Common, Field, Latent, Nugget, Site
 from pystem.parts.catalogue import SeparablePart
 from pystem.parts.process import Parameters
@@ -133,3 +134,5 @@ def test_latent_series_on_a_whole_year_are_the_stem_model():
     # The first mean then grows by a factor of 1e15 over the year.
     params[5] = 1.1
     assert parts.loglike(params[order]) == pytest.approx(stem.model.loglike(params), abs=1e-6)
+    with pytest.raises(InputError, match="too explosive"):
+        parts.smooth(params[order], cov_type="none").krige(berlin)

@@ -1,4 +1,7 @@
-"""The dense solver: a Cholesky factor of the covariance of the observed cells."""
+"""The dense solver: a Cholesky factor L of the covariance Σ of the N observed cells.
+
+It takes N³ operations whatever the processes are, so it also serves those that are not Markov.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
@@ -48,7 +51,7 @@ class DenseSolver(ExactSolver):
 
 
 class DensePosterior(ExactPosterior):
-    """The `Posterior` of the dense solver. `cov` lacks the white noise, and is overwritten."""
+    """The dense solver's `Posterior`, with W = L⁻¹. `cov`, Σ less white noise, is overwritten."""
 
     def __init__(self, problem: Problem, cov: Array) -> None:
         variances = cov.diagonal() + problem.white_noise()
@@ -70,6 +73,7 @@ class DensePosterior(ExactPosterior):
 
     @cached_property
     def _whitener(self) -> Array:
+        """L⁻¹, (N, N)."""
         return np.asarray(dtrtri(self._lower, lower=1)[0]) if self._lower.size else self._lower
 
     def _inverse_blocks(self, groups: Sequence[Array]) -> Iterator[Array]:
@@ -144,11 +148,12 @@ class DensePosterior(ExactPosterior):
             )
 
     def _lasting(self, known: Cells) -> dict[Term, ObservationMatrix]:
+        """The known cells' observation matrix for each term that is not new at each time."""
         pairs = self._read_known(known)
         return {term: own for term, own in pairs if term.process.memory_kind != "instant"}
 
     def _with_past(self, known: Cells, times: Array) -> Iterator[tuple[slice, Array]]:
-        """Each time's known cells, and their covariances with the earlier standardized errors."""
+        """For each time: its known cells, and their covariances with earlier cells' L⁻¹ r."""
         lasting = self._lasting(known)
         covs = {term: term.between(own.knots, term.knots) for term, own in lasting.items()}
         for time in times:

@@ -1,4 +1,8 @@
-"""What the exact solvers share: all that follows from a factor of the cells' covariance Σ."""
+"""What the exact solvers share: all that follows from a factor of the cells' covariance Σ.
+
+The N observed cells are a flat list, in the order of time. X is their covariates, (N, k), and r
+their residual from X β and from the processes' prior means.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +15,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from pystem._arrays import Array
-from pystem.errors import require_memory
+from pystem.errors import InputError, require_memory
 from pystem.linalg.chunks import CHUNK, slices
 from pystem.linalg.stacks import symmetrized
 from pystem.parallel.executors import Executor
@@ -28,6 +32,8 @@ from pystem.solvers.sampling import KnotSample, Prior, draw_at_knots, draw_prior
 from pystem.solvers.terms import Cells, Term, wanted
 
 LOG_2PI = float(np.log(2 * np.pi))
+# A prediction is its prior less what the data explain, and loses this factor's square in precision.
+_MOST_GROWTH = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +66,7 @@ class Problem:
         profile: Array | None,
         noise_var: Array | None,
     ) -> "Problem":
-        """The problem with these tables of values and variances."""
+        """The problem of these cells, from the tables (T, n) that `Solver.condition` is given."""
         residual = values[cells.flags] - cells.exog @ beta
         profile = np.zeros(len(beta), bool) if profile is None else profile
         noise_var = None if noise_var is None else np.array(noise_var)
@@ -82,14 +88,15 @@ class Problem:
 class ExactPosterior(ABC):
     """A `Posterior` for which Σ⁻¹ = W' P W, with W a whitening and P a correction to it.
 
-    `whitened` is W times the problem's columns.
+    A subclass supplies the products with W, W' and P. It passes `whitened`, which is W times the
+    problem's `columns`, and `logdet`.
 
     Attributes
     ----------
     gram : (1 + k, 1 + k)
-        Those columns' cross-product under Σ⁻¹.
+        [r X]' Σ⁻¹ [r X], with r at the problem's β, before any profiling.
     logdet, count
-        The logarithm of Σ's determinant, and the number N of cells.
+        log det Σ, and N.
     table
         Turns flat values (N, ...) into a table (T, n, ...).
     """
@@ -122,7 +129,7 @@ class ExactPosterior(ABC):
 
     @abstractmethod
     def _diagonal(self) -> Array:
-        """The diagonal of Σ⁻¹."""
+        """The diagonal (N,) of Σ⁻¹."""
 
     @abstractmethod
     def _score(self, term: Term) -> Array:
@@ -132,7 +139,12 @@ class ExactPosterior(ABC):
     def update(
         self, matrices: dict[Term, ObservationMatrix], times: Array, exog: Array, beta_factor: Array
     ) -> tuple[Array, Array]:
-        """What the data add to the prior means and variances of a flat list of targets."""
+        """What the data add to the prior means and variances of M targets, each (M,).
+
+        With c a target's covariances with the cells and x its covariates, these are c' Σ⁻¹ r, and
+        the variance of (x - X' Σ⁻¹ c)' β less c' Σ⁻¹ c. `matrices` holds the targets' observation
+        matrix for each term that they include, `times` their rows, and `exog` is (M, k).
+        """
 
     @abstractmethod
     def one_step(self) -> OneStep:
@@ -140,7 +152,10 @@ class ExactPosterior(ABC):
 
     @abstractmethod
     def lasting_covariances(self, known: Cells, times: Array) -> Iterator[Array]:
-        """What the terms with a memory add to `one_step_covariances`, for the known cells."""
+        """For each of the increasing `times`, a covariance of its `known` cells given the past.
+
+        It is that of the sum of all terms but those that are new at each time.
+        """
 
     def one_step_covariances(self, times: Array) -> Iterator[Array]:
         known = self._known_cells()
@@ -162,7 +177,7 @@ class ExactPosterior(ABC):
 
     @cached_property
     def solved(self) -> Array:
-        """Σ⁻¹ times the residual and the covariates, (N, 1 + k)."""
+        """Σ⁻¹ [r X], (N, 1 + k)."""
         return self._unwhiten(self._projected.copy())
 
     @cached_property
@@ -188,6 +203,7 @@ class ExactPosterior(ABC):
         return score
 
     def _white_score(self, term: Term) -> Array:
+        """The derivatives of `llf` in the theta of a term that is white noise."""
         cells = term.matrix
         knot, basis = cells.knot[:, 0], cells.coefficients[:, 0]
         by_cell = (self.weights**2 - self.precisions)[self._cells.flags]
@@ -198,7 +214,10 @@ class ExactPosterior(ABC):
         return score
 
     def score_form(self) -> Array:
-        """Matrices F, (len(theta), 1 + k, 1 + k): at β + δ the score is w'F w, for w = (1, -δ)."""
+        """The score as a quadratic form in β: matrices F, (len(theta), 1 + k, 1 + k).
+
+        At β + δ the score in θ_j is w' F_j w, with w = (1, -δ).
+        """
         form = self._derivatives(self.solved)[1] / 2
         for position, derivative in self._mean_derivatives.items():
             form[position, 0] += (half := derivative @ self.solved / 2)
@@ -212,7 +231,7 @@ class ExactPosterior(ABC):
         return average_information(gram, len(start_of(self._cells.design.processes)))
 
     def solved_derivatives(self) -> Array:
-        """Σ⁻¹ times the columns whose cross-product `average_information` takes."""
+        """Σ⁻¹ V, for the columns V, (N, c), that `average_information` describes."""
         return self._unwhiten(np.array(self._project(self._whitened_derivatives)))
 
     def _derivatives(self, solved: Array) -> tuple[Array, Array]:
@@ -231,6 +250,7 @@ class ExactPosterior(ABC):
 
     @cached_property
     def _whitened_derivatives(self) -> Array:
+        """W V, for the columns V that `average_information` describes."""
         moved = self._derivatives(self.solved[:, :1])[0] if self._moved is None else self._moved
         if means := self._mean_derivatives:
             moved = np.vstack([moved, *(means.get(i, 0 * row) for i, row in enumerate(moved))])
@@ -269,13 +289,13 @@ class ExactPosterior(ABC):
 
     def moments(self, targets: Targets, beta_factor: Array | None = None) -> Moments:
         shape = len(targets.times), len(targets.points)
-        root = np.zeros((len(self.beta), 0)) if beta_factor is None else beta_factor
+        factor = np.zeros((len(self.beta), 0)) if beta_factor is None else beta_factor
         moments = Moments(np.empty(shape), np.empty(shape))
         knots = sum(len(term.knots) for term in self._terms)
         for places in slices(shape[1], CHUNK // max(1, 4 * shape[0], knots // 2)):
             some = targets.take(places)
             matrices, times, exog = self._read(some)
-            mean, variance = self.update(matrices, times, exog, root)
+            mean, variance = self.update(matrices, times, exog, factor)
             mean += exog @ self.beta
             for term, matrix in matrices.items():
                 mean += term.mean(matrix)
@@ -308,16 +328,21 @@ class ExactPosterior(ABC):
         times: Array | None = None,
         beta_factor: Array | None = None,
     ) -> KnotSample:
-        root = np.zeros((len(self.beta), 0)) if beta_factor is None else beta_factor
-        shifts = root @ rng.standard_normal((root.shape[1], count))
+        factor = np.zeros((len(self.beta), 0)) if beta_factor is None else beta_factor
+        shifts = factor @ rng.standard_normal((factor.shape[1], count))
         prior = partial(draw_prior, rng=rng)
         return self.draw(shifts, times, prior, lambda size: rng.standard_normal((self.count, size)))
 
     def draw(
         self, shifts: Array, times: Array | None, prior: Prior, normals: Callable[[int], Array]
     ) -> KnotSample:
-        """The sample for these errors (k, count) of β. `normals` drive the cells' `noise`."""
+        """Joint draws of the states at the data's knots and at `times`, from given randomness.
+
+        Each column of `shifts`, (k, count), is one draw's error of β. `prior` draws a term's states
+        from its prior, and ``normals(c)`` gives standard normals (N, c) for the cells' `noise`.
+        """
         times = np.arange(len(self._cells.flags)) if times is None else np.asarray(times)
+        _require_bounded(self._terms)
 
         def weights(draws: slice, simulated: Array) -> Array:
             residual = self._residual[:, None] - self._cells.exog @ shifts[:, draws] - simulated
@@ -329,7 +354,7 @@ class ExactPosterior(ABC):
         return KnotSample(states, self.beta + shifts.T, times)
 
     def _known_cells(self) -> Cells:
-        """The cells whose covariates are known."""
+        """The cells that are observed, or whose covariates are all known."""
         design = self._cells.design
         return Cells(design, design.observed | np.isfinite(design.exog).all(axis=2))
 
@@ -341,7 +366,11 @@ class ExactPosterior(ABC):
     def _one_step(
         self, known: Cells, mean: Array, variance: Array, errors: Array, scales: Array
     ) -> OneStep:
-        """The tables, from the known cells' moments and the observed cells' errors and 1 / sd."""
+        """`OneStep`'s tables, from flat arrays.
+
+        `mean` and `variance` are those of the `known` cells. `errors` holds the observed cells'
+        standardized errors, and `scales` the reciprocals of their standard deviations.
+        """
         variance = known.table(np.maximum(variance, 0), np.nan)
         if self._problem.noise_var is not None:
             variance += np.nan_to_num(self._problem.noise_var)
@@ -349,8 +378,10 @@ class ExactPosterior(ABC):
         return OneStep(known.table(mean, np.nan), variance, self.table(errors, np.nan), llf)
 
     def _read(self, targets: Targets) -> tuple[dict[Term, ObservationMatrix], Array, Array]:
+        """The M targets as a flat list: observation matrices, times (M,), covariates (M, k)."""
         shape = len(targets.times), len(targets.points)
         terms = wanted(self._terms, targets)
+        _require_bounded(self._terms)
         matrices = {term: term.matrix_of(targets) for term in terms}
         exog = np.broadcast_to(targets.exog, (*shape, len(self.beta)))
         times = np.broadcast_to(targets.times, shape).ravel()
@@ -388,10 +419,24 @@ class ExactSolver(ABC):
     def _solve(self, problem: Problem) -> ExactPosterior: ...
 
 
-def average_information(gram: Array, count: int) -> Array:
-    """The information on so many parameters, from a cross-product of columns under Σ⁻¹.
+def _require_bounded(terms: Sequence[Term]) -> None:
+    """Refuse to predict with a transition so explosive that rounding would swamp the answer."""
+    for term in terms:
+        if term.moves and term.matrix.weight.any():
+            radii = np.abs(np.linalg.eigvals(term.chain.transitions)).max(axis=1)
+            if np.log(np.maximum(radii, 1))[term.chain.step].sum() > np.log(_MOST_GROWTH):
+                raise InputError(
+                    f"The part {term.process.name!r} grows by a factor of {radii.max():.4g} at "
+                    "each step, which over these data is too explosive for accurate predictions. "
+                    "Hold its transition nearer to 1, or use StemModel."
+                )
 
-    The columns are each parameter's ∂Σ Σ⁻¹ r, and then its ∂μ if any parameter moves the mean μ.
+
+def average_information(gram: Array, count: int) -> Array:
+    """The average information (count, count) on theta, from ``gram`` = V' Σ⁻¹ V.
+
+    V has the column (∂Σ/∂θ_j) Σ⁻¹ r for each parameter. If any parameter moves the prior mean μ, a
+    column ∂μ/∂θ_j for each parameter follows.
     """
     return np.asarray(gram[:count, :count] / 2 + (gram[count:, count:] if len(gram) > count else 0))
 

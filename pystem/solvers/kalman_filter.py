@@ -153,7 +153,7 @@ class StateEquation:
 class Transition:
     """One step of the states: T, as a sparse matrix or as its diagonal, and a source of Q."""
 
-    def __init__(self, matrix: Array | Sparse, shock: Callable[[], Array]) -> None:
+    def __init__(self, matrix: Sparse, shock: Callable[[], Array]) -> None:
         self._matrix: Sparse = None if matrix.ndim == 1 else matrix
         self._shock = shock
         if self._matrix is None:

@@ -36,7 +36,7 @@ from pystem.solvers.exact import (
 )
 from pystem.solvers.protocols import Design, Moments, OneStep, Targets
 
-# A search first climbs on so many blocks of each level, if that is a small share of them all.
+# A search starts on so many blocks of each level, if that is a small share of them all.
 _SAMPLES, _SMALL_SHARE = (1, 8), 1 / 3
 _REMEMBERED = 12
 # A step that gains less moves no estimate by half a standard error, and costs a pass over all data.
@@ -90,7 +90,10 @@ class BlockSolver:
         return BlockPosterior(self, origin, dict(sums), given.beta, profile, searching)
 
     def _rough_beta(self, values: Array) -> Array:
-        """Least squares. Runs at this β give the same bits during a search and after it."""
+        """The ordinary least-squares β, around which the blocks' quadratic forms are taken.
+
+        It depends on the data alone, so a search and a later evaluation agree to the last bit.
+        """
         seen = self.design.observed
         exog = self.design.exog[seen]
         gram, scale = _scaled(np.einsum("ni,nj->ij", exog, exog))
@@ -99,28 +102,41 @@ class BlockSolver:
 
     @contextmanager
     def searching(self, values: Array) -> Iterator[list["BlockSolver"]]:
-        """Solvers to climb on in turn: samples of the blocks, and last all of them.
+        """A context that gives solvers to optimise on in turn: samples of the blocks, then all.
 
-        Until the context ends the workers hold `values`. These solvers compute the score with the
+        Until it ends the workers hold `values`. These solvers compute the score with the
         likelihood, and their `information` is the curvature, which is what a step needs.
         """
         with holding(self.executor, self.network(values)) as workers:
             stages = []
             for sample in [*self._samples(), None]:
                 stages.append(stage := copy.copy(self))
-                recent = self._recent if sample is None else {}
-                state = {"_held": (values, workers), "_sample": sample, "_recent": recent}
-                vars(stage).update(state)
-                if sample is not None:  # Its maximum is off by several times this anyway.
-                    stage.tolerance = len(self.partition.blocks) / len(sample) / 2
+                stage.restrict((values, workers), sample, self._recent)
             yield stages
+
+    def restrict(
+        self,
+        held: tuple[Array, Workers],
+        sample: Sequence[tuple[SiteBlock, float]] | None,
+        recent: dict[bytes, tuple[Given, Answers]],
+    ) -> None:
+        """Make this copy one stage of a search: on a weighted `sample` of the blocks, or on all.
+
+        `held` is the values and the workers that have them. All the blocks' sums go into `recent`.
+        """
+        self._held, self._sample, self._recent = held, sample, recent if sample is None else {}
+        if sample is not None:  # Its maximum is off by several times this anyway.
+            self.tolerance = len(self.partition.blocks) / len(sample) / 2
 
     def network(self, values: Array) -> Network:
         """The whole problem, as workers hold it."""
         return Network(self.design, values, self._inner)
 
     def map(self, given: Given, jobs: Callable[[Given], Sequence[Job]]) -> Iterator[Any]:
-        """The answers, in order, of the jobs that are made from what the workers lack."""
+        """The answers, in order, of ``jobs(sent)`` on the workers.
+
+        `sent` is `given`, but without the values if the workers already hold them.
+        """
         assert given.values is not None
         with ExitStack() as stack:
             held, workers = self._held or (
@@ -349,7 +365,10 @@ def _scaled(matrix: Array) -> tuple[Array, Array]:
 
 
 def _positive(matrix: Array) -> Array:
-    """A sum of differences may bend the wrong way a little. Such directions are turned over."""
+    """A symmetric matrix with the signs of its negative eigenvalues reversed.
+
+    A sum of differences of curvatures can be slightly indefinite.
+    """
     values, vectors = np.linalg.eigh(_scaled(matrix)[0])
-    root = vectors * np.sqrt(np.abs(values)) * np.sqrt(np.abs(matrix.diagonal()))[:, None]
-    return np.asarray(root @ root.T)
+    factor = vectors * np.sqrt(np.abs(values)) * np.sqrt(np.abs(matrix.diagonal()))[:, None]
+    return np.asarray(factor @ factor.T)

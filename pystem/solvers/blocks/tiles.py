@@ -60,7 +60,10 @@ class Runner(Protocol):
 
 
 class Tiles:
-    """The answers of a block posterior about targets."""
+    """Kriging and draws for the block solver's posterior at the parameters in `given`.
+
+    The coefficients of a `Pool` are estimated here once, from all sites, and then join β.
+    """
 
     def __init__(self, solver: Runner, given: Given) -> None:
         assert given.values is not None
@@ -76,7 +79,7 @@ class Tiles:
             self._follows, self._spread = -cov @ gram[:, 1 : -pool.size], covariance_factor(cov)
 
     def moments(self, targets: Targets, beta_factor: Array | None) -> Moments:
-        """Each place's tiles' moments, blended."""
+        """The targets' moments: for each place, a weighted mean of those that nearby tiles give."""
         factor, runs = self._factor(beta_factor), list(self._runs(targets))
 
         def jobs(sent: Given) -> list[TileJob]:
@@ -103,7 +106,10 @@ class Tiles:
         return (found.pop(i) for i in range(len(groups)))
 
     def covariance(self, targets: Targets, beta_factor: Array | None) -> Array:
-        """The correlations given the sites around all the targets, times their own errors."""
+        """The covariance (K, m, K, m) of a few targets, with the variances of `moments`.
+
+        The correlations are those given the sites around all of the targets.
+        """
         points = self._partition.around(targets.points.coords, self._wide)
         posterior = self._network.posterior(points, self._given.take(points))
         cov = posterior.covariance(self._given.pooled(targets), self._factor(beta_factor))
@@ -137,7 +143,7 @@ class Tiles:
         return np.block([[factor, beside], [self._follows @ factor, self._spread]])
 
     def _runs(self, targets: Targets) -> Iterator[tuple[Array, Array, Array]]:
-        """The points of each exact run, the places that it predicts, and its shares of them."""
+        """For each exact run: its points, the places that it predicts, and its weights there."""
         partition, count, rule = self._partition, len(targets.points), targets.points.rule
         if targets.only is not None and partition.common.keys() >= set(targets.only):
             yield partition.cover(self._wide), np.arange(count), np.ones(count)
