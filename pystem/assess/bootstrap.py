@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -66,7 +66,7 @@ def run_bootstrap(
 
 def loglike(fit: Fit[Any], params: Array) -> float:
     """The log-likelihood of the fit's data at other parameters."""
-    return float(fit.spec.likelihood.posterior(fit.spec.layout.valid(params)).llf)
+    return float(replace(fit, params=fit.spec.layout.valid(params)).maximized_posterior.llf)
 
 
 def identity_of(fit: Fit[Any], model: str) -> Identity:
@@ -93,7 +93,7 @@ def identity_of(fit: Fit[Any], model: str) -> Identity:
         "fixed parameters": sorted(fit.fixed),
         "fitting options": settings,
     }
-    return Identity(facts, fit.params, fit.llf)
+    return Identity(facts, fit.params, float(fit.maximized_posterior.llf))
 
 
 def _text(option: Any) -> str:

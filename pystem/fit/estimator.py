@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -61,6 +61,10 @@ class Estimator(Role[P]):
     @abstractmethod
     def covariance(self, fit: Fit[P], cov_type: str) -> Array:
         """The estimates' covariance, (m, m). `fit.information` has a general way."""
+
+    def maximized_posterior(self, fit: Fit[P]) -> Any:
+        """The posterior of the likelihood that `fit` maximised, which its errors come from."""
+        return fit.posterior
 
     def confidence_limits(self, fit: Fit[P], alpha: float, usual: Array) -> Array:
         """The estimates' intervals, (m, 2), given the `usual` ones from their covariance."""

@@ -32,6 +32,11 @@ class ModelLikelihood(Role[P], Generic[P, Q]):
         """Whether `gradients` are the derivatives of the posterior's `llf`, and not just close."""
         return True
 
+    @property
+    def llf_noise(self) -> float:
+        """The change of `llf` below which a step is better judged by the scores at its ends."""
+        return 0.0 if self.exact_score else 1.0
+
     @abstractmethod
     def condition(self, parameters: P, free: Masks | None = None) -> Q:
         """The posterior given the data, with the log-likelihood; LinAlgError if there is none.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from pystem.fit.options import FitOptions, Start
 from pystem.fit.profile import EStep, ProfileLikelihood
 from pystem.fit.quasi_newton import promised_gain, run_quasi_newton
 from pystem.fit.search import Search
-from pystem.fit.specification import Fit, Specification
+from pystem.fit.specification import WHITTLE_LLF, Fit, Specification
+from pystem.fit.surrogate import Finish, Guide, Surrogate, run_corrected
 from pystem.parameters.layout import P
 
 EM_METHODS = ("em", "plain_em")
@@ -59,10 +61,14 @@ def maximize(
     stop: Callable[[EStep, EStep], str | None] | None = None,
     rough: Sequence[tuple[ModelLikelihood[P, Any], float]] = (),
     objective: Objective[Any] = LIKELIHOOD,
+    surrogate: Surrogate | None = None,
+    whittle: bool = False,
 ) -> Fit[P]:
     """The estimates, with a warning if they did not converge. For `stop`, see `run_em`.
 
     Starting values from the data are first improved on each `rough` likelihood, to its tolerance.
+    With a `surrogate`, quasi-Newton steps are taken on that wherever they can be. `whittle` says
+    that the likelihood of `spec` is Whittle's, which the report then records.
     """
     check_method(options.method, *{spec.estimator.default_method} & {QUASI_NEWTON})
     if options.method not in _OPTIMIZERS and options.keywords:
@@ -79,6 +85,10 @@ def maximize(
         surface = ProfileLikelihood(cheaper, params, free, True, True, objective)
         near = run_quasi_newton(surface, _first_point(surface), maxiter=_ROUGH_STEPS, tol=tol)
         params = near.point.params
+    guided = None
+    if surrogate and options.method == QUASI_NEWTON and options.maxiter:
+        guided = Guide(surrogate, free, objective).start(params, start, spec.likelihood)
+        params = params if guided is None else guided.params
     profile, stretched = options.method != "plain_em", options.method == QUASI_NEWTON
     likelihood = ProfileLikelihood(spec.likelihood, params, free, profile, stretched, objective)
     with progress_bar(options.progress, "Fitting", unit=" iterations") as bar:
@@ -89,9 +99,16 @@ def maximize(
             if options.callback is not None:
                 options.callback(point.params)
 
-        outcome = _climb_to_the_top(likelihood, fixed, start, options, stop, report)
+        if guided is None:
+            first = _first_point(likelihood)
+            finish = Finish(
+                _climb_to_the_top(likelihood, first, fixed, start, options, stop, report)
+            )
+        else:
+            finish = _climb_guided(likelihood, guided, fixed, start, options, report)
 
-    boundary = np.array(spec.layout.names, dtype=object)[likelihood.at_boundary(outcome.point)]
+    outcome, judged = finish.outcome, finish.corrected or finish.outcome.point
+    boundary = np.array(spec.layout.names, dtype=object)[judged.likelihood.at_boundary(judged)]
     reason = outcome.reason
     if len(boundary):
         reason += f"; at a boundary: {', '.join(boundary)}"
@@ -108,12 +125,52 @@ def maximize(
         "reason": reason,
         "boundary": boundary.tolist(),
     }
-    # Not the last E-step's posterior: smoothing afresh gives the bits that a loaded copy will.
-    return Fit(spec, outcome.point.params, fixed, report=account, settings=options.settings)
+    if whittle:
+        account[WHITTLE_LLF] = float(outcome.point.posterior.llf)
+    fit = Fit(spec, outcome.point.params, fixed, report=account, settings=options.settings)
+    # A profiled posterior is not kept: smoothing afresh gives the bits that a loaded copy will.
+    return fit.with_posterior(outcome.point.posterior) if finish.settled and not whittle else fit
+
+
+def _climb_guided(
+    likelihood: ProfileLikelihood,
+    guided: EStep,
+    fixed: dict[str, float],
+    given: Start,
+    options: FitOptions,
+    report: Callable[[EStep], None],
+) -> Finish:
+    """Climb by corrections of a surrogate, and on the likelihood itself if they leave any doubt."""
+    limits: dict[str, Any] = {"maxiter": options.maxiter, "tol": options.tol, "report": report}
+    finish = run_corrected(
+        likelihood, partial(_first_point, likelihood), guided.likelihood, **limits
+    )
+    if finish.outcome.converged and (peak := finish.corrected):
+        start = likelihood.coordinates.to_x(likelihood.model.spec.estimator.start(fixed, given))
+        search = _search(peak.likelihood, fixed, given)
+        if search.better(start, peak, _margin(options)) is None:
+            return finish
+    *path, _ = finish.outcome.llf_path
+    options = replace(options, maxiter=options.maxiter - len(path))
+    outcome = _climb_to_the_top(
+        likelihood, finish.outcome.point, fixed, given, options, None, report
+    )
+    return Finish(replace(outcome, llf_path=path + outcome.llf_path))
+
+
+def _search(likelihood: ProfileLikelihood, fixed: dict[str, float], given: Start) -> Search:
+    rough = FitOptions(likelihood.model.spec.estimator.default_method, _RIVAL_STEPS, _RIVAL_TOL)
+    return Search(likelihood, fixed, lambda point: _climb(likelihood, point, rough).point, given)
+
+
+def _margin(options: FitOptions) -> float:
+    """By how much another point must be better, to be worth a leap."""
+    return max(10 * options.tol, 1e-8)
 
 
 def _climb_to_the_top(
     likelihood: ProfileLikelihood,
+    first: EStep,
     fixed: dict[str, float],
     given: Start,
     options: FitOptions,
@@ -121,10 +178,8 @@ def _climb_to_the_top(
     report: Callable[[EStep], None],
 ) -> Outcome[EStep]:
     """Climb, and go on from any better point that a `Search` finds. Each leap is an iteration."""
-    outcome = _climb(likelihood, _first_point(likelihood), options, stop, report)
-    rough = FitOptions(likelihood.model.spec.estimator.default_method, _RIVAL_STEPS, _RIVAL_TOL)
-    search = Search(likelihood, fixed, lambda point: _climb(likelihood, point, rough).point, given)
-    start, margin = likelihood.start, max(10 * options.tol, 1e-8)
+    outcome = _climb(likelihood, first, options, stop, report)
+    search, start, margin = _search(likelihood, fixed, given), likelihood.start, _margin(options)
     while stop is None and (outcome.converged or len(outcome.llf_path) <= options.maxiter):
         if (better := search.better(start, outcome.point, margin)) is None:
             break

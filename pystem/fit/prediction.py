@@ -128,7 +128,7 @@ class ModelPrediction(Role[P]):
 
     def mean_cov_factor(self, fit: Fit[P]) -> MeanFactor:
         """B, with B B' the covariance of the estimates of the `uncertain_fields`."""
-        factor = self.spec.likelihood.profiled_cov_factor(fit.posterior, fit.masks)
+        factor = self.spec.likelihood.profiled_cov_factor(fit.maximized_posterior, fit.masks)
         return without_unbounded(factor, self.spec.panels, self.families(fit.parameters))
 
     def inherited_cov_factor(self, origin: Fit[P]) -> MeanFactor:

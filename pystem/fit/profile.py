@@ -17,7 +17,6 @@ from pystem.parameters.layout import Layout, P
 # The likelihood may be flat at a small variance, or at a range that is twenty times off.
 _FAR_LOG = 3.0
 _FLAT_LLF = 1e-4
-_NEAR_GAIN = 1.0
 
 
 @dataclass(frozen=True)
@@ -103,8 +102,11 @@ class ProfileLikelihood:
         self.coordinates = Coordinates(layout, params, self.iterated, stretched)
         self.start = self.coordinates.to_x(params)
 
-    def evaluate(self, x: Array) -> EStep | None:
-        """The E-step at x; None where the model is invalid or numerically out of reach."""
+    def evaluate(self, x: Array, whole: Array | None = None) -> EStep | None:
+        """The E-step at x; None where the model is invalid or numerically out of reach.
+
+        Given the `whole` parameter vector there, nothing is profiled.
+        """
         if not np.isfinite(x).all():
             return None
         params = self.coordinates.to_params(x)
@@ -112,7 +114,7 @@ class ProfileLikelihood:
             return None
         try:
             with np.errstate(all="ignore"):
-                point = self.at(x)
+                point = self.at(x) if whole is None else self._as_given(x, whole)
                 return point if np.isfinite(point.llf) else None
         except (np.linalg.LinAlgError, InputError):
             return None
@@ -122,12 +124,15 @@ class ProfileLikelihood:
         params = self.coordinates.to_params(x)
         if self.profile:
             return EStep(self, x, *self.model.profile(params, self.masks))
+        return self._as_given(x, params)
+
+    def _as_given(self, x: Array, params: Array) -> EStep:
         return EStep(self, x, params, self.model.condition(self.layout.unflatten(params)))
 
     def gain(self, start: EStep, end: EStep) -> float:
         """How much better `end` is. Close by, an inexact score leads to its own root."""
         change = end.llf - start.llf
-        if self.model.exact_score or abs(change) > _NEAR_GAIN:
+        if abs(change) >= self.model.llf_noise:
             return change
         return float((start.score + end.score) @ (end.x - start.x) / 2)
 

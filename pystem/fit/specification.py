@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 
 R_co = TypeVar("R_co", covariant=True)
 
+WHITTLE_LLF = "whittle_llf"
+"""The key in a fit's `report` of the Whittle log-likelihood, if the fit stopped at its maximum."""
+
 
 class Conditioned(Protocol):
     """What the posterior of every model has."""
@@ -214,14 +217,36 @@ class Fit(Generic[P]):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood."""
-        return float(self.posterior.llf)
+        """The log-likelihood; Whittle's, if the fit stopped at its maximum."""
+        return float(self.report[WHITTLE_LLF] if self.is_whittle else self.posterior.llf)
+
+    @property
+    def is_whittle(self) -> bool:
+        """Whether the estimates, their errors and `llf` are those of the Whittle likelihood."""
+        return WHITTLE_LLF in self.report
+
+    @property
+    def solver_approximation(self) -> str | None:
+        """In words, what makes the Gaussian likelihood of `llf` approximate, if anything."""
+        ways = (
+            "the Whittle likelihood" * self.is_whittle,
+            self.spec.description.solver_approximation,
+        )
+        return " on ".join(filter(None, ways)) or None
+
+    @cached_property
+    def maximized_posterior(self) -> Any:
+        """See `Estimator.maximized_posterior`."""
+        return self.spec.estimator.maximized_posterior(self)
 
     @cached_property
     def predictor(self) -> "Predictor":
         """The object that gives the moments and draws of unobserved values."""
         # It may keep its fit. A twin spares the two a cycle, which would hold on to their memory.
-        return self.spec.prediction.predictor(self.with_posterior(self.posterior))
+        twin = self.with_posterior(self.posterior)
+        if self.is_whittle:
+            vars(twin)["maximized_posterior"] = self.maximized_posterior
+        return self.spec.prediction.predictor(twin)
 
     @cached_property
     def mean_cov_factor(self) -> MeanFactor:
@@ -271,6 +296,10 @@ class Fit(Generic[P]):
         other = replace(self)
         other._computed.posterior = posterior  # noqa: SLF001
         return other
+
+    def with_spec(self, spec: Specification[P], settings: dict[str, Any]) -> "Fit[P]":
+        """This fit, with any posterior that it has, on an equal model and with these `settings`."""
+        return replace(self, spec=spec, settings=settings).with_posterior(self._computed.posterior)
 
     def with_cov_type(self, cov_type: str) -> "Fit[P]":
         """This fit with standard errors of another kind."""

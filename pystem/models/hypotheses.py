@@ -222,7 +222,7 @@ def _require_comparable(full: Fit[Any], restricted: Fit[Any]) -> None:
             "Fit both to the same response and rows. A row that lacks a covariate is left out."
         )
     ways = (
-        (fit.spec.description.family_approximation, fit.spec.description.solver_approximation)
+        (fit.spec.description.family_approximation, fit.solver_approximation)
         for fit in (full, restricted)
     )
     kinds = [" on ".join(filter(None, way)) or "exact" for way in ways]

@@ -7,8 +7,8 @@ import numpy as np
 from pystem.fit.description import Description
 from pystem.fit.specification import Fit
 from pystem.spacetime.families import UNSETTLED
-from pystem.spacetime.likelihood import posterior_of
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
+from pystem.spacetime.whittle import WHITTLE, why_unused
 
 _APPROXIMATIONS = {"ep": "expectation propagation", "laplace": "Laplace"}
 # With this error, a correlation's interval spans most of (-1, 1), and a gain's a factor of 7.
@@ -44,8 +44,15 @@ class SpaceTimeDescription(Description[SpaceTimeParameters]):
                 f"The likelihood, AIC and BIC are approximate: they come from {blocks}. "
                 "Standard errors are from a sandwich, which allows for that."
             )
+        if fit.is_whittle:
+            notes.append(
+                "The estimates, their standard errors, the likelihood, AIC and BIC come from the "
+                "Whittle approximation in time. Predictions do not use it."
+            )
+        elif fit.settings.get("optimizer") == WHITTLE:
+            notes.append(f"The Whittle approximation was not used: {why_unused(self.spec)}.")
         for option in reversed(assembly.options):
-            notes += option.remarks(posterior_of(fit), self.spec.panels)
+            notes += option.remarks(fit.maximized_posterior, self.spec.panels)
         if vague := self.vague(fit):
             notes.append(f"The data say too little to determine: {', '.join(vague)}.")
         return list(dict.fromkeys(notes))

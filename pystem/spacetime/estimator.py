@@ -9,7 +9,7 @@ from pystem._arrays import Array
 from pystem.data.inputs import require_variation
 from pystem.errors import InputError, NotApplicableError, warn
 from pystem.fit.estimator import COV_TYPES, Estimator
-from pystem.fit.maximize import maximize
+from pystem.fit.maximize import QUASI_NEWTON, maximize
 from pystem.fit.objective import Objective
 from pystem.fit.options import FitOptions, Start
 from pystem.fit.specification import Fit
@@ -20,6 +20,14 @@ from pystem.spacetime.confounding import confounded
 from pystem.spacetime.runaway import RUNAWAY, open_limits, runs_away
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
 from pystem.spacetime.standard_errors import average_covariance, differenced_covariance
+from pystem.spacetime.whittle import (
+    WHITTLE,
+    maximize_whittle,
+    on_solver,
+    stops_at_whittle,
+    surrogate_of,
+    whittle_solver,
+)
 
 _AVERAGE = "Covariance matrix calculated using the average of observed and expected information."
 _OBJECTIVE_KEYWORDS = ("objective",)
@@ -73,17 +81,17 @@ class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
         if not all(family.log_concave for family in assembly.families.families):
             # Its score is not known any better.
             options = replace(options, tol=max(options.tol, min(100 * options.tol, _ROUGHEST)))
-        with assembly.gaussian_solver.searching(assembly.gaussian_values) as solvers:
-            *cheap, last = (
-                spec.with_assembly(assembly.for_search(solver, 1e-3, options.tol / 1000))
-                for solver in solvers
-            )
-            # An approximation needs every cell's answer, which a sample of blocks does not give.
-            stages = cheap if spec.likelihood.exact_score else []
-            rough = [(each.likelihood, each.assembly.gaussian_solver.tolerance) for each in stages]
-            fit = maximize(last, start, fixed, options, None, rough, self._objective(settings))
-        spec = spec.with_assembly(assembly.after_search(last.assembly))
-        fit = replace(fit, spec=spec, settings=settings)
+        objective = self._objective(settings)
+        whittle = maximize_whittle(spec, start, fixed, options, objective)
+        if whittle and stops_at_whittle(spec, options):
+            fit = whittle.with_spec(spec, settings | {"optimizer": WHITTLE})
+        else:
+            start = whittle.params if whittle else start
+            if options.method == WHITTLE:
+                options = replace(options, method=QUASI_NEWTON)
+            fit, last = self._maximize(start, fixed, options, objective)
+            spec = spec.with_assembly(assembly.after_search(last.assembly))
+            fit = fit.with_spec(spec, settings)
         if runs_away(fit):
             fit.report.update(converged=False, reason=RUNAWAY)
             warn(
@@ -94,6 +102,32 @@ class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
         perfect = fit.free & (spec.layout.kinds() == "correlations") & (abs(fit.params) > _PERFECT)
         fit.report["boundary"] += compress(spec.layout.names, perfect)
         return self._canonical(fit)
+
+    def _maximize(
+        self,
+        start: Start,
+        fixed: dict[str, float],
+        options: FitOptions,
+        objective: Objective[Posterior],
+    ) -> tuple[Fit[SpaceTimeParameters], SpaceTimeSetup]:
+        """The maximum of the solver's own likelihood, and the copy of the model that found it."""
+        spec, assembly = self.spec, self.spec.assembly
+        with assembly.gaussian_solver.searching(assembly.gaussian_values) as solvers:
+            *cheap, last = (
+                spec.with_assembly(assembly.for_search(solver, 1e-3, options.tol / 1000))
+                for solver in solvers
+            )
+            # An approximation needs every cell's answer, which a sample of blocks does not give.
+            stages = cheap if spec.likelihood.exact_score else []
+            rough = [(each.likelihood, each.assembly.gaussian_solver.tolerance) for each in stages]
+            surrogate = surrogate_of(spec) if options.method == QUASI_NEWTON else None
+            return maximize(last, start, fixed, options, None, rough, objective, surrogate), last
+
+    def maximized_posterior(self, fit: Fit[SpaceTimeParameters]) -> Any:
+        if not fit.is_whittle:
+            return fit.posterior
+        spec = on_solver(self.spec, whittle_solver(self.spec, asked=True))
+        return spec.likelihood.posterior(fit.params)
 
     def _objective(self, settings: Mapping[str, Any]) -> Objective[Posterior]:
         """What a fit with these `settings` maximises."""

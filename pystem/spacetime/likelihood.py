@@ -35,6 +35,11 @@ class SpaceTimeLikelihood(ModelLikelihood[SpaceTimeParameters, Posterior]):
     def exact_score(self) -> bool:
         return self.spec.assembly.families.approximation is None
 
+    @property
+    def llf_noise(self) -> float:
+        own: float = getattr(self.spec.assembly.gaussian_solver, "llf_noise", 0.0)
+        return max(own, super().llf_noise)
+
     def condition(self, parameters: SpaceTimeParameters, free: Masks | None = None) -> Posterior:
         assembly, profile = self.spec.assembly, None if free is None else free["beta"]
         given = (assembly.responses.endog, parameters.theta)

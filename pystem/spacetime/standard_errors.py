@@ -14,7 +14,7 @@ from pystem.solvers.gains import GainPosterior
 from pystem.solvers.protocols import Posterior
 from pystem.solvers.wrappers import find_layer
 from pystem.spacetime.assembly import Assembly
-from pystem.spacetime.likelihood import partial_inverse, posterior_of
+from pystem.spacetime.likelihood import partial_inverse
 from pystem.spacetime.runaway import runs_away
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
 
@@ -26,7 +26,7 @@ def average_covariance(
 
     β has that of generalised least squares, and theta the inverse of the average information.
     """
-    layout, posterior = fit.spec.layout, posterior_of(fit)
+    layout, posterior = fit.spec.layout, fit.maximized_posterior
     free, beta = fit.free & ~fit.boundary, layout.positions("beta")
     variances = layout.kinds() == "variance"
     for part in split(assembly.processes, layout.positions("theta")):

@@ -47,8 +47,11 @@ class Network:
     values: Array
     solver: type[ExactSolver]
 
-    def posterior(self, points: Array, given: Given) -> ExactPosterior:
-        """Given the data of these points alone, whose tables `given` holds."""
+    def posterior(self, points: Array, given: Given, within: Array | None = None) -> ExactPosterior:
+        """Given the data of these points alone, whose tables `given` holds.
+
+        `within` are the points of the block whose neighbours these are, if they are.
+        """
         values = self.values[:, points] if given.values is None else given.values
         piece = self.design.take(points)
         solver = self.solver(piece if given.pool is None else given.pool.design(piece))
@@ -80,7 +83,8 @@ class BlockJob:
         summed, spread, own = (_ask(joint, each) for each in (self.summed, self.spread, self.own))
         del joint
         if count and (summed or spread):
-            alone = network.posterior(self.block.neighbors, self.given.take(slice(count)))
+            given = self.given.take(slice(count))
+            alone = network.posterior(self.block.neighbors, given, self.block.points)
             for name, value in _ask(alone, self.summed).items():
                 summed[name] = summed[name] - value
             for name, table in _ask(alone, self.spread).items():

@@ -1,0 +1,1 @@
+"""The Whittle likelihood: the Gaussian likelihood in the cosine basis of time, with gaps."""
