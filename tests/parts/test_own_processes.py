@@ -75,6 +75,27 @@ def test_a_part_of_ones_own_is_fitted_and_kriged(name, solver):
     assert_allclose(kriged["mean_se"] ** 2, variance, rtol=1e-7)
 
 
+def test_parts_that_name_the_same_parameter_share_it():
+    table = long_table(*network(sites=5, times=12)).dropna()
+    parts = {"slow": Windy(Common("ar1")), "noise": Windy(Nugget())}
+    results = pystem.SpaceTimeModel.from_formula("z ~ 1", table, **KEYS, parts=parts).fit()
+    assert results.model.param_names[1:] == [
+        "slow.var",
+        "slow.persistence",
+        "scale.wind",
+        "noise.var",
+    ]
+
+    def llf(params):
+        cov = windy(table, table, *params[1:4])
+        cov += np.diag(params[4] * np.exp(2 * params[3] * table.wind))
+        return multivariate_normal.logpdf(table.z - params[0], cov=cov)
+
+    params = results.params.to_numpy()
+    assert results.llf == pytest.approx(llf(params), abs=1e-8)
+    assert_allclose(approx_fprime(params, llf, 1e-7) * results.bse, 0, atol=0.05)
+
+
 @dataclass(frozen=True)
 class Grown(Storable):
     order: int = 1
