@@ -11,6 +11,7 @@ from pystem.solvers.blocks.partition import Blocks, Partition
 from pystem.solvers.blocks.solver import BlockSolver
 from pystem.solvers.dense import DenseSolver
 from pystem.solvers.exact import ExactSolver
+from pystem.solvers.kalman import is_passing
 from pystem.solvers.kalman_filter import KEPT
 from pystem.solvers.protocols import Design, GaussianSolver
 from pystem.solvers.stacked import StackedSolver
@@ -77,6 +78,10 @@ def costs(design: Design) -> dict[str, Cost]:
             spread += 2 * times * squares
         elif placed.steady:
             steady += knots
+        elif placed.basis is None:
+            knot = np.broadcast_to(placed.knot, (times, len(points)))
+            has = design.observed[:, places] & (knot >= 0)
+            changing += 0 if is_passing(process, knot[has], np.nonzero(has)[0]) else knots
         else:
             changing += knots
     width = min(steady, len(points)) + changing

@@ -20,7 +20,7 @@ from pystem._arrays import Array
 from pystem._runtime import blas_threads_for, keep_heap
 from pystem.linalg.chunks import CHUNK, slices
 from pystem.linalg.operators import PivotedFactor
-from pystem.parts.process import is_timeless
+from pystem.parts.process import Process, is_timeless
 from pystem.solvers.derivatives import (
     quadratic_basis_gradient,
     quadratic_derivatives,
@@ -42,6 +42,8 @@ _SINGULAR = 1e-14
 _SWAMPED = 1e-8
 # With more times than this, a matrix of all their pairs is not formed.
 _LONGEST_SERIES = 5000
+# So many permanent knots cost little as columns of B.
+_FEW_KNOTS = 200
 
 
 class KalmanSolver(ExactSolver):
@@ -68,16 +70,30 @@ class KalmanSolver(ExactSolver):
             return KalmanPosterior(problem, Arrangement(self._cells, matrices, all_in_state=True))
 
 
+def is_passing(process: Process, knot: Array, time: Array) -> bool:
+    """Whether a permanent process has many independent knots, each read at a single time.
+
+    The data then cannot tell it from one that is new at each time. `knot` and `time` are those of
+    the cells that have it, (N,).
+    """
+    if process.memory_kind != "permanent" or not process.diagonal:
+        return False
+    last = np.zeros(knot.max(initial=0) + 1, int)
+    last[knot] = time
+    return len(last) > _FEW_KNOTS and np.array_equal(last[knot], time)
+
+
 class Arrangement:
     """Where the solver puts each process: in the state, in the errors, or in the columns B.
 
     With `all_in_state`, the permanent processes are in the state too, and B has no column.
+    Otherwise one that `is_passing` is among the errors, unless all must be `lasting`.
 
     Attributes
     ----------
     moving, instant
         The positions, in the list of processes, of those in the state and of the errors that are
-        not white noise.
+        not white noise. `passing` are those of the errors that are permanent.
     permanent
         How B's `width` coefficients read each permanent process, by its position. Processes that
         are constant at a place share one indicator for each place, if that takes fewer columns
@@ -87,12 +103,23 @@ class Arrangement:
     """
 
     def __init__(
-        self, cells: Cells, matrices: Sequence[ObservationMatrix], all_in_state: bool = False
+        self,
+        cells: Cells,
+        matrices: Sequence[ObservationMatrix],
+        all_in_state: bool = False,
+        lasting: bool = False,
     ) -> None:
         self._cells = cells
         used = {i: each for i, each in enumerate(matrices) if len(each.knots) and not each.white}
         permanent = {i: m for i, m in used.items() if is_timeless(m.process) and not all_in_state}
+        self.passing = []
+        for i, each in [] if lasting else list(permanent.items()):
+            has = each.weight[:, 0] != 0
+            if each.basis is None and is_passing(each.process, each.knot[has, 0], cells.time[has]):
+                self.passing.append(i)
+                del permanent[i]
         self.instant = [i for i, each in used.items() if each.process.memory_kind == "instant"]
+        self.instant += self.passing
         self.moving = [i for i in used if i not in permanent and i not in self.instant]
         self.observations = Observations([matrices[i] for i in self.moving], cells.bounds)
         self.steady = all(matrices[i].steady for i in self.moving + self.instant)
@@ -270,6 +297,8 @@ class KalmanPosterior(ExactPosterior):
     def update(
         self, matrices: dict[Term, ObservationMatrix], times: Array, exog: Array, beta_factor: Array
     ) -> tuple[Array, Array]:
+        if any(self._outlasts(self._terms[i], matrices, times) for i in self._arrangement.passing):
+            return self._lasting.update(matrices, times, exog, beta_factor)
         # Three kinds of columns are kriged: the data, and what is unknown of β and of B's factors.
         known = np.column_stack([self.solved[:, 0], self.solved[:, 1:] @ beta_factor])
         columns = np.hstack([known, self._correction])
@@ -302,6 +331,22 @@ class KalmanPosterior(ExactPosterior):
                 mean[rows] = kriged[:, 0]
                 change[rows] = np.vecdot(kriged[:, 1:], kriged[:, 1:]) - reduction
         return mean, change
+
+    def _outlasts(self, term: Term, matrices: dict[Term, ObservationMatrix], times: Array) -> bool:
+        """Whether a target reads one of a passing term's knots at another time than the data do."""
+        if (asked := matrices.get(term)) is None or not len(asked.knots):
+            return False
+        has, when = term.matrix.weight[:, 0] != 0, np.zeros(len(term.knots), int)
+        when[term.matrix.knot[has, 0]] = self._cells.time[has]
+        linked, knot = term.between(asked.knots, term.knots) != 0, asked.knot[:, 0]
+        seen = linked.any(axis=1)[knot] & (asked.weight[:, 0] != 0)
+        return bool((when[linked.argmax(axis=1)][knot] != times)[seen].any())
+
+    @cached_property
+    def _lasting(self) -> "KalmanPosterior":
+        """This posterior with all permanent terms in B, which is slower but reaches any time."""
+        matrices = [term.matrix for term in self._terms]
+        return KalmanPosterior(self._problem, Arrangement(self._cells, matrices, lasting=True))
 
     def _smoothed(
         self, times: list[int], columns: Array
