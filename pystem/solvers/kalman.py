@@ -146,9 +146,9 @@ class Arrangement:
                 self.width += len(knots)
         self.permanent = {}
         for position, (start, matrix) in own.items():
-            rows = np.arange(self.width) - start
-            inside = (rows >= 0) & (rows < len(matrix))
-            matrix = matrix.take(rows * inside)
+            row = np.arange(self.width) - start
+            inside = (row >= 0) & (row < len(matrix))
+            matrix = matrix.take(row * inside)
             self.permanent[position] = replace(matrix, weight=matrix.weight * inside[:, None])
 
     def design_matrix(self, residual: Array, exog: Array) -> Array:
@@ -161,7 +161,10 @@ class Arrangement:
         return joined
 
     def filter(self, terms: Sequence[Term], noise: Array) -> Filter:
-        """The factor of Σ₀, given the variance of each cell's independent error."""
+        """The filter that factors Σ₀, given the variance (N,) of each cell's white noise.
+
+        It raises LinAlgError if Σ₀ is singular, or so small beside B K B' that digits would cancel.
+        """
         instant = [terms[position] for position in self.instant]
         changing = [term for term in instant if not term.matrix.steady]
         steady = [t.at_once(t.matrix.take(self.first)) for t in instant if t.matrix.steady]
@@ -206,13 +209,13 @@ class KalmanPosterior(ExactPosterior):
         self._basis_gram = self._basis.T @ self._basis
         priors = (term.at_once(matrix) for term, matrix in self._permanent.items())
         self._prior = PivotedFactor(sum(priors, np.zeros((width, width))))
-        root = self._prior.factor
-        lower = np.linalg.cholesky(np.eye(root.shape[1]) + root.T @ self._basis_gram @ root)
-        # The posterior covariances of the prior's factors, and of B's coefficients, by their roots.
+        factor = self._prior.factor
+        lower = np.linalg.cholesky(np.eye(factor.shape[1]) + factor.T @ self._basis_gram @ factor)
+        # Factors of the posterior covariances of z, and of B's coefficients R z.
         self._shrink = (
-            solve_triangular(lower, np.eye(len(lower)), lower=True).T if root.size else lower
+            solve_triangular(lower, np.eye(len(lower)), lower=True).T if factor.size else lower
         )
-        self._spread = root @ self._shrink
+        self._spread = factor @ self._shrink
         logdet = 2 * (np.log(lower.diagonal()).sum() - np.log(self._filter.scales).sum())
         super().__init__(problem, np.ascontiguousarray(whitened[:, width:]), float(logdet))
 
@@ -232,7 +235,7 @@ class KalmanPosterior(ExactPosterior):
 
     @cached_property
     def _unwhitened(self) -> Array:
-        """`_correction` and then `solved`, which share one pass."""
+        """The columns [A, Σ⁻¹ r, Σ⁻¹ X], which share one backward pass."""
         rank = self._spread.shape[1]
         columns = recycled(self.count, rank + self._projected.shape[1])
         np.matmul(self._basis, self._spread, out=columns[:, :rank])
@@ -241,7 +244,7 @@ class KalmanPosterior(ExactPosterior):
 
     @property
     def _correction(self) -> Array:
-        """Columns A for which Σ⁻¹ = Σ₀⁻¹ - A A'."""
+        """The columns A, (N, rank of K), for which Σ⁻¹ = Σ₀⁻¹ - A A'."""
         return self._unwhitened[:, : self._spread.shape[1]]
 
     @cached_property
@@ -305,8 +308,8 @@ class KalmanPosterior(ExactPosterior):
         whitened = np.column_stack([self._projected[:, 0], self._projected[:, 1:] @ beta_factor])
         factors = np.hstack([self._prior.factor.T @ (self._basis.T @ whitened), -self._shrink])
         ranges = dict(zip(self._moving, self._filter.observations.ranges, strict=True))
-        features = TargetLoadings(matrices, ranges, self._permanent, self._prior)
-        used, made = features.used, None
+        targets = TargetLoadings(matrices, ranges, self._permanent, self._prior)
+        used, made = targets.used, None
         mean, change = np.empty(len(times)), np.empty(len(times))
         groups, last = positions_of(times), len(self._cells.flags) - 1
         with blas_threads_for(
@@ -314,16 +317,16 @@ class KalmanPosterior(ExactPosterior):
         ):
             for time, cells, smoothed, states, prior in self._smoothed(list(groups), columns):
                 rows = groups[time]
-                if (key := (features.key(rows), max(0, time - last))) != made:
-                    made, moving = key, features.moving(rows, min(time, last), time)
-                    loadings = features.permanent(rows)
+                if (key := (targets.key(rows), max(0, time - last))) != made:
+                    made, moving = key, targets.moving(rows, min(time, last), time)
+                    loadings = targets.permanent(rows)
                     lasting, explained = loadings @ factors, np.vecdot(loadings, loadings)
                 kriged = moving @ states[used]
                 kriged += lasting
                 filtered = smoothed.filtered[used]
                 gained = (prior[used] - filtered)[:, used] + filtered @ smoothed.later @ filtered.T
                 reduction = np.vecdot(moving @ gained, moving) + explained
-                if time <= last and (errors := features.errors(rows, cells)) is not None:
+                if time <= last and (errors := targets.errors(rows, cells)) is not None:
                     both = self._filter.state_precision(time, smoothed, used).T
                     reduction += np.vecdot(2 * moving @ both + errors @ smoothed.precision, errors)
                     kriged += errors @ columns[cells]
@@ -351,9 +354,11 @@ class KalmanPosterior(ExactPosterior):
     def _smoothed(
         self, times: list[int], columns: Array
     ) -> Iterator[tuple[int, slice, Smoothed, Array, Array]]:
-        """From the last of the times on: the backward pass, the kriged states and their prior.
+        """What kriging needs at each of the increasing `times`, from the last one on.
 
-        A forecast gets those of the data's last time.
+        That is the time, the slice of its cells, the backward pass there, Cov(states, cells) times
+        the `columns`, (p, c), and the states' prior covariance (p, p). A forecast gets those of the
+        data's last time.
         """
         within = np.minimum(times, len(self._cells.flags) - 1)
         distinct, size = np.unique(within), self._filter.observations.size
@@ -369,9 +374,8 @@ class KalmanPosterior(ExactPosterior):
             for row in reversed(range(len(batch))):
                 _, cells, smoothed = next(step for step in passes if step[0] == batch[row])
                 now = np.concatenate([[], *(cov[row].ravel() for cov in marginals)])
-                if made is None or not np.allclose(
-                    now, made, 1e-14, 1e-15 * np.abs(now).max(initial=0)
-                ):
+                rounding = 1e-14 * np.abs(now) + 1e-15 * np.abs(now).max(initial=0)
+                if made is None or (np.abs(now - made) > rounding).any():
                     made, prior = now, self._filter.equation.joined(cov[row] for cov in marginals)
                 while pending and pending[-1][1] == batch[row]:
                     yield pending.pop()[0], cells, smoothed, states[row], prior
@@ -458,14 +462,14 @@ class TargetLoadings:
         return np.hstack(parts)
 
     def permanent(self, rows: Array) -> Array:
-        """The targets' loadings on the factors of K."""
+        """The covariances (len(rows), rank) of some targets with K's standard normal factors."""
         return sum(
             (_read(self._matrices[term], table, rows) for term, table in self._permanent.items()),
             np.zeros((len(rows), self._rank)),
         )
 
     def errors(self, rows: Array, cells: slice) -> Array | None:
-        """The targets' covariances with the errors of their own time's cells, if they have any."""
+        """The covariances of some targets with the errors of their own time's cells, or None."""
         crosses = [
             _read(self._matrices[t], _read(t.matrix, cross.T, cells).T, rows)
             for t, cross in self._instant.items()
