@@ -31,6 +31,7 @@ from pystem.papers.dstm.instruments import Instrument
 from pystem.papers.field import FieldParameters
 from pystem.papers.neighborhood import NeighborhoodParameters
 from pystem.papers.stem import StemParameters
+from pystem.plotting.aggregates import plot_aggregate
 from pystem.plotting.maps import plot_map
 from pystem.predict.draws import ConditionalSimulation
 from pystem.solvers.blocks.partition import Blocks
@@ -83,6 +84,7 @@ __all__ = [
     "errors",
     "load",
     "parts",
+    "plot_aggregate",
     "plot_map",
     "read_rasters",
     "read_table",

@@ -34,7 +34,9 @@ examples:
 """
 _AGGREGATING = ("over", "regions", "statistic", "above", "weights", "total", "draws")
 _NEEDS = {"statistic": "over", "above": "over", "weights": "regions", "total": "regions"}
+_STATISTICS = ("mean", "sum", "max", "count", "trend")
 _TABLES = (".csv", ".gz", ".tsv", ".parquet")
+_GRIDS = (".tif", ".tiff", ".nc")
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 
@@ -110,14 +112,19 @@ def _add_place_options(add: Callable[..., Any]) -> None:
 
 
 def _add_aggregate_options(add: Callable[..., Any]) -> None:
-    add("--over", choices=("day", "month", "year", "all"), help="give a figure for each period")
+    add(
+        "--over",
+        metavar="PERIOD",
+        help="give a figure for each day, week, month, quarter, season or year; for all the "
+        "times; or for a pandas period such as Y-SEP",
+    )
     add(
         "--statistic",
-        type=lambda text: (
-            text if text in ("mean", "sum", "max", "count") else number(float, 0, 1)(text)
-        ),
+        type=lambda text: text if text in _STATISTICS else number(float, 0, 1)(text),
+        action="append",
         metavar="S",
-        help="that figure: mean (the default), sum, max, count, or a quantile such as 0.904",
+        help="that figure: mean (the default), sum, max, count, trend, or a quantile such as "
+        "0.904; repeat it for several",
     )
     add("--above", type=number(float, -math.inf), metavar="LIMIT", help="the limit for count")
     add("--regions", metavar="R", help="combine the places: a file of polygons, a column, or all")
@@ -138,7 +145,12 @@ def _add_output_options(add: Callable[..., Any]) -> None:
     )
     add("--response", metavar="NAME", help="the one to predict, if the fit has several")
     add("--keep", nargs="+", default=[], metavar="COL", help="copy these labels from FILE")
-    add("--plot", type=Path, metavar="FILE", help="also draw the map of one time: .png, .pdf, .svg")
+    add(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="also draw the map of one time, or regions over time: .png, .pdf, .svg",
+    )
     add(
         "--kind",
         choices=("signal", "observation"),
@@ -192,6 +204,8 @@ def run(options: argparse.Namespace) -> None:
     if options.over or options.regions:
         asked |= {k: value for k in _AGGREGATING if (value := getattr(options, k)) is not None}
         asked |= {"rng": options.seed, "n_jobs": options.jobs, "scale": options.scale or "original"}
+        if len(asked.get("statistic", ())) == 1:
+            asked["statistic"] = options.statistic[0]
         predictions = results.aggregate(places, **asked)
     else:
         with joblib.parallel_config(n_jobs=options.jobs):  # For the block solver's tiles.
@@ -202,7 +216,11 @@ def run(options: argparse.Namespace) -> None:
     if options.plot:
         output.use_no_display()
         columns = ["mean", "mean_se", *["exceedance"] * (options.exceed is not None)]
-        figure = results.plot_map(predictions, columns, outline=options.clip)
+        times = predictions.get(predictions.attrs.get("time"), ())
+        if options.regions and (not polygons or len(set(times)) > 1):
+            figure = pystem.plot_aggregate(predictions)
+        else:
+            figure = results.plot_map(predictions, columns, outline=options.clip)
         output.write_figure(figure, options.plot)
 
 
@@ -235,6 +253,11 @@ def _check_combinations(options: argparse.Namespace) -> None:
             raise InputError(f"{flag(name)} needs {flag(needed)}.")
     if options.draws and not (options.over or options.regions):
         raise InputError("--draws needs --over or --regions.")
+    is_map = options.out.suffix.lower() in _GRIDS or (options.plot and not options.regions)
+    if len(options.statistic or ()) > 1 and is_map:
+        raise InputError(
+            "A grid file or a map holds one --statistic. Write a table, or ask for one."
+        )
     if options.regions:
         _check_regions(options)
 
@@ -243,9 +266,11 @@ def _check_regions(options: argparse.Namespace) -> None:
     if options.keep:
         raise InputError("--keep copies the labels of places, and --regions combines the places.")
     ending = options.out.suffix.lower()
-    if ending in (".tif", ".tiff", ".nc"):
+    if ending in _GRIDS:
         raise InputError(f"Regions are no grid. Write .csv or .gpkg, not {ending}.")
-    if not _has_polygons(options) and (options.plot or ending not in _TABLES):
+    if not _has_polygons(options) and (
+        (options.plot and options.over == "all") or ending not in _TABLES
+    ):
         raise InputError("These regions have no polygons to draw or to write. Write a table.")
 
 

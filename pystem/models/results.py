@@ -41,6 +41,7 @@ from pystem.plotting.series import Band, plot_bands
 from pystem.predict import draws as conditional
 from pystem.predict import kriging
 from pystem.predict.aggregate import Question, aggregate
+from pystem.predict.center_of_gravity import center_of_gravity
 from pystem.predict.draws import ConditionalSimulation
 from pystem.predict.forecast import Prediction, forecast_sites, simulate
 from pystem.predict.kriging import scale_of
@@ -290,8 +291,11 @@ class PanelResults(MLEResults, Generic[P]):
         scale: str = "fitted",
         exceed: float | None = None,
         bootstrap: BootstrapResults | None = None,
+        response: str | None = None,
     ) -> pd.DataFrame:
         """Predict at any places and times, given all the data.
+
+        Of a `SpaceTimeModel`'s several responses, `response` names one.
 
         Parameters
         ----------
@@ -325,8 +329,9 @@ class PanelResults(MLEResults, Generic[P]):
             errors include the uncertainty of the state and of β. The index is that of `newdata`,
             unless that is plain row numbers and there are several times.
         """
-        report, replicates = scale_of(self._fit, scale, kind), self._replicates(bootstrap)
-        return kriging.krige(self._fit, newdata, times, report, alpha, exceed, replicates)
+        fit = self._fit_for(response)
+        report, replicates = scale_of(fit, scale, kind), self._replicates(bootstrap)
+        return kriging.krige(fit, newdata, times, report, alpha, exceed, replicates)
 
     def fill_gaps(
         self,
@@ -336,8 +341,11 @@ class PanelResults(MLEResults, Generic[P]):
         scale: str = "fitted",
         exceed: float | None = None,
         bootstrap: BootstrapResults | None = None,
+        response: str | None = None,
     ) -> pd.DataFrame:
         """The data with every gap filled, as a long table with one row per time and site.
+
+        Of a `SpaceTimeModel`'s several responses, `response` names one.
 
         Parameters
         ----------
@@ -353,8 +361,9 @@ class PanelResults(MLEResults, Generic[P]):
         DataFrame
             The columns of `krige`, and the flag `observed`.
         """
-        report, replicates = scale_of(self._fit, scale, kind), self._replicates(bootstrap)
-        return kriging.fill_gaps(self._fit, kind, report, alpha, exceed, replicates)
+        fit = self._fit_for(response)
+        report, replicates = scale_of(fit, scale, kind), self._replicates(bootstrap)
+        return kriging.fill_gaps(fit, kind, report, alpha, exceed, replicates)
 
     def simulate_conditional(
         self,
@@ -396,7 +405,7 @@ class PanelResults(MLEResults, Generic[P]):
         over: str | None = None,
         regions: Any = None,
         times: Any = None,
-        statistic: str | float | Callable[[Array], Any] = "mean",
+        statistic: str | float | Callable[[Array], Any] | Sequence[Any] = "mean",
         above: float | None = None,
         weights: str | None = None,
         total: bool = False,
@@ -410,29 +419,35 @@ class PanelResults(MLEResults, Generic[P]):
         n_jobs: int | None = 1,
         client: Any = None,
         progress: bool | None = None,
+        response: str | None = None,
     ) -> pd.DataFrame:
         """Figures for periods and regions, such as annual means, with their uncertainty.
 
         In each joint draw the response's transform is undone, each place's history is reduced over
         time, and then the places are combined. The draws include the error of β.
 
+        Of a `SpaceTimeModel`'s several responses, `response` names one.
+
         Parameters
         ----------
         newdata : DataFrame or None
             Places, as in `krige`. In a long table each place counts only at the times for which it
             has a row, and in a region by their number. None means the model's own sites.
-        over : {None, "day", "month", "year", "all"}
-            The periods; None keeps each time. If the data begin or end within a period, choose the
-            `times`.
+        over : {None, "day", "week", "month", "quarter", "season", "year", "all"} or str
+            The periods; None keeps each time. Weeks begin on Monday, and seasons in December,
+            March, June and September. A pandas period serves too, such as "Y-SEP" for water years.
+            If the data begin or end within a period, choose the `times`.
         regions : None, "all", str or polygons
             None keeps each place. In a column of `newdata`, a blank puts a place in no region.
             Polygons come from GeoPandas, Shapely or a GIS file, and a cell of a grid counts by the
             share of it that they cover.
         times, kind, scale, alpha
             As in `krige`, but a time such as "2005" stands for all the times within it.
-        statistic : {"mean", "sum", "max", "count"}, float or callable
-            A float is a quantile, as in `numpy.quantile`. A function gets one place's values in one
-            period, and returns a number.
+        statistic : {"mean", "sum", "max", "count", "trend"}, float, callable or list
+            A trend is the least-squares change in a year, or in one unit of times that are plain
+            numbers. A float is a quantile, as in `numpy.quantile`. A function gets one place's
+            values in one period, and returns a number. Those in a list share one set of draws, and
+            follow each other in a table that has the further column `statistic`.
         above : float, optional
             The limit above which "count" counts the times.
         weights : str, optional
@@ -457,15 +472,53 @@ class PanelResults(MLEResults, Generic[P]):
             The place or region, the start of the period, the columns of `krige`, and `mc_se`: the
             Monte Carlo error of `mean`. Rows run through the places or regions for each period.
         """
+        fit = self._fit_for(response)
         question = Question(
             over, regions, times, statistic, above, weights, total, kind, scale, exceed, alpha
         )
         executor = Executor(None if n_jobs == 1 else n_jobs, client, progress)
         replicates = self._replicates(bootstrap)
-        table = aggregate(self._fit, newdata, question, draws, replicates, rng, executor)
+        table = aggregate(fit, newdata, question, draws, replicates, rng, executor)
         for finding in self._findings() if over is not None else ():
             warn(finding)
         return table
+
+    def center_of_gravity(
+        self,
+        newdata: Any,
+        weights: str | None = None,
+        *,
+        times: Any = None,
+        alpha: float = 0.05,
+        draws: int = 400,
+        bootstrap: BootstrapResults | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        response: str | None = None,
+    ) -> pd.DataFrame:
+        """The mean position of the response at each time, such as that of a stock of fish.
+
+        For each coordinate x it is Σ w y x / Σ w y over the places of `newdata`, where y is the
+        signal on the original scale, and counts as 0 in a draw that is negative.
+
+        Parameters
+        ----------
+        weights : str, optional
+            The column w of `newdata`, such as each cell's area. By default all places weigh the
+            same, or the cells of a grid in degrees by their area.
+        newdata, times, alpha, draws, bootstrap, rng, n_jobs
+            As in `aggregate`.
+        response : str, optional
+            One of a `SpaceTimeModel`'s responses.
+
+        Returns
+        -------
+        DataFrame
+            The `coordinate`, the time, and the figures of `aggregate`, from joint draws.
+        """
+        fit, replicates = self._fit_for(response), self._replicates(bootstrap)
+        asked = newdata, weights, times, alpha, draws, replicates, rng
+        return center_of_gravity(fit, *asked, Executor(None if n_jobs == 1 else n_jobs))
 
     def get_prediction(
         self,
@@ -478,9 +531,12 @@ class PanelResults(MLEResults, Generic[P]):
         exog: Any = None,
         *,
         scale: str = "fitted",
+        response: str | None = None,
         **future: Any,
     ) -> Prediction:
         """Predict at the sites, within the sample or beyond it, as in statsmodels.
+
+        Of a `SpaceTimeModel`'s several responses, `response` names one.
 
         Parameters
         ----------
@@ -502,8 +558,9 @@ class PanelResults(MLEResults, Generic[P]):
             As in `krige`: "original" undoes a logarithm or a square root. Counts are always
             predicted as counts.
         """
+        fit = self._fit_for(response)
         which = start, end, dynamic, information_set, signal_only
-        return Prediction(forecast_sites(self._fit, *which, exog, scale, future), index)
+        return Prediction(forecast_sites(fit, *which, exog, scale, future), index)
 
     def get_forecast(self, steps: Any = 1, **options: Any) -> Prediction:
         """Forecast the sites for `steps` times, or up to a date. `get_prediction` has `exog`."""
@@ -642,7 +699,7 @@ class PanelResults(MLEResults, Generic[P]):
         self,
         method: str | None,
         df_adjust: bool = False,
-        lags: int | None = None,
+        lags: int | Sequence[int] | None = None,
     ) -> Array:
         """Ljung-Box or Box-Pierce statistics and p-values, (n, 2, lags), with the gaps closed."""
         errors, model_df = self.standardized_forecasts_error, self.df_model - 1 if df_adjust else 0
@@ -653,20 +710,22 @@ class PanelResults(MLEResults, Generic[P]):
 
         They are those of `standardized_forecasts_error`; for counts, of `quantile_residuals`.
         """
-        return hypotheses.normality(self._standardized(None, 0).T, method)
+        return hypotheses.normality(_standardized(self._fit, None, 0).T, method)
 
     def test_heteroskedasticity(
         self, method: str | None, alternative: str = "two-sided", use_f: bool = True
     ) -> Array:
         """Each site's variance in the last third of the times over the first's, and p, (n, 2)."""
-        errors = self._standardized(None, 0).T
+        errors = _standardized(self._fit, None, 0).T
         return hypotheses.heteroskedasticity(errors, method, alternative, use_f)
 
-    def quantile_residuals(self, *, rng: Seed = 0) -> Any:
+    def quantile_residuals(self, *, rng: Seed = 0, response: str | None = None) -> Any:
         """Each value's rank in its one-step prediction, as a normal score: (T, n), NaN in gaps.
 
         If the model is right they are standard normal, for counts too, and independent over time,
         though not across the sites. For Gaussian data they are `resid` over its standard deviation.
+
+        Of a `SpaceTimeModel`'s several responses, `response` names one.
 
         Parameters
         ----------
@@ -674,14 +733,19 @@ class PanelResults(MLEResults, Generic[P]):
             A count's rank is an interval, from which a point is drawn (Dunn and Smyth, "Randomized
             quantile residuals").
         """
-        return wide(self._fit.panel, diagnostics.quantile_residuals(self._fit, as_generator(rng)))
+        fit = self._fit_for(response)
+        return wide(fit.panel, diagnostics.quantile_residuals(fit, as_generator(rng)))
 
-    def variogram(self, bins: Any = 15, *, max_distance: float | None = None) -> pd.DataFrame:
+    def variogram(
+        self, bins: Any = 15, *, max_distance: float | None = None, response: str | None = None
+    ) -> pd.DataFrame:
         """The spatial variogram of the one-step residuals, and what the model expects it to be.
 
         The residuals are `resid`; for a `FieldModel`'s counts, each over its standard deviation.
         A `SpaceTimeModel` with a family or detection limits uses `quantile_residuals`. The first
         time with data is left out, since its errors reflect only the initial distribution.
+
+        Of a `SpaceTimeModel`'s several responses, `response` names one.
 
         Parameters
         ----------
@@ -699,12 +763,17 @@ class PanelResults(MLEResults, Generic[P]):
             includes the uncertainty of the state, and allows for the gaps and for the width of the
             class.
         """
-        return diagnostics.variogram(self._fit, bins, max_distance)
+        fit = self._fit_for(response)
+        return diagnostics.variogram(fit, bins, max_distance)
 
-    def correlogram(self, sites: Any = None, lags: int = 10, *, rng: Seed = 0) -> pd.DataFrame:
+    def correlogram(
+        self, sites: Any = None, lags: int = 10, *, rng: Seed = 0, response: str | None = None
+    ) -> pd.DataFrame:
         """The autocorrelation in time of the standardized one-step residuals.
 
         They are `standardized_forecasts_error`; for counts, `quantile_residuals`.
+
+        Of a `SpaceTimeModel`'s several responses, `response` names one.
 
         Parameters
         ----------
@@ -721,9 +790,8 @@ class PanelResults(MLEResults, Generic[P]):
             Indexed by lag: the `autocorrelation`, the number of `pairs` of values that far apart,
             and its standard error `se` if the model is right.
         """
-        return diagnostics.correlogram(
-            self._standardized(sites, rng), lags, self._fit.family is None
-        )
+        fit = self._fit_for(response)
+        return diagnostics.correlogram(_standardized(fit, sites, rng), lags, fit.family is None)
 
     # Resampling
 
@@ -778,11 +846,15 @@ class PanelResults(MLEResults, Generic[P]):
         n_jobs: int | None = None,
         client: Any = None,
         progress: bool | None = None,
+        response: str | None = None,
     ) -> CrossValidationResults:
         """Hide part of the data, fit the rest from scratch, and predict what was hidden; in turn.
 
         Each fold derives its own loadings, basis, starting values and formula coding (such as a
         spline's knots), so it learns nothing from the rows that it predicts.
+
+        Of a `SpaceTimeModel`'s several responses, `response` names one. Only its values are held
+        out, except that by="future" hides the future of all.
 
         Parameters
         ----------
@@ -811,11 +883,12 @@ class PanelResults(MLEResults, Generic[P]):
         n_jobs, client, progress
             As in `bootstrap`.
         """
+        fit = self._fit_for(response)
         check_alpha(alpha)
-        report = scale_of(self._fit, scale, "observation")
-        design = folds_of(self._fit.panel, by, folds, horizon, rng, origins)
+        report = scale_of(fit, scale, "observation")
+        design = folds_of(fit.panel, by, folds, horizon, rng, origins)
         executor = Executor(n_jobs, client, progress)
-        return validate(self._fit, design, report, alpha, executor, refit=refit, exceed=exceed)
+        return validate(fit, design, report, alpha, executor, refit=refit, exceed=exceed)
 
     # New data
 
@@ -922,10 +995,13 @@ class PanelResults(MLEResults, Generic[P]):
         alpha: float = 0.05,
         units: str | None = None,
         ax: Any = None,
+        response: str | None = None,
     ) -> "Figure":
         """Plot a station's observations and gaps, with the smoothed signal and its band.
 
         `fill_gaps` gives the same numbers as a table.
+
+        Of a `SpaceTimeModel`'s several responses, `response` names one.
 
         Parameters
         ----------
@@ -945,16 +1021,17 @@ class PanelResults(MLEResults, Generic[P]):
             The response's units, for the axis.
         ax : Axes or list of Axes, optional
         """
-        panel = self._fit.panel
+        fit = self._fit_for(response)
+        panel = fit.panel
         chosen, rows = choose(sites, panel.sites, "sites", _DEFAULT_SITES), self._rows(start, end)
         if scale is None:
-            family = self._fit.family
+            family = fit.family
             scale = "fitted" if family is None or family.link == IDENTITY else "original"
-        table = self.fill_gaps(kind=kind, scale=scale, alpha=alpha)
+        table = self.fill_gaps(kind=kind, scale=scale, alpha=alpha, response=response)
         parts = [
             table[column].to_numpy().reshape(panel.endog.shape)
             for column in ("mean", "mean_ci_lower", "mean_ci_upper")
-        ] + [self._observations(scale, kind)]
+        ] + [_observations(fit, scale, kind)]
         bands = [
             Band(f"{panel.site_name} {panel.sites[i]}", *(part[rows, i] for part in parts))
             for i in chosen
@@ -970,13 +1047,18 @@ class PanelResults(MLEResults, Generic[P]):
         *,
         max_distance: float | None = None,
         ax: Any = None,
+        response: str | None = None,
     ) -> "Figure":
-        """Plot the residuals' variogram against the fitted one. The arguments are `variogram`'s."""
-        table, panel = self.variogram(bins, max_distance=max_distance), self._fit.panel
-        sphere = self._fit.spec.distance == "great_circle"
+        """Plot the residuals' variogram against the fitted one. The arguments are `variogram`'s.
+
+        Of a `SpaceTimeModel`'s several responses, `response` names one.
+        """
+        fit = self._fit_for(response)
+        table, panel = diagnostics.variogram(fit, bins, max_distance), fit.panel
+        sphere = fit.spec.distance == "great_circle"
         units = "km" if sphere else "units of " + ", ".join(map(str, panel.coord_names))
-        subject = "the Pearson residuals" if self._fit.family is not None else panel.response_name
-        subject = "the quantile residuals" if diagnostics.is_ranked(self._fit) else subject
+        subject = "the Pearson residuals" if fit.family is not None else panel.response_name
+        subject = "the quantile residuals" if diagnostics.is_ranked(fit) else subject
         ylabel = literal(f"Semivariance of {subject}")
         xlabel = with_units("Distance", units)
         return drawing.plot_variogram(table, xlabel=xlabel, ylabel=ylabel, ax=ax)
@@ -995,11 +1077,14 @@ class PanelResults(MLEResults, Generic[P]):
         sites: Any = None,
         rng: Seed = 0,
         ax: Any = None,
+        response: str | None = None,
     ) -> "Figure":
         """Plot the standardized one-step residuals: over time, against N(0, 1), and by lag.
 
         They are `standardized_forecasts_error`; for counts, `quantile_residuals`. If the model is
         right, they are standard normal and independent over time. Gaps stay gaps.
+
+        Of a `SpaceTimeModel`'s several responses, `response` names one.
 
         Parameters
         ----------
@@ -1017,22 +1102,23 @@ class PanelResults(MLEResults, Generic[P]):
             For the `quantile_residuals` of counts.
         ax : list of four Axes, optional
         """
+        fit = self._fit_for(response)
         if bartlett_confint or acf_kwargs:
             raise NotApplicableError(
                 "bartlett_confint and acf_kwargs do not apply to data with gaps. For a plot of "
                 "your own, take the table from correlogram()."
             )
-        panel, argument = self._fit.panel, "variable" if sites is None else "sites"
+        panel, argument = fit.panel, "variable" if sites is None else "sites"
         sites = keywords.either("sites", sites, "variable", variable)
         chosen = choose(sites, panel.sites, argument, len(panel.sites))
         name = f"{panel.site_name} {str(panel.sites[chosen[0]])[:truncate_endog_names]}"
-        residuals = self._standardized(sites, rng)
+        residuals = _standardized(fit, sites, rng)
         figure = drawing.plot_residuals(
             panel.times.index,
             residuals,
-            diagnostics.correlogram(residuals, lags, self._fit.family is None),
+            diagnostics.correlogram(residuals, lags, fit.family is None),
             subject=name if len(chosen) == 1 else f"{len(chosen):,} sites",
-            label="Quantile residual" if self._fit.family is not None else "Standardized residual",
+            label="Quantile residual" if fit.family is not None else "Standardized residual",
             auto_ylims=auto_ylims,
             ax=fig.subplots(2, 2) if fig is not None and ax is None else ax,
         )
@@ -1104,6 +1190,14 @@ class PanelResults(MLEResults, Generic[P]):
             results: Self = model.fit(**(settings | (fit_kwargs or {})))
         return results
 
+    def _fit_for(self, response: str | None) -> Fit[P]:
+        """The fit whose predictions are for this response, of which most models have only one."""
+        if response is not None:
+            raise InputError(
+                f"This model has no response {response!r:.60} to choose. Leave it out."
+            )
+        return self._fit
+
     def _replicates(self, bootstrap: Any) -> Array | None:
         """The parameter vectors of the argument `bootstrap`, if it was given."""
         if bootstrap is None:
@@ -1128,30 +1222,6 @@ class PanelResults(MLEResults, Generic[P]):
             return int(self.nobs) if anchor == "end" else 0
         return position(self._fit.panel, anchor, "anchor")
 
-    def _standardized(self, sites: Any, rng: Seed) -> Array:
-        """The residuals of some sites, or of all: (T, sites), with NaN in the gaps."""
-        labels = self._fit.panel.sites
-        chosen = choose(sites, labels, "sites", len(labels))
-        if self._fit.family is not None:
-            residuals = np.asarray(self.quantile_residuals(rng=rng))[:, chosen]
-        else:
-            residuals = self.standardized_forecasts_error[chosen].T
-        if np.isnan(residuals).all():
-            raise InputError(
-                "These sites have no observations, and so no residuals. Choose others."
-            )
-        return residuals
-
-    def _observations(self, scale: str, kind: str) -> Array:
-        """The data on the scale of `fill_gaps`, (T, n), with NaN in the gaps."""
-        panel, counts = self._fit.panel, scale_of(self._fit, scale, "observation")
-        if counts.family is None or counts.family.link == IDENTITY or kind == "observation":
-            return counts.data(panel)
-        sizes = np.where(self._fit.spec.observed, counts.site_sizes(panel), np.nan)
-        if scale == "fitted":
-            return counts.family.crude_link(panel.endog, sizes)
-        return np.asarray(counts.transform.original(panel.endog / sizes))
-
     def _rows(self, start: Any, end: Any) -> slice:
         """The times from `start` to `end` of a plot."""
         panel = self._fit.panel
@@ -1169,3 +1239,27 @@ class PanelResults(MLEResults, Generic[P]):
                 f"{panel.times.describe(0)} to {panel.times.describe(len(panel.times) - 1)}."
             )
         return slice(first, stop)
+
+
+def _standardized(fit: Fit[Any], sites: Any, rng: Seed) -> Array:
+    """The residuals of some sites, or of all: (T, sites), with NaN in the gaps."""
+    labels = fit.panel.sites
+    chosen = choose(sites, labels, "sites", len(labels))
+    if fit.family is not None:
+        residuals = diagnostics.quantile_residuals(fit, as_generator(rng))[:, chosen]
+    else:
+        residuals = diagnostics.standardized_errors(fit)[:, chosen]
+    if np.isnan(residuals).all():
+        raise InputError("These sites have no observations, and so no residuals. Choose others.")
+    return residuals
+
+
+def _observations(fit: Fit[Any], scale: str, kind: str) -> Array:
+    """The data on the scale of `fill_gaps`, (T, n), with NaN in the gaps."""
+    panel, counts = fit.panel, scale_of(fit, scale, "observation")
+    if counts.family is None or counts.family.link == IDENTITY or kind == "observation":
+        return counts.data(panel)
+    sizes = np.where(fit.spec.observed, counts.site_sizes(panel), np.nan)
+    if scale == "fitted":
+        return counts.family.crude_link(panel.endog, sizes)
+    return np.asarray(counts.transform.original(panel.endog / sizes))

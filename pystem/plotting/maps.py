@@ -97,6 +97,10 @@ def plot_map(
         raise InputError("There is nothing to map: predictions has no rows, or columns is empty.")
     require_columns(table, columns, "the map")
     names = _coordinate_names(coords, about)
+    if "statistic" in table and about.get("over"):
+        if len(kinds := table["statistic"].unique()) > 1:
+            raise InputError(f"A map shows one statistic. Select the rows of one of {list(kinds)}.")
+        about["statistic"] = float(kinds[0]) if kinds[0][0].isdigit() else kinds[0]
     table, when = _at_one_time(table, about.get("time"), time, about.get("over"))
     if distance is not None:
         check_distance(distance)
@@ -265,7 +269,8 @@ def _figure_of_period(about: dict[str, Any]) -> str:
         return f"Times above {about['above']:g}"
     if isinstance(statistic, float):
         return f"Quantile {statistic:g}"
-    return {"mean": "Mean", "sum": "Sum", "max": "Maximum"}.get(str(statistic), _TITLES["mean"])
+    words = {"mean": "Mean", "sum": "Sum", "max": "Maximum", "trend": "Change in a year"}
+    return words.get(str(statistic), _TITLES["mean"])
 
 
 def _for_column(option: Any, column: str) -> Any:

@@ -6,6 +6,7 @@ its own random stream, so the answer does not depend on who computes it.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from pystem.io.regions import GridOrigin
 from pystem.parallel.executors import Executor
 from pystem.parallel.streams import entropy_of, stream
 from pystem.predict.aggregate_places import Combination, Piece
-from pystem.predict.aggregate_times import Periods, Statistic, spanned
+from pystem.predict.aggregate_statistics import Statistic
+from pystem.predict.aggregate_times import Periods, spanned
 from pystem.predict.earlier import reaching_back
 from pystem.predict.histories import Histories, numbers_per_draw, shares
 from pystem.predict.kriging import krige, scale_of, warn_of_geometric_means
@@ -57,6 +59,7 @@ class Question:
     scale: str
     exceed: float | None
     alpha: float
+    combination: type[Combination] = Combination
 
     def __post_init__(self) -> None:
         check_alpha(self.alpha)
@@ -70,12 +73,18 @@ class Question:
             )
 
     @property
+    def several(self) -> bool:
+        """Whether `statistic` is a list, so that the table has a column of that name."""
+        return isinstance(self.statistic, list | tuple)
+
+    @property
     def attrs(self) -> dict[str, Any]:
         """What maps and files need to name the figures."""
         limits = {"above": self.above, "exceed": self.exceed}
+        unnamed = self.several or callable(self.statistic)
         return {name: None if limit is None else float(limit) for name, limit in limits.items()} | {
             "over": self.over,
-            "statistic": None if callable(self.statistic) else self.statistic,
+            "statistic": None if unnamed else self.statistic,
             "total": bool(self.total),
         }
 
@@ -92,33 +101,41 @@ def aggregate(
 ) -> pd.DataFrame:
     """The table of the results' `aggregate`. `replicates` are parameter vectors."""
     panel, regions, entropy = fit.panel, question.regions, entropy_of(rng)
-    draws, statistic = as_count(draws, "draws", 2), Statistic.of(question.statistic, question.above)
+    draws = as_count(draws, "draws", 2)
+    statistics = Statistic.all_of(question.statistic, question.above)
     report, alpha = scale_of(fit, question.scale, question.kind), question.alpha
     times = spanned(panel.times, question.times)
-    if question.over is None and regions is None and statistic.plain and newdata is not None:
+    plain = statistics[0].plain and not question.several
+    if question.over is None and regions is None and plain and newdata is not None:
         exact = krige(fit, newdata, times, report, alpha, question.exceed, replicates)
         return exact.assign(mc_se=0.0)
     report.check_reach(question.above, panel)
+    if question.above is not None and len(statistics) > 1 and report.trims_outliers:
+        raise InputError(
+            "Under Student's t, a count includes the outliers and the other statistics do not, so "
+            "they cannot share their draws. Ask for the count in a call of its own."
+        )
     apart = (regions,) if isinstance(regions, str) else ()
     histories = Histories.read(fit, newdata, times, report, question.kind, apart)
     warn_of_geometric_means(histories.places, report)
     chosen = times is not None or panel.time_name in histories.table
     periods = Periods.of(question.over, panel.times, histories.times, chosen)
-    if regions is None:
-        combination, labels = None, histories.labels
-        covered = periods.counts(histories.absent, len(labels))
-    else:
+    labels, covered = histories.labels, periods.counts(histories.absent, len(histories))
+    combinations: list[Combination] = []
+    for statistic in statistics:
+        statistic.check_counts(covered)
+    if regions is not None:
         crs = implied_system(
             panel.crs or getattr(newdata, "crs", None), panel.coord_names, fit.spec.distance
         )
-        grid = GridOrigin.of(newdata)
-        weighting = question.weights, question.total, crs, grid, statistic.additive
-        combination = Combination.of(histories, periods, regions, *weighting)
-        labels, covered = combination.labels, combination.covered
+        weighting = question.weights, question.total, crs, GridOrigin.of(newdata)
+        combine = cache(partial(question.combination.of, histories, periods, regions, *weighting))
+        combinations = [combine(statistic.additive) for statistic in statistics]
+        labels, covered = combinations[0].labels, combinations[0].covered
     present = covered > 0
     periods.warn_of_partial(covered, question.over, lambda row: _naming(labels, row))
     require_memory(
-        (12.0 + labels.shape[1]) * present.size,
+        (12.0 + labels.shape[1]) * present.size * len(statistics),
         f"A table of {present.size:,} figures",
         "Ask for longer periods with over=, or for fewer times with times=.",
     )
@@ -127,26 +144,25 @@ def aggregate(
             f"{draws} draws are too few for an interval with alpha={alpha:g}, so it is too narrow. "
             f"Ask for draws={int(np.ceil(20 / alpha))}."
         )
-    plan = _plan(fit, histories, len(periods), combination, draws, replicates)
-    job = _Job(fit, question, histories, periods, statistic, combination, *plan, entropy)
-    summary = _Summary(job, draws, present.shape)
+    combination = combinations[0] if combinations else None
+    plan = _plan(fit, histories, len(statistics) * len(periods), combination, draws, replicates)
+    job = _Job(fit, question, histories, periods, statistics, combinations, *plan, entropy)
+    summary = _Summary(job, draws, (len(statistics), *present.shape))
     tasks = range(len(job.sections) * len(job.batches))
     executor.run(job, tasks, summary.receive, "Aggregate", unit="batches")
-    table = _labelled(labels, periods, summary.columns)[present.ravel()]
-    if question.statistic in ("mean", "sum") and not question.total:
-        unit = histories.sizes.max() * (covered[present] if statistic.additive else 1.0)
-        check_means(fit, report, table["mean"].to_numpy(), table["mean_se"].to_numpy(), unit)
-    if (unsteady := summary.unsteady[present]).any():
-        first = (
-            table[unsteady].iloc[:1].drop(columns=[*summary.columns, "geometry"], errors="ignore")
-        )
-        which = ", ".join(f"{name} {first[name].iloc[0]}" for name in first)
-        warn(
-            f"A few extreme draws dominate {unsteady.sum():,} of these totals"
-            f"{f', such as that of {which}' if which else ''}, so mean, mean_se and mc_se are "
-            f"unreliable there. Ask for draws={5 * draws}, and look for places whose covariates "
-            "lie outside those of the data."
-        )
+    tables = []
+    for j, statistic in enumerate(statistics):
+        columns = {name: values[j] for name, values in summary.columns.items()}
+        named = {"statistic": np.full(present.shape, statistic.name)} if question.several else {}
+        tables.append(table := _labelled(labels, periods, named | columns)[present.ravel()])
+        if question.combination is not Combination:  # Its figures are not in the data's units.
+            continue
+        if statistic.name in ("mean", "sum") and not question.total:
+            unit = histories.sizes.max() * (covered[present] if statistic.additive else 1.0)
+            check_means(fit, report, table["mean"].to_numpy(), table["mean_se"].to_numpy(), unit)
+        if statistic.plain:
+            _warn_of_extreme_draws(table[summary.unsteady[j][present]], list(columns), draws)
+    table = pd.concat(tables)
     if labels.index.name is None and labels.index.equals(pd.RangeIndex(len(labels))):
         table = table.reset_index(drop=True)
     table = described(table, panel, report, None, fit.spec.distance, newdata)
@@ -161,16 +177,32 @@ def aggregate(
     return table
 
 
+def _warn_of_extreme_draws(rows: pd.DataFrame, figures: list[str], draws: int) -> None:
+    if len(rows):
+        first = rows.iloc[:1].drop(columns=[*figures, "geometry"], errors="ignore")
+        which = ", ".join(f"{name} {first[name].iloc[0]}" for name in first)
+        warn(
+            f"A few extreme draws dominate {len(rows):,} of these totals"
+            f"{f', such as that of {which}' if which else ''}, so mean, mean_se and mc_se are "
+            f"unreliable there. Ask for draws={5 * draws}, and look for places whose covariates "
+            "lie outside those of the data."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class _Job:
-    """Computes one batch of draws of one section's figures, for each number of a task."""
+    """Computes one batch of draws of one section's figures, for each number of a task.
+
+    The figures are (draws, statistics, periods, rows). Each statistic has its own entry of
+    `combinations`, which is empty if the places stand alone.
+    """
 
     fit: Fit[Any]
     question: Question
     histories: Histories
     periods: Periods
-    statistic: Statistic
-    combination: Combination | None
+    statistics: list[Statistic]
+    combinations: list[Combination]
     batches: list[tuple[Array | None, range]]
     sections: list[list[Piece]]
     entropy: list[int]
@@ -181,7 +213,7 @@ class _Job:
         with self.fit.computing():
             sample, scale = self._held.get(batch) or self._sample(batch)
             pieces = [self._figures(sample, scale, batch, each) for each in self.sections[section]]
-        return np.concatenate(pieces, axis=2)
+        return np.concatenate(pieces, axis=-1)
 
     def _sample(self, batch: int) -> tuple[Draws, Scale]:
         (params, share), times = self.batches[batch], self.histories.times
@@ -197,24 +229,24 @@ class _Job:
         return drawn
 
     def _figures(self, sample: Draws, scale: Scale, batch: int, piece: Piece) -> Array:
-        histories, count, joint = self.histories, len(self.batches[batch][1]), self.combination
+        histories, count, joint = self.histories, len(self.batches[batch][1]), self.combinations
         # Places that stand alone share one stream, and take it in equal steps.
-        rng = stream(self.entropy, batch, 0 if joint is None else piece.rows.start)
-        step = max(
-            1, _CHUNK // len(histories.times) // (_WIDEST if joint is None else len(piece.places))
-        )
+        rng = stream(self.entropy, batch, piece.rows.start if joint else 0)
+        step = max(1, _CHUNK // len(histories.times) // (len(piece.places) if joint else _WIDEST))
         require_memory(
             5.0 * len(histories.times) * len(piece.places),
             f"One draw of {len(histories.times):,} times at {len(piece.places):,} places",
             "Use a coarser grid, or ask for one period at a time with times=.",
         )
-        draw = histories.drawn(sample, scale, piece.places, rng, joint is not None)
+        draw = histories.drawn(sample, scale, piece.places, rng, bool(joint))
         absent = None if histories.absent is None else histories.absent[:, piece.places]
         parts = []
         for start in range(0, count, step):
             values = draw(slice(start, min(start + step, count)))
-            figures = self.statistic.figures(values, self.periods, absent)
-            parts.append(figures if joint is None else joint.combine(piece, figures))
+            figures = [each.figures(values, self.periods, absent) for each in self.statistics]
+            if joint:
+                figures = [c.combine(piece, own) for c, own in zip(joint, figures, strict=True)]
+            parts.append(np.stack(figures, axis=1) if figures[1:] else figures[0][:, None])
         return np.concatenate(parts)
 
 
@@ -240,17 +272,17 @@ class _Summary:
         # A further draw falls below the k-th smallest with probability k / (draws + 1).
         beyond = max(int((draws + 1) * job.question.alpha / 2 + 1e-9) - 1, 0)
         mean, spread = figures.mean(axis=0), figures.std(axis=0, ddof=1)
-        if job.question.total and job.statistic.plain and draws >= _ENOUGH:
+        if job.question.total and draws >= _ENOUGH:
             squares = (figures - mean) ** 2
             noise = squares.std(axis=0) / np.sqrt(draws) / 2
-            self.unsteady[:, rows] = (noise > _UNSTEADY * spread**2) & (spread > 1e-9 * abs(mean))
+            self.unsteady[..., rows] = (noise > _UNSTEADY * spread**2) & (spread > 1e-9 * abs(mean))
         lower, upper = np.where(np.isnan(mean), np.nan, figures[[beyond, -1 - beyond]])
         found = {"mean": mean, "mean_se": spread, "mean_ci_lower": lower, "mean_ci_upper": upper}
         if (limit := job.question.exceed) is not None:
             found["exceedance"] = np.where(np.isnan(mean), np.nan, (figures > limit).mean(axis=0))
         found["mc_se"] = spread / np.sqrt(draws)
         for name, values in found.items():
-            self.columns.setdefault(name, np.empty(self._shape))[:, rows] = values
+            self.columns.setdefault(name, np.empty(self._shape))[..., rows] = values
 
 
 def _plan(

@@ -126,10 +126,16 @@ class Scale:
         if self.family is None:
             return self.transform.original(values)
         link = values + np.sqrt(self.link_nugget) * rng.standard_normal(values.shape)
-        if not (self.outliers or self.family.log_concave or self.transform == Unchanged()):
+        if self.trims_outliers and not self.outliers:
             spread = self.family.focus(link, np.broadcast_to(sizes, link.shape))[1]
             return self.transform.original(link + spread * rng.standard_normal(link.shape))
         return self.transform.original(self.family.draw(link, sizes, rng))
+
+    @property
+    def trims_outliers(self) -> bool:
+        """Whether observations have a mean on this scale only without Student's tails."""
+        heavy = self.family is not None and not self.family.log_concave
+        return heavy and self.transform != Unchanged()
 
     def data(self, panel: Panel) -> Array:
         """The panel's responses on this scale, (T, n)."""

@@ -325,7 +325,7 @@ def test_dates_in_a_zone_periods_and_years():
     ("options", "message"),
     [
         ({"over": "year"}, "2021-01-01 to 2021-03-31, and so cover the year 2021 only in part"),
-        ({"over": "week"}, "over must be"),
+        ({"over": "fortnight"}, "over must be"),
         ({"statistic": "median"}, "statistic must be"),
         ({"statistic": 90.4}, "a quantile between 0 and 1"),
         ({"statistic": "count"}, "go together"),
