@@ -82,6 +82,11 @@ class Case:
                 return model.smooth(start, includes_fixed=True, cov_type="none")
             return model.fit(maxiter=2, cov_type="none", **self.fit)
 
+    def has_long_tail(self, scale):
+        """Whether a transform is undone on top of a link: no sample then shows the variance."""
+        has_link = self.options.get("family", {}).get("y", "student_t") != "student_t"
+        return has_link and self.response != "y" and scale == "original"
+
     def asks(self, route):
         """Whether to take a route. Half of them keep a draw quick, unless PYSTEM_ROUTES=all."""
         return self.rng.random() < 0.5 or os.environ.get("PYSTEM_ROUTES") == "all"
@@ -183,6 +188,13 @@ def factor_that_changes(case):
     case.terms.append("C(gear)")
 
 
+@feature("covariate")
+def lagged_covariate(case):
+    case.varying("snow", (0, 1), needed=False)  # The fit knows it one step before a forecast.
+    case.terms.append("lag(snow)")
+    case.table["snow"] = case.table.groupby("date")["snow"].transform("mean")
+
+
 @feature("offset", 0.3)
 def offset_that_changes(case):
     case.varying("effort", (1, 1.5))
@@ -256,6 +268,11 @@ def dense_solver(case):
 @feature("solver")
 def kalman_solver(case):
     case.options["solver"] = "kalman"
+
+
+@feature("solver")
+def block_solver(case):
+    case.options["solver"] = pystem.Blocks(size=3, neighbors=3)
 
 
 @feature("beta", 0.5)
@@ -446,7 +463,8 @@ def check_draws(case, results, asked):
         )
         if mean is not None:
             assert abs(mean["mean"].iloc[site] - limit) < 5 * error / np.sqrt(DRAWS), "aggregate"
-            assert 0.6 < mean["mean_se"].iloc[site] / error < 1.6, "aggregate's error"
+            ratio = mean["mean_se"].iloc[site] / error
+            assert 0.6 < ratio < 1.6 or case.has_long_tail(asked["scale"]), "aggregate's error"
 
 
 def check_forecast(case, results, scale):
