@@ -214,7 +214,8 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
         if self._spec.response is None:
             names = self._spec.assembly.responses.names
             return pd.DataFrame({name: self.for_response(name).variance_shares for name in names})
-        variances = pd.Series(self._fit.predictor.part_variances(), name="share")
+        reader = self._spec.prediction.reader(self._fit)
+        variances = pd.Series(reader.part_variances(), name="share")
         return (variances / variances.sum()).rename_axis("part")
 
     @_by_response

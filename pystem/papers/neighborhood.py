@@ -38,6 +38,7 @@ from pystem.papers.statespace import (
     smoothing_of,
 )
 from pystem.parameters.layout import Block, Layout, Masks, covariance_matrix
+from pystem.parts.process import Process
 from pystem.solvers.statespace.observations import SmootherData
 from pystem.solvers.statespace.smoothing import Smoothing
 from pystem.solvers.statespace.system import StateSpace
@@ -288,6 +289,9 @@ class NeighborhoodSpecification(StateSpaceSpecification[NeighborhoodParameters])
     def system(self, parameters: NeighborhoodParameters) -> StateSpace:
         noise = self.obs_cov.noise(parameters.obs_cov)
         return self.latent.system(parameters, np.eye(*self.mask.shape), noise)
+
+    def processes(self, parameters: NeighborhoodParameters) -> list[Process]:
+        return [self.obs_cov.process(parameters.obs_cov)]
 
 
 def companion(coefficients: Array) -> Array:

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pystem._arrays import Array, as_floats
 from pystem.errors import InputError, require_memory
-from pystem.linalg.stacks import is_diagonal
+from pystem.linalg.stacks import covariance_factor, is_diagonal
 from pystem.papers.m_steps import EMStep, covariance_step, expected_scatter
+from pystem.papers.processes import ERRORS, CorrelatedErrors, SharedErrors, WhiteNoise
 from pystem.parameters.layout import Block, covariance_block, covariance_matrix, labelled
+from pystem.parts.process import Process
 from pystem.solvers.statespace.noise import DenseNoise, DiagonalNoise, Noise
 from pystem.solvers.statespace.smoothing import Smoothing
 
@@ -87,6 +90,15 @@ class ObsCov:
         if self.dense:
             return DenseNoise(np.asarray(value))
         return DiagonalNoise(np.asarray(value) if np.ndim(value) else np.full(self.sites, value))
+
+    def process(self, value: Array | float) -> Process:
+        """The same errors as a process."""
+        if not self.dense:
+            return WhiteNoise(self.noise(value).variances)
+        if not self.varies:
+            return CorrelatedErrors(np.asarray(value))
+        factors = sparse.csr_array(covariance_factor(np.asarray(value)).reshape(-1, self.sites))
+        return SharedErrors(ERRORS, factors, self.sites, np.ones(self.sites), measurement=True)
 
     def start(self, variances: Array | float) -> Array | float:
         """The field's value for independent errors with these variances, scalar or (n,)."""

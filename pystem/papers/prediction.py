@@ -1,37 +1,36 @@
-"""Predictions and simulations of the papers' models."""
+"""The papers' models' grids as targets for their posterior, and their simulations."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, cast
+from typing import ClassVar, Generic
 
 import numpy as np
 
 from pystem._arrays import Array, as_shaped
-from pystem.data.places import Places
 from pystem.data.requests import ChunkSize, Grid
 from pystem.errors import NotApplicableError
-from pystem.fit.prediction import Draws, ModelPrediction, Predictor, Shocks
+from pystem.fit.prediction import ModelPrediction, Shocks
+from pystem.fit.predictor import GridReader, Grids, Predictor, Question
 from pystem.fit.specification import Fit
-from pystem.linalg.sparse import Sparse
-from pystem.linalg.stacks import sandwich, time_chunks, transform
+from pystem.papers.processes import ERRORS, STATE, WhiteNoise
 from pystem.papers.statespace import (
     StateSpaceLikelihood,
     StateSpaceSpecification,
+    kernel_of,
     smoothing_of,
     stacked_factor,
 )
 from pystem.parameters.layout import MeanFactor, P
-from pystem.solvers.statespace.draws import OwnErrors, StateSample
-from pystem.solvers.statespace.kriging import Kriging, StateTargets
-from pystem.solvers.statespace.smoothing import Smoothing
-from pystem.solvers.statespace.system import during
+from pystem.parts.process import Points
+from pystem.solvers.protocols import Posterior, Targets
+from pystem.solvers.statespace.posterior import StateSpacePosterior
 
 
 class StateSpacePrediction(ModelPrediction[P]):
-    """How a state-space model predicts."""
+    """How a state-space model predicts. By default it does so only at its own sites."""
 
-    spec: "StateSpaceSpecification[P]"
+    spec: StateSpaceSpecification[P]
     uncertain_fields: ClassVar[tuple[str, ...]] = StateSpaceLikelihood.profiled
 
     def mean_cov_factor(self, fit: Fit[P]) -> MeanFactor:
@@ -39,57 +38,42 @@ class StateSpacePrediction(ModelPrediction[P]):
         estimated = smoothing_of(fit).with_estimated_means(likelihood.free_means(fit.masks))
         return likelihood.named_factor(estimated.mean_cov_factor)
 
-    def place_exog(self, grid: Grid, kind: str) -> Array:
-        """The covariates at a grid's new places."""
-        return grid.new_places()[2]
-
     def predictor(self, fit: Fit[P]) -> Predictor:
-        return StateSpacePredictor(self.spec, fit)
+        return Predictor(StateSpaceReader(self, fit))
 
-    def nugget(self, parameters: P) -> Array | float:
-        """The part of each cell's error variance that is measurement error, and not signal."""
-        return self.spec.system(parameters).noise.variances
+    def at_sites(self, fit: Fit[P], times: Array, kind: str) -> Question:
+        """The sites' own signal, or what their gaps would have held."""
+        kernel = kernel_of(fit.posterior)
+        design, offset = kernel.design, kernel.smoothing.system.offset
+        wanted = [each for each in design.processes if kind != "signal" or not each.measurement]
+        # Correlated errors are partly known in a gap, so the posterior is asked for them.
+        errors = [(each, np.zeros(0)) for each in wanted if isinstance(each, WhiteNoise)]
+        only = tuple(each.name for each in wanted if not isinstance(each, WhiteNoise))
+        targets = Targets(design.points.during(times), times[:, None], design.exog[times], only)
+        return Question(
+            targets, np.broadcast_to(offset, design.observed.shape)[times], errors=errors
+        )
 
-    def site_targets(self, fit: Fit[P], times: Array, kind: str) -> StateTargets:
-        """The sites' own signal or measurement, in terms of the state and the errors."""
-        nugget = np.broadcast_to(self.nugget(fit.parameters), self.spec.observed.shape)
-        return StateTargets.of_sites(smoothing_of(fit).system, nugget, times, kind)
-
-    def place_targets(self, parameters: P, places: Places, times: Array) -> StateTargets:
-        """The signal at new places, in terms of the state and the errors."""
+    def at_places(self, parameters: P, grid: Grid, kind: str) -> Question:
+        """The signal, or a new measurement, at a grid's new places."""
         raise NotApplicableError(
             "This model says nothing about places between its sites. Use fill_gaps or get_forecast "
             "for the sites themselves."
         )
 
-    def measured(self, parameters: P, places: Places, targets: StateTargets) -> StateTargets:
-        """`place_targets` with the error of a new measurement."""
-        return replace(targets, variance=targets.variance + self.nugget(parameters))
-
-    def place_errors(
-        self, parameters: P, sample: StateSample, places: Places, targets: StateTargets, joint: bool
-    ) -> OwnErrors:
-        """How to draw the errors of `place_targets`. By default they are independent."""
-        return sample.unrelated_errors(targets.variance, len(places), joint)
-
-    def source_cov(self, parameters: P) -> Sparse:
-        """For targets that name sources: see `Kriging`."""
-        return None
-
     def filters_apart(self, fit: Fit[P], rows: slice, given: str) -> bool:
         """Whether these predictions at the sites come from `filtered`, not from the posterior."""
         return False
 
-    def filtered(self, fit: Fit[P]) -> Smoothing:
+    def filtered(self, fit: Fit[P]) -> StateSpacePosterior:
         """The posterior from which one-step predictions are read."""
-        posterior: Smoothing = smoothing_of(fit)
-        return posterior
+        return kernel_of(fit.posterior)
 
     def simulate(
         self, fit: Fit[P], rows: slice, count: int, rng: np.random.Generator, shocks: Shocks
     ) -> Array:
-        posterior: Smoothing = smoothing_of(fit)
-        system, times, first = posterior.system, rows.stop - rows.start, rows.start + 1
+        smoothing = smoothing_of(fit)
+        system, times, first = smoothing.system, rows.stop - rows.start, rows.start + 1
         errors, moves, state = (
             None if value is None else as_shaped(value, name, shape)
             for value, name, shape in (
@@ -98,140 +82,72 @@ class StateSpacePrediction(ModelPrediction[P]):
                 (shocks.initial_state, "initial_state", (system.order,)),
             )
         )
-        start = posterior.means.predicted[first], posterior.smoother.at("predicted_cov", first)
+        start = smoothing.means.predicted[first], smoothing.smoother.at("predicted_cov", first)
         draws = system.simulate(rows, start, count, rng, (errors, moves, state))
         return np.asarray(draws + system.trend(self.spec.exog)[rows, :, None])
 
 
-class StateSpacePredictor(Predictor):
-    """Builds the targets that a question asks for, and hands them to `Kriging`."""
+class StateSpaceReader(GridReader, Generic[P]):
+    """The `GridReader` of a `fit` of a paper's model."""
 
-    def __init__(self, spec: StateSpaceSpecification[P], fit: Fit[P]) -> None:
-        self._spec: StateSpaceSpecification[Any] = spec
-        self._fit: Fit[Any] = fit
-        self._sites, self._order = len(spec.panel.sites), len(spec.state_names)
-        self._per_cell = 2 * self._order + len(spec.panel.exog_names)
+    def __init__(self, prediction: StateSpacePrediction[P], fit: Fit[P]) -> None:
+        self._prediction, self._fit = prediction, fit
+
+    @property
+    def posterior(self) -> Posterior:
+        return self._fit.posterior
 
     @cached_property
-    def kriging(self) -> Kriging:
-        """The posterior, with the error of the means."""
-        fit = self._fit
-        rows, count = stacked_factor(fit.mean_cov_factor), self._spec.exog.shape[-1]
-        return Kriging(
-            smoothing_of(fit),
-            MeanFactor(
-                rows[:count],
-                rows[count:] if len(rows) > count else np.zeros((self._order, rows.shape[1])),
-            ),
-            self._spec.prediction.source_cov(fit.parameters),
-        )
+    def beta_factor(self) -> Array:
+        return stacked_factor(self._fit.mean_cov_factor)
 
     @property
     def chunk_size(self) -> ChunkSize:
-        return ChunkSize.for_arrays(max(self._sites, self._order), self._per_cell)
+        panel, order = self._fit.panel, len(self._fit.spec.state_names)
+        return ChunkSize.for_arrays(max(len(panel.sites), order), 2 * order + len(panel.exog_names))
 
-    def moments(self, grid: Grid, kind: str) -> tuple[Array, Array]:
-        if grid.places is not None:
-            times, exog = grid.times, self._spec.prediction.place_exog(grid, kind)
-            return self.kriging.predict(self._place_targets(grid, kind)[1], exog, times)
-        mean, variance = np.empty((2, len(grid.times), self._sites))
-        for rows in time_chunks(len(grid.times), self._sites * self._per_cell):
-            times = grid.times[rows]
-            targets = self._spec.prediction.site_targets(self._fit, times, kind)
-            mean[rows], variance[rows] = self.kriging.predict(targets, self._exog(times), times)
-        return mean, np.where(np.isnan(mean), np.nan, variance)
+    def ask(self, grids: Grids, kind: str) -> Question:
+        assert isinstance(grids, Grid)
+        if grids.places is None:
+            return self._prediction.at_sites(self._fit, grids.times, kind)
+        return self._prediction.at_places(self._fit.parameters, grids, kind)
 
-    def sample(self, times: Array, count: int, rng: np.random.Generator) -> Draws:
-        return _StateDraws(self, StateSample(self.kriging, times, count, rng))
-
-    def draws_at(
-        self, sample: StateSample, grid: Grid, kind: str, rng: np.random.Generator, joint: bool
-    ) -> Callable[[slice], Array]:
-        """See `Draws.at`."""
-        spec, parameters, times = self._spec, self._fit.parameters, grid.times
-        if grid.places is None:
-            targets, exog = spec.prediction.site_targets(self._fit, times, kind), self._exog(times)
-            nugget = np.broadcast_to(spec.prediction.nugget(parameters), spec.observed.shape)
-            own = sample.site_errors(nugget, kind)
-            return sample.at(targets, exog, self.moments(grid, kind)[0], own, rng)
-        places, exog = grid.places, spec.prediction.place_exog(grid, kind)
-        signal, targets = self._place_targets(grid, kind)
-        own = [spec.prediction.place_errors(parameters, sample, places, signal, joint)]
-        if kind == "observation":
-            nugget = np.subtract(targets.variance, signal.variance)
-            own.append(sample.unrelated_errors(nugget, len(places), joint))
-        return sample.at(targets, exog, self.kriging.mean(targets, exog, times), own, rng)
-
-    def at_sites(self, rows: slice, given: str, signal_only: bool) -> tuple[Array, Array]:
-        posterior, states = self._posterior(rows, given), slice(rows.start + 1, rows.stop + 1)
-        system, design = posterior.system, during(posterior.system.design, rows)
-        mean = transform(design, getattr(posterior.means, given)[states])
-        variance = posterior.smoother.variances(design, given, states)
+    def site_questions(
+        self, rows: slice, given: str, signal_only: bool
+    ) -> Iterator[tuple[Posterior, Question]]:
+        kernel, times = self._kernel(rows, given), np.arange(rows.start, rows.stop)
+        design, offset = kernel.design, kernel.smoothing.system.offset
+        points, exog = design.points.during(times), design.exog[times]
         if signal_only:
-            return mean, variance
-        trend = system.trend(self._spec.exog)[rows]
-        return mean + trend, variance + system.noise.during(rows).variances
+            asked = Question(Targets(points, times[:, None], np.zeros(exog.shape), (STATE,)))
+        else:
+            only = tuple(process.name for process in design.processes)
+            offset = np.broadcast_to(offset, design.observed.shape)[times]
+            asked = Question(Targets(points, times[:, None], exog, only), offset)
+        yield replace(kernel, state_given=given), asked
 
-    def site_covariances(self, rows: slice, given: str, signal_only: bool) -> Array:
-        posterior = self._posterior(rows, given)
-        states = posterior.smoother.during(f"{given}_cov", slice(rows.start + 1, rows.stop + 1))
-        covs = sandwich(during(posterior.system.design, rows), states)
-        return covs if signal_only else covs + posterior.system.noise.during(rows).matrices()
+    def one_step_covariances(self, rows: slice) -> Array:
+        return self._kernel(rows, "predicted").smoothing.forecast_covariances(rows)
 
     def summed_covariances(self, used: Array) -> Array:
-        # One product for many times, and no (n, n) matrix for each.
-        posterior = self._posterior(slice(0, len(used)), "predicted")
-        system, sites, order = posterior.system, self._sites, self._order
-        if system.noise.independent:
-            total = np.diag((used * system.noise.variances).sum(axis=0))
-        elif (noise := system.noise.matrices()).ndim == 2:
-            total = noise * (used.T @ used)
-        else:
-            total = np.einsum("ti,tij,tj->ij", used, noise, used)
-        states_are_sites = order >= sites and np.array_equal(system.design, np.eye(sites, order))
-        for rows in time_chunks(len(used), max(sites, order) * order):
-            covs = posterior.smoother.during("predicted_cov", slice(rows.start + 1, rows.stop + 1))
-            if states_are_sites:
-                total += np.einsum("ti,tij,tj->ij", used[rows], covs[:, :sites, :sites], used[rows])
-            else:
-                design = during(system.design, rows).mT * used[rows, None]
-                total += design.reshape(-1, sites).T @ (covs @ design).reshape(-1, sites)
-        return np.asarray(total)
+        smoothing = self._kernel(slice(0, len(used)), "predicted").smoothing
+        return smoothing.summed_forecast_covariances(used)
 
-    def _place_targets(self, grid: Grid, kind: str) -> tuple[StateTargets, StateTargets]:
-        """The signal, and what is asked for."""
-        (places, times, _), parameters = grid.new_places(), self._fit.parameters
-        signal = self._spec.prediction.place_targets(parameters, places, times)
-        if kind == "signal":
-            return signal, signal
-        return signal, self._spec.prediction.measured(parameters, places, signal)
-
-    def _exog(self, times: Array) -> Array:
-        """The trend's derivative in β at the sites."""
-        gains = np.reshape(smoothing_of(self._fit).system.gains, (-1, 1))
-        return np.asarray(gains * self._spec.exog[times])
-
-    def _posterior(self, rows: slice, given: str) -> Smoothing:
-        apart = self._spec.prediction.filters_apart(self._fit, rows, given)
-        posterior: Smoothing = self._filtered if apart else smoothing_of(self._fit)
-        return posterior
+    def _kernel(self, rows: slice, given: str) -> StateSpacePosterior:
+        apart = self._prediction.filters_apart(self._fit, rows, given)
+        return self._filtered if apart else kernel_of(self.posterior)
 
     @cached_property
-    def _filtered(self) -> Smoothing:
-        return self._spec.prediction.filtered(self._fit)
+    def _filtered(self) -> StateSpacePosterior:
+        return self._prediction.filtered(self._fit)
 
 
-@dataclass(frozen=True)
-class _StateDraws:
-    predictor: StateSpacePredictor
-    sample: StateSample
-
-    def at(
-        self, grid: Grid, kind: str, rng: np.random.Generator, *, joint: bool = True
-    ) -> Callable[[slice], Array]:
-        return self.predictor.draws_at(self.sample, grid, kind, rng, joint)
-
-
-def kriging_of(fit: Fit[Any]) -> Kriging:
-    """The kriging behind a fit of a `StateSpaceSpecification`."""
-    return cast(StateSpacePredictor, fit.predictor).kriging
+def at_new_places(
+    points: Points, times: Array, exog: Array, error_var: Array | float | None
+) -> Question:
+    """The signal at new `points`, plus an independent error of this variance, (m,) or (K, m)."""
+    if error_var is None:
+        return Question(Targets(points, times[:, None], exog))
+    columns = {**points.columns, ERRORS: error_var + np.zeros(len(points))}
+    targets = Targets(replace(points, columns=columns), times[:, None], exog)
+    return Question(targets, errors=[(WhiteNoise(np.zeros(0)), np.zeros(0))])

@@ -2,15 +2,16 @@
 
     z_t = a_t + X_t β + H_t y_t + e_t,      y_t = M_t y_{t-1} + η_t,      t = 1, ..., T.
 
-A model gives those matrices in `system`. Its likelihood turns the smoother's derivatives in the
-matrices into derivatives in its own parameters, and into their M-step.
+A model gives those matrices in `system`, and the errors' `processes` for its predictions. Its
+likelihood turns the smoother's derivatives in the matrices into those in its own parameters, and
+into their M-step.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Generic, cast
+from typing import Any, ClassVar, Generic
 
 import numpy as np
 
@@ -27,8 +28,10 @@ from pystem.fit.options import FitOptions, Start
 from pystem.fit.rebuilder import Rebuilder
 from pystem.fit.specification import Carried, Fit, RoleOf, Specification
 from pystem.papers.m_steps import EMStep
+from pystem.papers.processes import LatentState
 from pystem.parameters.layout import FreeMeans, Masks, MeanFactor, P
-from pystem.solvers.protocols import Posterior
+from pystem.parts.process import Points, Process
+from pystem.solvers.protocols import Design, Posterior
 from pystem.solvers.statespace.observations import SmootherData
 from pystem.solvers.statespace.posterior import StateSpacePosterior
 from pystem.solvers.statespace.smoothing import Smoothing, smooth
@@ -236,6 +239,10 @@ class StateSpaceSpecification(Specification[P], ABC):
     def system(self, parameters: P) -> StateSpace:
         """The state-space form over this model's times, from its own start."""
 
+    @abstractmethod
+    def processes(self, parameters: P) -> list[Process]:
+        """The processes beside the state: those that make up the errors, and any at new places."""
+
     def state_space(self, parameters: P) -> StateSpace:
         """`system`, which starts from the `carried` state if there is one."""
         system = self.system(parameters)
@@ -256,6 +263,15 @@ class ModelAt(Generic[P]):
     spec: StateSpaceSpecification[P]
     parameters: P
 
+    def design(self, system: StateSpace) -> Design:
+        spec, gains = self.spec, np.reshape(system.gains, (-1, 1))
+        coords = (
+            np.zeros((len(spec.panel.sites), 0)) if spec.panel.coords is None else spec.panel.coords
+        )
+        processes = [LatentState(system), *spec.processes(self.parameters)]
+        exog = spec.exog if (gains == 1).all() else gains * spec.exog
+        return Design(processes, Points.at(coords), spec.observed, exog, spec.distance)
+
     def score(self, smoothing: Smoothing) -> Array:
         likelihood, beta = self.spec.likelihood, smoothing.system.beta
         gradients = likelihood.matrix_gradients(self.parameters, smoothing)
@@ -275,7 +291,7 @@ def kernel_of(posterior: Posterior) -> StateSpacePosterior:
 
 def smoothing_of(fit: Fit[P]) -> Smoothing:
     """The smoother's pass behind a fit of a paper's model, with its system and its states."""
-    return kernel_of(cast(Posterior, fit.posterior)).smoothing
+    return kernel_of(fit.posterior).smoothing
 
 
 def stacked_factor(factor: MeanFactor) -> Array:

@@ -11,14 +11,16 @@ from pystem._arrays import Array
 from pystem.data.inputs import geometry_of, require_variation
 from pystem.data.loadings import resolve_loadings
 from pystem.data.panel import Panel
-from pystem.data.places import Places
 from pystem.data.recoding import relearnt_loadings
+from pystem.data.requests import Grid
 from pystem.errors import InputError, require_memory
 from pystem.fit.description import Description
+from pystem.fit.predictor import Question
 from pystem.fit.specification import Fit, RoleOf
 from pystem.papers.latent import Autoregression, growth_remarks
 from pystem.papers.m_steps import EMStep, expected_scatter
-from pystem.papers.prediction import StateSpacePrediction
+from pystem.papers.prediction import StateSpacePrediction, at_new_places
+from pystem.papers.processes import STATE, SpatialField, WhiteNoise
 from pystem.papers.spatial_step import SpatialCov, spatial_start, spatial_step, typical_distance
 from pystem.papers.starts import autoregression_start, project_on_loadings, regression_fit
 from pystem.papers.statespace import (
@@ -36,11 +38,7 @@ from pystem.parameters.layout import (
     labelled,
     transition_block,
 )
-from pystem.solvers.statespace.draws import (
-    OwnErrors,
-    StateSample,
-)
-from pystem.solvers.statespace.kriging import StateTargets
+from pystem.parts.process import Process
 from pystem.solvers.statespace.noise import DenseNoise
 from pystem.solvers.statespace.smoothing import Smoothing
 from pystem.solvers.statespace.system import StateSpace
@@ -128,36 +126,13 @@ class StemPrediction(StateSpacePrediction[StemParameters]):
 
     spec: "StemSpecification"
 
-    def nugget(self, parameters: StemParameters) -> float:
-        return parameters.nugget_var
-
-    def place_targets(
-        self, parameters: StemParameters, places: Places, times: Array
-    ) -> StateTargets:
-        with_sites, own = places.correlations(self.spec.geometry, parameters.range)
-        return StateTargets(
-            design=self.spec.loadings.at(places, self.spec.panel),
-            variance=parameters.spatial_var * own,
-            cross_cov=parameters.spatial_var * with_sites,
+    def at_places(self, parameters: StemParameters, grid: Grid, kind: str) -> Question:
+        spec, (places, times, exog) = self.spec, grid.new_places()
+        points = spec.field(parameters).points(places)
+        points = replace(points, loadings={STATE: spec.loadings.at(places, spec.panel)})
+        return at_new_places(
+            points, times, exog, None if kind == "signal" else parameters.nugget_var
         )
-
-    def place_errors(
-        self,
-        parameters: StemParameters,
-        sample: StateSample,
-        places: Places,
-        targets: StateTargets,
-        joint: bool,
-    ) -> OwnErrors:
-        def cov(rows: Array) -> Array:
-            correlations = places.take(rows).mutual_correlations(
-                self.spec.geometry, parameters.range
-            )
-            return parameters.spatial_var * correlations
-
-        assert targets.cross_cov is not None
-        variances = np.asarray(targets.variance)
-        return sample.spatial_errors(targets.cross_cov, variances, cov, places.coords, joint)
 
 
 class StemRebuilder(StateSpaceRebuilder[StemParameters]):
@@ -304,6 +279,14 @@ class StemSpecification(StateSpaceSpecification[StemParameters]):
     def system(self, parameters: StemParameters) -> StateSpace:
         noise = DenseNoise(_spatial(parameters).matrix(self.geometry))
         return self.latent.system(parameters, self.loadings.matrix, noise)
+
+    def field(self, parameters: StemParameters) -> SpatialField:
+        """The spatial part of the errors."""
+        return SpatialField(self.geometry, parameters.range, parameters.spatial_var)
+
+    def processes(self, parameters: StemParameters) -> list[Process]:
+        nugget = WhiteNoise(np.full(len(self.panel.sites), parameters.nugget_var))
+        return [self.field(parameters), nugget]
 
 
 def _spatial(parameters: StemParameters) -> SpatialCov:

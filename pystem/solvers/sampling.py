@@ -4,8 +4,8 @@ The processes are drawn at the data's knots. At any other place a process is a w
 knots, plus a remainder that has the same memory and is independent of all data.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pystem._arrays import Array
 from pystem.errors import require_memory
 from pystem.linalg.chunks import CHUNK, slices
 from pystem.linalg.stacks import last_axis_times
-from pystem.parts.process import Knots, is_timeless
+from pystem.parts.process import Knots, Process, is_timeless
 from pystem.solvers.protocols import Targets
 from pystem.solvers.remainders import Remainder
 from pystem.solvers.terms import Term, over_knots, wanted
@@ -70,11 +70,16 @@ def draw_at_knots(
 
 @dataclass(frozen=True, eq=False)
 class KnotSample:
-    """A `Sample` of each term's `states`, (count, K, s, q), and of `beta`, (count, k)."""
+    """A `Sample` of each term's `states`, (count, K, s, q), and of `beta`, (count, k).
+
+    `whole` has the draws (count, K, s), mean included, of any processes that have one knot for all
+    places, and that a solver drew itself.
+    """
 
     states: dict[Term, Array]
     beta: Array
     times: Array
+    whole: Mapping[Process, Array] = field(default_factory=dict)
 
     def at(
         self, targets: Targets, rng: np.random.Generator, *, joint: bool = True
@@ -88,6 +93,10 @@ class KnotSample:
             draws.add_product(self.beta[:, None], exog)
         else:
             draws.add(lambda some: last_axis_times(self.beta[some], targets.exog))
+        for process, states in self.whole.items():
+            if targets.only is None or process.name in targets.only:
+                weight = process.place(replace(targets.points, times=targets.times)).weight
+                draws.add_read(states[:, self.times.searchsorted(targets.times)], weight)
         for term in wanted(list(self.states), targets):
             self._add(draws, term, targets, np.random.default_rng(rng.integers(2**63)), joint)
         return draws
@@ -176,6 +185,13 @@ class _Sum:
         else:
             self._left.append(left)
             self._right = np.hstack([self._right, right])
+
+    def add_read(self, states: Array, weight: Array) -> None:
+        """Add draws (count, K, 1 or m, s) times each cell's weights, (m, s) or (K, m, s)."""
+        if states.shape[2] == 1 and weight.ndim == 2:
+            self.add_product(states[:, :, 0], weight)
+        else:
+            self.add(lambda some: np.vecdot(states[some], weight))
 
     def add(self, term: Callable[[slice], Array]) -> None:
         """Add what a function gives for some of the draws."""

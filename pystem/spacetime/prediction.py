@@ -10,11 +10,12 @@ from pystem.errors import InputError
 from pystem.families.base import Family
 from pystem.fit.approximations import ApproximatePosterior
 from pystem.fit.prediction import ModelPrediction, Shocks
+from pystem.fit.predictor import Predictor
 from pystem.fit.specification import Fit
 from pystem.solvers.gains import GainPosterior
 from pystem.solvers.wrappers import find_layer
+from pystem.spacetime.grid_reader import PartsReader
 from pystem.spacetime.likelihood import posterior_of
-from pystem.spacetime.predictor import PartsPredictor
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
 
 
@@ -38,10 +39,14 @@ class SpaceTimePrediction(ModelPrediction[SpaceTimeParameters]):
         assembly = self.spec.assembly
         return [assembly.family(parameters.theta, j) for j in range(len(assembly.responses.panels))]
 
-    def predictor(self, fit: Fit[SpaceTimeParameters]) -> PartsPredictor:
+    def predictor(self, fit: Fit[SpaceTimeParameters]) -> Predictor:
+        return Predictor(self.reader(fit))
+
+    def reader(self, fit: Fit[SpaceTimeParameters]) -> PartsReader:
+        """What puts questions to the posterior of `fit`, and tells of its parts."""
         spec, theta, beta = self.spec, fit.parameters.theta, fit.parameters.beta
         answers = (lambda: posterior_of(fit), lambda: fit.mean_cov_factor.beta)
-        return PartsPredictor(spec.assembly, theta, beta, *answers, spec.hidden, spec.response)
+        return PartsReader(spec.assembly, theta, beta, *answers, spec.hidden, spec.response)
 
     def left_out(self, fit: Fit[SpaceTimeParameters]) -> tuple[Array, Array]:
         """The mean and variance of each observed cell's linear predictor, given all the others.
@@ -77,7 +82,7 @@ class SpaceTimePrediction(ModelPrediction[SpaceTimeParameters]):
         gain, pair = assembly.gains(theta)[cells], instruments.pairs[cells]
         with fit.computing():
             grid = Grid(np.arange(len(panel.times)))
-            error, variance = self.predictor(fit).instrument_errors(grid)
+            error, variance = self.reader(fit).instrument_errors(grid)
             mean = panel.endog / gain - error
             if fit.cov_type != "none" and (
                 found := find_layer(fit.source.posterior, GainPosterior)
@@ -104,7 +109,7 @@ class SpaceTimePrediction(ModelPrediction[SpaceTimeParameters]):
                 "A SpaceTimeModel has no single state vector, so simulate takes no shocks and no "
                 "initial_state. Pass rng to make its draws repeatable."
             )
-        draws, assembly = self.predictor(fit).simulate(rows, count, rng), self.spec.assembly
+        draws, assembly = self.reader(fit).simulate(rows, count, rng), self.spec.assembly
         for j, panel in enumerate(() if self.spec.viewed else self.spec.panels):
             if (family := assembly.family(fit.parameters.theta, j)) is not None:
                 own, sizes = (

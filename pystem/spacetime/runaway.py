@@ -5,6 +5,8 @@ stand in for that error, and with few values the likelihood is often highest in 
 is negligible. The data then fix the coefficients' ratios to the parts' spread, but not their size.
 """
 
+from typing import cast
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -12,6 +14,7 @@ from pystem._arrays import Array
 from pystem.families.base import LOGIT
 from pystem.fit.specification import Fit
 from pystem.spacetime.likelihood import posterior_of
+from pystem.spacetime.prediction import SpaceTimePrediction
 from pystem.spacetime.setup import SpaceTimeParameters
 
 RUNAWAY = "the data do not fix the size of the variances and coefficients, which grow together"
@@ -53,4 +56,5 @@ def _variance(fit: Fit[SpaceTimeParameters], counted: Array | bool) -> float:
     """That of the parts together, from the variances that are flagged."""
     layout = fit.spec.layout
     params = np.where((layout.kinds() == "variance") & ~np.asarray(counted), 0, fit.params)
-    return sum(fit.spec.prediction.predictor(Fit(fit.spec, params)).part_variances().values())
+    prediction = cast(SpaceTimePrediction, fit.spec.prediction)
+    return sum(prediction.reader(Fit(fit.spec, params)).part_variances().values())

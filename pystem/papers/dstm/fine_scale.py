@@ -13,13 +13,15 @@ from pystem.linalg.sparse import Sparse
 from pystem.papers.dstm.cells import CellTable
 from pystem.papers.dstm.sensors import Sensors
 from pystem.papers.m_steps import EMStep
+from pystem.papers.processes import SharedErrors
 from pystem.parameters.layout import Block, labelled
+from pystem.parts.process import Process
 from pystem.solvers.statespace.noise import DiagonalNoise, Noise
 from pystem.solvers.statespace.shared_noise import SharedNoise, SharedPrecision
 from pystem.solvers.statespace.smoothing import Smoothing
 from pystem.solvers.statespace.system import StateSpace
 
-_FIELD = "fine_var"
+FINE_SCALE, _FIELD = "fine scale", "fine_var"
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +88,12 @@ class FineScale:
         loadings = self._loadings(gains, np.sqrt(self.by_cell(value)))
         return SharedNoise(own, loadings @ loadings.T)
 
-    def cross_cov(self, value: Array | float, gains: Array) -> Sparse:
-        """The covariance of v with the errors that it has joined, (T m, T n)."""
-        return self._loadings(gains, self.by_cell(value)).T.tocsr()
+    def process(self, value: Array | float, gains: Array) -> Process:
+        """v_t as a process of its own, for when it has joined the errors."""
+        weights, sites = self.sensors.weights, len(gains)
+        matrix = sparse.diags_array(np.resize(gains, weights.shape[0])) @ weights
+        variances = self.by_cell(value) if np.ndim(value) == 2 else self.by_cell(value)[0]
+        return SharedErrors(FINE_SCALE, matrix, sites, np.sqrt(variances))
 
     def added_to(self, system: StateSpace, value: Array | float) -> StateSpace:
         """The system with v_t among its errors, or among the shocks of its state."""

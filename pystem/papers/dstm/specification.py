@@ -1,8 +1,7 @@
 """The general linear dynamic spatio-temporal model, as fitting and prediction see it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,45 +10,30 @@ from pystem._arrays import Array, as_count
 from pystem.data.inputs import distance_of
 from pystem.data.loadings import Loadings
 from pystem.data.panel import Panel
-from pystem.data.places import Places
 from pystem.data.recoding import relearnt_loadings
 from pystem.errors import InputError
 from pystem.fit.description import Description
 from pystem.fit.maximize import check_method
 from pystem.fit.options import FitOptions, Start
 from pystem.fit.specification import Fit, RoleOf, Specification
-from pystem.linalg.sparse import Sparse, block_diagonal
-from pystem.linalg.stacks import time_chunks
 from pystem.papers.dstm import by_time
 from pystem.papers.dstm.cells import plain_cells
 from pystem.papers.dstm.checks import check_identified
 from pystem.papers.dstm.form import DSTMForm, DSTMParameters
 from pystem.papers.dstm.instrument_tables import new_rows
-from pystem.papers.dstm.moments import moment_estimates, on_projections, starting_values
+from pystem.papers.dstm.moments import moment_estimates, starting_values
+from pystem.papers.dstm.prediction import DSTMPrediction, by_moments
 from pystem.papers.dstm.sensors import with_tracks
-from pystem.papers.dstm.targets import (
-    cell_covariates,
-    cell_targets,
-    fine_scale_errors,
-    place_targets,
-    site_targets,
-)
 from pystem.papers.latent import growth_remarks
 from pystem.papers.m_steps import EMStep
-from pystem.papers.prediction import StateSpacePrediction, kriging_of
 from pystem.papers.statespace import (
     StateSpaceEstimator,
     StateSpaceLikelihood,
     StateSpaceRebuilder,
     StateSpaceSpecification,
-    smoothing_of,
 )
 from pystem.parameters.layout import Masks
-from pystem.solvers.statespace.draws import (
-    OwnErrors,
-    StateSample,
-)
-from pystem.solvers.statespace.kriging import StateTargets
+from pystem.parts.process import Process
 from pystem.solvers.statespace.observations import SmootherData
 from pystem.solvers.statespace.smoothing import Smoothing
 from pystem.solvers.statespace.system import StateSpace
@@ -120,91 +104,6 @@ class DSTMEstimator(StateSpaceEstimator[DSTMParameters]):
         return Fit(
             self.spec, params, fixed, "none", report, {"optimizer": "moments"}
         ).with_posterior(posterior)
-
-
-class DSTMPrediction(StateSpacePrediction[DSTMParameters]):
-    """How a `DSTM` predicts."""
-
-    spec: "DSTMSpecification"
-
-    def nugget(self, parameters: DSTMParameters) -> Array:
-        return self.spec.form.errors.noise(parameters.obs_cov).variances
-
-    def place_targets(
-        self, parameters: DSTMParameters, places: Places, times: Array
-    ) -> StateTargets:
-        return place_targets(self.spec.form, parameters, places, times)
-
-    def measured(
-        self, parameters: DSTMParameters, places: Places, targets: StateTargets
-    ) -> StateTargets:
-        """With the error of a typical reference site, or of the site at that very place."""
-        form = self.spec.form
-        variances = self.nugget(parameters).reshape(-1, len(self.spec.panel.sites)).mean(axis=0)
-        variances = variances / form.readings.site_gains(parameters.gains) ** 2
-        nugget = variances[form.sensors.is_reference].mean()
-        if form.cells_are_sites:
-            picked = form.cells.coinciding(places.coords)
-            nugget = np.where(picked < 0, nugget, variances[picked])
-        return replace(targets, variance=targets.variance + nugget)
-
-    def site_targets(self, fit: Fit[DSTMParameters], times: Array, kind: str) -> StateTargets:
-        system = smoothing_of(fit).system
-        return site_targets(self.spec.form, fit.parameters, system, times, kind != "signal")
-
-    def place_errors(
-        self,
-        parameters: DSTMParameters,
-        sample: StateSample,
-        places: Places,
-        targets: StateTargets,
-        joint: bool,
-    ) -> OwnErrors:
-        if targets.sources is None:
-            return super().place_errors(parameters, sample, places, targets, joint)
-        return fine_scale_errors(sample, targets, len(places), joint)
-
-    def source_cov(self, parameters: DSTMParameters) -> Sparse:
-        form = self.spec.form
-        if form.fine.in_errors:
-            gains = form.readings.site_gains(parameters.gains)
-            return form.fine.cross_cov(parameters.fine_var, gains)
-        varying = form.errors.dense and form.errors.varies
-        return block_diagonal(parameters.obs_cov) if varying else None
-
-    def cell_moments(
-        self, fit: Fit[DSTMParameters], weights: Sparse, positions: Array, future: Mapping[str, Any]
-    ) -> tuple[Array, Array]:
-        """Means and variances, (times, q), of the combinations `weights`, (q, m), of the cells."""
-        stop = max(int(positions.max(initial=0)) + 1, len(self.spec.panel.times))
-        if stop > len(self.spec.panel.times) or future:
-            longer = cast(
-                DSTMSpecification,
-                self.spec.rebuilder.with_later_times(self.spec.panel.window(0, stop), **future),
-            )
-            return longer.prediction.cell_moments(fit.moved_to(longer), weights, positions, {})
-        form, parameters = self.spec.form, fit.parameters
-        mean, variance = np.empty((2, len(positions), weights.shape[0]))
-        per_cell = 2 * len(self.spec.state_names) + len(self.spec.panel.exog_names)
-        with fit.computing():
-            for rows in time_chunks(len(positions), len(form.cells) * per_cell):
-                times = positions[rows]
-                targets = cell_targets(form, parameters, weights, times)
-                exog = np.stack([weights @ values for values in cell_covariates(form, times)])
-                if form.cells_are_sites:
-                    known = form.readings.site_offsets(parameters.offsets)
-                    known = np.broadcast_to(known, form.sensors.shape)[times]
-                    targets = replace(targets, offset=targets.offset + known @ weights.T)
-                mean[rows], variance[rows] = kriging_of(fit).predict(targets, exog, times)
-        return mean, variance
-
-    def filters_apart(self, fit: Fit[DSTMParameters], rows: slice, given: str) -> bool:
-        return given == "predicted" and _by_moments(fit)
-
-    def filtered(self, fit: Fit[DSTMParameters]) -> Smoothing:
-        return on_projections(
-            smoothing_of(fit), cast(DSTMSpecification, fit.source.spec).form.variance
-        )
 
 
 class DSTMRebuilder(StateSpaceRebuilder[DSTMParameters]):
@@ -309,7 +208,7 @@ class DSTMDescription(Description[DSTMParameters]):
 
     def remarks(self, fit: Fit[DSTMParameters]) -> list[str]:
         notes = []
-        if _by_moments(fit):
+        if by_moments(fit):
             notes.append("These are moment estimates. The bootstrap gives their standard errors.")
         if (eofs := self.spec.form.eofs) is not None and eofs.explained_share is not None:
             share = eofs.explained_share.sum()
@@ -399,9 +298,10 @@ class DSTMSpecification(StateSpaceSpecification[DSTMParameters]):
     def system(self, parameters: DSTMParameters) -> StateSpace:
         return self.form.system(parameters)
 
+    def processes(self, parameters: DSTMParameters) -> list[Process]:
+        form, gains = self.form, self.form.readings.site_gains(parameters.gains)
+        fine = [form.fine.process(parameters.fine_var, gains)] if form.fine.in_errors else []
+        return [*fine, form.errors.process(parameters.obs_cov)]
+
     def data_at(self, parameters: DSTMParameters) -> SmootherData:
         return self.form.observations(parameters, self.observations)
-
-
-def _by_moments(fit: Fit[DSTMParameters]) -> bool:
-    return fit.source.settings.get("optimizer") == "moments"

@@ -1,6 +1,6 @@
 """A `FieldModel` in words: its rows and notes in a summary, and its errors."""
 
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from pystem.fit.description import Description
 from pystem.fit.specification import Fit
 from pystem.papers.field.counts import expansion_of, likelihood_error
 from pystem.papers.field.parameters import FieldParameters
-from pystem.solvers.protocols import Posterior
 
 if TYPE_CHECKING:
     from pystem.papers.field.specification import FieldSpecification
@@ -73,7 +72,7 @@ class FieldDescription(Description[FieldParameters]):
 
     def likelihood_error(self, fit: Fit[FieldParameters]) -> float:
         """For counts, an estimate of the Laplace log-likelihood less the true one."""
-        expansion = expansion_of(cast(Posterior, fit.posterior))
+        expansion = expansion_of(fit.posterior)
         return likelihood_error(expansion, self.spec.distribution)
 
     def _rarer(self) -> Array:

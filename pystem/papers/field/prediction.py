@@ -1,28 +1,19 @@
 """A `FieldModel` at other places and times."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar, cast
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from pystem._arrays import Array
-from pystem.data.places import Places
 from pystem.data.requests import Grid
 from pystem.families.base import Family
+from pystem.fit.predictor import Question
 from pystem.fit.specification import Fit
 from pystem.papers.field.counts import filtered
 from pystem.papers.field.parameters import FieldParameters
-from pystem.papers.prediction import StateSpacePrediction
+from pystem.papers.prediction import StateSpacePrediction, at_new_places
 from pystem.papers.statespace import smoothing_of
 from pystem.parameters.layout import MeanFactor
-from pystem.solvers.protocols import Posterior
-from pystem.solvers.remainders import Remainder
-from pystem.solvers.statespace.draws import (
-    OwnErrors,
-    StateSample,
-)
-from pystem.solvers.statespace.kriging import StateTargets
-from pystem.solvers.statespace.smoothing import Smoothing
+from pystem.solvers.statespace.posterior import StateSpacePosterior
 
 if TYPE_CHECKING:
     from pystem.papers.field.specification import FieldSpecification
@@ -46,54 +37,20 @@ class FieldPrediction(StateSpacePrediction[FieldParameters]):
         start = np.zeros((len(self.spec.state_names), factor.shape[1]))
         return likelihood.named_factor(MeanFactor(factor, start))
 
-    def place_exog(self, grid: Grid, kind: str) -> Array:
-        places, _, exog = grid.new_places()
-        sources = self.spec.sources
-        source = np.zeros(len(places), int) if kind == "signal" else sources.of_rows(places.table)
-        return self.spec.with_offsets(exog, source)
-
-    def nugget(self, parameters: FieldParameters) -> Array:
-        return self.spec.sources.by_site(parameters.nugget_var)
-
-    def place_targets(
-        self, parameters: FieldParameters, places: Places, times: Array
-    ) -> StateTargets:
-        # Space and time separate, so what the sites leave of the field is independent of them.
-        weights, unexplained = self.spec.sites.regress(places, parameters.range)
-        return StateTargets(
-            design=weights,
-            variance=np.outer(self.spec.variance_at(parameters, times), unexplained),
-        )
-
-    def measured(
-        self, parameters: FieldParameters, places: Places, targets: StateTargets
-    ) -> StateTargets:
-        source = self.spec.sources.of_rows(places.table)
-        sites = self.spec.sources.examples[source]
-        variance = targets.variance + self.nugget(parameters)[sites]
-        return replace(targets, variance=variance)
-
-    def place_errors(
-        self,
-        parameters: FieldParameters,
-        sample: StateSample,
-        places: Places,
-        targets: StateTargets,
-        joint: bool,
-    ) -> OwnErrors:
-        def cov(rows: Array) -> Array:
-            return self.spec.sites.unexplained_cov(places.take(rows), parameters.range)
-
-        unexplained = self.spec.sites.regress(places, parameters.range)[1]
-        remainder = Remainder(unexplained, joint, cov, places.coords)
-        variances = self.spec.variance_at(parameters, sample.times)
-        return sample.lasting_errors(remainder, variances, parameters.persistence)
+    def at_places(self, parameters: FieldParameters, grid: Grid, kind: str) -> Question:
+        spec, (places, times, exog) = self.spec, grid.new_places()
+        source, nugget = np.zeros(len(places), int), None
+        if kind != "signal":
+            source = spec.sources.of_rows(places.table)
+            nugget = np.broadcast_to(parameters.nugget_var, len(spec.sources))[source]
+        points = spec.unexplained(parameters).points(places)
+        return at_new_places(points, times, spec.with_offsets(exog, source), nugget)
 
     def filters_apart(self, fit: Fit[FieldParameters], rows: slice, given: str) -> bool:
         # Counts are linearised without later data, unless those are asked for or absent.
         later_data = bool(self.spec.observed[rows.start :].any())
         return self.spec.counts is not None and given != "smoothed" and later_data
 
-    def filtered(self, fit: Fit[FieldParameters]) -> Smoothing:
+    def filtered(self, fit: Fit[FieldParameters]) -> StateSpacePosterior:
         assert self.spec.counts is not None
-        return filtered(cast(Posterior, fit.posterior), self.spec.counts).smoothing
+        return filtered(fit.posterior, self.spec.counts)

@@ -57,7 +57,7 @@ class FieldRebuilder(StateSpaceRebuilder[FieldParameters]):
         weights = np.eye(len(mean))[old]
         weights[new] = self.spec.sites.regress(places, range_)[0]
         cov = weights @ cov @ weights.T
-        variance = self.spec.variance_at(fit.parameters, np.array([-1]))
+        variance = self.spec.variance_at(fit.parameters, -1)
         cov[np.ix_(new, new)] += variance * self.spec.sites.unexplained_cov(places, range_)
         other.carried = Carried(weights @ mean, cov, elapsed)
         factor = fit.mean_cov_factor

@@ -23,13 +23,15 @@ from pystem.papers.field.likelihood import FieldLikelihood
 from pystem.papers.field.parameters import FieldParameters
 from pystem.papers.field.prediction import FieldPrediction
 from pystem.papers.field.rebuilder import FieldRebuilder
-from pystem.papers.field.sites import FieldSites
+from pystem.papers.field.sites import FieldSites, UnexplainedField
+from pystem.papers.processes import WhiteNoise
 from pystem.papers.spatial_step import typical_distance
 from pystem.papers.starts import regression_fit
 from pystem.papers.statespace import (
     StateSpaceSpecification,
 )
 from pystem.parameters.layout import Block, Kind, Layout, labelled
+from pystem.parts.process import Dynamics, Process
 from pystem.solvers.statespace.field_system import (
     LEAST_ERROR_SHARE,
     FieldSystem,
@@ -179,13 +181,25 @@ class FieldSpecification(StateSpaceSpecification[FieldParameters]):
             beta=np.append(parameters.beta, parameters.offsets[1:]),
         )
 
-    def variance_at(self, parameters: FieldParameters, times: Array) -> Array:
-        """The field's prior variance at a point, at each of the time positions."""
-        square, steps = parameters.persistence**2, self.elapsed + times + 1
+    def unexplained(self, parameters: FieldParameters) -> UnexplainedField:
+        """What the field at the sites leaves open of it elsewhere."""
+        values = parameters.persistence, parameters.innovation_var, self.variance_at(parameters, 0)
+        transition, shock_cov, first_cov = np.reshape(values, (3, 1, 1))
+        memory = Dynamics(transition, shock_cov, first_cov, np.zeros(1))
+        return UnexplainedField(self.geometry, parameters.range, 1.0, self.sites, memory)
+
+    def processes(self, parameters: FieldParameters) -> list[Process]:
+        nugget = WhiteNoise(self.sources.by_site(parameters.nugget_var))
+        return [self.unexplained(parameters), nugget]
+
+    def variance_at(self, parameters: FieldParameters, time: int) -> float:
+        """The field's prior variance at a point, at this position in time. -1 is the start."""
+        square = parameters.persistence**2
         if self.first_state == "stationary":
-            return np.full(len(times), parameters.innovation_var / (1 - square))
-        sums = np.cumsum(square ** np.arange(steps.max()))
-        return np.asarray(parameters.innovation_var * sums[steps - 1])
+            return parameters.innovation_var / (1 - square)
+        return float(
+            parameters.innovation_var * (square ** np.arange(self.elapsed + time + 1)).sum()
+        )
 
 
 def _check_choices(nugget: Any, start: Any) -> None:

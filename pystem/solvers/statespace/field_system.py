@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from pystem._arrays import Array
 from pystem.errors import require_memory
 from pystem.linalg.stacks import sandwich_diagonal, symmetrized
-from pystem.solvers.statespace.noise import DiagonalNoise, Noise, Precision
+from pystem.solvers.statespace.noise import DiagonalNoise, Precision
 from pystem.solvers.statespace.observations import Gaps
 from pystem.solvers.statespace.recursions import LARGEST_MERGED_ORDER
 from pystem.solvers.statespace.smoother import Smoother, StateMeans, Totals
@@ -59,10 +59,6 @@ class SitePrecision(Precision):
 
     def marginal_diagonal(self, smoother: Smoother) -> Array:
         return np.asarray((1 - smoother.state_variances * self.inverse) * self.inverse)
-
-    def errors(self, noise: Noise, normals: Array) -> Array:
-        # For counts these are the pseudo-observations' errors, of which `noise` is only a part.
-        return np.asarray(normals / np.sqrt(np.where(self.inverse > 0, self.inverse, np.inf)))
 
 
 @dataclass(frozen=True)

@@ -68,21 +68,12 @@ class Precision(ABC):
         units = np.eye(observed.shape[1])[:, None, :] * observed
         return block_diagonal(self.solve(units).transpose(1, 0, 2))
 
-    def errors(self, noise: "Noise", normals: Array) -> Array:
-        """Errors of which this is the precision, from standard normal draws (..., T, n)."""
-        return noise.colored(normals)
-
 
 class Noise(Protocol):
     """Errors that are independent over time."""
 
     independent: ClassVar[bool] = False
     """Whether R is diagonal."""
-
-    @property
-    def constant_cov(self) -> Array | None:
-        """R, if it is one dense matrix for all times."""
-        return None
 
     @property
     def variances(self) -> Array:
@@ -132,10 +123,6 @@ class DenseNoise(Noise):
     """Correlated errors with `cov` (n, n) or (T, n, n). Its gradient has the same shape."""
 
     cov: Array
-
-    @property
-    def constant_cov(self) -> Array | None:
-        return self.cov if self.cov.ndim == 2 else None
 
     @property
     def variances(self) -> Array:

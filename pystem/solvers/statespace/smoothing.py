@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.linalg.stacks import product, sandwich, transform
+from pystem.linalg.stacks import product, sandwich, time_chunks, transform
 from pystem.parameters.layout import FreeMeans, MeanFactor
 from pystem.solvers.statespace.noise import Noise, Precision
 from pystem.solvers.statespace.observations import SmootherData
@@ -150,6 +150,34 @@ class Smoothing:
             initial_mean=self.means.scores[0],
             initial_cov=(products[2] - totals.initial_score_cov) / 2,
         )
+
+    def forecast_covariances(self, rows: slice) -> Array:
+        """The covariances, (rows, n, n), of each time's observations given the earlier ones."""
+        states = self.smoother.during("predicted_cov", slice(rows.start + 1, rows.stop + 1))
+        covs = sandwich(during(self.system.design, rows), states)
+        return np.asarray(covs + self.system.noise.during(rows).matrices())
+
+    def summed_forecast_covariances(self, used: Array) -> Array:
+        """Those summed over time, (n, n), for the pairs of cells that are 1 in `used`, (T, n).
+
+        One product serves many times, and no (n, n) matrix is formed for each.
+        """
+        system, sites, order = self.system, used.shape[1], self.system.order
+        if system.noise.independent:
+            total = np.diag((used * system.noise.variances).sum(axis=0))
+        elif (noise := system.noise.matrices()).ndim == 2:
+            total = noise * (used.T @ used)
+        else:
+            total = np.einsum("ti,tij,tj->ij", used, noise, used)
+        states_are_sites = order >= sites and np.array_equal(system.design, np.eye(sites, order))
+        for rows in time_chunks(len(used), max(sites, order) * order):
+            covs = self.smoother.during("predicted_cov", slice(rows.start + 1, rows.stop + 1))
+            if states_are_sites:
+                total += np.einsum("ti,tij,tj->ij", used[rows], covs[:, :sites, :sites], used[rows])
+            else:
+                design = during(system.design, rows).mT * used[rows, None]
+                total += design.reshape(-1, sites).T @ (covs @ design).reshape(-1, sites)
+        return np.asarray(total)
 
     def state_moments(self, given: str) -> tuple[Array, Array]:
         """The state's means (T, p) and covariances (T, p, p), "filtered" or "smoothed".
