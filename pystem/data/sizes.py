@@ -19,7 +19,7 @@ def sizes_at(request: Request, panel: Panel, name: str) -> Array:
     table = match_columns(request.places.table, [column])
     rows = np.tile(np.arange(count), 1 if request.paired else len(request.times))
     if column in table and (name not in panel.extras or not table[column].hasnans):
-        return finite_columns(table, [column], f"the {name}")[rows, 0]
+        return np.asarray(finite_columns(table, [column], f"the {name}")[rows, 0])
     if name not in panel.extras:
         return np.ones(len(rows))
     times = request.times if request.paired else request.times.repeat(count)

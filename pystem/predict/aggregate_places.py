@@ -74,14 +74,16 @@ class Combination:
             factors = np.ones(1) if total or coords is None else cell_areas(coords, crs, grid)
         if histories.absent is None:
             factors = np.broadcast_to(factors, counts.shape)
-            sums, unit = np.array([shares @ row for row in factors]), 1.0
+            sums, unit = np.array([shares @ row for row in factors]), np.ones(1)
             covered = np.diff(periods.bounds)[:, None] * (shares.sum(axis=1) > 0)
         else:
             empty_times = np.array([shares @ row == 0 for row in ~histories.absent])
             covered = periods.counts(empty_times, len(labels))
             sums = np.array([shares @ row for row in factors * counts])
             factors = factors * (counts > 0 if additive else counts)
-            sums, unit = (sums / covered.clip(1), 1.0) if additive else (sums, covered.clip(1))
+            sums, unit = (
+                (sums / covered.clip(1), np.ones(1)) if additive else (sums, covered.clip(1))
+            )
         present = covered > 0
         if not total and (empty := (present & (sums == 0)).any(axis=0)).any():
             where = f" in {listing(labels.iloc[empty, 0])}" if labels.shape[1] else ""

@@ -10,7 +10,8 @@ from pystem.data.time_axis import BeforeDataError
 from pystem.errors import InputError
 from pystem.fit.specification import Fit
 
-_P, _T = ParamSpec("_P"), TypeVar("_T")
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 # A time that precedes the record by more than its length, and than this, is taken for mistyped.
 _ALWAYS_ALLOWED = 50
 
