@@ -81,7 +81,7 @@ class Guide:
                 return outcome.point
             before = gain
         outcome = self._run(self.surrogate.likelihood, params, _STEPS, _SETTLED)
-        return outcome and self._at(outcome.point.params)
+        return self._at(outcome.point.params) if outcome else None
 
     def peak_or_start(self, params: Array) -> EStep | None:
         """The `peak`; or `params`, if they may be as near to the exact maximum."""
@@ -127,7 +127,7 @@ class Guide:
 
     def _at(self, params: Array) -> EStep | None:
         outcome = self._run(self.surrogate.bound(), params, None)
-        return outcome and outcome.point
+        return outcome.point if outcome else None
 
     def _run(
         self,

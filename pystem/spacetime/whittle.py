@@ -46,17 +46,20 @@ def whittle_solver(spec: SpaceTimeSetup, asked: bool = False) -> AnyWhittleSolve
     times, cells = design.observed.any(axis=1).sum(), design.observed.sum()
     if times < 2 or (not asked and (times < _LEAST_TIMES or cells < _LEAST_CELLS)):
         raise UnstatedError("the record is too short")
-    blocks = assembly.gaussian_solver
-    if not blocks.exact and not isinstance(blocks, BlockSolver):
+    own = assembly.gaussian_solver
+    blocks = own if isinstance(own, BlockSolver) and not own.exact else None
+    if not (own.exact or blocks):
         raise UnstatedError("its blocks are not blocks of sites")
-    solver = WhittleSolver(design if blocks.exact else design.take(blocks.partition.typical))
+    solver = WhittleSolver(design.take(blocks.partition.typical) if blocks else design)
     if solver.basis.gap_share > _MOST_GAPS:
         raise UnstatedError("most of the table of times by sites is gaps")
-    if blocks.exact and asked:
-        # The random signs then move an estimate by about a sixth of its standard error.
-        draws = int(np.clip(_DRAWS_PER_GAP_SHARE * solver.basis.gap_share, 2, _MOST_DRAWS))
-        return WhittleSolver(design, solver.basis.cuts, draws)
-    return solver if blocks.exact else WhittleBlockSolver(blocks)
+    if blocks:
+        return WhittleBlockSolver(blocks)
+    if not asked:
+        return solver
+    # The random signs then move an estimate by about a sixth of its standard error.
+    draws = int(np.clip(_DRAWS_PER_GAP_SHARE * solver.basis.gap_share, 2, _MOST_DRAWS))
+    return WhittleSolver(design, solver.basis.cuts, draws, solver.spectra)
 
 
 def on_solver(spec: SpaceTimeSetup, solver: Any) -> SpaceTimeSetup:
@@ -120,7 +123,7 @@ def maximize_whittle(
         if isinstance(solver, WhittleSolver):
             model, surrogate = on_solver(spec, solver.for_steps()), surrogate_of(spec, asked)
             return maximize(model, start, fixed, options, None, (), objective, surrogate, True)
-        with solver.searching(spec.assembly.gaussian_values) as (*samples, whole):
+        with solver.for_steps().searching(spec.assembly.gaussian_values) as (*samples, whole):
             rough = [(on_solver(spec, each).likelihood, each.tolerance) for each in samples]
             model = on_solver(spec, whole)
             return maximize(model, start, fixed, options, None, rough, objective, None, True)

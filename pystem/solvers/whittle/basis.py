@@ -90,10 +90,16 @@ class CosineBasis:
         return result
 
     def synthesise(self, coefficients: Coefficients) -> Array:
-        """The tables (T, n, c) that have these coefficients, with 0 outside the stretches."""
+        """The tables (T, n, c) of weights that have these coefficients, with 0 in the gaps.
+
+        What little is left in a site's gaps is shared among its other cells. Its total stays, on
+        which the weights' sum with anything permanent rests.
+        """
         tables = np.zeros((*self.observed.shape, coefficients[0].shape[1]))
         for stretch, own in zip(self.stretches, coefficients, strict=True):
-            tables[stretch.times, stretch.sites] = cosine_transform(own, inverse=True).mT
+            values, gaps = cosine_transform(own, inverse=True), stretch.gaps[:, None]
+            left = (values * gaps).sum(axis=0) / (~gaps).sum(axis=0)
+            tables[stretch.times, stretch.sites] = np.where(gaps, 0.0, values + left).mT
         return tables
 
     def band_variances(self, variograms: Array) -> list[Array]:

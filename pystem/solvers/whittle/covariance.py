@@ -119,7 +119,7 @@ class BandCovariance:
             by_band = np.add.reduceat(by_frequency, starts) if starts else by_frequency[:0]
             by_band = by_band.reshape(len(starts), len(first), len(matrices), len(first))
             total += np.tensordot(self._weights[i], by_band, ((0, 2), (0, 2)))
-        return total
+        return np.asarray(total)
 
     def derivatives_times(self, column: Coefficients) -> Coefficients:
         """Each ∂F times one column, as p columns."""
@@ -173,7 +173,9 @@ class BandCovariance:
         sizes = np.sqrt(np.where(squares.diagonal() > 0, squares.diagonal(), 1.0))
         squares = squares / np.outer(sizes, sizes) + 1e-9 * np.eye(len(sizes))
         upper = np.linalg.cholesky(squares[::-1, ::-1])[::-1, ::-1]
-        targets = np.linalg.inv(upper) / sizes @ (gaps.read(solved) * gaps.scale)
+        whitening = np.linalg.inv(upper) / sizes
+        pairs = zip(solved, gaps.site_scales, strict=True)
+        targets = gaps.read([(whitening @ own * scale).astype(np.float32) for own, scale in pairs])
         tolerances = np.full(len(sizes), _FOR_OTHERS)
         if signs is None:
             signs = np.zeros((0, len(gaps.scale)))
@@ -181,7 +183,8 @@ class BandCovariance:
             tolerances[0] = _FOR_DATA
         found = conjugate_gradients(gaps.times, targets, signs, tolerances)
         moved = np.flatnonzero(found.solutions.any(axis=1))
-        changes = gaps.place(np.vstack([found.solutions[moved], found.draws]) * gaps.scale)
+        changes = gaps.place(np.vstack([found.solutions[moved], found.draws], dtype=np.float32))
+        changes = [own * scale for own, scale in zip(changes, gaps.site_scales, strict=True)]
         back = sizes[:, None] * upper[:, moved]
         pairs = zip(columns, changes, strict=True)
         columns = [own - back @ change[:, : len(moved)] for own, change in pairs]
@@ -206,7 +209,7 @@ class _GapPrecision:
             scale = ((first + stretch.counts @ own.diagonal(0, 1, 2)) / stretch.length) ** -0.5
             self._precisions.append((own * np.outer(scale, scale)).astype(np.float32))
             scales.append(scale)
-        joined = np.concatenate(scales)
+        self.site_scales, joined = scales, np.concatenate(scales)
         self._first = (covariance.mean_precision * np.outer(joined, joined)).astype(np.float32)
         self.scale = np.concatenate([s[at[1]] for s, at in zip(scales, self._cells, strict=True)])
 

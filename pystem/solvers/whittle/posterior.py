@@ -123,15 +123,11 @@ class WhittlePosterior:
 
     @property
     def weights(self) -> Array:
-        return np.asarray(self.table(self.solved[:, 0]) * self._covariance.basis.observed)
+        return self.table(self.solved[:, 0])
 
     @cached_property
     def solved(self) -> Array:
-        """Σ⁻¹ times the residual and the covariates, (T n, 1 + k), in all cells.
-
-        In the gaps that is nearly 0. What is left there keeps each column a contrast, which a
-        sandwich needs.
-        """
+        """Σ⁻¹ times the residual and the covariates, (T n, 1 + k), with 0 in the gaps."""
         return self._flat(_mixed(self._all_solved, self._projected))
 
     def solved_derivatives(self) -> Array:
@@ -145,7 +141,7 @@ class WhittlePosterior:
     def solve(self, columns: Array) -> Array:
         basis = self._covariance.basis
         filled = self._covariance.fill(basis.analyse(columns)).columns
-        return np.asarray(basis.synthesise(self._solve(filled)) * basis.observed[..., None])
+        return basis.synthesise(self._solve(filled))
 
     def _flat(self, columns: Coefficients) -> Array:
         tables = self._covariance.basis.synthesise(columns)

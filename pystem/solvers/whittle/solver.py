@@ -26,13 +26,20 @@ class WhittleSolver:
     The gaps' share is estimated from random signs that are always the same. A design's first points
     get the signs that they would have alone, so their errors cancel in a difference of likelihoods.
     `cuts` are those of a `CosineBasis`, and `draws` is the number of signs for each gap.
+    `spectra` are those of the design, if they are at hand.
     """
 
     # A step that gains less moves no estimate by a third of a standard error.
     name, exact, tolerance = "whittle", False, 0.05
 
-    def __init__(self, design: Design, cuts: Sequence[int] | None = None, draws: int = 2) -> None:
-        self.spectra, self._exog = Spectra(design), design.exog
+    def __init__(
+        self,
+        design: Design,
+        cuts: Sequence[int] | None = None,
+        draws: int = 2,
+        spectra: Spectra | None = None,
+    ) -> None:
+        self.spectra, self._exog = spectra or Spectra(design), design.exog
         self.llf_noise = llf_noise(design)
         self.basis = CosineBasis(design.observed, self.spectra.peaks, cuts)
         shape = (*design.observed.shape[::-1], draws)
