@@ -71,10 +71,12 @@ class FieldSystem(StateSpace):
         seen = inverse[inverse.any(axis=1)]
         ratio = np.trace(self.initial_cov) / (np.trace(self.state_cov) or 1.0)
         alike = np.allclose(self.initial_cov, ratio * self.state_cov, rtol=1e-12, atol=1e-300)
-        if alike and seen.all() and (seen == seen[:1]).all():
-            return ModalSmoother(self.transition, self.state_cov, ratio, inverse, self.design)
-        remedy = 'For many sites use pystem.SpaceTimeModel with parts=[Field("ar1"), Nugget()].'
-        require_stepped_memory(times, sites, remedy)
+        if seen.all() and (seen == seen[:1]).all():
+            if alike:
+                return ModalSmoother(self.transition, self.state_cov, ratio, inverse, self.design)
+            # With gaps or counts, a model checks this when it is built.
+            remedy = 'For many sites use pystem.SpaceTimeModel with parts=[Field("ar1"), Nugget()].'
+            require_stepped_memory(times, sites, remedy)
         if sites > LARGEST_MERGED_ORDER:
             return SteppedSmoother(self, inverse)
         return Smoother(self.transition, self.state_cov, self.initial_cov, precision.information)

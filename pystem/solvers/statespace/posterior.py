@@ -325,7 +325,7 @@ class StateSpacePosterior:
         if sparse.issparse(linear.cross):
             values += (linear.cross @ weights.reshape(-1, weights.shape[2])).reshape(values.shape)
         elif linear.cross is not None:
-            values += linear.cross @ weights[times]
+            values += np.tensordot(weights[times], linear.cross, (1, 1)).mT
         return values
 
     def _given_errors(self, linear: _Linear, times: Array) -> tuple[Array, Array | float]:

@@ -82,6 +82,8 @@ class Smoothing:
         means = self.smoother.run(
             _evidence(solved, design), starts if initial_means is None else initial_means
         )
+        if (weighted := self.precision.weighted_design) is not None:
+            return means, solved - product(means.smoothed[1:].mT, weighted).swapaxes(0, 1)
         errors = columns - transform(design, means.smoothed[1:].transpose(2, 0, 1))
         return means, self.precision.solve(errors * self.data.gaps.indicator)
 
