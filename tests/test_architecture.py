@@ -91,7 +91,7 @@ def assert_same_model(ours, theirs):
 
 
 def test_a_new_part_fits_kriges_simulates_and_bootstraps():
-    results = of_parts(new=Exchangeable("ar1"), noise=Nugget()).fit()
+    results = of_parts(new=Exchangeable("ar1"), noise=Nugget()).fit(cov_type="average")
     assert results.mle_retvals["converged"]
     *beta, var, share, persistence, noise = results.params
     equal = [*beta, var * share, persistence, var * (1 - share), persistence, noise]

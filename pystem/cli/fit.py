@@ -106,7 +106,8 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _fit(options: argparse.Namespace) -> None:
-    limit = {} if options.maxiter is None else {"maxiter": options.maxiter}
+    given = {name: getattr(options, name) for name in ("maxiter", *model.FITTING)}
+    limit = {name: value for name, value in given.items() if value is not None}
     limit |= {"n_jobs": options.jobs} if options.model == "spacetime" else {}
     read = _read(options)
     built = model.build(options, read.data, read.roles)

@@ -11,10 +11,12 @@ from pystem.cli.parts import read_parts
 from pystem.errors import InputError, warn
 
 _SOURCES = ("source", "reference", "gain")
+FITTING = ("reml", "priors")
+"""The options of one model that go to its `fit`."""
 _OPTIONS_OF = {
     "stem": ("loadings", "eof", "transition", "state_cov", "initial_cov"),
     "field": ("exposure", "trials", "nugget"),
-    "spacetime": ("part", "solver", "approximation", "exposure", "trials", *_SOURCES),
+    "spacetime": ("part", "solver", "approximation", "exposure", "trials", *_SOURCES, *FITTING),
 }
 # The help is printed without importing the engine, so it lists the families itself.
 _FIELD_FAMILIES = ("gaussian", "poisson", "binomial")
@@ -91,6 +93,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         choices=("estimate",),
         help="give each other kind a gain as well as an offset",
     )
+    add(
+        "--reml",
+        action="store_const",
+        const=True,
+        help="spacetime: maximise the restricted likelihood, whose variances are less biased",
+    )
+    add("--priors", choices=("weak",), help="spacetime: keep a fit to few or binary data finite")
     add("--maxiter", type=number(int, 0), metavar="N", help="the most iterations to allow")
 
 
@@ -149,8 +158,8 @@ def build(options: argparse.Namespace, data: Any, roles: dict[str, Any]) -> Any:
     """The model of `data`. `roles` name its columns `site`, `time` and `coords`."""
     from pystem.spacetime.responses import response_names
 
-    names = [*_OPTIONS_OF[options.model], "correlation", "distance"]
-    names += ["family"] * (options.model != "stem")
+    names = [name for name in _OPTIONS_OF[options.model] if name not in FITTING]
+    names += ["correlation", "distance"] + ["family"] * (options.model != "stem")
     keywords = {name: value for name in names if (value := getattr(options, name)) is not None}
     formulas = dict(zip(response_names(options.formula, data), options.formula, strict=True))
     if len(options.families) > 1:

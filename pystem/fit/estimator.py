@@ -9,6 +9,7 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.errors import InputError
 from pystem.fit.options import FitOptions, Start
+from pystem.fit.small_sample import SmallSample
 from pystem.fit.specification import Fit, Role
 from pystem.parameters.layout import Masks, P
 
@@ -65,6 +66,10 @@ class Estimator(Role[P]):
     def maximized_posterior(self, fit: Fit[P]) -> Any:
         """The posterior of the likelihood that `fit` maximised, which its errors come from."""
         return fit.posterior
+
+    def small_sample(self, fit: Fit[P]) -> SmallSample | None:
+        """The correction of β's errors that the fit's `cov_type` asks for; None if it has none."""
+        return None
 
     def confidence_limits(self, fit: Fit[P], alpha: float, usual: Array) -> Array:
         """The estimates' intervals, (m, 2), given the `usual` ones from their covariance."""

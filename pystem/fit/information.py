@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.stats import t as student
 
 from pystem._arrays import Array
 from pystem.errors import InputError, require_memory
@@ -47,10 +47,26 @@ def params_covariance(fit: Fit[P], cov_type: str, objective: Objective[Any] = LI
     return cov
 
 
+def degrees_of_freedom(fit: Fit[P], contrasts: Array | None = None) -> Array:
+    """Those of Student's t for each row of `contrasts`, (j, m); by default for each parameter.
+
+    They are infinite, which is the normal distribution, where the `cov_type` gives none: for any
+    but the regression's coefficients. They never exceed the observations less the coefficients.
+    """
+    if (correction := fit.small_sample) is None:
+        return np.full(len(fit.params if contrasts is None else contrasts), np.inf)
+    contrasts = np.eye(len(fit.params)) if contrasts is None else contrasts
+    estimated = fit.masks["beta"]
+    own = contrasts[:, fit.spec.layout.positions("beta")] * estimated
+    most = np.where(own.any(axis=1), fit.source.spec.count - estimated.sum(), np.inf)
+    return np.asarray(np.minimum(correction.degrees_of_freedom(own), most))
+
+
 def confidence_limits(fit: Fit[P], alpha: float) -> Array:
     """Intervals, (parameters, 2), that are symmetric on a scale on which there are no bounds."""
     kinds, values = fit.spec.layout.kinds(), fit.params[:, None]
-    margins = np.outer(np.sqrt(fit.cov_params.diagonal()), ndtri([alpha / 2, 1 - alpha / 2]))
+    quantiles = student.ppf([alpha / 2, 1 - alpha / 2], degrees_of_freedom(fit)[:, None])
+    margins = np.sqrt(fit.cov_params.diagonal())[:, None] * quantiles
     limits = values + margins
     positive = np.isin(kinds, ("variance", "positive"))
     bounded = np.isin(kinds, ("correlation", "correlations"))

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -13,6 +14,7 @@ from pystem.errors import NotApplicableError
 from pystem.families.base import Family
 from pystem.fit.separation import without_unbounded
 from pystem.fit.specification import Fit, Role
+from pystem.linalg.stacks import covariance_factor
 from pystem.parameters.layout import MeanFactor, P
 
 
@@ -129,6 +131,8 @@ class ModelPrediction(Role[P]):
     def mean_cov_factor(self, fit: Fit[P]) -> MeanFactor:
         """B, with B B' the covariance of the estimates of the `uncertain_fields`."""
         factor = self.spec.likelihood.profiled_cov_factor(fit.maximized_posterior, fit.masks)
+        if correction := fit.small_sample:
+            factor = replace(factor, beta=covariance_factor(correction.cov))
         return without_unbounded(factor, self.spec.panels, self.families(fit.parameters))
 
     def inherited_cov_factor(self, origin: Fit[P]) -> MeanFactor:

@@ -53,7 +53,14 @@ class EStep:
         model, layout = self.likelihood.model, self.likelihood.layout
         gradients = model.gradients(layout.unflatten(self.params), self.posterior)
         score = layout.flatten_gradient(gradients)
-        return self.likelihood.objective.gradient(self.params, self.posterior, score)
+        gradient = self.likelihood.objective.gradient(self.params, self.posterior, score)
+        solved = layout.positions(*model.profiled)
+        if (
+            self.likelihood.objective.penalties
+            and np.abs(gradient - score)[solved].max(initial=0) > 0
+        ):
+            raise ValueError("A penalty must not depend on β, which is found by least squares.")
+        return gradient
 
     @cached_property
     def score(self) -> Array:

@@ -19,6 +19,7 @@ from pystem.data.inputs import own_copies
 from pystem.data.panel import Panel
 from pystem.families.base import Family
 from pystem.fit.options import FitOptions, Start
+from pystem.fit.small_sample import SmallSample
 from pystem.parameters.layout import Layout, Masks, MeanFactor, P
 
 if TYPE_CHECKING:
@@ -138,6 +139,8 @@ class Role(ABC, Generic[P]):
 @dataclass
 class _Computed:
     posterior: Conditioned | None = None
+    maximized_posterior: Any = None
+    small_sample: SmallSample | None = None
     cov_params: Array | None = None
 
 
@@ -171,7 +174,8 @@ class Fit(Generic[P]):
     _computed: _Computed = field(default_factory=_Computed, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return without_caches(self) | {"_computed": replace(self._computed, posterior=None)}
+        computed = replace(self._computed, posterior=None, maximized_posterior=None)
+        return without_caches(self) | {"_computed": computed}
 
     @property
     def panel(self) -> Panel:
@@ -234,19 +238,28 @@ class Fit(Generic[P]):
         )
         return " on ".join(filter(None, ways)) or None
 
-    @cached_property
+    @property
     def maximized_posterior(self) -> Any:
-        """See `Estimator.maximized_posterior`."""
-        return self.spec.estimator.maximized_posterior(self)
+        """The posterior of the likelihood that was maximised, which may be an approximate one."""
+        if self._computed.maximized_posterior is None:
+            self._computed.maximized_posterior = self.spec.estimator.maximized_posterior(self)
+        return self._computed.maximized_posterior
+
+    @property
+    def small_sample(self) -> SmallSample | None:
+        """The correction of β's errors for the estimated variances, if `cov_type` makes one."""
+        if self.origin is not None:
+            return self.origin.small_sample
+        if self._computed.small_sample is None:
+            with self.computing():
+                self._computed.small_sample = self.spec.estimator.small_sample(self)
+        return self._computed.small_sample
 
     @cached_property
     def predictor(self) -> "Predictor":
         """The object that gives the moments and draws of unobserved values."""
         # It may keep its fit. A twin spares the two a cycle, which would hold on to their memory.
-        twin = self.with_posterior(self.posterior)
-        if self.is_whittle:
-            vars(twin)["maximized_posterior"] = self.maximized_posterior
-        return self.spec.prediction.predictor(twin)
+        return self.spec.prediction.predictor(self._twin())
 
     @cached_property
     def mean_cov_factor(self) -> MeanFactor:
@@ -290,6 +303,12 @@ class Fit(Generic[P]):
     def computing(self) -> AbstractContextManager[None]:
         """A context with the model's BLAS threads, where a singular matrix is an InputError."""
         return self.spec.likelihood.computing(self.parameters)
+
+    def _twin(self) -> "Fit[P]":
+        """An equal fit that shares all that either computes."""
+        twin = replace(self)
+        object.__setattr__(twin, "_computed", self._computed)
+        return twin
 
     def with_posterior(self, posterior: Conditioned | None) -> "Fit[P]":
         """A copy of this fit that takes a `posterior` which is at hand, and computes none."""

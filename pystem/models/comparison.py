@@ -11,6 +11,7 @@ from pystem.assess.cross_validation import scores
 from pystem.assess.folds import folds_of
 from pystem.data.columns import listing
 from pystem.errors import InputError, warn
+from pystem.fit.reml import is_restricted, why_incomparable
 from pystem.models.cross_validation import CrossValidationResults, validate
 from pystem.models.results import PanelResults
 from pystem.parallel.executors import Executor
@@ -116,9 +117,7 @@ def _require_same_data(fits: Mapping[Any, PanelResults[Any]], scales: Mapping[An
 
 
 def _warn_of_shortcuts(fits: Mapping[Any, PanelResults[Any]]) -> None:
-    shortcuts = {
-        name: fit.__fit__.spec.description.solver_approximation for name, fit in fits.items()
-    }
+    shortcuts = {name: fit.__fit__.solver_approximation for name, fit in fits.items()}
     if len(set(shortcuts.values())) > 1:
         told = "; ".join(f"{name!r} from {how}" for name, how in shortcuts.items() if how)
         warn(
@@ -141,7 +140,12 @@ def _criteria(fits: Mapping[Any, PanelResults[Any]], scales: Mapping[Any, Scale]
         frozenset(p.response_name for p in spec.panels) - {spec.panel.response_name}
         for spec in (fit.__fit__.spec for fit in fits.values())
     }
-    if len({fit.__fit__.panel.below_limit.tobytes() for fit in fits.values()}) > 1:
+    reason = why_incomparable([fit.__fit__ for fit in fits.values()])
+    if differ and any(is_restricted(fit.__fit__) for fit in fits.values()):
+        reason = "REML likelihoods of different transforms cannot be compared"
+    if reason:
+        warn(f"{reason}, so llf, aic and bic are NaN. Compare by the scores, or fit without reml.")
+    elif len({fit.__fit__.panel.below_limit.tobytes() for fit in fits.values()}) > 1:
         warn(
             "The fits differ in the values that they take as censored, so llf, aic and bic cannot "
             "be compared, and are NaN. The scores are for the values on which they agree."

@@ -17,6 +17,9 @@ from statsmodels.tsa.stattools import breakvar_heteroskedasticity_test
 from pystem._arrays import Array, check_alpha
 from pystem.data.panel import Panel
 from pystem.errors import InputError, NotApplicableError, warn
+from pystem.fit.information import degrees_of_freedom
+from pystem.fit.reml import reported_llf, why_incomparable
+from pystem.fit.small_sample import joint_degrees_of_freedom
 from pystem.fit.specification import Fit
 
 Restrictions = tuple[Array, Array]
@@ -86,6 +89,16 @@ def standardized(fit: Fit[Any], hypothesis: Restrictions, cov: Any) -> Restricti
     return matrix / scale[:, None], values / scale
 
 
+def denominator_df(fit: Fit[Any], matrix: Array) -> float:
+    """Those of the F test of these `standardized` restrictions; infinite for a chi-squared test."""
+    if (correction := fit.small_sample) is None:
+        return np.inf
+    variances, axes = np.linalg.eigh(matrix @ np.nan_to_num(fit.cov_params) @ matrix.T)
+    uncorrelated = (axes[:, variances > 1e-12] / np.sqrt(variances[variances > 1e-12])).T @ matrix
+    rotation = correction.strata(uncorrelated[:, fit.spec.layout.positions("beta")])
+    return joint_degrees_of_freedom(degrees_of_freedom(fit, rotation @ uncorrelated))
+
+
 def term_restrictions(fit: Fit[Any]) -> dict[str, Array]:
     """For each term of the regression, the rows of R that pick its estimated coefficients."""
     rows: dict[str, Array] = {}
@@ -142,13 +155,16 @@ def wald_test_terms(
             raise InputError(f"No term has {word!r} in its name. The terms are {list(terms)}.")
         tests.append((word, np.vstack(rows)))
     tests += extra
-    answers = (results.wald_test(rows, scalar=True, use_f=False) for _, rows in tests)
+    use_f = fit.small_sample is not None
+    answers = [results.wald_test(rows, scalar=True, use_f=use_f) for _, rows in tests]
     table = pd.DataFrame(
-        [(each.statistic, float(each.pvalue), int(each.df_denom)) for each in answers],
+        [(a.statistic, float(a.pvalue), int(a.df_num if use_f else a.df_denom)) for a in answers],
         [name for name, _ in tests],
         ["statistic", "pvalue", "df_constraint"],
     )
-    return WaldTestResults(None, "chi2", None, table=table)
+    if use_f:
+        table["df_denom"] = [each.df_denom for each in answers]
+    return WaldTestResults(None, "F" if use_f else "chi2", None, table=table)
 
 
 def t_test_pairwise(
@@ -199,7 +215,8 @@ def likelihood_ratio(full: Fit[Any], restricted: Fit[Any]) -> tuple[float, float
     for name, fit in (("larger", full), ("restricted", restricted)):
         if fit.free.any() and not fit.report.get("converged"):
             warn(f"The {name} model is not at its maximum on these data, so the test is not valid.")
-    if full.llf < restricted.llf - _LLF_SLACK:
+    statistic = 2 * (reported_llf(full) - reported_llf(restricted))
+    if statistic < -2 * _LLF_SLACK:
         warn(
             "The restricted fit has the higher likelihood. Either it is no special case of this "
             "model, or this fit is at a local peak: start it from the other's estimates."
@@ -209,7 +226,6 @@ def likelihood_ratio(full: Fit[Any], restricted: Fit[Any]) -> tuple[float, float
             f"The restricted model has {bound} at its bound, 0, so the statistic is not "
             "chi-squared, and the p-value is only a guide. If nothing else is tested, halve it."
         )
-    statistic = 2 * (full.llf - restricted.llf)
     return statistic, float(chi2.sf(statistic, df)), df
 
 
@@ -239,6 +255,10 @@ def _require_comparable(full: Fit[Any], restricted: Fit[Any]) -> None:
             f"The {names[1]} family is no special case of the {names[0]} family. Use "
             "pystem.compare_models."
         )
+    if reason := why_incomparable([full, restricted]):
+        raise InputError(f"{reason}. Fit both without reml, or use wald_test.")
+    if any(fit.source.settings.get("priors") for fit in (full, restricted)):
+        raise InputError("A fit with priors does not maximise the likelihood. Use wald_test.")
     if any(fit.source.settings.get("optimizer") == "moments" for fit in (full, restricted)):
         raise InputError('Moment estimates maximise no likelihood. Fit both by method="em".')
 

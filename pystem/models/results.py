@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.stats import t as student
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.tools import eval_measures
 from statsmodels.tsa.statespace.mlemodel import MLEResults
@@ -22,8 +22,9 @@ from pystem.data.requests import position
 from pystem.errors import InputError, NotApplicableError, require_memory, warn
 from pystem.families.base import IDENTITY
 from pystem.fit import updating
-from pystem.fit.information import confidence_limits
+from pystem.fit.information import confidence_limits, degrees_of_freedom
 from pystem.fit.prediction import Shocks
+from pystem.fit.reml import reported_llf
 from pystem.fit.specification import Fit, Specification
 from pystem.io.archive import FilePath
 from pystem.models import hypotheses, keywords
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DEFAULT_SITES = 3
+_WALD_OPTIONS = ("invcov", "use_f", "df_constraints", "scalar")
 
 
 class PanelResults(MLEResults, Generic[P]):
@@ -127,8 +129,8 @@ class PanelResults(MLEResults, Generic[P]):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood."""
-        return self._fit.llf
+        """The log-likelihood; after ``fit(reml=True)`` the restricted one."""
+        return reported_llf(self._fit)
 
     @property
     def llf_obs(self) -> Array:
@@ -194,8 +196,18 @@ class PanelResults(MLEResults, Generic[P]):
 
     @property
     def pvalues(self) -> Any:
-        """Two-sided p-values of the z-statistics."""
-        return 2 * ndtr(-np.abs(self.zvalues))
+        """Two-sided p-values of the estimates over their errors, by Student's t on `params_df`."""
+        tails = student.sf(np.abs(self.zvalues), degrees_of_freedom(self._fit))
+        return self._by_name(2 * tails)
+
+    @property
+    def params_df(self) -> Any:
+        """The degrees of freedom behind `conf_int` and `pvalues`; infinite for normal quantiles.
+
+        Only ``cov_type="satterthwaite"``, the default of `SpaceTimeModel.fit`, gives finite ones,
+        and only to the regression's coefficients.
+        """
+        return self._by_name(degrees_of_freedom(self._fit))
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Confidence intervals, (parameters, 2), that stay within each parameter's bounds.
@@ -212,14 +224,27 @@ class PanelResults(MLEResults, Generic[P]):
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """statsmodels' test of linear hypotheses, one by one, such as ``"weather.range = 300"``."""
         hypothesis = hypotheses.restrictions(self._fit, r_matrix)
-        return MLEResults.t_test(self._unlabelled(), hypothesis, cov_p, use_t)
+        plain = self._unlabelled()
+        if self._fit.small_sample and cov_p is None:
+            df, use_t = degrees_of_freedom(self._fit, hypothesis[0]), use_t is not False
+            plain.df_resid_inference = df if len(df) > 1 else df.item()
+        return MLEResults.t_test(plain, hypothesis, cov_p, use_t)
 
     def wald_test(self, r_matrix: Any, cov_p: Any = None, *args: Any, **kwargs: Any) -> Any:
-        """statsmodels' joint test of linear hypotheses, which are written as for `t_test`."""
+        """statsmodels' joint test of linear hypotheses, which are written as for `t_test`.
+
+        Where the coefficients have finite `params_df`, it is an F test that allows for them.
+        """
         hypothesis = hypotheses.restrictions(self._fit, r_matrix)
-        if (args[0] if args else kwargs.get("invcov")) is None:
+        plain, options = self._unlabelled(), dict(zip(_WALD_OPTIONS, args, strict=False), **kwargs)
+        if options.get("invcov") is None:
             hypothesis = hypotheses.standardized(self._fit, hypothesis, cov_p)
-        return MLEResults.wald_test(self._unlabelled(), hypothesis, cov_p, *args, **kwargs)
+            if (
+                cov_p is None
+                and (df := hypotheses.denominator_df(self._fit, hypothesis[0])) < np.inf
+            ):
+                plain.df_resid_inference, options["use_f"] = df, options.get("use_f") is not False
+        return MLEResults.wald_test(plain, hypothesis, cov_p, **options)
 
     def wald_test_terms(
         self,
@@ -562,11 +587,13 @@ class PanelResults(MLEResults, Generic[P]):
         which = start, end, dynamic, information_set, signal_only
         return Prediction(forecast_sites(fit, *which, exog, scale, future), index)
 
-    def get_forecast(self, steps: Any = 1, **options: Any) -> Prediction:
+    def get_forecast(
+        self, steps: Any = 1, *, response: str | None = None, **options: Any
+    ) -> Prediction:
         """Forecast the sites for `steps` times, or up to a date. `get_prediction` has `exog`."""
         is_count = isinstance(steps, int | float | np.number)
         end = self.nobs + as_count(steps, "steps") - 1 if is_count else steps
-        forecast: Prediction = self.get_prediction(self.nobs, end, **options)
+        forecast: Prediction = self.get_prediction(self.nobs, end, response=response, **options)
         return forecast
 
     def forecast(self, steps: Any = 1, **options: Any) -> Any:

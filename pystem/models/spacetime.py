@@ -1,11 +1,10 @@
 """The model that is put together from parts."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, wraps
 from itertools import compress
-from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,8 @@ from pystem.data.inputs import panel_of_arrays, panel_of_table, with_site_column
 from pystem.errors import InputError, NotApplicableError, warn
 from pystem.families.base import IDENTITY
 from pystem.families.catalogue import FAMILIES, as_family
+from pystem.fit.small_sample import SATTERTHWAITE
+from pystem.fit.specification import Fit
 from pystem.models.bootstrap import BootstrapResults
 from pystem.models.keywords import NoAttributeError
 from pystem.models.model import PanelModel
@@ -32,6 +33,7 @@ from pystem.predict.draws import ConditionalSimulation
 from pystem.predict.kriging import scale_of
 from pystem.spacetime.assembly import named_parts
 from pystem.spacetime.confounding import require_exogenous
+from pystem.spacetime.objectives import objective_keywords
 from pystem.spacetime.observing import CELL_OPTIONS, cell_options
 from pystem.spacetime.points import names_needed, naming
 from pystem.spacetime.responses import by_response, response_names
@@ -41,25 +43,9 @@ from pystem.spacetime.specification import SpaceTimeSpecification
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_T = TypeVar("_T")
 
-
-def _by_response(method: Callable[..., _T], doc: str = "") -> Callable[..., _T]:
-    """A method of the results with the further keyword `response`, which `for_response` takes."""
-
-    @wraps(method)
-    def chosen(self: "SpaceTimeResults", *args: Any, response: Any = None, **options: Any) -> _T:
-        return method(self.for_response(response), *args, **options)
-
-    signature = inspect.signature(method)
-    own = dict(signature.parameters)
-    kind = inspect.Parameter.KEYWORD_ONLY
-    own["response"] = inspect.Parameter("response", kind, default=None, annotation=str | None)
-    parameters = sorted(own.values(), key=lambda each: each.kind)
-    vars(chosen)["__signature__"] = signature.replace(parameters=parameters)
-    first, _, rest = inspect.cleandoc(method.__doc__ or "").partition("\n")
-    chosen.__doc__ = f"{first}\n\nOf several responses, `response` names one.{doc}\n{rest}"
-    return chosen
+def _spec_of(fit: Fit[SpaceTimeParameters]) -> SpaceTimeSpecification:
+    return cast(SpaceTimeSpecification, fit.spec)
 
 
 class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
@@ -68,22 +54,6 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
     With several responses, a method that predicts or plots needs `response`, and attributes such
     as `resid` come from `for_response`.
     """
-
-    krige = _by_response(PanelResults.krige)
-    fill_gaps = _by_response(PanelResults.fill_gaps)
-    aggregate = _by_response(PanelResults.aggregate)
-    get_prediction = _by_response(PanelResults.get_prediction)
-    get_forecast = _by_response(PanelResults.get_forecast)
-    quantile_residuals = _by_response(PanelResults.quantile_residuals)
-    variogram = _by_response(PanelResults.variogram)
-    correlogram = _by_response(PanelResults.correlogram)
-    plot_series = _by_response(PanelResults.plot_series)
-    plot_variogram = _by_response(PanelResults.plot_variogram)
-    plot_diagnostics = _by_response(PanelResults.plot_diagnostics)
-    cross_validate = _by_response(
-        PanelResults.cross_validate,
-        ' Only its values are held out, except that\nby="future" hides the future of all.',
-    )
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in vars(StateSpaceResults):
@@ -170,11 +140,12 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
     @wraps(PanelResults.bootstrap)
     def bootstrap(self, *args: Any, **options: Any) -> BootstrapResults:
         whole = self._fit.source
-        whole = replace(whole, spec=cast(SpaceTimeSpecification, whole.spec).viewing(None))
+        whole = replace(whole, spec=_spec_of(whole).viewing(None))
         return PanelResults.bootstrap(self._of(whole), *args, **options)
 
-    @_by_response
-    def calibrated(self, *, alpha: float = 0.05, scale: str = "fitted") -> pd.DataFrame:
+    def calibrated(
+        self, *, alpha: float = 0.05, scale: str = "fitted", response: str | None = None
+    ) -> pd.DataFrame:
         """Each observation as the reference would have read it, as a long table.
 
         The source's offset and gain are undone, and the parts that belong to the source are taken
@@ -193,7 +164,7 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
             `krige`. The errors are those of the correction, and include the gain's.
         """
         check_alpha(alpha)
-        fit, sources = self._fit, self._spec.assembly.responses.sources
+        fit, sources = self._fit_for(response), self._spec.assembly.responses.sources
         if sources.column is None:
             raise NotApplicableError("There is nothing to calibrate. Build the model with source=.")
         if fit.family is not None and fit.family.link != IDENTITY:
@@ -202,8 +173,8 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
                 'scale, use fill_gaps(kind="signal", scale="original").'
             )
         labels = pd.Series(sources.names[sources.of_site], name=sources.column)
-        moments, report = self._spec.prediction.calibrated(fit), scale_of(fit, scale, "signal")
-        return responses.calibrated(fit, moments, labels, report, alpha)
+        moments = _spec_of(fit).prediction.calibrated(fit)
+        return responses.calibrated(fit, moments, labels, scale_of(fit, scale, "signal"), alpha)
 
     @property
     def variance_shares(self) -> Any:
@@ -218,9 +189,13 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
         variances = pd.Series(reader.part_variances(), name="share")
         return (variances / variances.sum()).rename_axis("part")
 
-    @_by_response
     def components(
-        self, newdata: Any = None, *, times: Any = None, alpha: float = 0.05
+        self,
+        newdata: Any = None,
+        *,
+        times: Any = None,
+        alpha: float = 0.05,
+        response: str | None = None,
     ) -> pd.DataFrame:
         """The regression and each part, given all the data, on the fitted scale.
 
@@ -241,10 +216,11 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
             include that of β. They are correlated, so they do not add up to the signal's.
         """
         check_alpha(alpha)
-        return components.components(self._fit, newdata, times, alpha)
+        return components.components(self._fit_for(response), newdata, times, alpha)
 
-    @_by_response
-    def outliers(self, count: int = 20, *, scale: str = "fitted") -> pd.DataFrame:
+    def outliers(
+        self, count: int = 20, *, scale: str = "fitted", response: str | None = None
+    ) -> pd.DataFrame:
         """The observations that are least probable given all the others, the worst first.
 
         Use it with ``family="student_t"``, where an outlier does not make its neighbours suspect.
@@ -262,10 +238,10 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
             The site, its coordinates and the time; the `actual` value; the `expected` one, which is
             the median of its prediction; and the two-sided `p_value` of the difference.
         """
-        report, count = scale_of(self._fit, scale, "observation"), as_count(count, "count")
-        return outliers(self._fit, self._spec.prediction.left_out(self._fit), report, count)
+        fit = self._fit_for(response)
+        report, count = scale_of(fit, scale, "observation"), as_count(count, "count")
+        return outliers(fit, _spec_of(fit).prediction.left_out(fit), report, count)
 
-    @_by_response
     def plot_components(
         self,
         site: Any = None,
@@ -274,6 +250,7 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
         end: Any = None,
         alpha: float = 0.05,
         ax: Any = None,
+        response: str | None = None,
     ) -> "Figure":
         """Plot one site's `components` over time, beside the `variance_shares`.
 
@@ -286,10 +263,11 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
         ax : list of Axes, optional
             One for the regression, one for each part, and one for the shares.
         """
-        panel, rows = self._fit.panel, self._rows(start, end)
+        view = self.for_response(response)
+        panel, rows = view.__fit__.panel, self._rows(start, end)
         name = panel.sites[choose(site, panel.sites, "site", 1)[0]]
         times = panel.times.index[rows]
-        table = self.components(times=times, alpha=alpha)
+        table = view.components(times=times, alpha=alpha)
         bands = [
             Band(key, *part[["mean", "mean_ci_lower", "mean_ci_upper"]].to_numpy().T)
             for key, part in table[table[panel.site_name] == name].groupby(
@@ -297,11 +275,14 @@ class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
             )
         ]
         title = f"The components of {panel.response_name} at {panel.site_name} {name}"
-        return plot_components(times, bands, self.variance_shares, title, ax)
+        return plot_components(times, bands, view.variance_shares, title, ax)
 
     @property
     def _spec(self) -> SpaceTimeSpecification:
-        return cast(SpaceTimeSpecification, self._fit.spec)
+        return _spec_of(self._fit)
+
+    def _fit_for(self, response: str | None) -> Fit[SpaceTimeParameters]:
+        return self.for_response(response).__fit__
 
     @cached_property
     def _views(self) -> dict[str | None, Self]:
@@ -507,6 +488,8 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         method: str = "quasi_newton",
         maxiter: int = 500,
         tol: float | None = None,
+        reml: bool = False,
+        priors: str | None = None,
         n_jobs: int | None = None,
         client: Any = None,
         **options: Any,
@@ -526,21 +509,31 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
             Stop when about this much log-likelihood is left to gain; with Student's t, whose score
             is approximate, 100 times as much, up to 0.1. By default that is 1e-4, or 0.1 with the
             block solver.
+        reml : bool
+            Maximise the restricted likelihood, in which β is integrated out, and report that as
+            `llf`. It removes the variances' bias. With a family it is approximate.
+        priors : {None, "weak"}
+            Weak priors on the parts' variances and ranges keep a fit to few or binary data finite.
         n_jobs, client : optional
             For the block solver: a number of processes (-1 for one on each core), or a
             ``dask.distributed.Client``. They also serve the results' standard errors and
             predictions. No number depends on them.
         **options
             `progress`, `callback` and the others of `StemModel.fit`. The default `cov_type`,
-            "average", gives β the errors of generalised least squares, and the rest those of the
-            average of the observed and the expected information. With another family or
-            `below_limit`, the observed information, "oim", takes its place.
+            "satterthwaite", allows for the estimated variances in the coefficients' errors, tests
+            and intervals, and in predictions; see the results' `params_df`. "average", which
+            `smooth` uses, takes the variances as known. With either, the other parameters' errors
+            come from the average of the observed and the expected information, or with another
+            family or `below_limit` from the observed one.
         """
         panels = dict(zip(self._spec.assembly.responses.names, self._spec.panels, strict=True))
         require_exogenous(panels, list(compress(self.param_names, self._free_mask())))
         solver = self._spec.assembly.gaussian_solver
         solver.executor = Executor(n_jobs, client, options.get("progress"))
         tol = solver.tolerance if tol is None else tol
+        options |= objective_keywords(reml, priors)
+        if options.get("cov_type") is None:
+            options["cov_type"] = SATTERTHWAITE
         results = super().fit(start_params, method=method, maxiter=maxiter, tol=tol, **options)
         gains = self._spec.assembly.instruments.gain_names
         if gains and not options.get("return_params") and results.cov_type != "none":

@@ -18,9 +18,11 @@ from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 from pystem._arrays import check_alpha
 from pystem.data.panel import SURVEY_VISITS
 from pystem.fit.cautions import cautions
+from pystem.fit.information import degrees_of_freedom
 from pystem.fit.specification import Fit
 
 _WIDTH = 78
+_FEW_DF = 30
 _LATEX = str.maketrans(
     {mark: f"\\{mark}" for mark in "#$%&_{}"}
     | {
@@ -176,13 +178,17 @@ def _parameter_table(results: Any, fit: Fit[Any], alpha: float) -> tuple[Any, An
     for (value, se, z, p, lower, upper), tested in zip(values, testable, strict=True):
         test = [f"{z:.3f}", f"{p:.3f}"] if tested and np.isfinite(z) else ["", ""]
         rows.append([figure(value), figure(se), *test, figure(lower), figure(upper)])
-    headers = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    letter = "z" if fit.small_sample is None else "t"
+    headers = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     names = results.param_names
     return figures_table(headers, names, rows), np.array(names)[misleading]
 
 
 def _notes(results: Any, fit: Fit[Any]) -> list[str]:
     notes = [results.cov_kwds["description"]]
+    pairs = zip(results.model.param_names, degrees_of_freedom(fit), strict=True)
+    if few := [f"{name} {df:.1f}" for name, df in pairs if df < _FEW_DF]:
+        notes[0] += f" These have few degrees of freedom: {_listed(few)}."
     if np.isin(fit.spec.layout.kinds(), ("variance", "positive")).any():
         notes.append("Intervals for variances and ranges are symmetric on the log scale.")
     if results.mle_retvals and not results.mle_retvals["converged"]:

@@ -5,6 +5,7 @@ from itertools import compress
 import numpy as np
 
 from pystem.fit.description import Description
+from pystem.fit.reml import is_restricted
 from pystem.fit.specification import Fit
 from pystem.spacetime.families import UNSETTLED
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
@@ -44,6 +45,13 @@ class SpaceTimeDescription(Description[SpaceTimeParameters]):
                 f"The likelihood, AIC and BIC are approximate: they come from {blocks}. "
                 "Standard errors are from a sandwich, which allows for that."
             )
+        if is_restricted(fit):
+            notes.append(
+                "The fit is by REML. Its likelihood, AIC and BIC can be compared only with those "
+                "of REML fits of the same regression."
+            )
+        if fit.source.settings.get("priors"):
+            notes.append("The variances and ranges have weak priors, which the likelihood omits.")
         if fit.is_whittle:
             notes.append(
                 "The estimates, their standard errors, the likelihood, AIC and BIC come from the "

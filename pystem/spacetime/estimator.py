@@ -12,13 +12,16 @@ from pystem.fit.estimator import COV_TYPES, Estimator
 from pystem.fit.maximize import QUASI_NEWTON, maximize
 from pystem.fit.objective import Objective
 from pystem.fit.options import FitOptions, Start
+from pystem.fit.small_sample import SATTERTHWAITE, SmallSample
 from pystem.fit.specification import Fit
 from pystem.parameters.layout import Masks
 from pystem.parts.process import split
 from pystem.solvers.protocols import Posterior
 from pystem.spacetime.confounding import confounded
+from pystem.spacetime.objectives import OBJECTIVE_KEYWORDS, objective_of
 from pystem.spacetime.runaway import RUNAWAY, open_limits, runs_away
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
+from pystem.spacetime.small_sample import small_sample
 from pystem.spacetime.standard_errors import average_covariance, differenced_covariance
 from pystem.spacetime.whittle import (
     WHITTLE,
@@ -30,7 +33,10 @@ from pystem.spacetime.whittle import (
 )
 
 _AVERAGE = "Covariance matrix calculated using the average of observed and expected information."
-_OBJECTIVE_KEYWORDS = ("objective",)
+_ADJUSTED = (
+    "The coefficients' errors, and their t-tests and intervals, allow for the estimated variances "
+    "(Satterthwaite)."
+)
 _ROUGHEST = 0.1
 # A correlation beyond this is at its bound, to within the tolerance of the search.
 _PERFECT = 0.9999
@@ -41,7 +47,11 @@ class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
 
     spec: SpaceTimeSetup
     default_method = "quasi_newton"
-    cov_types: ClassVar[Mapping[str, str]] = {"average": _AVERAGE, **COV_TYPES}
+    cov_types: ClassVar[Mapping[str, str]] = {
+        SATTERTHWAITE: _ADJUSTED,
+        "average": _AVERAGE,
+        **COV_TYPES,
+    }
 
     def start_parameters(self, free: Masks) -> SpaceTimeParameters:
         assembly = self.spec.assembly
@@ -76,12 +86,12 @@ class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
         self, start: Start, fixed: dict[str, float], options: FitOptions
     ) -> Fit[SpaceTimeParameters]:
         spec, assembly, settings = self.spec, self.spec.assembly, options.settings
-        keywords = {k: v for k, v in options.keywords.items() if k not in _OBJECTIVE_KEYWORDS}
+        keywords = {k: v for k, v in options.keywords.items() if k not in OBJECTIVE_KEYWORDS}
         options = replace(options, keywords=keywords)
         if not all(family.log_concave for family in assembly.families.families):
             # Its score is not known any better.
             options = replace(options, tol=max(options.tol, min(100 * options.tol, _ROUGHEST)))
-        objective = self._objective(settings)
+        objective = objective_of(spec, settings, spec.layout.free(fixed))
         whittle = maximize_whittle(spec, start, fixed, options, objective)
         if whittle and stops_at_whittle(spec, options):
             fit = whittle.with_spec(spec, settings | {"optimizer": WHITTLE})
@@ -129,10 +139,14 @@ class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
         spec = on_solver(self.spec, whittle_solver(self.spec, asked=True))
         return spec.likelihood.posterior(fit.params)
 
-    def _objective(self, settings: Mapping[str, Any]) -> Objective[Posterior]:
-        """What a fit with these `settings` maximises."""
-        objective: Objective[Posterior] = settings.get("objective", Objective())
-        return objective
+    def small_sample(self, fit: Fit[SpaceTimeParameters]) -> SmallSample | None:
+        if fit.cov_type != SATTERTHWAITE or not (
+            fit.masks["beta"].any() and fit.masks["theta"].any()
+        ):
+            return None
+        return small_sample(
+            fit, self.spec.assembly, objective_of(self.spec, fit.settings, fit.free)
+        )
 
     def _canonical(self, fit: Fit[SpaceTimeParameters]) -> Fit[SpaceTimeParameters]:
         """The fit with the usual one of any equivalent sets of parameters, such as angles."""
@@ -144,7 +158,12 @@ class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
         return replace(fit, params=params) if moved.any() and fit.free[moved].all() else fit
 
     def covariance(self, fit: Fit[SpaceTimeParameters], cov_type: str) -> Array:
-        assembly, objective = self.spec.assembly, self._objective(fit.settings)
+        assembly, objective = self.spec.assembly, objective_of(self.spec, fit.settings, fit.free)
+        if cov_type == SATTERTHWAITE:
+            cov, beta = self.covariance(fit, "average"), slice(len(fit.parameters.beta))
+            if correction := fit.small_sample:
+                cov[beta, beta] += correction.cov - correction.plain
+            return cov
         if cov_type == "average" and self.spec.likelihood.exact_score:
             return average_covariance(fit, assembly, objective)
         nearby = self.spec.with_assembly(assembly.for_search(assembly.gaussian_solver, 0.0, 1e-13))
@@ -161,7 +180,7 @@ class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
         # An approximation's average information takes its pseudo-observations for data.
         chosen = super().cov_type(given if given and given != "average" else usual, free)
         blocks = self.spec.description.solver_approximation
-        if chosen in (usual, "none") or not blocks:
+        if chosen in (usual, SATTERTHWAITE, "none") or not blocks:
             return chosen
         raise InputError(
             f"With {blocks}, cov_type={given!r} would give errors that are too small. Leave "

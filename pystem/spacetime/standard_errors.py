@@ -8,7 +8,6 @@ from pystem._arrays import Array
 from pystem.fit.information import params_covariance
 from pystem.fit.objective import Objective
 from pystem.fit.specification import Fit
-from pystem.parts.process import split
 from pystem.solvers.blocks.solver import BlockPosterior
 from pystem.solvers.gains import GainPosterior
 from pystem.solvers.protocols import Posterior
@@ -17,6 +16,7 @@ from pystem.spacetime.assembly import Assembly
 from pystem.spacetime.likelihood import partial_inverse
 from pystem.spacetime.runaway import runs_away
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
+from pystem.spacetime.small_sample import informed
 
 
 def average_covariance(
@@ -27,12 +27,7 @@ def average_covariance(
     β has that of generalised least squares, and theta the inverse of the average information.
     """
     layout, posterior = fit.spec.layout, fit.maximized_posterior
-    free, beta = fit.free & ~fit.boundary, layout.positions("beta")
-    variances = layout.kinds() == "variance"
-    for part in split(assembly.processes, layout.positions("theta")):
-        # Nothing speaks of the range or the memory of a part that has vanished.
-        if variances[part].any() and fit.boundary[part][variances[part]].all():
-            free[part] = False
+    free, beta = informed(fit, assembly), layout.positions("beta")
     cov = np.zeros((len(free),) * 2)
     cov[np.ix_(beta, beta)] = posterior.beta_cov(fit.masks["beta"])
     moving, known = free.copy(), free.copy()

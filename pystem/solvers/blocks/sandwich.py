@@ -6,12 +6,14 @@ covariance tr(W_i Σ W_j Σ) / 2, which (W_i r)' Σ (W_j r) / 2 estimates withou
 that is the average information.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from pystem._arrays import Array
 from pystem.linalg.chunks import CHUNK, slices
 from pystem.linalg.stacks import symmetrized
-from pystem.parts.process import split
+from pystem.parts.process import positions_in_theta, split
 from pystem.solvers.blocks.network import Answers
 from pystem.solvers.exact import ExactPosterior
 from pystem.solvers.observation import ObservationMatrix
@@ -50,6 +52,23 @@ def covariance_of_sums(design: Design, theta: Array, noise_var: Array | None, fl
             some = factors[:, knots]
             total += some.reshape(-1, count).T @ term.time_cov_times(some).reshape(-1, count)
     return symmetrized(total)
+
+
+def covariance_derivatives(design: Design, theta: Array, flat: Array) -> Array:
+    """The derivatives of `covariance_of_sums` in theta, (len(theta), c, c), by differences."""
+    derivatives = np.zeros((len(theta), *flat.shape[1:] * 2))
+    for process, positions in zip(
+        design.processes, positions_in_theta(design.processes), strict=True
+    ):
+        alone, own = replace(design, processes=[process]), theta[positions]
+        here = covariance_of_sums(alone, own, None, flat)
+        # Towards 0 no parameter meets a bound.
+        for position, move in zip(
+            positions, np.diag(np.where(own, -1e-5 * own, 1e-8)), strict=True
+        ):
+            there = covariance_of_sums(alone, own + move, None, flat)
+            derivatives[position] += (there - here) / move.sum()
+    return derivatives
 
 
 def _sparse_factor(term: Term, dimensions: int) -> Remainder:

@@ -25,7 +25,11 @@ from pystem.solvers.blocks.network import (
     Question,
 )
 from pystem.solvers.blocks.partition import Partition, SiteBlock
-from pystem.solvers.blocks.sandwich import covariance_of_sums, sandwich_columns
+from pystem.solvers.blocks.sandwich import (
+    covariance_derivatives,
+    covariance_of_sums,
+    sandwich_columns,
+)
 from pystem.solvers.blocks.tiles import Tiles, TileSample
 from pystem.solvers.exact import (
     LOG_2PI,
@@ -201,23 +205,24 @@ class BlockPosterior:
     ) -> None:
         self._solver, self._origin, self._sums, self._searching = solver, origin, sums, searching
         if profile is not None:
-            slope = self._gram[1:] @ np.append(1.0, origin.beta - beta)
-            beta = beta + invert_flagged(self._gram[1:, 1:], profile) @ slope
+            slope = self.gram[1:] @ np.append(1.0, origin.beta - beta)
+            beta = beta + invert_flagged(self.gram[1:, 1:], profile) @ slope
         self.beta, self._given = beta, origin._replace(beta=beta)
         self._combination = np.append(1.0, origin.beta - beta)
 
     @property
-    def _gram(self) -> Array:
+    def gram(self) -> Array:
+        """The cross-product, (1 + k, 1 + k), of a residual and the covariates under Q."""
         return np.asarray(self._known("gram", summed=(_likelihood,)))
 
     @property
     def llf(self) -> float:
-        square = self._combination @ self._gram @ self._combination
+        square = self._combination @ self.gram @ self._combination
         return -0.5 * float(self._sums["constant"] + square)
 
     @property
     def beta_score(self) -> Array:
-        return np.asarray(self._gram[1:] @ self._combination)
+        return np.asarray(self.gram[1:] @ self._combination)
 
     def _known(self, name: str, **questions: tuple[Question, ...]) -> Any:
         if name not in self._sums:
@@ -226,8 +231,11 @@ class BlockPosterior:
 
     @property
     def score(self) -> Array:
-        form = self._known("score", summed=(_score,))
-        return np.asarray(form @ self._combination @ self._combination)
+        return np.asarray(self.score_form() @ self._combination @ self._combination)
+
+    def score_form(self) -> Array:
+        """The sum of the blocks' `ExactPosterior.score_form`, at the β of `origin`."""
+        return np.asarray(self._known("score", summed=(_score,)))
 
     @property
     def curvature(self) -> Array:
@@ -246,10 +254,16 @@ class BlockPosterior:
 
     def beta_cov(self, free: Array) -> Array:
         if self._searching or not np.any(free):
-            return invert_flagged(self._gram[1:, 1:], free)
+            return invert_flagged(self.gram[1:, 1:], free)
         sums, slopes = self._sandwich, slice(len(self.beta))
         bread = invert_flagged(sums["gram"][1:, 1:], free)
         return symmetrized(bread @ sums["variance"][slopes, slopes] @ bread)
+
+    def beta_cov_derivatives(self, free: Array) -> Array:
+        """Those of `beta_cov` in theta, (len(theta), k, k), if the estimate keeps its weights."""
+        sums, given = self._sandwich, self._given
+        weights = sums["covariates"] @ invert_flagged(sums["gram"][1:, 1:], free)
+        return covariance_derivatives(self._solver.design, given.theta, weights)
 
     @cached_property
     def _sandwich(self) -> Answers:
@@ -259,7 +273,7 @@ class BlockPosterior:
         design, given = self._solver.design, self._given
         columns = sums.pop("columns")[design.observed]
         variance = covariance_of_sums(design, given.theta, given.noise_var, columns)
-        return sums | {"variance": variance}
+        return sums | {"variance": variance, "covariates": columns[:, : len(self.beta)].copy()}
 
     @cached_property
     def weights(self) -> Array:
