@@ -19,6 +19,8 @@ from pystem.data.columns import as_levels, listing, numbers, require_columns
 from pystem.data.formula_code import Code, Lag
 from pystem.data.formula_text import (
     PlainTerm,
+    SmoothCall,
+    columns_read,
     formula_errors,
     is_built_in,
     names_read,
@@ -26,8 +28,10 @@ from pystem.data.formula_text import (
     plain_terms,
     refuse_r_function,
     split_offsets,
+    split_smooths,
     with_dots_quoted,
 )
+from pystem.data.smooths import SmoothTerm, column_of
 from pystem.errors import InputError, require_memory
 
 _CHUNK_ROWS = 2**17
@@ -79,6 +83,9 @@ class FormulaDesign:
         The left-hand side as written, or None.
     offset
         The coding of the sum of the `offset(...)` terms, which are not among the k; or None.
+    smooths, shrunken
+        The `s(...)` terms of numbers, whose unpenalised columns end the k; and those of labels,
+        each with its column. Whoever uses the design must add their penalised parts, or refuse.
     training
         The columns of the training table that the formula uses.
     context
@@ -109,11 +116,19 @@ class FormulaDesign:
                 f"{absent[0]} can stand only on the right side of a model's own formula. "
                 "Elsewhere, compute it as a column."
             )
-        self.variables = self._resolve(right, table, context or {})
         self.response_variables = self._resolve(left, table, context or {}) if left else ()
+        self.smooths: list[SmoothTerm] = []
+        self.shrunken: dict[SmoothCall, str] = {}
+        if not callable((context or {}).get("s")):
+            right, calls = split_smooths(right)
+            self._learn_smooths(calls, table, context or {})
+        smoothed = [name for term in self.smooths for name in term.variables]
+        self.variables = self._resolve(right, table, context or {})
+        self.variables = tuple(dict.fromkeys([*self.variables, *smoothed]))
         self.response_name = str(left[0].factors[0].expr) if left else None
         used = dict.fromkeys(self.response_variables + self.variables)
         used |= dict.fromkeys(self.offset.variables if self.offset else ())
+        used |= dict.fromkeys(self.shrunken.values())
         self.training = table[list(used)].reset_index(drop=True).copy()
         self._text = {name for name in self.variables if _is_text(table[name])}
         for name in self._text:
@@ -127,9 +142,52 @@ class FormulaDesign:
         self._spec, self._response_spec = self._code.side, self._response_code.side
         self._training_matrix: Array | None = None
         if self._plain is None:
-            self.names = self._train()
+            self._names = self._train()
         else:
-            self.names = tuple(term.name for term in self._plain)
+            self._names = tuple(term.name for term in self._plain)
+        self.names = (*self._names, *(name for term in self.smooths for name in term.free_names))
+
+    def _learn_smooths(
+        self, calls: list[SmoothCall], table: pd.DataFrame, context: Mapping[str, Any]
+    ) -> None:
+        def design(side: str) -> FormulaDesign:
+            return FormulaDesign(side, table, context, self.literal)
+
+        for call in calls:
+            declared = re.fullmatch(r"C\((.*)\)", call.x)
+            if (column := column_of(declared[1] if declared else call.x)) in table:
+                if _is_text(table[column]):
+                    _refuse_numbers_as_levels(table[column], self.formula)
+                if declared or _is_text(table[column]):
+                    if call.cyclic != "None":
+                        raise InputError(f"In {call.text}, labels cannot be cyclic.")
+                    self.shrunken[call] = str(column)
+                    continue
+            used = table[list(self.response_variables)].notna().all(axis=1).to_numpy()
+            self.smooths.append(SmoothTerm(call, table, used | ~used.any(), design, context))
+            self.context |= self.smooths[-1].context
+
+    @property
+    def smooth_columns(self) -> list[str]:
+        """The names that the `s(...)` terms read."""
+        by = [name for call in self.shrunken if call.by for name in columns_read(call.by)]
+        numeric = [name for term in self.smooths for name in term.variables]
+        return list(dict.fromkeys([*numeric, *self.shrunken.values(), *by]))
+
+    def refuse_smooths(self, where: str) -> None:
+        """Raise an InputError if it has an `s(...)` term, which cannot stand `where`."""
+        for call in (*(term.call for term in self.smooths), *self.shrunken):
+            raise InputError(
+                f"{call.text} cannot stand {where}. A penalised smooth is for the formula of a "
+                f"SpaceTimeModel; an unpenalised one is cr({call.x}, df=4, constraints='center')."
+            )
+
+    def _with_smooths(self, matrix: Array, table: pd.DataFrame) -> Array:
+        if not self.smooths:
+            return matrix
+        matrix = np.hstack([matrix, *(term.free(table) for term in self.smooths)])
+        matrix[table[list(self.variables)].isna().any(axis=1).to_numpy()] = np.nan
+        return matrix
 
     def _train(self) -> tuple[str, ...]:
         rows, complete = self._complete_rows(self.training)
@@ -145,17 +203,20 @@ class FormulaDesign:
 
     def training_matrix(self) -> Array:
         """The (rows, k) design of the training table. It is handed over, not kept."""
-        if self._plain is not None:
-            return _plain_matrix(self._plain, self.training)
         matrix, self._training_matrix = self._training_matrix, None
-        if matrix is None:
+        if self._plain is not None:
+            matrix = _plain_matrix(self._plain, self.training)
+        elif matrix is None:
             rows, complete = self._complete_rows(self.training)
             matrix = _spread(self._evaluate(self._code, self._spec, rows)[0], complete)
-        return matrix
+        return self._with_smooths(matrix, self.training)
 
     def matrix(self, table: pd.DataFrame) -> Array:
         """The (rows, k) design in the training coding; NaN in rows that lack a covariate."""
         require_columns(table, self.variables, f"the formula {self.formula!r}")
+        return self._with_smooths(self._matrix(table), table)
+
+    def _matrix(self, table: pd.DataFrame) -> Array:
         if self._plain is not None:
             return _plain_matrix(self._plain, table)
         if not self.is_rowwise:
@@ -165,7 +226,7 @@ class FormulaDesign:
             f"A design of {len(table):,} rows and {len(self.names):,} columns",
             "Use fewer rows at once, or factors with fewer levels.",
         )
-        matrix = np.full((len(table), len(self.names)), np.nan)
+        matrix = np.full((len(table), len(self._names)), np.nan)
         table = pd.DataFrame(
             {name: self._as_trained(table[name]) for name in self.variables}, range(len(table))
         )
@@ -195,9 +256,11 @@ class FormulaDesign:
     @property
     def terms(self) -> dict[str, list[int]]:
         """The design columns of each term, by its name."""
+        alone = {name: [i] for i, name in enumerate(self.names)}
         if self._plain is not None:
-            return {name: [i] for i, name in enumerate(self.names)}
-        return {self._name(term): list(own) for term, own in self._spec.term_indices.items()}
+            return alone
+        terms = {self._name(term): list(own) for term, own in self._spec.term_indices.items()}
+        return terms | {name: alone[name] for name in self.names[len(self._names) :]}
 
     def _name(self, term: Term) -> str:
         written = [Factor(self._code.as_written(factor.expr)) for factor in term.factors]
@@ -360,6 +423,7 @@ def _offset(
     total: str, table: pd.DataFrame, context: Mapping[str, Any] | None, literal: bool
 ) -> FormulaDesign:
     design = FormulaDesign(total, table, context, literal)
+    design.refuse_smooths("in an offset")
     if len(design.names) != 1 or not design.is_rowwise:
         raise InputError(
             f"The offset {total[6:-1]} must be one number for each row, made from that row alone. "

@@ -24,12 +24,14 @@ _NUMPY_CALL = re.compile(r"np\.(log|log1p|log2|log10|sqrt|cbrt|exp|abs)\(([A-Za-
 _DOTTED = re.compile(
     r"""`[^`]*`|'[^']*'|"[^"]*"|[({]|[)}]|(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.]|\s*\()"""
 )
+_SMOOTH = re.compile(r"(?<![\w.])s\(")
 _RANDOM_EFFECT = re.compile(r"(?<![\w)\]])\(([^()|]*)\|\|?([^()|]*)\)")
 _FROM_R = {
     **dict.fromkeys(("factor", "as.factor", "as.character", "ordered"), "C(x)"),
     **dict.fromkeys(("as.numeric", "as.double", "as.integer"), "I(x.astype(float))"),
     **{name: f"np.{name}(x)" for name in ("sqrt", "log1p", "sin", "cos", "tan", "floor")},
     "relevel": "C(x, contr.treatment('level'))",
+    **dict.fromkeys(("te", "ti", "t2"), "s(x, by=z), or add a Field with extra_axes"),
     "ns": "cr(x, df=4, constraints='center')",
     "ifelse": "np.where(test, yes, no)",
     "pmin": "np.minimum(a, b)",
@@ -50,6 +52,18 @@ class PlainTerm(NamedTuple):
     name: str
     column: str | None
     function: Any = np.asarray
+
+
+class SmoothCall(NamedTuple):
+    """A term ``s(x, k, cyclic, by)`` as its `text`, a short `name`, and its arguments as code."""
+
+    text: str
+    name: str
+    x: str
+    k: str = "10"
+    cyclic: str = "None"
+    by: str | None = None
+    by_is_a_term: bool = False
 
 
 @contextmanager
@@ -102,6 +116,69 @@ def split_offsets(side: SimpleFormula) -> tuple[SimpleFormula, str | None]:
         return side, None
     total = " + ".join(term.factors[0].expr.removeprefix("offset") for term in found)
     return SimpleFormula([term for term in side if term not in found]), f"0 + I({total})"
+
+
+def split_smooths(side: SimpleFormula) -> tuple[SimpleFormula, list[SmoothCall]]:
+    """The side without its `s(...)` terms, and those."""
+    found = [t for t in side if any(_calls_smooth(factor) for factor in t.factors)]
+    if not found:
+        return side, []
+    rest = SimpleFormula([term for term in side if term not in found])
+    calls = [_smooth_call(":".join(factor.expr for factor in term.factors)) for term in found]
+    names, terms = [call.name for call in calls], {str(term).strip("`") for term in rest}
+    return rest, [
+        call._replace(
+            name=call.name if names.count(call.name) == 1 else call.text,
+            by_is_a_term=(call.by or "").strip("`") in terms,
+        )
+        for call in calls
+    ]
+
+
+def _calls_smooth(factor: Any) -> bool:
+    is_code = factor.eval_method.value == "python"
+    return is_code and bool(_SMOOTH.search(re.sub(r"`[^`]*`|'[^']*'", "", factor.expr)))
+
+
+def _smooth_call(text: str) -> SmoothCall:
+    quoted = {f"_quoted{i}_": name for i, name in enumerate(re.findall(r"`[^`]*`", text))}
+    code, call = text, None
+    for alias, name in quoted.items():
+        code = code.replace(name, alias)
+    with suppress(SyntaxError):
+        call = ast.parse(code, mode="eval").body
+    if not isinstance(call, ast.Call) or len(_SMOOTH.findall(code)) > 1 or code[:2] != "s(":
+        raise InputError(
+            f"In {text}, s() must be a term by itself. For a curve that differs by a factor, or "
+            "multiplies a number, write s(x, by=column)."
+        )
+    options = ("x", "k", "cyclic", "by")
+    given = dict(zip(options, call.args, strict=False))
+    given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
+    if "x" not in given or len(given.keys() & options) < len(call.args) + len(call.keywords):
+        raise InputError(
+            f"{text} does not fit s(x, k=10, cyclic=None, by=None). For mgcv's bs='cc' give the "
+            "period as cyclic, and for bs='re' write s(C(column))."
+        )
+    by = given.get("by")
+    arguments = {
+        key: re.sub(r"_quoted\d+_", lambda alias: quoted[alias[0]], ast.unparse(node))
+        for key, node in given.items()
+    }
+    if isinstance(by, ast.Constant) and by.value is None:
+        del arguments["by"]
+    elif isinstance(by, ast.Constant) and isinstance(by.value, str):  # As a part's `by` is given.
+        arguments["by"] = by.value if by.value.isidentifier() else f"`{by.value}`"
+    name = f"s({arguments['x']})" + (f":{arguments['by']}" if "by" in arguments else "")
+    x, k, cyclic = arguments["x"], arguments.get("k", "10"), arguments.get("cyclic", "None")
+    return SmoothCall(text, name, x, k, cyclic, arguments.get("by"))
+
+
+def columns_of_smooths(formula: str) -> list[str]:
+    """The names that the `s(...)` terms of a formula read."""
+    calls = split_smooths(parse_sides(with_dots_quoted(formula))[1])[1]
+    arguments = [each for call in calls for each in (call.x, call.by) if each]
+    return [name for code in arguments for name in columns_read(f"I({code})")]
 
 
 def parse_sides(formula: str) -> tuple[Any, SimpleFormula]:
@@ -197,7 +274,9 @@ def columns_read(formula: str) -> list[str]:
     right, offset = split_offsets(right)
     sides = [left or [], right, parse_sides(offset)[1] if offset else []]
     names = [item for side in sides for item in names_read(side).items()]
-    return list(dict.fromkeys(name for name, code in names if not (code and is_built_in(name))))
+    called = {"s"} if not re.search(r"(?<![\w.])s\b(?!\s*\()", formula) else set()
+    unread = {name for name, _ in names if is_built_in(name)} | called
+    return list(dict.fromkeys(name for name, code in names if not (code and name in unread)))
 
 
 def is_built_in(name: str) -> bool:

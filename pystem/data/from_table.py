@@ -68,7 +68,7 @@ def panel_from_table(
     keep
         Further columns to keep as they are, for `Panel.cell_table`.
     offsets
-        Whether the model can use the formula's `offset(...)` terms.
+        Whether the model can use the formula's `offset(...)` and `s(...)` terms.
     subset, missing
         See `row_options`.
     """
@@ -116,6 +116,9 @@ def panel_from_table(
                 "offset from the response inside I(...), or give a Poisson FieldModel an exposure."
             )
         keep += design.offset.variables
+    if not offsets:
+        design.refuse_smooths("in this model")
+    keep += [name for name in design.smooth_columns if name in table.columns]
     if lags:  # Later data may supply a lag, and the cell is then coded from these.
         keep += [*design.variables, *design.response_variables, *(c for c, _ in lags.values())]
     keep = [name for name in dict.fromkeys(keep) if name not in lags]

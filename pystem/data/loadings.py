@@ -93,6 +93,7 @@ def _from_formula(formula: str, panel: Panel) -> Loadings:
         raise InputError(
             f"The loadings formula may use only columns that are constant within each site. {error}"
         ) from None
+    design.refuse_smooths("in loadings")
     matrix = _finite(design.matrix(table), design, panel.sites, panel.site_name)
     return Loadings(matrix, tuple(design.names), design)
 

@@ -21,6 +21,7 @@ from pystem.data.columns import (
 from pystem.data.formula import FormulaDesign
 from pystem.data.formula_code import Lag
 from pystem.data.lags import first_known, taken, with_lags
+from pystem.data.smooths import Coding
 from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError, require_memory
 
@@ -406,7 +407,7 @@ class Panel:
             return np.zeros(len(self.new_table(newdata)))
         return self.new_matrix(self.design.offset, newdata, positions)[:, 0]
 
-    def new_matrix(self, coding: FormulaDesign, newdata: Any, positions: Any) -> Array:
+    def new_matrix(self, coding: Coding, newdata: Any, positions: Any) -> Array:
         """A formula's columns at new places, each row at its time position. All are finite."""
         table = self.new_columns(newdata, positions, coding.variables)
         require_columns(table, coding.variables, "the covariates at the new places")

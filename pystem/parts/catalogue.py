@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
+from pystem.data.smooths import Coding
 from pystem.errors import InputError
 from pystem.parts.latent import LatentSeries
 from pystem.parts.memories import INSTANT, PERMANENT, WALK, Cycle, Fading, Memory
@@ -79,6 +80,8 @@ class Needs(NamedTuple):
         and in the others each level has a parameter.
     loadings
         For a latent part, a tuple that holds its `loadings` option.
+    coded
+        A tuple that holds a `Coding` of the part's own, whose columns are under `coded_key`.
     """
 
     terms: tuple[str, ...] = ()
@@ -86,6 +89,12 @@ class Needs(NamedTuple):
     factors: tuple[str, ...] = ()
     levels: tuple[str, ...] = ()
     loadings: tuple[Any, ...] = ()
+    coded: tuple[Coding, ...] = ()
+
+
+def coded_key(part: str, column: int) -> str:
+    """Where `Points.columns` keeps a column of the coding of the part with this key."""
+    return f"column {column} of {part}"
 
 
 def factor_key(column: str) -> str:

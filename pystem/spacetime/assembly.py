@@ -27,6 +27,7 @@ from pystem.spacetime.option import ModelOption
 from pystem.spacetime.points import PointReader, naming
 from pystem.spacetime.regression import Regression
 from pystem.spacetime.responses import Responses
+from pystem.spacetime.smooths import FormulaSmooths
 
 
 def named_parts(parts: Any) -> dict[str, Part]:
@@ -34,7 +35,7 @@ def named_parts(parts: Any) -> dict[str, Part]:
     keyed = isinstance(parts, Mapping)
     listed = parts.values() if keyed else parts
     listed = list(listed) if np.iterable(listed) else [listed]
-    for part in listed or [parts]:
+    for part in [parts] if isinstance(parts, str) else listed:
         if not hasattr(part, "needs") or isinstance(part, type):
             raise InputError(
                 'parts must be a list or a dict of parts from pystem.parts, such as [Field("ar1"), '
@@ -86,7 +87,7 @@ def read_data(
     responses = Responses(panels, main, source, reference)
     instruments = Instruments(responses, gain, learned)
     families = ResponseFamilies(instruments, family, approximation)
-    options = [instruments, families]
+    options = [instruments, families, FormulaSmooths(responses)]
     return ModelData(responses, Regression(responses, instruments), instruments, families, options)
 
 
@@ -115,6 +116,11 @@ class Assembly:
         for option in reversed(self.options):
             parts = option.with_parts(parts)
             self.learned |= option.learned
+        if not parts:
+            raise InputError(
+                'parts must be a list or a dict of parts from pystem.parts, such as [Field("ar1"), '
+                "Nugget()]. It may be empty only if the formula has a smooth."
+            )
         self.parts, self._option, self._distance = parts, solver, distance
         self.reader = reader = PointReader(self.responses, parts, distance, learned)
         derived = {"terms": reader.terms, "loadings": reader.loadings, "levels": reader.levels}

@@ -28,7 +28,7 @@ def default_parts(data: ModelData, distance: str, learned: Mapping[str, Any]) ->
     assembly = Assembly(data, parts, distance, "auto", learned)
     if (design := assembly.design()).observed.any():
         for name, _ in confounded(design, assembly.processes):
-            del parts[name]
+            parts.pop(name, None)  # One that the formula adds is refused by `fit`.
     return dict(sorted(parts.items(), key=lambda item: item[1] in noise))
 
 

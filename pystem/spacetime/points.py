@@ -20,7 +20,7 @@ from pystem.data.loadings import Loadings, resolve_loadings
 from pystem.data.panel import Panel
 from pystem.data.requests import Grid
 from pystem.errors import InputError
-from pystem.parts.catalogue import Part, factor_key, level_key
+from pystem.parts.catalogue import Part, coded_key, factor_key, level_key
 from pystem.parts.process import Points
 from pystem.spacetime.responses import Responses
 from pystem.spatial.areas import AreaGeometry
@@ -81,13 +81,15 @@ class PointReader:
         columns: dict[str, Array] = {}
         for name, part in parts.items():
             with naming(name):
-                columns |= self._own_columns(
-                    part, responses.observed_by(part.responses, part.source)
-                )
+                needed, own = responses.observed_by(part.responses, part.source), self._own(part)
+                columns |= self._own_columns(part, needed)
+                for coding in part.needs.coded:
+                    cells = own if own.varies_in_time(coding.variables) else own.window(0, 1)
+                    matrix = coding.matrix(cells.cell_table(coding.variables))
+                    for j, what in enumerate(coding.names):
+                        columns[coded_key(name, j)] = self._complete(matrix[:, j], what, needed)
                 for option in part.needs.loadings:
                     given = self.loadings.get(name, option)
-                    named = dict(zip(responses.names, responses.panels, strict=True))
-                    own = named.get(part.responses[0], panel) if part.responses else panel
                     self.loadings[name] = resolve_loadings(given, own, distance)
                     self.labels[name] = self.loadings[name].names
         matrices = {name: each.matrix for name, each in self.loadings.items()}
@@ -123,6 +125,7 @@ class PointReader:
         for name in names:
             with naming(name):
                 columns |= self._new_columns(self._parts[name], grid, source)
+                columns |= self._new_coded(name, grid)
                 if name in self.loadings:
                     loadings[name] = self.loadings[name].at(places, panel)
         rule = None if places.areas is None else places.areas.quadrature_for(self._geometry, range_)
@@ -145,6 +148,9 @@ class PointReader:
             for term in part.needs.terms:
                 names = self.terms[term].variables
                 found.append(Unknown(names, reached & np.isnan(columns[term]), name))
+            for coding in part.needs.coded:
+                cells = np.isnan(columns[coded_key(name, 0)])
+                found.append(Unknown(coding.variables, reached & cells, name))
             for column in part.needs.levels if kind == "observation" else ():
                 cells = reached & np.isnan(columns[level_key(column)])
                 found.append(Unknown((column,), cells, name, only_variance=True))
@@ -168,6 +174,20 @@ class PointReader:
         if areas is None or areas.is_point.all():
             return Geometry(panel.coords, "exponential", self._distance)
         return AreaGeometry(panel.coords, "exponential", self._distance, areas)
+
+    def _own(self, part: Part) -> Panel:
+        """The panel of a part's first response."""
+        named = dict(zip(self._responses.names, self._responses.panels, strict=True))
+        return named.get(part.responses[0], self._panel) if part.responses else self._panel
+
+    def _new_coded(self, name: str, grid: Grid) -> dict[str, Array]:
+        """The columns of a part's own coding at a grid's new places."""
+        columns, panel = {}, self._own(self._parts[name])
+        for coding in self._parts[name].needs.coded:
+            matrix = panel.new_matrix(coding, *_new_cells(grid, coding.variables, panel))
+            for j, values in enumerate(matrix.T):
+                columns[coded_key(name, j)] = _by_site(values.reshape(-1, len(grid.new_places()[0])))
+        return columns
 
     def _own_columns(self, part: Part, needed: Array) -> dict[str, Array]:
         """What a part reads at the sites, which the `needed` cells must have."""
@@ -214,6 +234,7 @@ class PointReader:
         names = [name for name in columns_read(term) if name in known or name not in context]
         table = self._cells(names, every_time=True)
         coding = FormulaDesign(f"0 + {term}", table[observed] if observed.any() else table, context)
+        coding.refuse_smooths("in a part's by")
         if len(coding.names) != 1:
             raise InputError(
                 f"by={term!r} must give one column of numbers, not {listing(coding.names)}. For an "
