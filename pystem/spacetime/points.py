@@ -61,6 +61,8 @@ class PointReader:
         loadings of each latent part, and the levels of each column whose levels have parameters.
     labels
         See `Setting`.
+    groups
+        The levels of each column of a `Group`, in the order of their codes.
     """
 
     def __init__(
@@ -77,7 +79,7 @@ class PointReader:
         self.loadings: dict[str, Loadings] = dict(learned.get("loadings", {}))
         self.levels: dict[str, pd.Index] = dict(learned.get("levels", {}))
         self.labels: dict[str, tuple[str, ...]] = {}
-        self._groups: dict[str, pd.Index] = {}
+        self.groups: dict[str, pd.Index] = {}
         columns: dict[str, Array] = {}
         for name, part in parts.items():
             with naming(name):
@@ -208,7 +210,7 @@ class PointReader:
             codes, levels = pd.factorize(labels, sort=column in needs.levels)
             codes = self._complete(np.where(codes < 0, np.nan, codes), column, needed)
             if column in needs.factors:
-                self._groups[column], columns[factor_key(column)] = pd.Index(levels), codes
+                self.groups[column], columns[factor_key(column)] = pd.Index(levels), codes
                 continue
             levels = self.levels.setdefault(column, pd.Index(np.asarray(levels)))
             self.labels[level_key(column)] = tuple(map(str, levels))
@@ -296,8 +298,8 @@ class PointReader:
                 columns[level_key(column)] = self._level_codes(table[column], column, needed)
                 continue
             labels = table.get(column, pd.Series(np.nan, table.index))
-            known, unseen = match_labels(labels, self._groups[column]), pd.factorize(labels)[0]
-            codes = np.where(known < 0, len(self._groups[column]) + unseen, known)
+            known, unseen = match_labels(labels, self.groups[column]), pd.factorize(labels)[0]
+            codes = np.where(known < 0, len(self.groups[column]) + unseen, known)
             codes, unnamed = (each.reshape(-1, len(places)) for each in (codes, unseen < 0))
             columns[factor_key(column)] = np.where(unnamed, -1.0 - np.arange(len(places)), codes)
         return {key: _by_site(np.atleast_2d(values)) for key, values in columns.items()}

@@ -16,16 +16,16 @@ class FormulaSmooths(ModelOption):
     """
 
     def __init__(self, responses: Responses) -> None:
-        self._parts: dict[str, Part] = {}
+        self.parts: dict[str, Part] = {}
         for response, panel in zip(responses.names, responses.panels, strict=True):
             own = (response,) if response else None
             for term in panel.design.smooths if panel.design else ():
                 key = dotted(response, term.name)
-                self._parts[key] = Smooth(key, term, own)
+                self.parts[key] = Smooth(key, term, own)
             for call, column in panel.design.shrunken.items() if panel.design else ():
-                self._parts[dotted(response, call.name)] = Group(column, by=call.by, responses=own)
+                self.parts[dotted(response, call.name)] = Group(column, by=call.by, responses=own)
 
     def with_parts(self, parts: Mapping[str, Part]) -> Mapping[str, Part]:
-        if taken := [key for key in parts if key in self._parts]:
+        if taken := [key for key in parts if key in self.parts]:
             raise InputError(f"The key {taken[0]!r} is that of a smooth. Choose another.")
-        return {**self._parts, **parts}
+        return {**self.parts, **parts}

@@ -55,9 +55,12 @@ class Pool:
         """Covariates (times, m, k), and then the pool's columns; 0 for those not in `only`."""
         columns = [exog]
         for name, term in self._terms.items():
+            if only is not None and name not in only:  # The points may lack its columns.
+                columns.append(np.zeros((*exog.shape[:2], len(term.knots))))
+                continue
             placed = term.process.place(points)
             levels = term.interpolation(placed.knots)[0] * np.sqrt(term.cov.values)
-            levels = np.pad(levels, ((0, 1), (0, 0))) * (only is None or name in only)
+            levels = np.pad(levels, ((0, 1), (0, 0)))
             own = sum(levels[knot] * weight for knot, weight in placed.summands(term.theta))
             columns.append(np.broadcast_to(own, (*exog.shape[:2], len(term.knots))))
         return np.concatenate(columns, axis=2)
