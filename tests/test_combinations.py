@@ -24,6 +24,7 @@ from pystem.parts import Common, Field, Group, Nugget, Site
 
 SITES, TIMES, DRAWS = 6, 7, 400
 FIGURES = ["mean", "mean_se"]
+COVARIATES = ["rain", "gear", "depth", "hour", "net"]
 FEATURES = {}
 
 
@@ -33,7 +34,8 @@ class Case:
 
     `inputs` are the columns that change in time, without which an observation is unknown. `layout`
     and `options` go to `from_formula`. With `fit`, the keywords of a fit, a few steps are taken;
-    otherwise the parameters stay at their start. `refusing` names the routes that may refuse.
+    otherwise the parameters stay at their start. `refusing` names the routes that may refuse. A
+    formula that `relearns` has another coding on the early data alone.
     """
 
     rng: np.random.Generator
@@ -49,6 +51,7 @@ class Case:
     inputs: list = field(default_factory=list)
     refusing: set = field(default_factory=set)
     known_beta: bool = False
+    relearns: bool = False
     rtol: float = 1e-6
 
     def varying(self, name, values, needed=True):
@@ -193,6 +196,27 @@ def lagged_covariate(case):
     case.varying("snow", (0, 1), needed=False)  # The fit knows it one step before a forecast.
     case.terms.append("lag(snow)")
     case.table["snow"] = case.table.groupby("date")["snow"].transform("mean")
+
+
+@feature("smooth", 0.3)
+def smooth_that_changes(case):
+    case.varying("depth", (1, 9))
+    case.terms.append("s(np.log(depth), k=4)")
+    case.relearns = True
+
+
+@feature("smooth")
+def cyclic_smooth_by_a_factor(case):
+    case.varying("hour", (0, 24))
+    case.varying("net", ["fine", "coarse"])
+    case.terms.append("s(hour, k=4, cyclic=24, by=net)")
+    case.relearns = True
+
+
+@feature("smooth")
+def smooth_of_labels(case):
+    case.varying("observer", ["Cy", "Di", "Ed"], needed=False)
+    case.terms.append("s(observer)")
 
 
 @feature("offset", 0.3)
@@ -383,7 +407,7 @@ class Routes:
         """The fit knows all else of that cell, but for the values of the formula's covariates."""
         gap = self.rows.gap
         site = ["station"] if "station" in gap else ["east", "north"]
-        return self.krige(rows=gap[[*site, "date", *gap.columns.intersection(["rain", "gear"])]])
+        return self.krige(rows=gap[[*site, "date", *gap.columns.intersection(COVARIATES)]])
 
     def krige_at_times(self):
         gap = self.rows.gap
@@ -439,7 +463,7 @@ def check_routes(case, results, asked, folder):
     expected = answer(case, "the first krige", routes.krige).to_numpy(float)
     assert np.isfinite(expected).all()
     is_linear = asked == {"kind": "signal", "scale": "fitted"}
-    for route in filter(case.asks, SAME_FIT + CONTINUED):
+    for route in filter(case.asks, SAME_FIT + CONTINUED * (not case.relearns)):
         if (found := answer(case, route, getattr(routes, route))) is not None:
             count = 2 if case.known_beta or route in SAME_FIT else int(is_linear)
             found = found.to_numpy(float)[:count]

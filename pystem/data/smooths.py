@@ -96,10 +96,11 @@ class SmoothTerm:
                 f"{call.text} needs three or more distinct values where the response is observed. "
                 f"Write {call.x} without s()."
             )
-        self.spline = Spline(x, *self._options(context))
+        centred = self._by is None or bool(factors)
+        self.spline = Spline(x, *self._options(context), centred)
         self.names = (call.x,) * (self.spline.size + 1)
         # The intercept, or the term of `by` itself, takes the place of the curve's own constant.
-        self._first = int(self._by is None or bool(factors) or call.by_is_a_term)
+        self._first = int(centred or call.by_is_a_term)
         kinds = ("constant", "linear")[self._first : 1 + (self.spline.period is None)]
         self.free_names = tuple(
             f"{self.name}[{level}{'.' * bool(factors)}{kind}]"

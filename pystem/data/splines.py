@@ -23,8 +23,9 @@ class Spline:
     and goes on in a straight line beyond `x`. With one, its `k` knots are evenly spaced over the
     period, of which the first and last coincide, and it has no term b.
 
-    Over `x`, the columns Z are orthogonal to the unpenalised ones, and their squares sum to 1 on
-    average. So the variance of u is the prior variance of the curve about its line.
+    Over `x`, the variances of the columns Z sum to 1, so that of u is the prior variance of Z u. If
+    they are `centred`, their means are 0. They are split from the line as in mgcv, since the
+    likelihood's maximum depends a little on how that is done.
 
     Attributes
     ----------
@@ -34,7 +35,9 @@ class Spline:
         The number of columns Z: k - 2, or less if `x` has fewer than k distinct values.
     """
 
-    def __init__(self, x: Array, k: int = 10, period: float | None = None) -> None:
+    def __init__(
+        self, x: Array, k: int = 10, period: float | None = None, centred: bool = True
+    ) -> None:
         self.period = period
         self.centre, self.low, self.high = float(x.mean()), float(x.min()), float(x.max())
         if period is None:
@@ -46,12 +49,9 @@ class Spline:
         ends = "natural" if period is None else "periodic"
         self._curves = CubicSpline(knots, values, bc_type=ends)
         distinct, counts = np.unique(x, return_counts=True)
-        weights = np.sqrt(counts / len(x))[:, None]
-        curved, straight = weights * self.penalised(distinct), weights * self.unpenalised(distinct)
-        sizes = np.linalg.norm(straight, axis=0)
-        line = np.linalg.lstsq(straight / sizes, curved)[0] / sizes[:, None]
-        values = values - self.unpenalised(self._origin + self._unit * knots) @ line
-        values /= np.linalg.norm(curved - straight @ line)
+        at_data, shares = self.penalised(distinct), counts / len(x)
+        mean = shares @ at_data
+        values = (values - mean * centred) / np.sqrt((shares @ (at_data - mean) ** 2).sum())
         self._curves, self.size = CubicSpline(knots, values, bc_type=ends), values.shape[1]
 
     def unpenalised(self, x: Array) -> Array:

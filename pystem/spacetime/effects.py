@@ -49,7 +49,10 @@ def effective_degrees(fit: Fit[SpaceTimeParameters]) -> dict[str, dict[str, floa
     the data remove, so the sum is the trace of the smoother's matrix.
     """
     assembly, found = cast(SpaceTimeSetup, fit.spec).assembly, {}
-    responses, params = assembly.responses, dict(zip(fit.spec.layout.names, fit.params, strict=True))
+    responses, params = (
+        assembly.responses,
+        dict(zip(fit.spec.layout.names, fit.params, strict=True)),
+    )
     for key, part in FormulaSmooths(responses).parts.items():
         if isinstance(part, Smooth):
             levels, size = part.term.levels, part.term.spline.size

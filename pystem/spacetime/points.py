@@ -188,7 +188,9 @@ class PointReader:
         for coding in self._parts[name].needs.coded:
             matrix = panel.new_matrix(coding, *_new_cells(grid, coding.variables, panel))
             for j, values in enumerate(matrix.T):
-                columns[coded_key(name, j)] = _by_site(values.reshape(-1, len(grid.new_places()[0])))
+                columns[coded_key(name, j)] = _by_site(
+                    values.reshape(-1, len(grid.new_places()[0]))
+                )
         return columns
 
     def _own_columns(self, part: Part, needed: Array) -> dict[str, Array]:

@@ -47,7 +47,7 @@ def test_the_penalty_is_the_integral_of_the_squared_second_derivative(period):
     second = np.diff(spline.penalised(grid), 2, axis=0)
     penalty = second.T @ second
     np.testing.assert_allclose(penalty / penalty[0, 0], np.eye(6), atol=5e-3)
-    np.testing.assert_allclose(spline.unpenalised(x).T @ spline.penalised(x), 0, atol=1e-8)
+    np.testing.assert_allclose(spline.penalised(x).mean(axis=0), 0, atol=1e-8)
     assert (spline.penalised(x) ** 2).sum(axis=1).mean() == pytest.approx(1)
 
 
@@ -74,7 +74,9 @@ def test_the_likelihood_and_degrees_of_freedom_are_a_dense_gaussians(table, solv
     prior = np.repeat(list(variances.values()), 3)
     cov = curves * prior @ curves.T + 0.1 * np.eye(len(x))
     results = built.smooth(params)
-    assert results.llf == pytest.approx(multivariate_normal.logpdf(table["y"], free.sum(1) / 10, cov))
+    assert results.llf == pytest.approx(
+        multivariate_normal.logpdf(table["y"], free.sum(1) / 10, cov)
+    )
     columns = np.hstack([free, curves])
     gram = columns.T @ columns / 0.1
     hat = np.linalg.solve(gram + np.diag(np.r_[np.zeros(6), 1 / prior]), gram).diagonal()
@@ -110,16 +112,42 @@ def from_mgcv(table, tmp_path_factory):
     return lambda response, terms: pd.read_csv(folder / f"{response}{list(MGCV).index(terms)}.csv")
 
 
-@pytest.mark.parametrize("response", ["y", "count"])
-@pytest.mark.parametrize("terms", MGCV)
+SPARSE = ("gear + s(x, by=gear)", "count")
+CASES = [(terms, response) for terms in MGCV for response in ("y", "count")]
+MEAN_AND_MODE = pytest.mark.xfail(reason="Our mean is 0.31 errors from its mode.", strict=True)
+
+
+@pytest.mark.parametrize(
+    ("terms", "response"),
+    [pytest.param(*case, marks=[MEAN_AND_MODE] * (case == SPARSE)) for case in CASES],
+)
 def test_curves_and_errors_agree_with_mgcv(table, from_mgcv, terms, response):
     options = {"family": "poisson"} if response == "count" else {}
     results = model(f"{response} ~ {terms}", table, **options).fit()
     ours, theirs = results.krige(table), from_mgcv(response, terms)
-    apart, ratio = (ours["mean"] - theirs["fit"]) / theirs["se.fit"], ours["mean_se"] / theirs["se.fit"]
+    apart, ratio = (
+        (ours["mean"] - theirs["fit"]) / theirs["se.fit"],
+        ours["mean_se"] / theirs["se.fit"],
+    )
     print(f"{apart.abs().max():.3f} errors apart; errors {ratio.min():.3f} to {ratio.max():.3f}")
     assert apart.abs().max() < 0.25
     assert ratio.between(0.85, 1.15).all()
+
+
+def test_where_counts_are_few_mgcv_gives_the_mode_at_our_variances(table, from_mgcv):
+    results = model(f"count ~ {SPARSE[0]}", table, family="poisson").fit()
+    panel, flags = results.__fit__.panel, pd.get_dummies(table["gear"]).to_numpy(float)
+    curves = panel.design.smooths[0].matrix(table)[:, :-1]
+    columns = np.hstack([panel.exog.reshape(-1, 6), *(flag[:, None] * curves for flag in flags.T)])
+    penalty = np.diag(np.r_[np.zeros(6), np.repeat(1 / results.params.to_numpy()[6:], 8)])
+    link = results.krige(table)["mean"].to_numpy()
+    for _ in range(20):
+        rate = np.exp(link)
+        working = columns.T @ (rate * link + table["count"].to_numpy() - rate)
+        link = columns @ np.linalg.solve(columns.T * rate @ columns + penalty, working)
+    theirs = from_mgcv("count", SPARSE[0])
+    print(f"the mode is {((link - theirs['fit']) / theirs['se.fit']).abs().max():.3f} errors apart")
+    assert ((link - theirs["fit"]).abs() < 0.25 * theirs["se.fit"]).all()
 
 
 def test_a_smooth_of_labels_is_a_group(table):
@@ -139,6 +167,16 @@ def test_dates_count_days_and_reach_forecasts(table):
     dated, counted = model("y ~ s(date, k=5)", table).fit(), model("y ~ s(day, k=5)", days).fit()
     ahead = counted.krige(days.iloc[[0]].assign(day=TIMES + 2, date=pd.Timestamp("2020-01-18")))
     assert dated.forecast(2).iloc[1, 0] == pytest.approx(ahead["mean"].item(), 1e-6)
+
+
+def test_appended_data_keep_the_basis(table):
+    early, late = table[: 10 * SITES], table[10 * SITES :]
+    results = model("y ~ s(x, k=5)", early).fit()
+    spline, (level, slope, var, noise) = Spline(early["x"].to_numpy(), 5), results.params
+    x = table["x"].to_numpy()
+    cov = var * spline.penalised(x) @ spline.penalised(x).T + noise * np.eye(len(x))
+    expected = multivariate_normal.logpdf(table["y"], spline.unpenalised(x) @ [level, slope], cov)
+    assert results.append(late).llf == pytest.approx(expected)
 
 
 def test_a_fold_learns_its_own_basis(table):
