@@ -1,8 +1,8 @@
 """Penalised cubic splines of one variable, written as random effects.
 
 A curve is f(x) = a + b (x - centre) + Z(x) u. The columns Z are scaled so that the penalty, the
-integral of f''(x)², is proportional to u'u. Penalising it is the same as giving u independent normal
-priors with one variance (Wood, *Generalized Additive Models*, chapter 5).
+integral of f''(x)², is proportional to u'u. Penalising it is the same as giving u independent
+normal priors with one variance (Wood, *Generalized Additive Models*, chapter 5).
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ _RESOLUTION = 1e-6
 
 
 class Spline:
-    """A basis of dimension `k` that is learnt from the finite values `x`, with three or more distinct.
+    """A basis of dimension `k` that is learnt from three or more distinct values `x`.
 
     Without a `period` it is a thin plate regression spline (Wood, "Thin plate regression splines"),
     and goes on in a straight line beyond `x`. With one, its `k` knots are evenly spaced over the
