@@ -7,6 +7,7 @@ import numpy as np
 from pystem.fit.description import Description
 from pystem.fit.reml import is_restricted
 from pystem.fit.specification import Fit
+from pystem.spacetime.effects import effective_degrees
 from pystem.spacetime.families import UNSETTLED
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
 from pystem.spacetime.whittle import WHITTLE, why_unused
@@ -39,7 +40,11 @@ class SpaceTimeDescription(Description[SpaceTimeParameters]):
 
     def remarks(self, fit: Fit[SpaceTimeParameters]) -> list[str]:
         assembly = self.spec.assembly
-        notes = [f"{name}: {part.words}." for name, part in assembly.parts.items()]
+        words = {name: part.words for name, part in assembly.parts.items()}
+        for name, levels in effective_degrees(fit).items():
+            degrees = ", ".join(f"{edf:.1f}{f' for {k}' * bool(k)}" for k, edf in levels.items())
+            words[name] += f"; effective degrees of freedom: {degrees}"
+        notes = [f"{name}: {text}." for name, text in words.items()]
         if blocks := self.solver_approximation:
             notes.append(
                 f"The likelihood, AIC and BIC are approximate: they come from {blocks}. "

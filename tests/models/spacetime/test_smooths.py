@@ -82,6 +82,7 @@ def test_the_likelihood_and_degrees_of_freedom_are_a_dense_gaussians(table, solv
     hat = np.linalg.solve(gram + np.diag(np.r_[np.zeros(6), 1 / prior]), gram).diagonal()
     found = effective_degrees(results.__fit__)["s(x):gear"]
     np.testing.assert_allclose(list(found.values()), 1 + hat[6:].reshape(3, 3).sum(1), 1e-6)
+    assert f"{found['b']:.1f} for b" in " ".join(str(results.summary()).split())
 
 
 MGCV = {
