@@ -21,11 +21,8 @@ from pystem.data.known import site_numbers, with_model_names, with_site_values
 from pystem.data.missing_codes import warn_of_codes
 from pystem.data.panel import Panel
 from pystem.errors import InputError
-from pystem.linalg.stacks import symmetrized
 from pystem.spatial.areas import Areas
-from pystem.spatial.geometry import Geometry
 
-_AREAS_AT_ONCE = 256
 _SMOOTH_SIDE = 12
 _WIDEST_BASIS = 256
 
@@ -75,26 +72,6 @@ class Places:
         if self.areas is None:
             return function(self.coords)
         return self.areas.quadrature(_SMOOTH_SIDE, distance).average(function, _WIDEST_BASIS)
-
-    def correlations(self, geometry: Geometry, range_: float) -> tuple[Array, Array | float]:
-        """The field's correlation with the sites, (m, n), and its variance at each place."""
-        if self.areas is None:
-            return geometry.cross(self.coords, range_), 1.0
-        cross, own = np.empty((len(self), len(geometry.coords))), np.empty(len(self))
-        for start in range(0, len(self), _AREAS_AT_ONCE):
-            rows = slice(start, start + _AREAS_AT_ONCE)
-            areas = self.areas.take(rows)
-            rule = areas.quadrature_for(geometry, range_)
-            cross[rows] = rule.average(lambda nodes: geometry.cross(nodes, range_), cross.shape[1])
-            own[rows] = areas.variances(rule, geometry, range_)
-        return cross, own
-
-    def mutual_correlations(self, geometry: Geometry, range_: float) -> Array:
-        """The covariance among the places, (m, m), of a field with variance 1."""
-        if self.areas is None:
-            return geometry.between(self.coords, self.coords, range_)
-        rule = self.areas.quadrature_for(geometry, range_)
-        return symmetrized(rule.correlations(rule, geometry, range_))
 
 
 def _unmasked_cells(table: pd.DataFrame, panel: Panel) -> pd.DataFrame:

@@ -51,11 +51,6 @@ class Sources:
         """1 where a site belongs to a source, (n, sources)."""
         return np.asarray(np.eye(len(self))[self.of_site])
 
-    @property
-    def examples(self) -> Array:
-        """A site of each source."""
-        return np.asarray(self.indicators.argmax(axis=0))
-
     def by_site(self, values: Array | float) -> Array:
         """One value for each source, or one for all, as one for each site."""
         return np.asarray(np.broadcast_to(values, len(self))[self.of_site])

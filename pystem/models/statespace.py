@@ -187,7 +187,7 @@ class StateSpaceResults(PanelResults[P]):
         return np.asarray(np.moveaxis(smoothing_of(self._fit).state_moments(given)[moment], 0, -1))
 
 
-def _dense_filter(spec: Specification[Any], params: Array) -> Any:
+def _dense_filter(spec: Specification[P], params: Array) -> Any:
     """statsmodels' representation at these parameters, bound to the data."""
     if (family := spec.prediction.family(spec.layout.unflatten(params))) is not None:
         raise NotApplicableError(
@@ -208,9 +208,9 @@ def _dense_filter(spec: Specification[Any], params: Array) -> Any:
     return ssm
 
 
-def _fill(ssm: Any, spec: Specification[Any], params: Array) -> None:
+def _fill(ssm: Any, spec: Specification[P], params: Array) -> None:
     """Write the system into statsmodels' matrices. Its first state is our y_1."""
-    model = cast(StateSpaceSpecification[Any], spec)
+    model = cast(StateSpaceSpecification[P], spec)
     system = model.state_space(spec.layout.unflatten(params))
     transition, state_cov = during(system.transition, 0), during(system.state_cov, 0)
     ssm["obs_intercept"] = np.nan_to_num(system.trend(model.exog)).T

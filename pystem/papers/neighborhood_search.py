@@ -23,7 +23,7 @@ from pystem.errors import InputError, warn
 from pystem.fit.average_information import determined_inverse
 from pystem.fit.options import FitOptions
 from pystem.fit.specification import Fit
-from pystem.papers.neighborhood import NeighborhoodSpecification
+from pystem.papers.neighborhood import NeighborhoodParameters, NeighborhoodSpecification
 from pystem.papers.starts import regression_fit
 from pystem.papers.statespace import smoothing_of
 
@@ -42,7 +42,7 @@ def search(
     keep: Any,
     penalty: float | None,
     progress: bool | None,
-) -> tuple[Fit[Any], pd.DataFrame]:
+) -> tuple[Fit[NeighborhoodParameters], pd.DataFrame]:
     """A rough fit with the best mask, and the history. See `NeighborhoodModel.search`."""
     if penalty is None:
         penalty = float(np.log(max(spec.count, 1)))
@@ -130,7 +130,7 @@ class Quadratic:
 class _Trials:
     """The masks fitted so far. A subset flags the candidate links, in the order of `params`."""
 
-    best: Fit[Any]
+    best: Fit[NeighborhoodParameters]
     subset: Array
 
     def __init__(
@@ -206,7 +206,7 @@ class _Trials:
             self.kept[free],
         )
 
-    def _fit(self, subset: Array) -> Fit[Any]:
+    def _fit(self, subset: Array) -> Fit[NeighborhoodParameters]:
         mask = np.zeros(self._spec.mask.shape, bool)
         mask[self._spec.links] = subset
         # A trial that stops short can only look worse than it is. The final fit does warn.

@@ -99,7 +99,7 @@ class StateSpaceReader(GridReader, Generic[P]):
 
     @cached_property
     def beta_factor(self) -> Array:
-        return stacked_factor(self._fit.mean_cov_factor)
+        return stacked_factor(self._fit)
 
     @property
     def chunk_size(self) -> ChunkSize:

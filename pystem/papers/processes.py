@@ -61,7 +61,7 @@ class LatentState(KnownProcess):
 
     system: StateSpace
     name = STATE
-    memory_kind = "dynamic"
+    memory_kind: MemoryKind = "dynamic"
 
     def place(self, points: Points) -> Placement:
         loadings = points.loadings.get(self.name)
@@ -131,8 +131,8 @@ class SharedErrors(KnownProcess):
         self.diagonal = not self.measurement  # No draws are kept of a diagonal measurement error.
 
     def place(self, points: Points) -> Placement:
-        rows, times = points.loadings.get(self.name), points.times.astype(int)
-        cells = np.arange(len(points))
+        rows: Sparse = points.loadings.get(self.name)
+        cells, times = np.arange(len(points)), points.times.astype(int)
         if rows is None:
             cells = points.site + (self.sites * times if self.matrix.shape[0] > self.sites else 0)
             rows = self.matrix[cells.ravel()]

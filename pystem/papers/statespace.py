@@ -194,7 +194,7 @@ class StateSpaceRebuilder(Rebuilder[P]):
         smoothing, factor = smoothing_of(fit), fit.mean_cov_factor
         later.carried = Carried(*smoothing.last_state, self.spec.elapsed + len(fit.panel.times))
         # The state that is carried in depends on β and the initial mean, and so shares their error.
-        effects = smoothing.effects(stacked_factor(factor))[0]
+        effects = smoothing.effects(stacked_factor(fit))[0]
         return fit.moved_to(later, MeanFactor(factor.beta, -effects.filtered[-1]))
 
     def recoded_options(self, panel: Panel) -> dict[str, Any]:
@@ -268,7 +268,7 @@ class ModelAt(Generic[P]):
         coords = (
             np.zeros((len(spec.panel.sites), 0)) if spec.panel.coords is None else spec.panel.coords
         )
-        processes = [LatentState(system), *spec.processes(self.parameters)]
+        processes: list[Process] = [LatentState(system), *spec.processes(self.parameters)]
         exog = spec.exog if (gains == 1).all() else gains * spec.exog
         return Design(processes, Points.at(coords), spec.observed, exog, spec.distance)
 
@@ -294,8 +294,12 @@ def smoothing_of(fit: Fit[P]) -> Smoothing:
     return kernel_of(fit.posterior).smoothing
 
 
-def stacked_factor(factor: MeanFactor) -> Array:
-    """The rows of a factor for the system's `beta`, and then for an uncertain initial mean."""
-    offsets = [] if factor.offsets is None else [factor.offsets[1:]]
-    start = [factor.initial_mean] if factor.initial_mean.any() else []
-    return np.vstack([factor.beta, *offsets, *start])
+def stacked_factor(fit: Fit[P]) -> Array:
+    """The rows of `mean_cov_factor` for the system's `beta`, and then for an uncertain start."""
+    factor = fit.mean_cov_factor
+    rows = [factor.beta]
+    if factor.offsets is not None:
+        # After `extend` the other rows were stored, and an eigenvector's sign is arbitrary.
+        turned = (factor.beta * fit.source.mean_cov_factor.beta).sum(axis=0) < 0
+        rows.append(np.where(turned, -1, 1) * factor.offsets[1:])
+    return np.vstack([*rows, factor.initial_mean] if factor.initial_mean.any() else rows)

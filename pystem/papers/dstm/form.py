@@ -11,11 +11,7 @@ from pystem._arrays import Array
 from pystem.data.loadings import Loadings, resolve_loadings
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory
-from pystem.fit.arguments import (
-    declare_state_cov,
-    declare_transition,
-    known_initial_mean,
-)
+from pystem.fit.arguments import declare_state_cov, declare_transition, known_initial_mean
 from pystem.papers.dstm.by_time import during
 from pystem.papers.dstm.cells import CellTable
 from pystem.papers.dstm.fine_scale import FineScale, is_separable

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,20 +16,18 @@ from pystem.linalg.stacks import time_chunks
 from pystem.papers.dstm.fine_scale import FINE_SCALE
 from pystem.papers.dstm.form import DSTMForm, DSTMParameters
 from pystem.papers.dstm.moments import on_projections
+from pystem.papers.dstm.setup import DSTMSetup
 from pystem.papers.prediction import StateSpacePrediction, at_new_places
 from pystem.papers.processes import STATE, WhiteNoise
 from pystem.papers.statespace import kernel_of
 from pystem.parts.process import Points
 from pystem.solvers.statespace.posterior import StateSpacePosterior
 
-if TYPE_CHECKING:
-    from pystem.papers.dstm.specification import DSTMSpecification
-
 
 class DSTMPrediction(StateSpacePrediction[DSTMParameters]):
     """Each value also has the error of any EOFs that were interpolated to cells without data."""
 
-    spec: "DSTMSpecification"
+    spec: DSTMSetup
 
     def at_sites(self, fit: Fit[DSTMParameters], times: Array, kind: str) -> Question:
         asked, form = super().at_sites(fit, times, kind), self.spec.form
@@ -84,7 +82,7 @@ class DSTMPrediction(StateSpacePrediction[DSTMParameters]):
         stop = max(int(positions.max(initial=0)) + 1, len(spec.panel.times))
         if stop > len(spec.panel.times) or future:
             longer = spec.rebuilder.with_later_times(spec.panel.window(0, stop), **future)
-            prediction = cast("DSTMSpecification", longer).prediction
+            prediction = DSTMPrediction(longer)
             return prediction.cell_moments(fit.moved_to(longer), weights, positions, {})
         mean, variance = np.empty((2, len(positions), weights.shape[0]))
         per_cell = 2 * len(spec.state_names) + len(spec.panel.exog_names)
@@ -101,7 +99,7 @@ class DSTMPrediction(StateSpacePrediction[DSTMParameters]):
         return given == "predicted" and by_moments(fit)
 
     def filtered(self, fit: Fit[DSTMParameters]) -> StateSpacePosterior:
-        kernel, form = kernel_of(fit.posterior), cast("DSTMSpecification", fit.source.spec).form
+        kernel, form = kernel_of(fit.posterior), cast(DSTMSetup, fit.source.spec).form
         return replace(kernel, smoothing=on_projections(kernel.smoothing, form.variance))
 
     def _cells(

@@ -4,11 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pystem._arrays import Array, as_count
-from pystem.data.inputs import distance_of
-from pystem.data.loadings import Loadings
+from pystem._arrays import Array
 from pystem.data.panel import Panel
 from pystem.data.recoding import relearnt_loadings
 from pystem.errors import InputError
@@ -17,33 +14,29 @@ from pystem.fit.maximize import check_method
 from pystem.fit.options import FitOptions, Start
 from pystem.fit.specification import Fit, RoleOf, Specification
 from pystem.papers.dstm import by_time
-from pystem.papers.dstm.cells import plain_cells
 from pystem.papers.dstm.checks import check_identified
-from pystem.papers.dstm.form import DSTMForm, DSTMParameters
+from pystem.papers.dstm.form import DSTMParameters
 from pystem.papers.dstm.instrument_tables import new_rows
 from pystem.papers.dstm.moments import moment_estimates, starting_values
 from pystem.papers.dstm.prediction import DSTMPrediction, by_moments
 from pystem.papers.dstm.sensors import with_tracks
+from pystem.papers.dstm.setup import DSTMSetup
 from pystem.papers.latent import growth_remarks
 from pystem.papers.m_steps import EMStep
 from pystem.papers.statespace import (
     StateSpaceEstimator,
     StateSpaceLikelihood,
     StateSpaceRebuilder,
-    StateSpaceSpecification,
 )
 from pystem.parameters.layout import Masks
-from pystem.parts.process import Process
-from pystem.solvers.statespace.observations import SmootherData
 from pystem.solvers.statespace.smoothing import Smoothing
-from pystem.solvers.statespace.system import StateSpace
 from pystem.spatial.basis import EOF, Polynomial
 
 
 class DSTMLikelihood(StateSpaceLikelihood[DSTMParameters]):
     """The likelihood of a `DSTM`."""
 
-    spec: "DSTMSpecification"
+    spec: DSTMSetup
 
     def matrix_gradients(
         self, parameters: DSTMParameters, smoothing: Smoothing
@@ -75,7 +68,7 @@ class DSTMLikelihood(StateSpaceLikelihood[DSTMParameters]):
 class DSTMEstimator(StateSpaceEstimator[DSTMParameters]):
     """How a `DSTM` is fitted."""
 
-    spec: "DSTMSpecification"
+    spec: DSTMSetup
 
     def start_parameters(self, free: Masks) -> DSTMParameters:
         return starting_values(self.spec.form)
@@ -109,7 +102,7 @@ class DSTMEstimator(StateSpaceEstimator[DSTMParameters]):
 class DSTMRebuilder(StateSpaceRebuilder[DSTMParameters]):
     """A `DSTM` on other data."""
 
-    spec: "DSTMSpecification"
+    spec: DSTMSetup
 
     def read_panel(self, endog: Any, exog: Any, options: dict[str, Any], **when: Any) -> Panel:
         endog, tracks = new_rows(
@@ -185,7 +178,7 @@ class DSTMRebuilder(StateSpaceRebuilder[DSTMParameters]):
 class DSTMDescription(Description[DSTMParameters]):
     """A `DSTM` in words."""
 
-    spec: "DSTMSpecification"
+    spec: DSTMSetup
 
     def summary_rows(self) -> list[tuple[str, str]]:
         form, basis = self.spec.form, self.spec.given_options["basis"]
@@ -238,70 +231,11 @@ class DSTMDescription(Description[DSTMParameters]):
         return bool(shared or not np.sqrt(fit.cov_params[at, at]) < fit.params[at] / 2)
 
 
-class DSTMSpecification(StateSpaceSpecification[DSTMParameters]):
-    """The keywords are those of `DSTM`. Its `form` holds the matrices."""
+class DSTMSpecification(DSTMSetup):
+    """The keywords are those of `DSTM`."""
 
     likelihood = RoleOf(DSTMLikelihood)
     estimator = RoleOf(DSTMEstimator)
     prediction = RoleOf(DSTMPrediction)
     rebuilder = RoleOf(DSTMRebuilder)
     description = RoleOf(DSTMDescription)
-
-    def __init__(
-        self,
-        panel: Panel,
-        *,
-        design: Any,
-        basis: Any,
-        transition: Any,
-        state_cov: Any,
-        obs_cov: Any,
-        fine_var: Any,
-        offset: Any,
-        instruments: Any,
-        cells: Any,
-        lag: int,
-        initial_mean: Any,
-        initial_cov: Any,
-        distance: str,
-    ) -> None:
-        if cells is None and isinstance(design, pd.DataFrame):
-            cells = list(design.columns)
-        given = {
-            "design": design,
-            "transition": transition,
-            "state_cov": state_cov,
-            "obs_cov": obs_cov,
-            "fine_var": fine_var,
-            "offset": offset,
-            "basis": basis,
-            "instruments": instruments,
-            "cells": plain_cells(cells, panel.coord_names, panel.crs),
-            "lag": as_count(lag, "lag"),
-            "initial_mean": initial_mean,
-            "initial_cov": initial_cov,
-            "distance": distance,
-        }
-        options = by_time.read_known(given, panel)
-        distance = distance_of(panel, distance, check=not isinstance(basis, Loadings))
-        self.form = DSTMForm(panel, options, distance)
-        if fine_var is None:
-            # Decided once, so that the model has the same parameters on any other data.
-            options["fine_var"] = "scalar" if self.form.fine.block.names else np.zeros(())
-        super().__init__(panel, self.form.layout, options, self.form.state_names)
-        own_cells = self.form.cells_are_sites
-        self.site_fields = ("obs_cov",) * (self.form.errors.structure != "scalar")
-        self.site_fields += ("fine_var",) * own_cells
-        if own_cells and self.form.basis_is_identity:
-            self.site_fields += ("transition", "state_cov", "initial_mean")
-
-    def system(self, parameters: DSTMParameters) -> StateSpace:
-        return self.form.system(parameters)
-
-    def processes(self, parameters: DSTMParameters) -> list[Process]:
-        form, gains = self.form, self.form.readings.site_gains(parameters.gains)
-        fine = [form.fine.process(parameters.fine_var, gains)] if form.fine.in_errors else []
-        return [*fine, form.errors.process(parameters.obs_cov)]
-
-    def data_at(self, parameters: DSTMParameters) -> SmootherData:
-        return self.form.observations(parameters, self.observations)

@@ -1,7 +1,5 @@
 """A `FieldModel` in words: its rows and notes in a summary, and its errors."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pystem._arrays import Array
@@ -9,9 +7,7 @@ from pystem.fit.description import Description
 from pystem.fit.specification import Fit
 from pystem.papers.field.counts import expansion_of, likelihood_error
 from pystem.papers.field.parameters import FieldParameters
-
-if TYPE_CHECKING:
-    from pystem.papers.field.specification import FieldSpecification
+from pystem.papers.field.setup import FieldSetup
 
 # Below this mean of the smaller of a cell's count and its complement, see docs/field.md.
 _SPARSE_COUNT = 0.6
@@ -24,7 +20,7 @@ _WIDEST_AREA = 6.0
 class FieldDescription(Description[FieldParameters]):
     """A `FieldModel` in words."""
 
-    spec: "FieldSpecification"
+    spec: FieldSetup
 
     @property
     def family_approximation(self) -> str | None:

@@ -2,28 +2,23 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.data.inputs import (
-    require_variation,
-)
+from pystem.data.inputs import require_variation
 from pystem.errors import InputError, warn
 from pystem.fit.options import FitOptions, Start
 from pystem.fit.specification import Fit
+from pystem.papers.field.description import FieldDescription
+from pystem.papers.field.likelihood import FieldLikelihood
 from pystem.papers.field.parameters import FieldParameters
+from pystem.papers.field.setup import FieldSetup
 from pystem.papers.spatial_step import SpatialCov, spatial_start
 from pystem.papers.starts import regression_fit
-from pystem.papers.statespace import (
-    StateSpaceEstimator,
-)
+from pystem.papers.statespace import StateSpaceEstimator
 from pystem.parameters.layout import Masks
 from pystem.spatial.geometry import Geometry
-
-if TYPE_CHECKING:
-    from pystem.papers.field.specification import FieldSpecification
 
 _LARGEST_START = 0.95
 # Tolerances of the Laplace mode. Standard errors need a score that is exact to many digits.
@@ -33,7 +28,7 @@ _FOR_SEARCH, _FOR_DIFFERENCES = 1e-8, 1e-13
 class FieldEstimator(StateSpaceEstimator[FieldParameters]):
     """How a `FieldModel` is fitted."""
 
-    spec: "FieldSpecification"
+    spec: FieldSetup
     memory_fields = ("persistence",)
 
     def maximize(
@@ -42,7 +37,7 @@ class FieldEstimator(StateSpaceEstimator[FieldParameters]):
         with self._searching(float(np.clip(options.tol / 100, _FOR_DIFFERENCES, _FOR_SEARCH))):
             fit = super().maximize(start, fixed, options)
         if self.spec.counts is not None:
-            description = self.spec.description
+            description = FieldDescription(self.spec)
             for failure in description.failures(description.likelihood_error(fit)):
                 warn(failure)
         return fit
@@ -55,7 +50,7 @@ class FieldEstimator(StateSpaceEstimator[FieldParameters]):
     def _searching(self, tolerance: float) -> Iterator[None]:
         """A context in which each E-step for counts starts from the modes of those before it."""
         spec = self.spec
-        spec.search = None if spec.counts is None else spec.likelihood.laplace(tolerance)
+        spec.search = None if spec.counts is None else FieldLikelihood(spec).laplace(tolerance)
         try:
             yield
         finally:

@@ -6,7 +6,7 @@ score, the same formulas make a step whose fixed point is that likelihood's maxi
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy.optimize import brentq
@@ -16,6 +16,7 @@ from pystem.fit.approximations import Laplace
 from pystem.linalg.stacks import invert_covariance, symmetrized
 from pystem.papers.field import counts as for_counts
 from pystem.papers.field.parameters import FieldParameters
+from pystem.papers.field.setup import FieldSetup
 from pystem.papers.m_steps import EMStep, ShockMoments, expected_scatter
 from pystem.papers.spatial_step import SpatialCov, spatial_step
 from pystem.papers.statespace import ModelAt, StateSpaceLikelihood, kernel_of
@@ -25,9 +26,6 @@ from pystem.solvers.statespace.field_system import LEAST_ERROR_SHARE
 from pystem.solvers.statespace.smoothing import Smoothing
 from pystem.solvers.statespace.system import StateSpace
 
-if TYPE_CHECKING:
-    from pystem.papers.field.specification import FieldSpecification
-
 _NEARLY_ONE = 1 - 1e-12
 _ESTIMABLE = 1e-10
 _BETA_STEP = 0.01  # In standard errors.
@@ -36,7 +34,7 @@ _BETA_STEP = 0.01  # In standard errors.
 class FieldLikelihood(StateSpaceLikelihood[FieldParameters]):
     """The smoother's coefficients are β and then the offset of each source but the reference."""
 
-    spec: "FieldSpecification"
+    spec: FieldSetup
     profiled: ClassVar[tuple[str, ...]] = ("beta",)
 
     def free_coefficients(self, free: Masks) -> Array:

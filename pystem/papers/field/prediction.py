@@ -1,6 +1,6 @@
 """A `FieldModel` at other places and times."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,20 +9,19 @@ from pystem.families.base import Family
 from pystem.fit.predictor import Question
 from pystem.fit.specification import Fit
 from pystem.papers.field.counts import filtered
+from pystem.papers.field.likelihood import FieldLikelihood
 from pystem.papers.field.parameters import FieldParameters
+from pystem.papers.field.setup import FieldSetup
 from pystem.papers.prediction import StateSpacePrediction, at_new_places
 from pystem.papers.statespace import smoothing_of
 from pystem.parameters.layout import MeanFactor
 from pystem.solvers.statespace.posterior import StateSpacePosterior
 
-if TYPE_CHECKING:
-    from pystem.papers.field.specification import FieldSpecification
-
 
 class FieldPrediction(StateSpacePrediction[FieldParameters]):
     """How a `FieldModel` predicts."""
 
-    spec: "FieldSpecification"
+    spec: FieldSetup
     uncertain_fields: ClassVar[tuple[str, ...]] = ("beta", "offsets")
 
     def family(self, parameters: FieldParameters) -> Family | None:
@@ -32,7 +31,7 @@ class FieldPrediction(StateSpacePrediction[FieldParameters]):
         return 0.0 if self.spec.counts is None else float(parameters.nugget_var)
 
     def mean_cov_factor(self, fit: Fit[FieldParameters]) -> MeanFactor:
-        likelihood, free = self.spec.likelihood, fit.masks
+        likelihood, free = FieldLikelihood(self.spec), fit.masks
         factor = likelihood.joint_factor(smoothing_of(fit), free["beta"], free["offsets"])
         start = np.zeros((len(self.spec.state_names), factor.shape[1]))
         return likelihood.named_factor(MeanFactor(factor, start))

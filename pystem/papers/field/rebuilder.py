@@ -1,34 +1,28 @@
 """A `FieldModel` on other data, which may have more sites or times."""
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from pystem.data import area_columns, new_data
-from pystem.data.inputs import (
-    with_sizes,
-    without_areas,
-)
+from pystem.data.inputs import with_sizes, without_areas
 from pystem.data.panel import Panel
 from pystem.data.places import Places
 from pystem.families.catalogue import as_family
 from pystem.fit.arguments import given_sizes
 from pystem.fit.specification import Carried, Fit, Specification
 from pystem.papers.field.parameters import FieldParameters
-from pystem.papers.statespace import (
-    StateSpaceRebuilder,
-)
+from pystem.papers.field.setup import FieldSetup
+from pystem.papers.processes import STATE
+from pystem.papers.statespace import StateSpaceRebuilder
 from pystem.parameters.layout import MeanFactor
-
-if TYPE_CHECKING:
-    from pystem.papers.field.specification import FieldSpecification
 
 
 class FieldRebuilder(StateSpaceRebuilder[FieldParameters]):
     """A `FieldModel` on other data."""
 
-    spec: "FieldSpecification"
+    spec: FieldSetup
 
     def read_panel(self, endog: Any, exog: Any, options: dict[str, Any], **when: Any) -> Panel:
         if self.spec.sites.areas is not None and isinstance(endog, pd.DataFrame):
@@ -46,19 +40,18 @@ class FieldRebuilder(StateSpaceRebuilder[FieldParameters]):
     def fit_on_more_sites(self, fit: Fit[FieldParameters], panel: Panel) -> Fit[FieldParameters]:
         # By default the reference is the source with most sites, which may now be another.
         reference = self.spec.sources.names[0] if self.spec.sources.column else None
-        other = cast("FieldSpecification", self.with_panel(panel, reference=reference))
+        other = cast(FieldSetup, self.with_panel(panel, reference=reference))
         if self.spec.carried is None:
             return fit.moved_to(other)
         # The field at a new site is a regression on the old sites, plus what no data have seen.
-        old, range_ = self.spec.panel.sites.get_indexer(panel.sites), fit.parameters.range
+        old = self.spec.panel.sites.get_indexer(panel.sites)
         new, (mean, cov, elapsed) = np.flatnonzero(old < 0), self.spec.carried
-        areas = other.sites.areas
-        places = Places(panel.site_table, other.geometry.coords, areas).take(new)
-        weights = np.eye(len(mean))[old]
-        weights[new] = self.spec.sites.regress(places, range_)[0]
-        cov = weights @ cov @ weights.T
-        variance = self.spec.variance_at(fit.parameters, -1)
-        cov[np.ix_(new, new)] += variance * self.spec.sites.unexplained_cov(places, range_)
+        field, weights = self.spec.unexplained(fit.parameters), np.eye(len(mean))[old]
+        places = Places(panel.site_table, other.geometry.coords, other.sites.areas).take(new)
+        points = field.points(places)
+        weights[new], knots = points.loadings[STATE], field.place(points).knots
+        cov, variance = weights @ cov @ weights.T, self.spec.variance_at(fit.parameters, -1)
+        cov[np.ix_(new, new)] += variance * field.cov(np.zeros(0), knots, knots)
         other.carried = Carried(weights @ mean, cov, elapsed)
         factor = fit.mean_cov_factor
         return fit.moved_to(other, MeanFactor(factor.beta, weights @ factor.initial_mean))

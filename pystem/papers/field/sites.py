@@ -1,13 +1,13 @@
 """What the field at a model's sites says of the field elsewhere, at the same time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from pystem._arrays import Array
 from pystem.data.places import Places
-from pystem.papers.processes import STATE, SpatialField
+from pystem.papers.processes import FIELD, STATE, SpatialField
 from pystem.parts.process import Dynamics, Knots, Placement, Points
 from pystem.spatial.areas import AreaGeometry
 from pystem.spatial.distance import coincident_pair
@@ -55,18 +55,8 @@ class FieldSites:
 
     def regress(self, places: Places, range_: float) -> tuple[Array, Array]:
         """Each place's weights on the sites, (m, n), and the share of variance left, (m,)."""
-        return self.regress_on(*places.correlations(self.geometry, range_), range_)
-
-    def regress_on(self, cross: Array, own: Array | float, range_: float) -> tuple[Array, Array]:
-        """`regress`, from the places' correlations with the sites, (m, n), and themselves."""
-        factor = self.whitening(range_)
-        whitened = cross @ factor
-        return whitened @ factor.T, np.maximum(own - np.einsum("ij,ij->i", whitened, whitened), 0)
-
-    def unexplained_cov(self, places: Places, range_: float) -> Array:
-        """The covariance, (m, m), of what the sites leave of a field with variance 1."""
-        whitened = places.correlations(self.geometry, range_)[0] @ self.whitening(range_)
-        return np.asarray(places.mutual_correlations(self.geometry, range_) - whitened @ whitened.T)
+        points = UnexplainedField(self, range_).points(places)
+        return points.loadings[STATE], points.columns[FIELD]
 
     def whitening(self, range_: float) -> Array:
         """W, (n, rank), with W W' the pseudo-inverse of the sites' correlation matrix."""
@@ -78,23 +68,24 @@ class FieldSites:
         return self._whitening[1]
 
 
-@dataclass(eq=False)
 class UnexplainedField(SpatialField):
     """The field at new places, less its regression on the field at the `sites` at the same time.
 
     Space and time separate, so it is independent of all data, and has the field's `memory`.
     """
 
-    sites: FieldSites
-    memory: Dynamics
-    memory_kind = "dynamic"
+    def __init__(self, sites: FieldSites, range_: float, memory: Dynamics | None = None) -> None:
+        super().__init__(sites.geometry, range_, 1.0)
+        self.sites, self.memory = sites, memory
+        self.memory_kind = "instant" if memory is None else "dynamic"
 
     def points(self, places: Places) -> Points:
         """New places, with their loadings on the state and the share of variance that is left."""
         points = super().points(places)
-        cross, own = self._with_sites(super().place(points).knots), points.columns[self.name]
-        weights, left = self.sites.regress_on(cross, own, self.range)
-        return replace(points, columns={self.name: left}, loadings={STATE: weights})
+        whitened = self._whitened(super().place(points).knots)
+        left = np.maximum(points.columns[FIELD] - np.vecdot(whitened, whitened), 0)
+        weights = whitened @ self.sites.whitening(self.range).T
+        return replace(points, columns={FIELD: left}, loadings={STATE: weights})
 
     def place(self, points: Points) -> Placement:
         placed = super().place(points)
@@ -105,15 +96,19 @@ class UnexplainedField(SpatialField):
     def cov(self, theta: Array, a: Knots, b: Knots) -> Array:
         if not len(a) or not len(b):
             return np.zeros((len(a), len(b)))
-        ours, theirs = (self._with_sites(k) @ self.sites.whitening(self.range) for k in (a, b))
-        return np.asarray(super().cov(theta, a, b) - self.variance * ours @ theirs.T)
+        ours = self._whitened(a)
+        explained = ours @ (ours if b is a else self._whitened(b)).T
+        return np.asarray(super().cov(theta, a, b) - explained)
 
     def dynamics(self, theta: Array, step: float = 1.0) -> Dynamics:
-        return self.memory
+        return self.memory or super().dynamics(theta, step)
 
-    def _with_sites(self, knots: Knots) -> Array:
-        """The knots' correlations with the field at the sites, (q, n)."""
-        cross = partial(self.geometry.cross, range_=self.range)
-        if knots.rule is None:
-            return cross(knots.features[:, :-1])
-        return knots.rule.average(cross, len(self.geometry.coords))
+    def _whitened(self, knots: Knots) -> Array:
+        """The knots' correlations with the field at the sites, (q, n), times its `whitening`."""
+        cross, sites = partial(self.geometry.cross, range_=self.range), len(self.geometry.coords)
+        found = (
+            cross(knots.features[:, :-1])
+            if knots.rule is None
+            else knots.rule.average(cross, sites)
+        )
+        return np.asarray(found @ self.sites.whitening(self.range))
