@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from pystem.fit.options import FitOptions, Start
 from pystem.fit.small_sample import SmallSample
 from pystem.fit.specification import Fit, Role
 from pystem.parameters.layout import Masks, P
+from pystem.solvers.protocols import Posterior
 
 _OBSERVED = "Covariance matrix calculated using the observed information matrix."
 _SANDWICH = "Sandwich covariance matrix, from the observed information and the scores of each time."
@@ -63,7 +64,7 @@ class Estimator(Role[P]):
     def covariance(self, fit: Fit[P], cov_type: str) -> Array:
         """The estimates' covariance, (m, m). `fit.information` has a general way."""
 
-    def maximized_posterior(self, fit: Fit[P]) -> Any:
+    def maximized_posterior(self, fit: Fit[P]) -> Posterior:
         """The posterior of the likelihood that `fit` maximised, which its errors come from."""
         return fit.posterior
 

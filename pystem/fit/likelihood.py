@@ -9,10 +9,11 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.errors import InputError, NotApplicableError
-from pystem.fit.specification import Conditioned, Role
+from pystem.fit.specification import Role
 from pystem.parameters.layout import Masks, MeanFactor, P
+from pystem.solvers.protocols import Posterior
 
-Q = TypeVar("Q", bound=Conditioned)
+Q = TypeVar("Q", bound=Posterior)
 
 
 class ModelLikelihood(Role[P], Generic[P, Q]):

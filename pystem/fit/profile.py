@@ -10,9 +10,9 @@ from pystem._arrays import Array
 from pystem.errors import InputError
 from pystem.fit.likelihood import ModelLikelihood, Q
 from pystem.fit.objective import LIKELIHOOD, Objective
-from pystem.fit.specification import Conditioned
 from pystem.parameters.coordinates import Coordinates
 from pystem.parameters.layout import Layout, P
+from pystem.solvers.protocols import Posterior
 
 # The likelihood may be flat at a small variance, or at a range that is twenty times off.
 _FAR_LOG = 3.0
@@ -26,7 +26,7 @@ class EStep:
     likelihood: "ProfileLikelihood"
     x: Array
     params: Array
-    posterior: Conditioned
+    posterior: Posterior
 
     @cached_property
     def llf(self) -> float:

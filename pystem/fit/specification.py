@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,26 +21,20 @@ from pystem.families.base import Family
 from pystem.fit.options import FitOptions, Start
 from pystem.fit.small_sample import SmallSample
 from pystem.parameters.layout import Layout, Masks, MeanFactor, P
+from pystem.solvers.protocols import Posterior
 
 if TYPE_CHECKING:
     from pystem.fit.description import Description
     from pystem.fit.estimator import Estimator
     from pystem.fit.likelihood import ModelLikelihood
-    from pystem.fit.prediction import ModelPrediction, Predictor
+    from pystem.fit.prediction import ModelPrediction
+    from pystem.fit.predictor import Predictor
     from pystem.fit.rebuilder import Rebuilder
 
 R_co = TypeVar("R_co", covariant=True)
 
 WHITTLE_LLF = "whittle_llf"
 """The key in a fit's `report` of the Whittle log-likelihood, if the fit stopped at its maximum."""
-
-
-class Conditioned(Protocol):
-    """What the posterior of every model has."""
-
-    @property
-    def llf(self) -> float:
-        """The log-likelihood."""
 
 
 class Carried(NamedTuple):
@@ -138,8 +132,8 @@ class Role(ABC, Generic[P]):
 
 @dataclass
 class _Computed:
-    posterior: Conditioned | None = None
-    maximized_posterior: Any = None
+    posterior: Posterior | None = None
+    maximized_posterior: Posterior | None = None
     small_sample: SmallSample | None = None
     cov_params: Array | None = None
 
@@ -213,7 +207,7 @@ class Fit(Generic[P]):
         return self.spec.prediction.family(self.parameters)
 
     @property
-    def posterior(self) -> Conditioned:
+    def posterior(self) -> Posterior:
         """The model given the data."""
         if (posterior := self._computed.posterior) is None:
             posterior = self._computed.posterior = self.spec.likelihood.posterior(self.params)
@@ -239,7 +233,7 @@ class Fit(Generic[P]):
         return " on ".join(filter(None, ways)) or None
 
     @property
-    def maximized_posterior(self) -> Any:
+    def maximized_posterior(self) -> Posterior:
         """The posterior of the likelihood that was maximised, which may be an approximate one."""
         if self._computed.maximized_posterior is None:
             self._computed.maximized_posterior = self.spec.estimator.maximized_posterior(self)
@@ -267,7 +261,7 @@ class Fit(Generic[P]):
         if self.origin is None:
             with self.computing():
                 return self.spec.prediction.mean_cov_factor(self)
-        factor = self.spec.prediction.inherited_cov_factor(self.origin)
+        factor = self.origin.mean_cov_factor
         if self.carried_factor is None:
             return factor
         return replace(self.carried_factor, offsets=factor.offsets)
@@ -310,7 +304,7 @@ class Fit(Generic[P]):
         object.__setattr__(twin, "_computed", self._computed)
         return twin
 
-    def with_posterior(self, posterior: Conditioned | None) -> "Fit[P]":
+    def with_posterior(self, posterior: Posterior | None) -> "Fit[P]":
         """A copy of this fit that takes a `posterior` which is at hand, and computes none."""
         other = replace(self)
         other._computed.posterior = posterior  # noqa: SLF001

@@ -32,8 +32,8 @@ def average_information(
     """
     system, observed = smoothing.system, smoothing.data.gaps.observed
     matrix, design = system.transition, system.design
-    slopes = len(transition[0])
-    moving, count = slopes + len(state_cov[0]), slopes + len(state_cov[0]) + len(obs_cov[0])
+    links = len(transition[0])
+    moving, count = links + len(state_cov[0]), links + len(state_cov[0]) + len(obs_cov[0])
     depth = max(1, _CHUNK // (system.order * max(count, system.order)))
     chunks = [slice(t, min(t + depth, len(observed))) for t in range(0, len(observed), depth)]
     sources = _sources(smoothing)
@@ -42,11 +42,11 @@ def average_information(
     for times, pulls in zip(chunks, _pulls(smoothing, transition, chunks), strict=True):
         after_start = slice(times.start + 1, times.stop + 1)
         if times.start == 0:
-            error[:, :slopes] = system.initial_cov @ pulls[0]
+            error[:, :links] = system.initial_cov @ pulls[0]
         shocks = np.zeros((times.stop - times.start, system.order, count))
-        shocks[..., :slopes] = system.state_cov @ pulls[1:]
-        shocks[:, transition[0], np.arange(slopes)] += sources[times][:, transition[1]]
-        shocks[..., slopes:moving] = _mirrored(smoothing.means.scores[after_start], state_cov)
+        shocks[..., :links] = system.state_cov @ pulls[1:]
+        shocks[:, transition[0], np.arange(links)] += sources[times][:, transition[1]]
+        shocks[..., links:moving] = _mirrored(smoothing.means.scores[after_start], state_cov)
         noise = _mirrored(smoothing.weights[times], obs_cov)
 
         precision = system.noise.during(times).precision(Gaps(observed[times]), design)

@@ -74,12 +74,12 @@ class ShockMoments:
     @classmethod
     def of(cls, smoothing: Smoothing, free_initial: Array | None = None) -> "ShockMoments":
         """The moments under `smoothing`. For `free_initial`, see `lagged_states`."""
-        states, slope = lagged_states(smoothing, free_initial)
+        states, derivative = lagged_states(smoothing, free_initial)
         cov = during(smoothing.system.state_cov, 0)
         return cls(
             count=len(states),
             lagged=states.T @ states + smoothing.smoother.totals.lagged_state_cov,
-            cross=cov @ slope,
+            cross=cov @ derivative,
             shocks=expected_scatter(cov, smoothing.state_gradients.state_cov, len(states)),
         )
 
@@ -104,12 +104,12 @@ def lagged_states(smoothing: Smoothing, free_initial: Array | None) -> tuple[Arr
     `free_initial` flags the initial means that the next E-step will estimate again. M m_0 then
     counts as the parameter: m_0 itself grows without bound as M nears 0, and would pin M there.
     """
-    states, slope = smoothing.means.smoothed[:-1], smoothing.state_gradients.transition
+    states, derivative = smoothing.means.smoothed[:-1], smoothing.state_gradients.transition
     if free_initial is None:
-        return states, slope
+        return states, derivative
     absorbed = np.where(free_initial, smoothing.system.initial_mean, 0.0)
     states = np.vstack([states[0] - absorbed, states[1:]])
-    return states, slope - np.outer(smoothing.means.scores[1], absorbed)
+    return states, derivative - np.outer(smoothing.means.scores[1], absorbed)
 
 
 def expected_scatter(cov: Array, gradient: Array, count: int) -> Array:
@@ -180,8 +180,8 @@ def dynamics_step(
     if not free_transition.flags.any():
         change = np.zeros(moments.cross.shape)
     elif free_transition.tied:
-        slope = np.linalg.solve(cov, moments.cross)
-        change = weighted_change(moments.lagged[None], cov[None], slope, free_transition)
+        derivative = np.linalg.solve(cov, moments.cross)
+        change = weighted_change(moments.lagged[None], cov[None], derivative, free_transition)
     else:
         change = transition_change(moments, cov, free_transition.flags)
     target = moments.scatter(change) / moments.count
@@ -190,22 +190,22 @@ def dynamics_step(
     return change, covariance_step(cov, target, free_cov.flags)
 
 
-def weighted_change(lagged: Array, covs: Array, slope: Array, free: FreeEntries) -> Array:
+def weighted_change(lagged: Array, covs: Array, derivative: Array, free: FreeEntries) -> Array:
     """Generalised least squares for M, from each time's E[α α'] and Σ_η, both (T, p, p)."""
-    change = np.zeros(slope.shape)
+    change = np.zeros(derivative.shape)
     if not free.flags.any():
         return change
     rows, columns = np.nonzero(free.flags)
     weights = np.linalg.inv(covs)
-    if len(rows) <= len(slope):
+    if len(rows) <= len(derivative):
         curvature = (weights[:, rows[:, None], rows] * lagged[:, columns[:, None], columns]).sum(0)
     else:
         whole = np.tensordot(weights, lagged, axes=(0, 0))
         curvature = whole[rows[:, None], rows, columns[:, None], columns]
     if free.tied:
-        change[rows, columns] = slope[rows, columns].sum() / curvature.sum()
+        change[rows, columns] = derivative[rows, columns].sum() / curvature.sum()
     else:
-        change[rows, columns] = np.linalg.solve(curvature, slope[rows, columns])
+        change[rows, columns] = np.linalg.solve(curvature, derivative[rows, columns])
     return change
 
 

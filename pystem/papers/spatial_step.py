@@ -30,11 +30,11 @@ class SpatialCov(NamedTuple):
 
     def chain_rule(self, geometry: Geometry, gradient: Array) -> dict[str, float]:
         """Derivatives in the three parameters, from the derivative in the matrix's entries."""
-        slope = np.vdot(gradient, geometry.log_range_slope(self.range))
+        derivative = np.vdot(gradient, geometry.log_range_slope(self.range))
         return {
             "spatial_var": float(np.vdot(gradient, geometry.matrix(self.range))),
             "nugget_var": float(np.trace(gradient)),
-            "range": float(slope) * self.spatial_var / self.range,
+            "range": float(derivative) * self.spatial_var / self.range,
         }
 
 
@@ -68,7 +68,7 @@ def spatial_step(
     """Fisher scoring in the logarithms, towards the mean scatter matrix `target`, (n, n).
 
     Each step is halved until it lowers log det Σ + tr(Σ⁻¹ target). `free` flags the three
-    parameters. Many `steps` solve the M-step exactly; one is enough for EM to climb.
+    parameters. Many `steps` solve the M-step exactly; one is enough for EM to improve.
     """
     if not free.any():
         return current
@@ -95,17 +95,17 @@ def _scoring_direction(
 ) -> Array:
     # Σ⁻¹ times the derivative of Σ in each logarithm. Only the range's needs a product.
     sites = len(precision)
-    slopes = np.empty((3, sites, sites))
-    np.multiply(precision, current.nugget_var, out=slopes[1])
-    np.negative(slopes[1], out=slopes[0])
-    slopes[0].flat[:: sites + 1] += 1
-    np.matmul(precision, geometry.log_range_slope(current.range), out=slopes[2])
-    slopes[2] *= current.spatial_var
+    derivatives = np.empty((3, sites, sites))
+    np.multiply(precision, current.nugget_var, out=derivatives[1])
+    np.negative(derivatives[1], out=derivatives[0])
+    derivatives[0].flat[:: sites + 1] += 1
+    np.matmul(precision, geometry.log_range_slope(current.range), out=derivatives[2])
+    derivatives[2] *= current.spatial_var
     excess = target @ precision
     excess.flat[:: sites + 1] -= 1
-    flat = slopes.reshape(3, -1)
+    flat = derivatives.reshape(3, -1)
     gradient, information = flat @ excess.ravel(), flat @ flat.T
-    information[2, 2] = np.einsum("ij,ji->", slopes[2], slopes[2])
+    information[2, 2] = np.einsum("ij,ji->", derivatives[2], derivatives[2])
 
     # The damping keeps still a parameter that has no effect, such as the range of a nil field.
     information += 1e-10 * sites * np.eye(3)

@@ -230,10 +230,12 @@ class StemSpecification(StateSpaceSpecification[StemParameters]):
         super().__init__(panel, layout, options, self.loadings.names)
 
     def _require_memory(self, order: int) -> None:
-        counts, (times, sites, slopes) = self.observations.gaps.counts, self.panel.exog.shape
+        counts, (times, sites, covariates) = self.observations.gaps.counts, self.panel.exog.shape
         blocks = (np.minimum(counts, sites - counts).astype(float) ** 2).sum()
         require_memory(
-            20 * sites**2 + 5 * blocks + 8 * times * (sites * (1 + slopes + order) + 5 * order**2),
+            20 * sites**2
+            + 5 * blocks
+            + 8 * times * (sites * (1 + covariates + order) + 5 * order**2),
             f"A StemModel with {sites:,} sites, {times:,} times and {order:,} latent series",
             "Use fewer sites, or pystem.DSTM with a basis, which needs no n x n matrix.",
         )

@@ -14,7 +14,7 @@ import pandas as pd
 
 from pystem._arrays import Array, as_count, check_alpha, check_limit
 from pystem.errors import InputError, require_memory, warn
-from pystem.fit.prediction import Draws
+from pystem.fit.predictor import Draws
 from pystem.fit.specification import Fit
 from pystem.io.regions import GridOrigin
 from pystem.parallel.executors import Executor

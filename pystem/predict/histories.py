@@ -13,7 +13,7 @@ from pystem.data.panel import Panel
 from pystem.data.places import Places
 from pystem.data.requests import Grid, Request, covariates, is_static
 from pystem.errors import InputError, require_memory, warn
-from pystem.fit.prediction import Draws
+from pystem.fit.predictor import Draws
 from pystem.fit.specification import Fit
 from pystem.predict.kriging import read_request
 from pystem.predict.scales import Scale
@@ -202,7 +202,7 @@ def numbers_per_draw(fit: Fit[Any], times: Array) -> int:
         fit.spec.description.solver_approximation
     ):  # Only some tiles' draws are held at a time, at the wanted times.
         length, sites = len(times), min(sites, 1500)
-    return length * max(sites, len(fit.spec.state_names))
+    return length * max(sites, fit.spec.prediction.state_size)
 
 
 def _require_some(cells: int) -> None:

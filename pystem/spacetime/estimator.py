@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import compress
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from pystem._arrays import Array
 from pystem.data.inputs import require_variation
@@ -133,7 +133,7 @@ class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
             surrogate = surrogate_of(spec) if options.method == QUASI_NEWTON else None
             return maximize(last, start, fixed, options, None, rough, objective, surrogate), last
 
-    def maximized_posterior(self, fit: Fit[SpaceTimeParameters]) -> Any:
+    def maximized_posterior(self, fit: Fit[SpaceTimeParameters]) -> Posterior:
         if not fit.is_whittle:
             return fit.posterior
         spec = on_solver(self.spec, whittle_solver(self.spec, asked=True))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import cast
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -111,7 +110,7 @@ class _Continued(WrappedPosterior):
 
 def posterior_of(fit: Fit[SpaceTimeParameters]) -> Posterior:
     """The posterior of a fit of a `SpaceTimeModel`."""
-    return cast(Posterior, fit.posterior)
+    return fit.posterior
 
 
 def partial_inverse(information: Array, moving: Array) -> tuple[Array, Array]:

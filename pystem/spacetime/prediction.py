@@ -15,7 +15,6 @@ from pystem.fit.specification import Fit
 from pystem.solvers.gains import GainPosterior
 from pystem.solvers.wrappers import find_layer
 from pystem.spacetime.grid_reader import PartsReader
-from pystem.spacetime.likelihood import posterior_of
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
 
 
@@ -45,7 +44,7 @@ class SpaceTimePrediction(ModelPrediction[SpaceTimeParameters]):
     def reader(self, fit: Fit[SpaceTimeParameters]) -> PartsReader:
         """What puts questions to the posterior of `fit`, and tells of its parts."""
         spec, theta, beta = self.spec, fit.parameters.theta, fit.parameters.beta
-        answers = (lambda: posterior_of(fit), lambda: fit.mean_cov_factor.beta)
+        answers = (lambda: fit.posterior, lambda: fit.mean_cov_factor.beta)
         return PartsReader(spec.assembly, theta, beta, *answers, spec.hidden, spec.response)
 
     def left_out(self, fit: Fit[SpaceTimeParameters]) -> tuple[Array, Array]:
@@ -57,7 +56,7 @@ class SpaceTimePrediction(ModelPrediction[SpaceTimeParameters]):
         seen = ~np.isnan(responses.endog)
         time, column = np.nonzero(seen)
         with fit.computing():
-            posterior = posterior_of(fit)
+            posterior = fit.posterior
             if approximate := find_layer(posterior, ApproximatePosterior):  # type: ignore[type-abstract]
                 mean, variance = approximate.cavity
             else:

@@ -83,12 +83,14 @@ def _check_instruments(form: DSTMForm, observed: Array, free: Mapping[str, Array
         _check_offsets_apart(form, observed, estimated, free["beta"])
 
 
-def _check_offsets_apart(form: DSTMForm, observed: Array, estimated: Array, slopes: Array) -> None:
+def _check_offsets_apart(
+    form: DSTMForm, observed: Array, estimated: Array, free_beta: Array
+) -> None:
     """Refuse covariates that reproduce the indicators of instruments with unknown offsets."""
     owners = form.sensors.by_site(np.arange(len(form.sensors.instruments)), 0)
     indicators = (owners[np.nonzero(observed)[1], None] == estimated) * 1.0
     indicators /= np.linalg.norm(indicators, axis=0)
-    span = np.linalg.qr(form.panel.exog[observed][:, slopes])[0]
+    span = np.linalg.qr(form.panel.exog[observed][:, free_beta])[0]
     rest = indicators - span @ (span.T @ indicators)
     values, vectors = np.linalg.eigh(rest.T @ rest)
     if values[0] < _EXPLAINED:

@@ -29,6 +29,11 @@ class DSTMPrediction(StateSpacePrediction[DSTMParameters]):
 
     spec: DSTMSetup
 
+    @property
+    def state_size(self) -> int:
+        form = self.spec.form
+        return form.state.size + len(form.cells) * form.fine.in_errors
+
     def at_sites(self, fit: Fit[DSTMParameters], times: Array, kind: str) -> Question:
         asked, form = super().at_sites(fit, times, kind), self.spec.form
         gains = form.readings.site_gains(fit.parameters.gains)

@@ -76,9 +76,9 @@ class FieldSetup(StateSpaceSpecification[FieldParameters]):
         super().__init__(self.panel, layout, options, [str(site) for site in panel.sites])
 
     def _require_memory(self, remedy: str) -> None:
-        times, sites, slopes = self.panel.exog.shape
+        times, sites, covariates = self.panel.exog.shape
         require_memory(
-            64 * sites**2 + 40 * times * sites * (1 + slopes),
+            64 * sites**2 + 40 * times * sites * (1 + covariates),
             f"A FieldModel with {sites:,} sites and {times:,} times",
             remedy,
         )

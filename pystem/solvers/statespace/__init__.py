@@ -1,1 +1,1 @@
-"""Internal: smoothers of a stacked state, fast where it is small or splits by eigenvectors."""
+"""Internal: smoothers for a state that is small, that settles, or that splits by eigenvectors."""

@@ -1,4 +1,4 @@
-"""The data as the engine reads them. What does not change during a fit is worked out once."""
+"""The data as the smoother reads them. What does not change during a fit is worked out once."""
 
 import copy
 from dataclasses import dataclass
@@ -138,7 +138,7 @@ class SmootherData:
         return flat.reshape(self.endog.shape)
 
     def regressors(self, free: Array) -> Regressors:
-        """The covariates flagged in `free`; LinAlgError if they are collinear."""
+        """An orthonormal basis of the covariates flagged in `free`; LinAlgError if collinear."""
         key = free.tobytes()
         if key not in self._regressors:
             self._regressors[key] = self._orthonormalize(free)

@@ -71,8 +71,9 @@ class _Linear(NamedTuple):
 class StateSpacePosterior:
     """A `Posterior` whose answers come from one pass of the smoother.
 
-    Targets lie within its T times, since matrices that vary are not known beyond them. A
-    `beta_factor` may have p further rows, for the error of the state's initial mean.
+    Targets lie within its T times, since matrices that vary are not known beyond them.
+    Those of `covariance` share their times. A `beta_factor` may have p further rows, for the error
+    of the state's initial mean.
 
     Attributes
     ----------
@@ -150,8 +151,8 @@ class StateSpacePosterior:
         count, places = len(targets.times), len(targets.points)
         mean, variance = np.empty((2, count, places))
         if targets.times.shape[1] > 1:
-            for i in range(places):
-                mean[:, [i]], variance[:, [i]] = self.moments(targets.take([i]), beta_factor)
+            for one in slices(places, 1):
+                mean[:, one], variance[:, one] = self.moments(targets.take(one), beta_factor)
             return Moments(mean, variance)
         per_cell = 2 * self.smoothing.system.order + len(self.beta)
         for rows in slices(count, 2 * CHUNK // max(1, places * per_cell)):
@@ -187,9 +188,9 @@ class StateSpacePosterior:
         if count == 1:
             cov += sandwich(loadings[0], smoother.at(f"{self._given}_cov", times[0] + 1))
         else:  # The smoother multiplies its evidence by the covariance of all the states.
-            evidence = np.zeros((len(self.weights), loadings.shape[2], count, places))
-            evidence[times, :, np.arange(count)] = loadings.mT
-            evidence = evidence.reshape(len(evidence), -1, size)
+            by_target = np.zeros((len(self.weights), loadings.shape[2], count, places))
+            by_target[times, :, np.arange(count)] = loadings.mT
+            evidence = by_target.reshape(len(by_target), -1, size)
             states = smoother.run(evidence, np.zeros(evidence.shape[1:])).smoothed[times + 1]
             cov += (loadings @ states).reshape(size, size)
         return symmetrized(cov).reshape(count, places, count, places)

@@ -1,4 +1,4 @@
-"""The Kalman filter and smoother that every model uses.
+"""The Kalman filter and smoother for data that are collapsed to the size p of the state.
 
 The state follows y_t = M_t y_{t-1} + η_t for t = 1..T, from y_0. The data z_t = H_t y_t + e_t enter
 collapsed, as the information H'R⁻¹H and the evidence H'R⁻¹z, so the cost does not depend on the
@@ -91,7 +91,10 @@ class Smoother:
         self._gain = product(self.transition, self.filtered_cov[:-1])
 
     def run(self, evidence: Array, initial_mean: Array) -> StateMeans:
-        """Filter and smooth: `evidence` is H'R⁻¹z, (T, p, series); `initial_mean` (p, series)."""
+        """The state's means for c series of data z, each (T + 1, p, c).
+
+        `evidence`, (T, p, c), is H'R⁻¹z, and `initial_mean`, (p, c), is the mean of y_0.
+        """
         evidence = _with_blank_start(evidence)
         # Not `filtered_cov` times the evidence: that magnifies its rounding where R is near 0.
         pull = product(self.predicted_cov, product(self._retained.mT, evidence))
@@ -104,7 +107,7 @@ class Smoother:
         return StateMeans(predicted, filtered, smoothed, scores)
 
     def during(self, name: str, times: slice) -> Array:
-        """Part of the series of covariances that is the attribute `name`.
+        """The matrices, (times, p, p), of an attribute such as "smoothed_cov". Time 0 is first.
 
         This and `total` spare a `SteadySmoother` from forming the whole series.
         """
@@ -112,11 +115,11 @@ class Smoother:
         return result
 
     def at(self, name: str, time: int) -> Array:
-        """One matrix of `during`. Times count from 0, and -1 is the last."""
+        """The matrix, (p, p), of the attribute `name` at one time: 0 is the start, -1 the last."""
         return np.array(self.during(name, slice(time, time + 1 or None))[0])
 
     def total(self, name: str, times: slice = slice(None)) -> Array:
-        """The sum of `during`."""
+        """The sum, (p, p), of the matrices of the attribute `name` over these times."""
         result: Array = getattr(self, name)[times].sum(axis=0)
         return result
 
@@ -134,7 +137,7 @@ class Smoother:
 
     @cached_property
     def totals(self) -> Totals:
-        """Sums over the T steps."""
+        """The sums over time, each (p, p), that the score and the M-step need."""
         return Totals(
             self.total("score_cov", slice(1)),
             self.total("score_cov", slice(1, None)),

@@ -1,4 +1,4 @@
-"""The linear Gaussian state-space form to which every model reduces."""
+"""The linear Gaussian state-space form of the papers' models: T times, n sites, p states."""
 
 from dataclasses import dataclass
 
@@ -49,7 +49,7 @@ class StateSpace:
         return len(self.initial_mean)
 
     def smoother(self, precision: Precision) -> Smoother:
-        """The smoother for data with this precision."""
+        """The state's covariances given data whose errors have this `precision`."""
         return smoother_for(
             self.transition, self.state_cov, self.initial_cov, precision.information
         )
@@ -75,7 +75,7 @@ class StateSpace:
         rng: np.random.Generator,
         given: tuple[Array | None, Array | None, Array | None],
     ) -> Array:
-        """H y + e at the times `rows`, (rows, n, count), from the `first` state's mean and cov.
+        """Draws of H y + e, (rows, n, count). `first` is the state's mean and covariance at first.
 
         The errors (rows, n), the shocks (rows, p) and the first state (p,) may be `given` in
         place of random ones.
@@ -96,7 +96,10 @@ class StateSpace:
         return np.asarray(product(during(self.design, rows), states) + np.moveaxis(errors, 0, -1))
 
     def responses(self, shock: Array, first: int, steps: int, orthogonalized: bool) -> Array:
-        """H y, (steps + 1, n), after a shock at time `first`; if `orthogonalized`, times a root."""
+        """H y, (steps + 1, n), after a `shock`, (p,), to the state at the time `first`.
+
+        If `orthogonalized`, the shock is multiplied by the Cholesky factor of η's covariance.
+        """
         if orthogonalized:
             shock = covariance_factor(during(self.state_cov, first)) @ shock
         states = self.propagate(shock[:, None], np.zeros((steps, self.order, 1)), first + 1)
