@@ -22,6 +22,7 @@ from pystem.fit.specification import Fit
 from pystem.models.bootstrap import BootstrapResults
 from pystem.models.keywords import NoAttributeError
 from pystem.models.model import PanelModel
+from pystem.models.network import NetworkResults
 from pystem.models.results import PanelResults
 from pystem.models.statespace import StateSpaceResults
 from pystem.parallel.executors import Executor
@@ -48,7 +49,7 @@ def _spec_of(fit: Fit[SpaceTimeParameters]) -> SpaceTimeSpecification:
     return cast(SpaceTimeSpecification, fit.spec)
 
 
-class SpaceTimeResults(PanelResults[SpaceTimeParameters]):
+class SpaceTimeResults(NetworkResults):
     """A `SpaceTimeModel` at its estimates, or at given parameters.
 
     With several responses, a method that predicts or plots needs `response`, and attributes such
