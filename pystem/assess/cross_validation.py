@@ -14,6 +14,7 @@ from pystem.assess.attempts import Attempt, attempt
 from pystem.assess.folds import Folds
 from pystem.assess.without_refit import conditioned_on_rest, shortcuts
 from pystem.data import recoding
+from pystem.data.censoring import SIDES, censoring, flag_columns
 from pystem.data.panel import Panel
 from pystem.errors import InputError, warn
 from pystem.families.transforms import Predictive
@@ -134,7 +135,7 @@ def _predictions(
     if folds.origins is not None:
         table["horizon"] = np.nonzero(held)[0] - folds.origins[fold] + 1
     moments, sizes = moments[:, held], scale.site_sizes(panel)[held]
-    below, parts = panel.below_limit[held], []
+    sides, parts = censoring(panel)[held], []
     # A refitted fold has its own estimates of the family's parameters, if there are any.
     alike = pd.DataFrame(np.column_stack([0 * fold, moments[2:].T]))
     for cells in alike.groupby(list(alike), dropna=False).indices.values():
@@ -142,20 +143,21 @@ def _predictions(
         if scale.family is not None and not np.isnan(own).any():
             scale = replace(scale, family=scale.family.at(np.array([row[0] for row in own])))
         values = scale.distribution(mean, variance, sizes[cells])
-        parts.append(_scored(values, actual[cells], below[cells], alpha, exceed).set_index(cells))
+        parts.append(_scored(values, actual[cells], sides[cells], alpha, exceed).set_index(cells))
     table = table.assign(actual=actual).join(pd.concat(parts))
-    return table.assign(below_limit=below) if below.any() else table
+    return table.assign(**flag_columns(sides))
 
 
 def _scored(
-    values: Predictive, actual: Array, below: Array, alpha: float, exceed: float | None
+    values: Predictive, actual: Array, sides: Array, alpha: float, exceed: float | None
 ) -> pd.DataFrame:
-    """The predictions and their scores. Where `below`, `actual` is a limit, which has no CRPS."""
+    """The predictions and their scores. A censored `actual` is a limit, which has no CRPS."""
     crps, log_density = values.crps(actual), values.log_density(actual)
-    if below.any():
+    if sides.any():
+        below = values.rank(actual, np.ones(1))
         with np.errstate(divide="ignore"):
-            log_density = np.where(below, np.log(values.rank(actual, np.ones(1))), log_density)
-    scored = {"crps": np.where(below, np.nan, crps), "log_score": -log_density}
+            log_density = np.where(sides, np.log(np.where(sides < 0, below, 1 - below)), log_density)
+    scored = {"crps": np.where(sides, np.nan, crps), "log_score": -log_density}
     return pd.DataFrame(prediction_columns(values, alpha, exceed) | scored)
 
 
@@ -181,8 +183,8 @@ def scores(
     inside = actual.between(predictions["mean_ci_lower"], predictions["mean_ci_upper"])
     parts = (errors**2, errors.abs(), errors, predictions["crps"], predictions["log_score"], inside)
     cells = pd.DataFrame(dict(zip(SCORES, parts, strict=True)), dtype=float)
-    if "below_limit" in predictions:  # Only the log score needs no more than the limit.
-        cells.loc[predictions["below_limit"], cells.columns != "log_score"] = np.nan
+    for flags in SIDES.keys() & predictions:  # Only the log score needs no more than the limit.
+        cells.loc[predictions[flags], cells.columns != "log_score"] = np.nan
     if exceed is not None:
         cells = cells.join(_exceedance_scores(predictions, exceed))
     grouped = cells.where(errors.notna(), axis=0).groupby(groups, observed=True)
@@ -194,9 +196,11 @@ def scores(
 
 def _exceedance_scores(predictions: pd.DataFrame, limit: float) -> pd.DataFrame:
     """Each cell's terms of the means. An alarm is a probability above one half."""
-    chance, above = predictions["exceedance"], predictions["actual"] > limit
+    chance, actual = predictions["exceedance"], predictions["actual"]
+    higher = predictions.get("above_limit", np.False_)
+    above = (actual > limit) | (higher & (actual == limit))
     alarm = (chance > 0.5).astype(float)
     terms = ((chance - above) ** 2, alarm.where(above), alarm.where(~above))
-    # A detection limit above `limit` leaves open on which side the value lay.
-    unknown = above & predictions.get("below_limit", False)
+    # A value that is censored towards `limit` may have lain on either side of it.
+    unknown = (above & predictions.get("below_limit", False)) | (~above & higher)
     return pd.DataFrame(dict(zip(EXCEEDANCE_SCORES, terms, strict=True))).mask(unknown, axis=0)

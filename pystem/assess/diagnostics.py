@@ -8,7 +8,9 @@ from scipy.linalg import solve_triangular
 from scipy.special import chdtrc, ndtri
 
 from pystem._arrays import Array, as_count, as_floats
+from pystem.data.censoring import censoring, nearest_limits
 from pystem.errors import InputError
+from pystem.families.transforms import Predictive
 from pystem.fit.specification import Fit
 from pystem.linalg.stacks import time_chunks
 from pystem.predict.forecast import SiteForecast
@@ -46,14 +48,13 @@ def quantile_residuals(fit: Fit[Any], rng: np.random.Generator) -> Array:
 
 def _quantile_residuals(forecast: SiteForecast, rng: np.random.Generator) -> Array:
     fit = forecast.fit
-    family, below, observed = fit.family, fit.panel.below_limit, fit.spec.observed
-    if family is None and not below.any():
+    family, sides, observed = fit.family, censoring(fit.panel), fit.spec.observed
+    if family is None and not sides.any():
         return _pearson_residuals(forecast)
     with np.errstate(invalid="ignore"):  # A gap may lack its covariates or its exposure.
         values = np.where(observed, fit.panel.endog, float(not (family and family.discrete)))
-        ranks = forecast.values.rank(values, uniforms := rng.random(values.shape))
-    ranks = np.where(below, uniforms * ranks, ranks)
-    return np.where(observed, _normal_scores(ranks), np.nan)
+        scores = _normal_scores(forecast.values, values, sides, rng.random(values.shape))
+    return np.where(observed, scores, np.nan)
 
 
 def lasting_differences(fit: Fit[Any]) -> list[str]:
@@ -216,16 +217,15 @@ def _ranks(fit: Fit[Any]) -> tuple[Array, Array, Array, Array]:
     rng, scale, panel = np.random.default_rng(0), forecast.scale, fit.panel
     errors, variances = np.where(used, _quantile_residuals(forecast, rng), 0.0), forecast.variance
     repeats = int(np.clip(_RANK_DRAWS // max(used.sum(), 1), 1, _MOST_REPEATS))
-    limit = panel.endog[panel.below_limit].min() if panel.below_limit.any() else -np.inf
-    limits = np.where(panel.below_limit, panel.endog, limit)
-    center, variance, sizes, limits = (
+    limits = [nearest_limits(panel, side) for side in (-1, 1)]
+    center, variance, sizes, low, high = (
         np.tile(each[used], repeats)
-        for each in (forecast.center, variances, forecast.sizes, limits)
+        for each in (forecast.center, variances, forecast.sizes, *limits)
     )
     normal, uniforms = rng.standard_normal(len(center)), rng.random(len(center))
     drawn = scale.draw(center + np.sqrt(variance) * normal, sizes, rng)
-    ranks = scale.distribution(center, variance, sizes).rank(np.maximum(drawn, limits), uniforms)
-    scores = _normal_scores(np.where(drawn < limits, uniforms * ranks, ranks))
+    values, seen = scale.distribution(center, variance, sizes), drawn.clip(low, high)
+    scores = _normal_scores(values, seen, np.sign(drawn - seen), uniforms)
     terms = np.zeros((2, *used.shape))
     polynomials = np.array([normal, (normal**2 - 1) / np.sqrt(2)])
     terms[:, used] = (polynomials * scores).reshape(2, repeats, -1).mean(axis=1)
@@ -240,7 +240,10 @@ def _ranks(fit: Fit[Any]) -> tuple[Array, Array, Array, Array]:
     return used * 1.0, errors, used * 1.0, covs
 
 
-def _normal_scores(ranks: Array) -> Array:
+def _normal_scores(values: Predictive, actual: Array, sides: Array, uniforms: Array) -> Array:
+    """Of the ranks of `actual` among `values`. Beyond a limit, the rank is a random one."""
+    ranks = values.rank(actual, uniforms)
+    ranks = np.select([sides < 0, sides > 0], [uniforms * ranks, 1 - uniforms * (1 - ranks)], ranks)
     return np.asarray(ndtri(ranks.clip(_LEAST_TAIL, 1 - _LEAST_TAIL)))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
+from pystem.data.censoring import censoring
 from pystem.fit.specification import Fit
 from pystem.predict.scales import Scale
 from pystem.predict.tables import cell_labels, with_columns
@@ -20,7 +21,8 @@ def outliers(
     mean, variance = left_out
     values = scale.distribution(mean, variance, sizes)
     at_most, under = (values.rank(actual, np.full(len(actual), share)) for share in (1.0, 0.0))
-    under[panel.below_limit[observed]] = 0.0
+    sides = censoring(panel)[observed]
+    under[sides < 0], at_most[sides > 0] = 0.0, 1.0
     p_value = np.clip(2 * np.minimum(at_most, 1 - under), 0, 1)
     # Far in a light tail the probabilities round to 0, and the densities still differ.
     rows = np.lexsort([values.log_density(actual), p_value.round(12)])[:count]

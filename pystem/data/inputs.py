@@ -36,30 +36,7 @@ def checked(panel: Panel) -> Panel:
     """A user's panel, unless its covariates are collinear. A blank one serves for simulation."""
     if not np.isnan(panel.endog).all():
         check_full_rank(panel)
-    if panel.below_limit.any():
-        _require_rising_response(panel)
     return panel
-
-
-def _require_rising_response(panel: Panel) -> None:
-    """Under a transform that falls, a value below its limit would be fitted on the wrong side."""
-    design = panel.design
-    if design is None or not design.response_variables:
-        return
-    table, falling = design.training, []
-    for name in design.response_variables:
-        values = numbers(table[name])
-        try:
-            change = design.response(table.assign(**{name: values + 1e-6 * np.abs(values)}))
-        except InputError:  # It depends on other rows.
-            return
-        falling.append((change < design.response(table)).any())
-    if all(falling):
-        raise InputError(
-            f"The response {panel.response_name} falls where {listing(design.response_variables)} "
-            "rises, so a value below its limit would be taken to lie above it. With below_limit, "
-            "use a rising transform, such as np.log10(y) for -np.log10(y), or I(-1 / y) for 1 / y."
-        )
 
 
 def caller_names() -> Mapping[str, Any]:

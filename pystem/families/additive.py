@@ -17,7 +17,7 @@ _WIDEST = 30.0
 
 
 @dataclass(frozen=True)
-class _Additive(Family):
+class Additive(Family):
     """y is x plus an error whose distribution is a mixture of centred normals."""
 
     link, least, censorable = IDENTITY, -np.inf, True
@@ -33,13 +33,13 @@ class _Additive(Family):
         return np.full(np.shape(size), np.inf)
 
     def crude_link(self, y: Array, size: Size = 1.0) -> Array:
-        return self.mean(y, size)
+        return np.asarray(y + np.zeros_like(size))
 
-    def below(self) -> Likelihood:
-        return _Below(self)
+    def beyond(self, side: int) -> Likelihood:
+        return _Beyond(self, side)
 
     def tilted(self, y: Array, center: Array, variance: Array, size: Array) -> Tilted:
-        return _mixed(self, y - center, variance, size, below=False)
+        return mixture_tilted(self, y - center, variance, size, side=0)
 
     def marginal_moments(self, center: Array, spread: Array, size: Array) -> tuple[Array, Array]:
         return center, spread**2 + self.variance(center, size)
@@ -51,7 +51,7 @@ class _Additive(Family):
 
 
 @dataclass(frozen=True)
-class Gaussian(_Additive):
+class Gaussian(Additive):
     """y ~ N(x, 1 / precision). In `tilted`, a precision may be infinite."""
 
     name, size_name, quadratic = "gaussian", "precision", True
@@ -87,7 +87,7 @@ class Gaussian(_Additive):
 
 
 @dataclass(frozen=True)
-class StudentT(_Additive):
+class StudentT(Additive):
     """y is x plus `scale` times Student's t with `df` degrees of freedom."""
 
     scale: float = 1.0
@@ -145,10 +145,11 @@ class StudentT(_Additive):
 
 
 @dataclass(frozen=True)
-class _Below(Likelihood):
-    """A value lay below y. Without an error that is a step in x, which has no derivatives."""
+class _Beyond(Likelihood):
+    """A value lay on this `side` of y. Without an error that is a step in x, with no derivatives."""
 
-    family: _Additive
+    family: Additive
+    side: int
 
     log_concave = False
 
@@ -156,22 +157,30 @@ class _Below(Likelihood):
         return self.family.focus(y, size)
 
     def tilted(self, y: Array, center: Array, variance: Array, size: Array) -> Tilted:
-        return _mixed(self.family, y - center, variance, size, below=True)
+        return mixture_tilted(self.family, y - center, variance, size, self.side)
 
     def _kernel(self, y: Array, x: Array, size: Array) -> Array:
-        return np.asarray(np.log(self.family.cdf(y, x, size)))
+        return np.asarray(np.log(self.family.cdf(-self.side * y, -self.side * x, size)))
 
 
-def _mixed(family: _Additive, error: Array, variance: Array, size: Array, below: bool) -> Tilted:
-    """`Tilted` for an error of this size, or `below` it: each normal has a closed form."""
+def normal_hazard(score: Array) -> Array:
+    """φ / Φ, the slope of the logarithm of the standard normal distribution function."""
+    return np.asarray(np.sqrt(2 / np.pi) / erfcx(np.maximum(-score / np.sqrt(2), -25)))
+
+
+def mixture_tilted(family: Additive, error: Array, variance: Array, size: Array, side: int) -> Tilted:
+    """`Tilted` for an error of this size (`side` 0), below it (-1) or above it (1).
+
+    Each normal of the family's mixture has a closed form.
+    """
     parts = []
     for cells in chunks(len(error)):
         log_weights, variances = family.mixture(size[cells])
         spread = np.sqrt(variances + variance[cells])
         score = error[cells] / spread
-        if below:
-            hazard = np.sqrt(2 / np.pi) / erfcx(np.maximum(-score / np.sqrt(2), -25))
-            logs, first, second = log_ndtr(score), -hazard, -hazard * (score + hazard)
+        if side:
+            hazard = normal_hazard(score := -side * score)
+            logs, first, second = log_ndtr(score), side * hazard, -hazard * (score + hazard)
         else:
             logs, first, second = -(score**2) / 2 - np.log(np.sqrt(2 * np.pi) * spread), score, -1.0
         logs, first = logs + log_weights, first / spread

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy.special import gammainc, gammaln, hyp1f1, ndtr, xlogy
+from scipy.special import gammainc, gammaincc, gammaln, hyp1f1, ndtr, xlogy
 
 from pystem._arrays import Array
 from pystem.families.base import Family, Likelihood, Size, refuse
@@ -34,8 +34,8 @@ class Gamma(Family):
     def cdf(self, y: Array, x: Array, size: Size = 1.0) -> Array:
         return np.asarray(gammainc(1 / self.dispersion, _ratio(y, x, size) / self.dispersion))
 
-    def below(self) -> Likelihood:
-        return _GammaBelow(self)
+    def beyond(self, side: int) -> Likelihood:
+        return _GammaBeyond(self, side)
 
     def crude_link(self, y: Array, size: Size = 1.0) -> Array:
         return np.asarray(np.log(np.maximum(y / size, 1e-100)))
@@ -62,10 +62,11 @@ class Gamma(Family):
 
 
 @dataclass(frozen=True)
-class _GammaBelow(Likelihood):
-    """A gamma value lay below y."""
+class _GammaBeyond(Likelihood):
+    """A gamma value lay on this `side` of y."""
 
     family: Gamma
+    side: int
 
     def focus(self, y: Array, size: Array) -> tuple[Array, Array]:
         return self.family.focus(y, size)
@@ -85,11 +86,19 @@ class _GammaBelow(Likelihood):
         log_limit = np.minimum(np.log(shape * y / size) - x, _LARGEST_LOG)
         limit = np.exp(log_limit)
         log_density = shape * log_limit - limit - gammaln(shape)
-        probability = gammainc(shape, limit)
+        probability = (gammaincc if self.side > 0 else gammainc)(shape, limit)
         far = probability < 1e-200
-        log_probability = np.log(np.where(far, 1.0, probability))
-        log_probability[far] = log_density[far] + np.log(hyp1f1(1, shape + 1, limit[far]) / shape)
-        return log_probability, limit, np.exp(log_density - log_probability)
+        log_ratio = np.log(np.where(far, 1.0, probability)) - log_density
+        z = limit[far]
+        if self.side > 0:  # Legendre's continued fraction.
+            fraction = z + 9 - shape
+            for k in range(4, 0, -1):
+                fraction = z + 2 * k - 1 - shape + k * (shape - k) / fraction
+            log_ratio[far] = -np.log(fraction)
+        else:
+            log_ratio[far] = np.log(hyp1f1(1, shape + 1, z) / shape)
+        log_probability = np.where(far, log_density + log_ratio, np.log(probability + far))
+        return log_probability, limit, -self.side * np.exp(-log_ratio)
 
 
 @dataclass(frozen=True)

@@ -134,7 +134,7 @@ class Family(Likelihood):
     quadratic
         Whether the log-density is quadratic in `x`, so that nothing need be approximated.
     censorable
-        Whether `below` is available.
+        Whether `beyond` is available.
     """
 
     name: ClassVar[str]
@@ -157,6 +157,10 @@ class Family(Likelihood):
         """This family at other parameters."""
         return replace(self, **dict(zip(self.kinds, map(float, values), strict=True)))
 
+    def without_parts(self, y: Array) -> Self:
+        """This family at values with which a regression alone can be fitted to these data."""
+        return self
+
     def started(self, y: Array, x: Array, size: Array) -> Self:
         """This family at starting values, given observations and a regression's fit to them."""
         return self
@@ -175,6 +179,10 @@ class Family(Likelihood):
     def cdf(self, y: Array, x: Array, size: Size = 1.0) -> Array:
         """The probability of `y` or less, for `y` within the range."""
 
+    def averaged(self, transform: Transform) -> Transform:
+        """Under the identity link: the map from `x` to the signal on the scale of `transform`."""
+        return transform
+
     def most(self, size: Size) -> Array:
         """The upper end of the range."""
         return np.where(np.greater(size, 0), np.inf, 0.0)
@@ -186,8 +194,8 @@ class Family(Likelihood):
         drawn = self._draw(np.where(missing, 0.0, x), np.where(missing, 1.0, size), rng)
         return np.where(missing, np.nan, drawn)
 
-    def below(self) -> Likelihood:
-        """What it says that an observation lay below `y`, a detection limit."""
+    def beyond(self, side: int) -> Likelihood:
+        """What it says that an observation lay below the limit `y` (`side` -1) or above it (1)."""
         raise NotImplementedError(f"{self.name} data cannot be censored")
 
     # Given a normal linear predictor

@@ -11,7 +11,8 @@ from scipy.special import ndtr, ndtri
 from pystem._arrays import Array
 from pystem.families.base import IDENTITY, Family
 from pystem.families.quadrature import chunks
-from pystem.families.transforms import Transform, Unchanged, WithMoments, moments_by_scores
+from pystem.families.tobit import Floored, Tobit
+from pystem.families.transforms import Predictive, Transform, Transformed, Unchanged, WithMoments, moments_by_scores
 
 # The CRPS sums squared tail probabilities, so those below this add nothing.
 _TAIL = 1e-5
@@ -21,6 +22,16 @@ _LEGENDRE = np.polynomial.legendre.leggauss(20)
 _MOST_SEARCH_STEPS = 100
 # A tail that a transform has stretched without bound is followed to this probability.
 _STRETCHED_TAIL = 1e-3
+
+
+def observation(
+    family: Family, center: Array, spread: Array, sizes: Array | float, transform: Transform
+) -> Predictive:
+    """The distribution of `transform` of y, if its linear predictor is N(center, spread²)."""
+    if isinstance(family, Tobit):
+        return Transformed(center, np.hypot(spread, family.scale), Floored(transform))
+    mixture = Mixture(center, spread, np.broadcast_to(sizes, center.shape), family)
+    return mixture if transform == Unchanged() else Image(mixture, transform)
 
 
 @dataclass(frozen=True)

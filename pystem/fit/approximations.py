@@ -47,14 +47,14 @@ Families = tuple[Family, ...]
 class ObservedCells:
     """The observed cells' responses, in the order of ``array[observed]``.
 
-    `below` flags those whose `y` is a detection limit. `which` is the position of each one's
-    family.
+    `side` is -1 where the value lay below the limit `y`, 1 where above it, and else 0. `which` is
+    the position of each one's family.
     """
 
     observed: Array
     y: Array
     size: Array
-    below: Array
+    side: Array
     which: Array
 
     def each(
@@ -63,9 +63,10 @@ class ObservedCells:
         """``function(likelihood, y, size, flags)`` for each kind of cell, as rows over all."""
         kinds: list[tuple[Likelihood, Array]] = []
         for position, family in enumerate(families):
-            kinds.append((family, (own := self.which == position) & ~self.below))
-            if (flags := own & self.below).any():
-                kinds.append((family.below(), flags))
+            kinds.append((family, (own := self.which == position) & (self.side == 0)))
+            for side in (-1, 1):
+                if (flags := own & (self.side == side)).any():
+                    kinds.append((family.beyond(side), flags))
         parts = [np.array(function(it, self.y[at], self.size[at], at)) for it, at in kinds]
         result = np.empty((*parts[0].shape[:-1], len(self.y)))
         for (_, flags), part in zip(kinds, parts, strict=True):
@@ -241,7 +242,7 @@ class ApproximationSearch:
 class Approximation(WrappingSolver, ABC):
     """A `Solver` for data of a `family`, whose linear predictor `inner` describes.
 
-    `observed` flags the cells with data. `size`, `below` and `which` broadcast to it; see
+    `observed` flags the cells with data. `size`, `side` and `which` broadcast to it; see
     `ObservedCells`. With several families, `theta` ends with the parameters of each in turn. A cell
     whose error is among the processes has the Gaussian family and an infinite `size`.
 
@@ -262,13 +263,13 @@ class Approximation(WrappingSolver, ABC):
         family: Family | Sequence[Family],
         observed: Array,
         size: Array | float = 1.0,
-        below: Array | bool = False,
+        side: Array | int = 0,
         which: Array | int = 0,
     ) -> None:
         super().__init__(inner)
         self.observed, self.exact = observed, False
         self.families = tuple(family) if isinstance(family, Sequence) else (family,)
-        self._known = [np.broadcast_to(it, observed.shape)[observed] for it in (size, below, which)]
+        self._known = [np.broadcast_to(it, observed.shape)[observed] for it in (size, side, which)]
         self.start: Mapping[str, Any] | None = None
         self.search: ApproximationSearch | None = None
 
@@ -433,7 +434,7 @@ class ExpectationPropagation(Approximation):
 
     def _start(self, problem: _Problem) -> Array:
         value, width = problem.cells.each(problem.families, lambda it, y, n, _: it.focus(y, n))
-        variance = np.where(problem.cells.below, problem.unit, width**2)
+        variance = np.where(problem.cells.side, problem.unit, width**2)
         return np.array([np.ones(len(value)), value]) / np.maximum(variance, 1e-14 * problem.unit)
 
     def _sweep(self, problem: _Problem, state: Array) -> _Sweep:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.data.censoring import censoring
 from pystem.data.panel import Panel
 from pystem.families.base import Family
 from pystem.parameters.layout import MeanFactor
@@ -28,7 +29,8 @@ class Separated(NamedTuple):
 
 def separated_levels(panel: Panel, family: Family | None) -> list[Separated]:
     """The levels that have a coefficient of their own, and whose responses are all at one end."""
-    seen, ends = ~np.isnan(panel.endog), {"below the detection limit": panel.below_limit}
+    seen, sides = ~np.isnan(panel.endog), censoring(panel)
+    ends = {"below the detection limit": sides < 0, "above the upper limit": sides > 0}
     if family is not None:
         sizes = panel.extras.get(family.size_name, np.ones(()))
         seen &= sizes > 0

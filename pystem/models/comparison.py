@@ -9,6 +9,7 @@ import pandas as pd
 from pystem._arrays import Seed, check_alpha
 from pystem.assess.cross_validation import scores
 from pystem.assess.folds import folds_of
+from pystem.data.censoring import SIDES, censoring
 from pystem.data.columns import listing
 from pystem.errors import InputError, warn
 from pystem.fit.reml import is_restricted, why_incomparable
@@ -145,7 +146,7 @@ def _criteria(fits: Mapping[Any, PanelResults[Any]], scales: Mapping[Any, Scale]
         reason = "REML likelihoods of different transforms cannot be compared"
     if reason:
         warn(f"{reason}, so llf, aic and bic are NaN. Compare by the scores, or fit without reml.")
-    elif len({fit.__fit__.panel.below_limit.tobytes() for fit in fits.values()}) > 1:
+    elif len({censoring(fit.__fit__.panel).tobytes() for fit in fits.values()}) > 1:
         warn(
             "The fits differ in the values that they take as censored, so llf, aic and bic cannot "
             "be compared, and are NaN. The scores are for the values on which they agree."
@@ -162,8 +163,10 @@ def _criteria(fits: Mapping[Any, PanelResults[Any]], scales: Mapping[Any, Scale]
 
 def _log_jacobian(fit: PanelResults[Any], scale: Scale) -> float:
     """NaN for the square root of data with zeros, where the density has no finite value."""
-    panel = fit.__fit__.panel
-    data = np.where(panel.below_limit, np.nan, scale.data(panel))  # A probability has no unit.
+    panel, family = fit.__fit__.panel, scale.family
+    at_end = False if family is None or family.discrete else panel.endog == family.least
+    # A probability has no unit.
+    data = np.where((censoring(panel) != 0) | at_end, np.nan, scale.data(panel))
     with np.errstate(divide="ignore"):
         total = float(scale.transform.log_slope(data[~np.isnan(data)]).sum())
     return total if np.isfinite(total) else np.nan
@@ -176,10 +179,11 @@ def _common_scores(
     common = np.all([run.predictions["mean"].notna() for run in runs.values()], axis=0)
     # A limit has no error, and its score is a probability's: it counts only if all fits flag it.
     tables = [run.predictions for run in runs.values()]
-    flags = [table.get("below_limit", pd.Series(False, table.index)) for table in tables]
-    common &= np.all(flags, axis=0) == np.any(flags, axis=0)
-    flagged = [table.assign(below_limit=flags[0])[common] for table in tables]
-    stacked = pd.concat(flagged, ignore_index=True)
+    for name in SIDES:
+        flags = [table.get(name, pd.Series(False, table.index)) for table in tables]
+        common &= np.all(flags, axis=0) == np.any(flags, axis=0)
+        tables = [table.assign(**{name: flags[0]}) for table in tables]
+    stacked = pd.concat([table[common] for table in tables], ignore_index=True)
     table = scores(stacked, pd.Series(np.arange(len(runs)).repeat(common.sum())), exceed)
     table = table.reindex(range(len(runs))).set_axis(list(runs))
     return table.assign(not_converged=[(~run.by_fold["converged"]).sum() for run in runs.values()])

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, check_alpha, check_limit
+from pystem.data.censoring import censoring, flag_columns
 from pystem.data.columns import as_pandas, as_table
 from pystem.data.known import with_model_names
 from pystem.data.places import Places
@@ -106,8 +107,7 @@ def fill_gaps(
         fit, report, values.mean, np.sqrt(values.variance), report.site_sizes(panel)[wanted]
     )
     table = with_columns(cell_labels(panel), **columns, observed=observed.ravel())
-    if panel.below_limit.any():
-        table = with_columns(table, below_limit=panel.below_limit.ravel())
+    table = with_columns(table, **flag_columns(censoring(panel).ravel()))
     return described(table, panel, report, exceed, fit.spec.distance)
 
 

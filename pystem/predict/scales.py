@@ -17,7 +17,7 @@ from pystem.data.requests import Request
 from pystem.data.sizes import sizes_at
 from pystem.errors import InputError, warn
 from pystem.families.base import IDENTITY, Family
-from pystem.families.predictive import Image, Mixture
+from pystem.families.predictive import observation
 from pystem.families.transforms import (
     Composed,
     Exponential,
@@ -89,6 +89,8 @@ class Scale:
             name, transform = f"{scale}({name})", _INVERSES[scale]
         elif scale == "original":
             name, transform = _original_of(panel)
+        if family is not None and kind == "signal" and scale != "fitted":
+            transform = family.averaged(transform)
         if family is None or kind == "signal":
             return cls(name, kind, transform)
         asked = kind if link_nugget is None else "signal"
@@ -106,8 +108,7 @@ class Scale:
         spread = np.sqrt(np.maximum(variance, 0.0) + self.link_nugget)
         if self.family is None:
             return Transformed(mean, spread, self.transform)
-        mixture = Mixture(mean, spread, np.broadcast_to(sizes, mean.shape), self.family)
-        return mixture if self.transform == Unchanged() else Image(mixture, self.transform)
+        return observation(self.family, mean, spread, sizes, self.transform)
 
     def covariances(self, mean: Array, covs: Array, sizes: Array) -> Array:
         """On this scale, from the engine's means, (T, n), and covariances, (T, n, n)."""
@@ -116,6 +117,8 @@ class Scale:
         transform = self.transform
         if self.family is not None and self.family.link != IDENTITY:
             transform = Composed(self.family.link.inverse, transform)
+        elif self.family is not None:
+            transform = self.family.averaged(transform)
         result = cross_covariances(transform, mean, covs) * sizes[:, :, None] * sizes[:, None, :]
         own = np.arange(mean.shape[1])
         result[:, own, own] = self.distribution(mean, covs[:, own, own], sizes).variance

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.data.censoring import censoring, is_censored
 from pystem.data.panel import Panel
 from pystem.errors import InputError
 from pystem.families.base import IDENTITY, Family
@@ -19,6 +20,7 @@ from pystem.spacetime.observing import Observing
 from pystem.spacetime.option import ModelOption
 from pystem.spacetime.responses import by_response, dotted
 
+_LIMIT_WORDS = {"below_limit": "below a detection limit", "above_limit": "above an upper limit"}
 UNSETTLED = (
     "The approximation of the likelihood did not settle at these parameters, so no result "
     "from it can be trusted. Look for a factor level whose responses are all at one end "
@@ -42,7 +44,7 @@ class ResponseFamilies(ModelOption):
         self._keywords = {"family": family, "approximation": approximation}
         families = by_response(family, self._responses.names, "family", "gaussian")
         gaussian = all(as_family(each, FAMILIES).quadratic for each in families)
-        censored = any("below_limit" in panel.extras for panel in self._responses.panels)
+        censored = any(map(is_censored, self._responses.panels))
         if instruments.keywords.get("gain") and (censored or not gaussian):
             raise InputError(
                 "A gain is for Gaussian data without detection limits. Under a logarithmic link, "
@@ -90,8 +92,8 @@ class ResponseFamilies(ModelOption):
             return solver
         panels = self._responses.panels
         sizes = np.hstack([o.sizes(p) for o, p in zip(self.observings, panels, strict=True)])
-        below, which = np.hstack([panel.below_limit for panel in panels]), design.points.response
-        wrapped = self.approximation(solver, self.families, design.observed, sizes, below, which)
+        sides, which = np.hstack([censoring(panel) for panel in panels]), design.points.response
+        wrapped = self.approximation(solver, self.families, design.observed, sizes, sides, which)
         wrapped.start = learned.get("start")
         return wrapped
 
@@ -103,8 +105,9 @@ class ResponseFamilies(ModelOption):
         if self.approximation is None:
             return []
         notes = [f"The log-likelihood is approximate ({self.approximation.words})."]
-        counts = filter(None, (panel.below_limit.sum() for panel in panels))
-        notes += [f"{count:,} values lay below a detection limit." for count in counts]
+        for name, words in _LIMIT_WORDS.items():
+            flags = ((p.extras.get(name, 0) == 1) & ~np.isnan(p.endog) for p in panels)
+            notes += [f"{each.sum():,} values lay {words}." for each in flags if each.any()]
         return notes + [UNSETTLED] * unsettled(posterior)
 
     def _correlations(self) -> Array:

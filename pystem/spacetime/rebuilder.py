@@ -9,13 +9,14 @@ from scipy.spatial import KDTree
 
 from pystem._arrays import Array
 from pystem.data import new_data
+from pystem.data.censoring import censored_like
 from pystem.data.columns import as_pandas, match_columns
 from pystem.data.inputs import with_sizes
 from pystem.data.panel import Panel
 from pystem.errors import InputError
 from pystem.fit.rebuilder import Rebuilder
 from pystem.fit.specification import Fit, Specification
-from pystem.spacetime.observing import CELL_OPTIONS, cell_options, censored_like
+from pystem.spacetime.observing import CELL_OPTIONS, cell_options
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
 
 _Fit: TypeAlias = Fit[SpaceTimeParameters]

@@ -69,7 +69,7 @@ def test_tweedie_cdf_is_the_integral_of_its_density(dispersion, power):
         assert family.cdf(np.array([y]), x) == pytest.approx(mass, abs=2e-6)
 
 
-@pytest.mark.parametrize("family", [*ORACLES, Tweedie(2.0, 1.4), Gamma(0.3).below()], ids=repr)
+@pytest.mark.parametrize("family", [*ORACLES, Tweedie(2.0, 1.4), Gamma(0.3).beyond(-1)], ids=repr)
 def test_each_derivative_is_the_slope_of_the_one_before(family):
     def ladder(x):
         return np.array([family.log_density(Y, x, SIZE), *family.derivatives(Y, x, SIZE)])
@@ -115,14 +115,14 @@ def on_a_fine_grid(center, spread):
         (NegativeBinomial(2.0), 0, 1),
         (NegativeBinomial(0.3), 25, 1),
         (Gamma(2.0), 0.01, 1),
-        (Gamma(0.1).below(), 0.5, 1),
+        (Gamma(0.1).beyond(-1), 0.5, 1),
         (Tweedie(10.0, 1.6), 0, 1),
         (Tweedie(1.0, 1.2), 30, 2),
         (StudentT(0.2, 1.5), 3, 1),
         (StudentT(0.2, 40.0), 1, 1),
         (StudentT(0.2, 4.0), 100, 1),
-        (StudentT(0.2, 3.0).below(), -2, 1),
-        (FAMILIES["gaussian"].below(), -1, 9),
+        (StudentT(0.2, 3.0).beyond(-1), -2, 1),
+        (FAMILIES["gaussian"].beyond(-1), -1, 9),
     ],
     ids=repr,
 )

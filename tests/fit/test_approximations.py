@@ -60,7 +60,7 @@ def problem(kind, family, count, censored=False):
     x = rng.multivariate_normal(line.exog @ BETA, line.cov(THETA), method="cholesky")
     y = family.draw(x[None], size, rng)
     limit = np.quantile(y, 0.4) if censored else -np.inf
-    return kind(line, family, line.observed, size, below=y < limit), np.maximum(y, limit)
+    return kind(line, family, line.observed, size, side=-1 * (y < limit)), np.maximum(y, limit)
 
 
 def slopes_of(function, at):
@@ -156,7 +156,7 @@ def test_each_cell_may_have_its_own_family():
 def test_one_censored_gaussian_cell_is_exact():
     line, y = Line(6, 0.2), np.array([[0.1, 0.5, -1.0, 0.3, 1.2, 0.0]])
     below = y == -1
-    solver = ExpectationPropagation(line, Gaussian(), line.observed, np.inf, below=below)
+    solver = ExpectationPropagation(line, Gaussian(), line.observed, np.inf, side=-1 * below)
     cov, mean, rest = line.cov(THETA), line.exog @ BETA, ~below[0]
     gain = np.linalg.solve(cov[rest][:, rest], cov[rest, 2])
     given = stats.norm(
