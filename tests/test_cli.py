@@ -143,21 +143,24 @@ def test_model_options_reach_the_model(small):
 
 
 def test_a_detection_limit_in_a_file_reaches_the_fit(small):
-    low = small.pm10 < 8
-    small.assign(pm10=small.pm10.astype(str).mask(low, "<8")).to_csv("low.csv", index=False)
+    low, high = small.pm10 < 8, small.pm10 > 30
+    text = small.pm10.astype(str).mask(low, "<8").mask(high, ">30")
+    small.assign(pm10=text).to_csv("low.csv", index=False)
     options = "--censored flag --family student_t --part 'Field(ar1)' --save f.pystem"
     assert run(f"fit low.csv --formula 'np.log(pm10) ~ 1' {ROLES} {options}") == 0
     expected = pystem.SpaceTimeModel.from_formula(
         "np.log(pm10) ~ 1",
-        small.assign(pm10=small.pm10.clip(lower=8), low=low),
+        small.assign(pm10=small.pm10.clip(8, 30), low=low, high=high),
         site="station",
         time="date",
         coords=["x_km", "y_km"],
         parts=[pystem.parts.Field("ar1")],
         family="student_t",
         below_limit="low",
+        above_limit="high",
     ).fit()
     assert low.any()
+    assert high.any()
     assert_allclose(pystem.load("f.pystem").params, expected.params)
 
 

@@ -156,7 +156,9 @@ def _scored(
     if sides.any():
         below = values.rank(actual, np.ones(1))
         with np.errstate(divide="ignore"):
-            log_density = np.where(sides, np.log(np.where(sides < 0, below, 1 - below)), log_density)
+            log_density = np.where(
+                sides, np.log(np.where(sides < 0, below, 1 - below)), log_density
+            )
     scored = {"crps": np.where(sides, np.nan, crps), "log_score": -log_density}
     return pd.DataFrame(prediction_columns(values, alpha, exceed) | scored)
 

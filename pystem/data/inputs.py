@@ -16,7 +16,7 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.data import area_columns
 from pystem.data.checks import check_full_rank
-from pystem.data.columns import listing, located_table, match_labels, numbers
+from pystem.data.columns import located_table, match_labels
 from pystem.data.ecosystem import is_geographic
 from pystem.data.from_arrays import as_extra, panel_from_arrays
 from pystem.data.from_table import panel_from_table

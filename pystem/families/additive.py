@@ -146,7 +146,7 @@ class StudentT(Additive):
 
 @dataclass(frozen=True)
 class _Beyond(Likelihood):
-    """A value lay on this `side` of y. Without an error that is a step in x, with no derivatives."""
+    """A value lay on this `side` of y. Without an error, that is a step in x."""
 
     family: Additive
     side: int
@@ -168,7 +168,9 @@ def normal_hazard(score: Array) -> Array:
     return np.asarray(np.sqrt(2 / np.pi) / erfcx(np.maximum(-score / np.sqrt(2), -25)))
 
 
-def mixture_tilted(family: Additive, error: Array, variance: Array, size: Array, side: int) -> Tilted:
+def mixture_tilted(
+    family: Additive, error: Array, variance: Array, size: Array, side: int
+) -> Tilted:
     """`Tilted` for an error of this size (`side` 0), below it (-1) or above it (1).
 
     Each normal of the family's mixture has a closed form.

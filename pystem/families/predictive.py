@@ -12,7 +12,14 @@ from pystem._arrays import Array
 from pystem.families.base import IDENTITY, Family
 from pystem.families.quadrature import chunks
 from pystem.families.tobit import Floored, Tobit
-from pystem.families.transforms import Predictive, Transform, Transformed, Unchanged, WithMoments, moments_by_scores
+from pystem.families.transforms import (
+    Predictive,
+    Transform,
+    Transformed,
+    Unchanged,
+    WithMoments,
+    moments_by_scores,
+)
 
 # The CRPS sums squared tail probabilities, so those below this add nothing.
 _TAIL = 1e-5

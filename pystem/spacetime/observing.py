@@ -39,7 +39,9 @@ class Observing:
     def read(cls, panel: Panel, family: Any, approximation: Any) -> "Observing":
         """From the model's arguments, which are checked with the data."""
         family = as_family(family, FAMILIES)
-        kind = _approximation(family, approximation, [name for name in SIDES if name in panel.extras])
+        kind = _approximation(
+            family, approximation, [name for name in SIDES if name in panel.extras]
+        )
         seen = ~np.isnan(panel.endog)
         size = checked_sizes(panel, family)
         check_flags(panel)

@@ -26,7 +26,16 @@ MODELS = ("SpaceTimeModel", "StemModel", "DSTM", "NeighborhoodModel", "FieldMode
 # formula, so an option that nobody lists here is checked.
 _LABELS = {
     *("names", "column", "per", "extra_axes", "responses", "source", "reference"),
-    *("exposure", "trials", "below_limit", "above_limit", "sites", "cells", "mask", "without_offset"),
+    *(
+        "exposure",
+        "trials",
+        "below_limit",
+        "above_limit",
+        "sites",
+        "cells",
+        "mask",
+        "without_offset",
+    ),
 }
 
 

@@ -11,6 +11,7 @@ from pystem.families.amounts import Gamma, Tweedie
 from pystem.families.catalogue import FAMILIES, as_family
 from pystem.families.counts import NegativeBinomial
 from pystem.families.predictive import Image, Mixture
+from pystem.families.tobit import Tobit
 from pystem.families.transforms import Exponential
 
 Y, SIZE = np.array([1.0, 3, 7, 12]), np.array([2.0, 5, 7, 40])
@@ -69,7 +70,9 @@ def test_tweedie_cdf_is_the_integral_of_its_density(dispersion, power):
         assert family.cdf(np.array([y]), x) == pytest.approx(mass, abs=2e-6)
 
 
-@pytest.mark.parametrize("family", [*ORACLES, Tweedie(2.0, 1.4), Gamma(0.3).beyond(-1)], ids=repr)
+@pytest.mark.parametrize(
+    "family", [*ORACLES, Tweedie(2.0, 1.4), *map(Gamma(0.3).beyond, (-1, 1))], ids=repr
+)
 def test_each_derivative_is_the_slope_of_the_one_before(family):
     def ladder(x):
         return np.array([family.log_density(Y, x, SIZE), *family.derivatives(Y, x, SIZE)])
@@ -116,6 +119,10 @@ def on_a_fine_grid(center, spread):
         (NegativeBinomial(0.3), 25, 1),
         (Gamma(2.0), 0.01, 1),
         (Gamma(0.1).beyond(-1), 0.5, 1),
+        (Gamma(0.1).beyond(1), 3, 1),
+        (StudentT(0.2, 3.0).beyond(1), 2, 1),
+        (Tobit(0.5), 0, 1),
+        (Tobit(0.5), 2, 1),
         (Tweedie(10.0, 1.6), 0, 1),
         (Tweedie(1.0, 1.2), 30, 2),
         (StudentT(0.2, 1.5), 3, 1),

@@ -224,6 +224,7 @@ def test_no_column_of_ours_replaces_the_users(name, ask):
 @pytest.mark.parametrize("response", ["I(-np.log10(y))", "I(1 / y)", "I(100 - y)"])
 def test_a_limit_is_not_put_on_the_wrong_side(response):
     table = north(3).assign(low=lambda d: d["pm10"] < 12, y=lambda d: d["pm10"].clip(lower=12))
-    with pytest.raises(InputError, match="falls where 'y' rises"):
-        started(f"{response} ~ 1", table, below_limit="low")
+    filled = started(f"{response} ~ 1", table, below_limit="low").fill_gaps()
+    assert filled["above_limit"].sum() == table["low"].sum()
+    assert "below_limit" not in filled
     assert np.isfinite(started("I(-1 / y) ~ 1", table, below_limit="low").llf)

@@ -220,4 +220,4 @@ def test_the_command_flags_only_the_family_that_has_limits(tmp_path, monkeypatch
     with warnings.catch_warnings(action="ignore"):
         assert main(words.split()) == 0
     panels = pystem.load("a.pystem").__fit__.spec.panels
-    assert [panel.below_limit.sum() for panel in panels] == [1, 0]
+    assert [np.nansum(panel.extras["below_limit"]) for panel in panels] == [1, 0]

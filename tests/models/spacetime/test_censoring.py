@@ -43,7 +43,9 @@ def test_independent_values_with_two_limits_give_scipys_fit():
 
     validation = results.cross_validate("cell", 2, rng=0, exceed=np.log(5))
     cells = validation.predictions.query("above_limit")
-    assert_allclose(cells["log_score"], -stats.norm.logsf(np.log(5), cells["mean"], cells["mean_se"]))
+    assert_allclose(
+        cells["log_score"], -stats.norm.logsf(np.log(5), cells["mean"], cells["mean_se"])
+    )
     assert cells["crps"].isna().all()
     brier = ((validation.predictions["exceedance"] - table["high"]) ** 2).mean()
     assert validation.scores["brier"] == pytest.approx(brier)
@@ -104,7 +106,9 @@ def test_what_cannot_be_is_refused(formula, options, message):
 
 
 def test_tobit_is_the_gaussian_model_whose_zeros_are_censored():
-    table = network().assign(z=lambda d: 50 * (d["true"] - 2.5).clip(lower=0), low=lambda d: d.z == 0)
+    table = network().assign(
+        z=lambda d: 50 * (d["true"] - 2.5).clip(lower=0), low=lambda d: d.z == 0
+    )
     tobit = build("np.sqrt(z) ~ 1", table, family="tobit", parts=[Common()]).fit(tol=1e-8)
     gaussian = build("np.sqrt(z) ~ 1", table, below_limit="low", parts=[Common(), Nugget()])
     gaussian = gaussian.fit(tol=1e-8)

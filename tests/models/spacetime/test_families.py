@@ -15,6 +15,7 @@ from statsmodels.tools.numdiff import approx_hess3
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import pystem
+from pystem.data.censoring import censored_like, censoring
 from pystem.errors import InputError, PystemWarning
 from pystem.families.additive import StudentT
 from pystem.families.amounts import Gamma, Tweedie
@@ -22,7 +23,6 @@ from pystem.families.base import Family, refuse
 from pystem.families.counts import Binomial, NegativeBinomial, Poisson
 from pystem.fit import approximations
 from pystem.parts import Field, Group, Nugget, Site
-from pystem.spacetime.observing import censored_like
 
 KEYS = {"site": "site", "time": "time", "coords": ["x", "y"]}
 TRUTH = {"Intercept": 0.5, "wind": 0.5, "f.var": 0.6, "f.range": 30.0, "f.persistence": 0.7}
@@ -275,7 +275,7 @@ def test_simulated_values_are_censored_at_their_sites_limits():
     panel = build(table, Gamma(), below_limit="low").__specification__.panel
     again = censored_like(panel, np.array([[2, 0.1], [0.2, 2], [2, 2], [4, 0.7]]))
     assert again.endog.tolist() == [[2, 1], [1, 2], [3, 2], [4, 0.7]]
-    assert again.below_limit.tolist() == [[0, 1], [1, 0], [1, 0], [0, 0]]
+    assert (-censoring(again)).tolist() == [[0, 1], [1, 0], [1, 0], [0, 0]]
 
 
 def survey():
