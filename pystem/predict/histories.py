@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
+from pystem.data.censoring import censoring
 from pystem.data.known import site_numbers
 from pystem.data.panel import Panel
 from pystem.data.places import Places
@@ -20,7 +21,7 @@ from pystem.predict.scales import Scale
 from pystem.predict.tables import cell_labels
 from pystem.predict.unknown import UnknownInputs
 
-# A censored value that is still above its limit after so many draws is put at the limit.
+# A censored value that stays on the wrong side after so many draws is put at its limit.
 _TRIES = 30
 
 
@@ -44,8 +45,8 @@ class Histories:
         Flags the cells without a row in a long table, or without covariates; None if all have them.
     kept : (K, m)
         Observations that stand in place of draws, and NaN elsewhere.
-    limits : (K, m)
-        The detection limits below which values are known to lie, and NaN elsewhere.
+    limits : (2, K, m)
+        The limits above and below which censored values are known to lie, and else infinities.
     """
 
     panel: Panel
@@ -107,9 +108,9 @@ class Histories:
             )
         found = cls(fit.panel, times, labels, None, table, rows, sizes)
         if kind == "observation":
-            data, below = scale.data(panel)[times], panel.below_limit[times]
-            kept, limits = np.where(below, np.nan, data), np.where(below, data, np.nan)
-            found = replace(found, kept=kept, limits=limits)
+            data, sides = scale.data(panel)[times], censoring(panel)[times]
+            limits = np.array([np.where(sides == side, data, -side * np.inf) for side in (1, -1)])
+            found = replace(found, kept=np.where(sides, np.nan, data), limits=limits)
         return replace(found, absent=absent) if absent.any() else found
 
     @classmethod
@@ -160,16 +161,16 @@ class Histories:
 
         if self.kept is None or self.limits is None:
             return draw
-        kept, limits = self.kept[:, columns], self.limits[:, columns]
+        kept, (low, high) = self.kept[:, columns], self.limits[..., columns]
 
         def as_observed(some: slice) -> Array:
             values = draw(some)
             # A further call has the same signal, and new measurement errors.
             for _ in range(_TRIES):
-                if not (above := values > limits).any():
+                if not (wrong := (values < low) | (values > high)).any():
                     break
-                values[above] = draw(some)[above]
-            return np.where(np.isnan(kept), np.where(values > limits, limits, values), kept)
+                values[wrong] = draw(some)[wrong]
+            return np.where(np.isnan(kept), values.clip(low, high), kept)
 
         return as_observed
 
