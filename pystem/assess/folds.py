@@ -1,6 +1,6 @@
 """Which cells each fold of a cross-validation hides from the fit, and which it scores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -61,7 +61,21 @@ class Folds:
 def folds_of(
     panel: Panel, by: Any, folds: Any, horizon: Any, rng: Any, origins: Any = None
 ) -> Folds:
-    """The design for the user's arguments, with labels matched to sites and times by name."""
+    """The design for the user's arguments, with labels matched to sites and times by name.
+
+    Replicates go into one fold, unless `folds` has a label for each of the panel's cells.
+    """
+    axis = panel.times
+    if len(axis.distinct) < len(axis) and np.shape(folds) != panel.endog.shape:
+        merged = replace(
+            panel, times=axis.distinct, endog=np.fmax.reduceat(panel.endog, axis.first_rows)
+        )
+        design = folds_of(merged, by, folds, horizon, rng, origins)
+        return replace(
+            design,
+            assignment=np.where(np.isnan(panel.endog), -1, design.assignment[axis.time_numbers]),
+            origins=None if design.origins is None else axis.first_rows[design.origins],
+        )
     if origins is not None:
         if by != "future":
             raise InputError(f'origins applies only to by="future"; got by={by!r}. Leave it out.')
@@ -179,7 +193,7 @@ def _chosen_origins(panel: Panel, origins: Any, folds: Any, horizon: Any) -> Fol
             'origins must be "spread", or else a list of times, without folds; got '
             f"{origins!r:.60}."
         )
-    chosen = np.unique(panel.times.positions(origins))
+    chosen = np.unique(panel.times.earlier_rows(origins))
     if chosen[0] <= first or chosen[-1] > last or (np.diff(chosen) < steps).any():
         raise InputError(
             f"origins must lie after {panel.times.describe(first)} and no later than "

@@ -54,7 +54,11 @@ def add_parser(commands: Any) -> Any:
         epilog=_EXAMPLES,
     )
     add = reading.add_data_options(parser, time_required=True).add_argument
-    add("--time-step", metavar="STEP", help="such as hour, day, month or 5 (default: inferred)")
+    add(
+        "--time-step",
+        metavar="STEP",
+        help="such as day, month, 5 or continuous (default: inferred)",
+    )
     model.add_options(parser)
     _add_resampling_options(parser.add_argument_group("uncertainty and checks").add_argument)
     add = parser.add_argument_group("output").add_argument

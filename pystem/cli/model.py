@@ -114,6 +114,8 @@ def check_options(options: argparse.Namespace) -> None:
     given = [name for name in given if getattr(options, name) is not None]
     needs = ["--censored flag"] * (options.censored == "flag")
     needs += [f"--family {options.family}"] * (counts and options.family not in _FIELD_FAMILIES)
+    needs += ["--time-step continuous"] * (options.time_step == "continuous")
+    needs += ["--duplicates keep"] * (options.duplicates == "keep")
     needs += ["A repeated --formula"] * (len(options.formula) > 1)
     if needs or set(given) - {*_OPTIONS_OF["stem"], *_OPTIONS_OF["field"]}:
         options.model = options.model or "spacetime"
@@ -164,6 +166,8 @@ def build(options: argparse.Namespace, data: Any, roles: dict[str, Any]) -> Any:
     formulas = dict(zip(response_names(options.formula, data), options.formula, strict=True))
     if len(options.families) > 1:
         keywords["family"] = dict(zip(formulas, options.families, strict=True))
+    if options.duplicates == "keep":
+        keywords["duplicates"] = "keep"
     if options.censored == "flag":
         keywords["below_limit"] = _limits(formulas, keywords.get("family", "gaussian"), data)
     if options.reference is not None and options.source in getattr(data, "columns", ()):

@@ -115,9 +115,7 @@ class PlaceOptions:
         if not (options.start or options.end):
             return options.times and _typed_times(options.times, "--times", options)
         start, end = (_range_end(name, options) for name in ("start", "end"))
-        first = 0 if start is None else min(axis.span(start)[0], 0)
-        wider = axis.window(first, len(axis))  # A prediction may precede the data.
-        if not len(times := wider.labels(wider.select(slice(start, end)))):
+        if not len(times := axis.between(start, end)):
             raise InputError("The times end before --start.")
         return times
 

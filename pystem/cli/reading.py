@@ -72,8 +72,8 @@ def add_data_options(parser: argparse.ArgumentParser, time_required: bool) -> An
     )
     add(
         "--duplicates",
-        choices=("mean", "median", "min", "max", "first", "last"),
-        help="how several rows for one site and time become one",
+        choices=("mean", "median", "min", "max", "first", "last", "keep"),
+        help="how several rows for one site and time become one; keep fits them all",
     )
     add(
         "--average",
@@ -220,12 +220,15 @@ def describe(read: Measurements, panels: Any) -> str:
     """A few lines on the data of a model, and on the rows that did not reach it."""
     panel, size = panels[0], sum(each.endog.size for each in panels)
     times, gaps = panel.times, sum(int((each.endog != each.endog).sum()) for each in panels)
+    spacing = f"in steps of {times.step_text}. Gaps: {gaps / size:.1%}."
+    if times.continuous or len(times.distinct) < len(times):  # Most empty cells are no gaps.
+        spacing = "at any instant." if times.continuous else f"in steps of {times.step_text}."
+    last = times.describe(len(times) - 1)
     return "\n".join(
         [
             f"Read {counted(size - gaps, 'value')} at {counted(len(panel.sites), 'station')} "
             f"from {counted(read.files, 'file')}.",
-            f"Times: {len(times):,} from {times.describe(0)} to {times.describe(len(times) - 1)}, "
-            f"in steps of {times.step_text}. Gaps: {gaps / size:.1%}.",
+            f"Times: {len(times.distinct):,} from {times.describe(0)} to {last}, {spacing}",
             describe_dropped(read.dropped),
         ]
     )

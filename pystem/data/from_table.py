@@ -25,7 +25,7 @@ from pystem.data.lags import taken, with_lags
 from pystem.data.missing_codes import warn_of_codes
 from pystem.data.panel import Panel
 from pystem.data.time_axis import TimeAxis
-from pystem.data.time_values import as_times
+from pystem.data.time_rows import ListedAxis, read_axis
 from pystem.errors import InputError, warn
 
 SAME_PLACE = 1e-9
@@ -41,6 +41,7 @@ def panel_from_table(
     coords: Sequence[str] | str | None = None,
     context: Mapping[str, Any] | None = None,
     time_step: Any = None,
+    duplicates: str | None = None,
     extras: Mapping[str, str] | None = None,
     keep: Iterable[str] = (),
     offsets: bool = False,
@@ -62,7 +63,9 @@ def panel_from_table(
     context
         Functions and variables that the formula may use.
     time_step
-        The step of the time grid, when it is not the spacing of the times.
+        The step of the time grid, when it is not the spacing of the times; or "continuous".
+    duplicates
+        "keep" allows several rows for one site and time.
     extras
         For each further per-cell array to keep, its name and its column.
     keep
@@ -99,9 +102,8 @@ def panel_from_table(
         table, time = _with_column(table, "time", 0)
     _check_identifiers(table, site, time, coord_names, extra_columns)
     i, sites = _sorted_sites(table[site])
-    labels = as_times(table[time], time)
-    times = TimeAxis.infer(labels, time, time_step)
-    t = times.positions(labels)
+    times = read_axis(table[time], i, time, time_step, duplicates, listed=offsets)
+    t = times.reading_rows(table[time], i)
     table = table.copy(deep=False)
     table[time] = times.labels(np.arange(len(times))).array.take(t)
     if lags := lags_read(formula, table.columns, context or {}):
@@ -204,6 +206,11 @@ def _with_own_lags(
     table: pd.DataFrame, lags: dict[str, Lag], times: TimeAxis, t: Array, i: Array, time: str
 ) -> pd.DataFrame:
     """The table with its lags. A column that follows the time needs no earlier row at the site."""
+    if isinstance(times, ListedAxis):
+        raise InputError(
+            f"{next(iter(lags))} is a site's one value at an earlier step, which has no meaning "
+            'with time_step="continuous" or duplicates="keep". Make that column yourself.'
+        )
 
     def by_time(column: str, at: Array) -> pd.Series | None:
         if column == time:
@@ -329,7 +336,10 @@ def require_distinct_cells(panel: Panel, t: Array, i: Array) -> None:
     counts = np.bincount(t * len(panel.sites) + i)
     if len(repeated := np.flatnonzero(counts > 1)):
         cells = "; ".join(panel.describe_cell(*divmod(c, len(panel.sites))) for c in repeated[:3])
-        advice = "Drop or average the duplicates, as reading with duplicates='mean' does."
+        advice = (
+            "If they are replicates, or several counts, build a SpaceTimeModel with "
+            "duplicates='keep'. Else drop or average them, as reading with duplicates='mean' does."
+        )
         if "hour" in panel.times.step_text or "minute" in panel.times.step_text:
             advice += " If the clocks went back then, give the times their time zone."
         raise InputError(

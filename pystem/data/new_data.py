@@ -39,6 +39,7 @@ from pystem.data.from_table import (
 from pystem.data.known import is_named_by_place, with_fitted_labels, with_model_names
 from pystem.data.panel import Panel
 from pystem.data.time_axis import TimeAxis
+from pystem.data.time_rows import ContinuousAxis, ListedAxis
 from pystem.errors import InputError
 
 
@@ -71,7 +72,7 @@ def like(
         if exog is not None:
             raise InputError("A long table holds its own covariates. Leave exog out.")
         require_columns(table, [panel.site_name, panel.time_name], "the new data")
-        times = _axis(panel, table[panel.time_name], earliest)
+        times = _axis(panel, table[panel.time_name], earliest, _site_keys(panel, table))
         new = panel.continued(times) if follows else panel.blank(times)
         table, t, i = _cells(new, table)
         place_response(new, table, t, i)
@@ -116,7 +117,7 @@ def with_new_sites(panel: Panel, data: Any, also: Iterable[str] = ()) -> Panel:
     table = _long_table(panel, data)
     if table is None or panel.site_name not in table:
         return panel
-    labels = as_levels(site_labels(table[panel.site_name]), panel.sites)
+    labels = _site_keys(panel, table)
     if not (is_new := ~labels.isin(panel.sites)).any():
         return panel
     table, (i, sites) = table[is_new], labels[is_new].factorize()
@@ -145,13 +146,20 @@ def _in_model_terms(panel: Panel, data: Any, what: str) -> pd.DataFrame:
     return with_fitted_labels(with_model_names(panel.new_table(data, what), panel), panel)
 
 
-def _axis(panel: Panel, labels: Any, earliest: int | None) -> TimeAxis:
+def _site_keys(panel: Panel, table: pd.DataFrame) -> pd.Index:
+    """Each row's site, spelt as in the panel."""
+    return as_levels(site_labels(table[panel.site_name]), panel.sites)
+
+
+def _axis(panel: Panel, labels: Any, earliest: int | None, sites: Any = None) -> TimeAxis:
     """The times that new data span, in the panel's step. They follow it, unless `earliest` is None.
 
-    `earliest` is the position of the first time that they may have.
+    `earliest` is the position of the first time that they may have. `sites` tell replicates.
     """
     if not len(labels):
         raise InputError("The new data have no rows.")
+    if isinstance(panel.times, ListedAxis):
+        return _listed_axis(panel, panel.times, labels, earliest, sites)
     try:
         positions = panel.times.positions(labels)
     except InputError:
@@ -167,6 +175,20 @@ def _axis(panel: Panel, labels: Any, earliest: int | None) -> TimeAxis:
     times = panel.times.window(first, positions.max() + 1)
     times.check_filled(len(np.unique(positions)))
     return times
+
+
+def _listed_axis(
+    panel: Panel, old: ListedAxis, labels: Any, earliest: int | None, sites: Any
+) -> TimeAxis:
+    """`_axis`, for a panel with replicates or in continuous time."""
+    times = old.for_readings(labels, sites)
+    if earliest is None:
+        return times
+    first = int(old.earlier_rows(times.labels(0))[0])
+    panel.require_later(first, overlap=earliest < len(old))
+    if isinstance(old, ContinuousAxis) or first <= len(old):
+        return times
+    return times.joined(old.window(len(old), len(old) + 1))  # A grid goes on without a hole.
 
 
 def _with_place_names(panel: Panel, table: pd.DataFrame) -> pd.DataFrame:
@@ -203,11 +225,10 @@ def _from_wide(panel: Panel, data: Any, earliest: int | None) -> tuple[Panel, Ar
 
 def _cells(panel: Panel, table: pd.DataFrame) -> tuple[pd.DataFrame, Array, Array]:
     """The rows that fall within the panel's times, and their cells."""
-    t = panel.times.positions(table[panel.time_name])
+    t = panel.times.reading_rows(table[panel.time_name], table[panel.site_name])
     inside = (t >= 0) & (t < len(panel.times))
     table, t = table[inside], t[inside]
-    labels = as_levels(site_labels(table[panel.site_name]), panel.sites)
-    i = site_positions(panel.sites, labels, "The new table")
+    i = site_positions(panel.sites, _site_keys(panel, table), "The new table")
     require_distinct_cells(panel, t, i)
     if panel.coords is not None and set(panel.coord_names) <= set(table.columns):
         site_coordinates(table, panel.coord_names, panel.sites, i, panel.coords)

@@ -23,6 +23,7 @@ from pystem.data.formula_code import Lag
 from pystem.data.lags import first_known, taken, with_lags
 from pystem.data.smooths import Coding
 from pystem.data.time_axis import TimeAxis
+from pystem.data.time_rows import ListedAxis
 from pystem.errors import InputError, require_memory
 
 # With fewer visits to the average place the data are a survey, whose places are no stations.
@@ -31,7 +32,7 @@ SURVEY_VISITS = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Observations at n sites on a regular grid of T times.
+    """Observations at n sites and T times: a regular grid, or the rows of a `ListedAxis`.
 
     A cell is one site at one time. Where the data have no row for a cell, its covariates are
     still known if they are constant at each site or at each time, or are functions of the time.
@@ -147,17 +148,38 @@ class Panel:
             kept=self.kept.iloc[:0],
         )
 
-    def window(self, start: int, stop: int) -> "Panel":
+    def window(self, start: int, stop: int, times: TimeAxis | None = None) -> "Panel":
         """The times from position `start` up to `stop`.
 
-        Times beyond the data have no response, and the covariates that can be known.
+        Times beyond the data have no response, and the covariates that can be known. They go on by
+        the axis' step, unless `times` is the result's axis.
         """
         panel = self._blank_window(start, stop)
+        panel = panel if times is None else replace(panel, times=times)
         first, last = max(start, 0), max(min(stop, len(self.times)), start, 0)
         for source, target in zip(_arrays(self), _arrays(panel), strict=True):
             target[first - start : last - start] = source[first:last]
         if start < 0 or stop > len(self.times):
             panel.fill_known()
+        return panel
+
+    def on_times(self, times: TimeAxis) -> "Panel":
+        """The panel on another axis of its kind. A new row is like one beyond a `window`."""
+        rows, n = times.rows_of(self.times), len(self.sites)
+        if np.array_equal(rows, np.arange(len(times))):
+            return self
+        if not isinstance(times, ListedAxis):
+            return self.window(-rows[0], len(times) - rows[0])
+        t, i = np.divmod(self.kept.index.to_numpy(dtype=np.int64), n)
+        known, found = rows[self.time_table.index.to_numpy(dtype=np.int64)], rows >= 0
+        panel = replace(
+            self.blank(times),
+            time_table=self.time_table.set_axis(known)[known >= 0],
+            kept=self.kept.set_axis(rows[t] * n + i)[found[t]],
+        )
+        for source, target in zip(_arrays(self), _arrays(panel), strict=True):
+            target[rows[found]] = source[found]
+        panel.fill_known()
         return panel
 
     def continued(self, times: TimeAxis) -> "Panel":
@@ -184,8 +206,16 @@ class Panel:
         ours, theirs = ((p.exog_names, list(p.extras), p.times.step) for p in (self, later))
         if ours != theirs or not self.sites.equals(later.sites):
             raise InputError("The new data must have the same sites, covariates and time step.")
-        start = int(self.times.positions(later.times.labels(0))[0])
+        start = int(self.times.earlier_rows(later.times.labels(0))[0])
         self.require_later(start, overlap=overlap)
+        times = self.times.joined(later.times)
+        # Where they overlap, one may have instants or replicates that the other lacks.
+        earlier = self.on_times(times.window(0, times.rows_of(self.times)[-1] + 1))
+        later = later.on_times(times.window(start, times.rows_of(later.times)[-1] + 1))
+        return earlier._overlaid(later, start, times)  # noqa: SLF001
+
+    def _overlaid(self, later: "Panel", start: int, times: TimeAxis) -> "Panel":
+        """This panel on `times`, with the cells of a later one from the row `start` on."""
         n, stop = len(self.sites), start + len(later.times)
         shared = [
             name
@@ -193,8 +223,8 @@ class Panel:
             if name in later.site_table and column.equals(later.site_table[name])
         ]
         by_time = _merged(self.time_table, _rows_from(later.time_table, -start, stop))
-        joined = replace(self, site_table=self.site_table[shared], time_table=by_time)
-        joined = joined.window(0, max(stop, len(self.times)))
+        longer = replace(self, site_table=self.site_table[shared], time_table=by_time)
+        joined = longer.window(0, len(times), times)
         taken = ~np.isnan(later.endog)
         taken[max(len(self.times) - start, 0) :] = True
         for source, target in zip(_arrays(later), _arrays(joined), strict=True):

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from pystem.errors import InputError
 
 MAX_STEPS = 5_000_000
 """Over 500 years of hourly data."""
+
+CONTINUOUS = "continuous"
+"""The `time_step` of readings at any instant."""
 
 _ALWAYS_ALLOWED_STEPS = 20_000
 _MAX_STEPS_PER_TIME = 100
@@ -29,7 +32,13 @@ class BeforeDataError(InputError):
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """`length` evenly spaced times: `start`, `start + step`, ... in the ticks of `scale`."""
+    """`length` evenly spaced times: `start`, `start + step`, ... in the ticks of `scale`.
+
+    Each time is one row of a panel. The subclasses in `time_rows` have rows at any instants, or
+    several rows for one time.
+    """
+
+    continuous: ClassVar[bool] = False
 
     scale: Scale
     start: int
@@ -51,6 +60,11 @@ class TimeAxis:
             A whole number for integers and periods. For dates, a Timedelta or text such as
             "6 hours", "day" or "month". By default it is the spacing of the values.
         """
+        if isinstance(step, str) and step == CONTINUOUS:
+            raise InputError(
+                f"Only SpaceTimeModel takes time_step={CONTINUOUS!r}. Use that model, or put the "
+                "times on a grid, as reading with average='month' does."
+            )
         times = as_times(values, name).unique().sort_values()
         if not len(times):
             raise InputError(f"{name!r} holds no times. Give at least one row of data.")
@@ -59,7 +73,7 @@ class TimeAxis:
             raise _stray_error(name, times[~accepted], "whole months")
         ticks = np.unique(scale.ticks(times))
         if size is None:
-            _refuse_dates_as_integers(times, name)
+            refuse_dates_as_integers(times, name)
             size = _infer_step(ticks, scale, name)
             _refuse_far_times(ticks, size, scale, name)
         elif len(strays := _off_grid(ticks, size)):
@@ -104,6 +118,54 @@ class TimeAxis:
         # A multiple of both four years' months and a week's business days.
         first, last = pd.PeriodIndex.from_ordinals([0, 240], freq=freq).start_time
         return (last - first) / 240 * self.step
+
+    @property
+    def clock(self) -> Array:
+        """The rows' times in the unit of the memories; empty where row t has the time t."""
+        return np.zeros(0)
+
+    @property
+    def clock_unit(self) -> pd.Timedelta | None:
+        """The length of that unit; None if the times are plain numbers."""
+        return self.step_length
+
+    @property
+    def distinct(self) -> "TimeAxis":
+        """The axis with one row for each time."""
+        return self
+
+    @property
+    def first_rows(self) -> Array:
+        """The first row of each distinct time."""
+        return np.arange(self.length)
+
+    @property
+    def time_numbers(self) -> Array:
+        """For each row, the position of its time in `distinct`."""
+        return np.asarray(self.first_rows.searchsorted(np.arange(self.length), "right") - 1)
+
+    def reading_rows(self, labels: Any, sites: Any) -> Array:
+        """The rows of readings at these times and sites; outside the axis where it has none."""
+        return self.positions(labels)
+
+    def rows_of(self, other: "TimeAxis") -> Array:
+        """For each row of another axis, the same row here; outside the axis where there is none."""
+        return np.asarray(self.positions(other.labels(0))[0] + np.arange(len(other)))
+
+    def earlier_rows(self, labels: Any) -> Array:
+        """How many rows precede each of these times; negative for a time before the first."""
+        return self.positions(labels)
+
+    def joined(self, other: "TimeAxis") -> "TimeAxis":
+        """The axis that has the rows of both, if the other does not start earlier."""
+        stop = int(self.positions(other.labels(0))[0]) + len(other)
+        return self.window(0, max(stop, len(self)))
+
+    def between(self, start: Any, end: Any) -> pd.Index:
+        """The times of all steps from one label to another. None is an end of the data."""
+        first = 0 if start is None else min(self.span(start)[0], 0)
+        wider = self.window(first, len(self))
+        return wider.labels(wider.select(slice(start, end)))
 
     def select(self, times: Any) -> Array:
         """The positions that a user asks for: all for None, a range for a slice, or the listed.
@@ -183,7 +245,8 @@ class TimeAxis:
             raise InputError(
                 f"{self.name!r} runs from {self.describe(0)} to {self.describe(self.length - 1)}: "
                 f"{self.length:,} steps of {self.step_text}, of which {distinct:,} have data (the "
-                f"limit is {limit:,} steps). Look for a mistyped time, or use a longer time_step."
+                f"limit is {limit:,} steps). Look for a mistyped time, or use a longer time_step; "
+                f"a SpaceTimeModel also takes time_step={CONTINUOUS!r}."
             )
 
     def refuse_far_times(self, positions: Array, counts: Array) -> None:
@@ -273,9 +336,10 @@ def _infer_step(ticks: Array, scale: Scale, name: str) -> int:
         return step
     raise InputError(
         f"The times in {name!r} are irregular: they are {scale.describe(int(gaps[0]))} to "
-        f"{scale.describe(int(gaps[-1]))} apart. Round them to a regular grid, or name the step "
-        f"with time_step (time_step={scale.describe(step)!r} holds them all, with the steps "
-        "between as missing)."
+        f"{scale.describe(int(gaps[-1]))} apart. Fit them as they are, with a SpaceTimeModel and "
+        f"time_step={CONTINUOUS!r}; or take means over a period, as reading with average='month' "
+        f"does; or name the step (time_step={scale.describe(step)!r} holds them all, with the "
+        "steps between as missing)."
     )
 
 
@@ -289,22 +353,31 @@ def _off_grid(ticks: Array, step: int) -> Array:
 def _stray_error(name: str, strays: pd.Index, step: str) -> InputError:
     return InputError(
         f"The times in {name!r} are in steps of {step}, except {len(strays)}, such as "
-        f"{show_time(strays[0])}. Correct or drop those, or give a time_step that holds them all."
+        f"{show_time(strays[0])}. Correct or drop those, or give a time_step that holds them all. "
+        f"A SpaceTimeModel takes any times with time_step={CONTINUOUS!r}."
     )
 
 
 def _refuse_far_times(ticks: Array, step: int, scale: Scale, name: str) -> None:
     """Refuse a few times that lie farther from the others than those span: a mistyped year."""
+    if found := far_time(ticks, step):
+        far, near = ticks[list(found)]
+        steps = int(abs(far - near) // step)
+        raise _far_error(name, *scale.labels(np.array([far, near])), steps, scale.describe(step))
+
+
+def far_time(ticks: Array, step: float) -> tuple[int, int] | None:
+    """Among ascending ticks, the positions of such a far time and of the nearest other."""
     few = max(1, len(ticks) // 50)
     if len(ticks) < 4:
-        return
+        return None
     gaps = np.diff(ticks)
     widest = int(gaps.argmax())
     at_start, at_end = widest < few, widest >= len(gaps) - few
     bulk = ticks[-1 - few] - ticks[few] + 2 * few * step
     if (at_start or at_end) and gaps[widest] > max(bulk, _MIN_SUSPECT_GAP * step):
-        far, near = scale.labels(ticks[widest : widest + 2][:: 1 if at_start else -1])
-        raise _far_error(name, far, near, int(gaps[widest] // step), scale.describe(step))
+        return (widest, widest + 1) if at_start else (widest + 1, widest)
+    return None
 
 
 def _far_error(name: str, far: Any, near: Any, steps: int, step: str) -> InputError:
@@ -315,7 +388,7 @@ def _far_error(name: str, far: Any, near: Any, steps: int, step: str) -> InputEr
     )
 
 
-def _refuse_dates_as_integers(times: pd.Index, name: str) -> None:
+def refuse_dates_as_integers(times: pd.Index, name: str) -> None:
     """20050131 and 20050201 are a day apart, not 70 steps."""
     if times.dtype.kind != "i" or times[-1] - times[0] < len(times):
         return

@@ -61,7 +61,7 @@ def in_panel_terms(
     if not ecosystem.is_xarray(data):
         data = data.rename(columns=names)
     table = panel.new_table(data, "The new data")
-    early = panel.times.positions(table[panel.time_name]) < 0
+    early = panel.times.earlier_rows(table[panel.time_name]) < 0
     if early.all():
         raise InputError(f"All the rows lie before the fit's start, {panel.times.describe(0)}.")
     table = table[~early]
@@ -104,7 +104,7 @@ class Changes:
 
     @classmethod
     def _of_response(cls, old: Panel, new: Panel) -> "Changes":
-        common = np.ix_(np.arange(len(old.times)), new.sites.get_indexer(old.sites))
+        common = np.ix_(new.times.rows_of(old.times), new.sites.get_indexer(old.sites))
         had = ~np.isnan(old.endog)
         replaced = had & (old.endog != new.endog[common])
         revised = ~np.isclose(old.exog, new.exog[common], rtol=1e-12, atol=0).all(axis=2)
@@ -114,7 +114,7 @@ class Changes:
             now = new.cell_table([name])[name].to_numpy(object).reshape(new.endog.shape)[common]
             revised |= column.to_numpy(object).reshape(had.shape) != now
         return cls(
-            len(new.times) - len(old.times),
+            len(new.times.distinct) - len(old.times.distinct),
             list(new.sites.difference(old.sites, sort=False)),
             int((~np.isnan(new.endog)).sum() - had.sum()),
             int(replaced.sum()),

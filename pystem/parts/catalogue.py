@@ -13,7 +13,7 @@ from pystem._arrays import Array
 from pystem.data.smooths import Coding
 from pystem.errors import InputError
 from pystem.parts.latent import LatentSeries
-from pystem.parts.memories import INSTANT, PERMANENT, WALK, Cycle, Fading, Memory
+from pystem.parts.memories import INSTANT, PERMANENT, WALK, ContinuousFading, Cycle, Fading, Memory
 from pystem.parts.patterns import Distance, Levels, Pattern
 from pystem.parts.process import Points, Process
 from pystem.parts.separable import Reach, Separable, Variances
@@ -43,7 +43,10 @@ class Setting:
     twins
         How many parts like this one came before. Their starts must differ, or they never part.
     times, step
-        The number of time steps, and the length of one if the times are dates.
+        The number of time steps, and the length of one if the times are dates. In continuous time
+        a step is a day, or the times' own unit.
+    revisit
+        In continuous time, the usual number of steps between two visits of a site; else None.
     responses, sources
         Their names, in the order of the points' numbers. A single response is called "".
     labels
@@ -59,8 +62,9 @@ class Setting:
     variances: Array = field(default_factory=lambda: np.ones(1))
     share: float = 1.0
     twins: int = 0
-    times: int = 1
+    times: float = 1
     step: pd.Timedelta | None = None
+    revisit: float | None = None
     responses: tuple[str, ...] = ("",)
     sources: tuple[str, ...] = ()
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -235,10 +239,12 @@ class SeparablePart(_Confined):
 
     def _memory(self, setting: Setting) -> Memory:
         if isinstance(self.memory, Cycle):
-            period = self.memory.steps(setting.step)
-            return Fading(0.7 ** (1 / period / 3**setting.twins), period)
+            period = self.memory.steps(setting.step, setting.revisit is not None)
+            return _fading(0.7, period * 3**setting.twins, setting, period)
         if self.memory == "ar1":
-            return Fading(self.start_persistence ** (1 / 4**setting.twins))
+            return _fading(
+                self.start_persistence, (setting.revisit or 1) * 4**setting.twins, setting
+            )
         return {None: INSTANT, "permanent": PERMANENT, "walk": WALK}[self.memory]
 
 
@@ -246,7 +252,8 @@ class SeparablePart(_Confined):
 class Field(SeparablePart, tag="field_part"):
     """A part whose correlation falls with distance.
 
-    Its parameters are ``var``, ``range`` and, with a fading memory, ``persistence``.
+    Its parameters are ``var``, ``range`` and, with a fading memory, ``persistence``; in continuous
+    time, ``timescale``.
 
     Parameters
     ----------
@@ -451,6 +458,13 @@ class Latent(_Confined, tag="latent_part"):
         )
         labels = setting.labels[name]
         return LatentSeries(name, labels, variances, self.transition, self.state_cov, reach)
+
+
+def _fading(kept: float, steps: float, setting: Setting, period: float | None = None) -> Fading:
+    """A fading memory that starts with the correlation `kept` after so many steps."""
+    if setting.revisit is None:
+        return Fading(kept ** (1 / steps), period)
+    return ContinuousFading(-steps / np.log(kept), period)
 
 
 def _variances(

@@ -23,6 +23,7 @@ class Cycle(Storable, tag="cycle"):
     ----------
     period : float, str or timedelta
         In time steps, or a duration such as ``"24h"`` or ``"365.25D"``. At least two steps.
+        In continuous time a number counts days, or the times' own unit.
     """
 
     period: Any
@@ -41,8 +42,8 @@ class Cycle(Storable, tag="cycle"):
                 f'or "365.25D"; got {self.period!r}.'
             )
 
-    def steps(self, step: pd.Timedelta | None) -> float:
-        """The period in time steps of this length."""
+    def steps(self, step: pd.Timedelta | None, continuous: bool = False) -> float:
+        """The period in time steps of this length. In `continuous` time it may be a short one."""
         if isinstance(self.period, Real):
             steps = float(self.period)
         elif step is None:
@@ -52,7 +53,9 @@ class Cycle(Storable, tag="cycle"):
             )
         else:
             steps = float(pd.Timedelta(self.period) / step)
-        if steps < 2:
+        if continuous and steps <= 0:
+            raise InputError(f"the period of a cycle must be positive; got {self.period!r}.")
+        if steps < 2 and not continuous:
             raise InputError(
                 f"a cycle needs a period of two time steps or more, and {self.period!r} is "
                 f"{steps:.3g}. The data cannot show a faster one."
@@ -140,3 +143,22 @@ class Fading:
             return np.ones((1, 1))
         angle = 2 * np.pi * step / self._period
         return np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+
+
+class ContinuousFading(Fading):
+    """`Fading` in continuous time: over a step Δ the states shrink by exp(-Δ / timescale)."""
+
+    def __init__(self, start: float, period: float | None = None) -> None:
+        super().__init__(start, period)
+        self.parameters = (Parameters(("timescale",), "positive", np.array([start]), start),)
+
+    def dynamics(self, theta: Array, step: float) -> Dynamics:
+        rate, identity = step / theta[0], np.eye(self.states)
+        transition, shock_var = np.exp(-rate) * self._rotation(step), -np.expm1(-2 * rate)
+        return Dynamics(transition, shock_var * identity, identity, np.zeros(self.states))
+
+    def derivatives(self, theta: Array, step: float) -> list[Dynamics]:
+        kept, identity = np.exp(-step / theta[0]), np.eye(self.states)
+        change = kept * step / theta[0] / theta[0]
+        transition, shock_cov = change * self._rotation(step), -2 * kept * change * identity
+        return [Dynamics(transition, shock_cov, 0 * identity, np.zeros(self.states))]

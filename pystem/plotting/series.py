@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+PLOTTED_INSTANTS = 400
+"""In continuous time, a series is drawn at so many even instants, beside those of the data."""
+
 
 @dataclass(frozen=True)
 class Band:
@@ -34,6 +37,7 @@ def plot_bands(
     alpha: float = 0.05,
     ylabel: str = "",
     ax: Any = None,
+    shade_gaps: bool = True,
 ) -> "Figure":
     """One panel for each band, above one another. `estimate` names the line in the legend."""
     height = 3.2 if len(bands) == 1 else 2.0
@@ -43,7 +47,7 @@ def plot_bands(
         line, fill = draw_band(one, times, band.mean, band.lower, band.upper)
         entries |= {estimate: line, f"{100 * (1 - alpha):g}% interval": fill}
         if band.observed is not None:
-            entries |= _draw_observations(one, times, band.observed)
+            entries |= _draw_observations(one, times, band.observed, shade_gaps)
         one.set_title(literal(band.title), loc="left")
         one.set_ylabel(ylabel)
     axes[-1].set_xlabel(literal(times.name or "time"))
@@ -82,14 +86,14 @@ def time_positions(ax: "Axes", times: pd.Index) -> Array:
     return np.asarray(date_tools.date2num(instants.to_numpy()))
 
 
-def _draw_observations(ax: "Axes", times: pd.Index, values: Array) -> dict[str, Any]:
+def _draw_observations(ax: "Axes", times: pd.Index, values: Array, gaps: bool) -> dict[str, Any]:
     x = time_positions(ax, times)
-    size = float(np.clip(45 / np.sqrt(len(x)), 1, 4))
+    size = float(np.clip(45 / np.sqrt(len(x) if gaps else 1 + np.isfinite(values).sum()), 1, 4))
     entries: dict[str, Any] = {
         "Observed": ax.plot(x, values, "o", color=DATA_COLOR, markersize=size, markeredgewidth=0)[0]
     }
     changes = np.flatnonzero(np.diff(np.isnan(values), prepend=False, append=False))
-    if len(changes) and len(x) > 1:
+    if gaps and len(changes) and len(x) > 1:
         padded = np.concatenate([[2 * x[0] - x[1]], x, [2 * x[-1] - x[-2]]])
         starts, stops = ((padded[1:] + padded[:-1]) / 2)[changes].reshape(-1, 2).T
         entries["Gap"] = ax.fill_between(

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array, as_count, check_alpha, check_limit
+from pystem.data.places import Places
 from pystem.errors import InputError, require_memory, warn
 from pystem.fit.predictor import Draws
 from pystem.fit.specification import Fit
@@ -21,7 +22,7 @@ from pystem.parallel.executors import Executor
 from pystem.parallel.streams import entropy_of, stream
 from pystem.predict.aggregate_places import Combination, Piece
 from pystem.predict.aggregate_statistics import Statistic
-from pystem.predict.aggregate_times import Periods, spanned
+from pystem.predict.aggregate_times import Periods, spanned, whole_periods
 from pystem.predict.earlier import reaching_back
 from pystem.predict.histories import Histories, numbers_per_draw, shares
 from pystem.predict.kriging import krige, scale_of, warn_of_geometric_means
@@ -105,6 +106,9 @@ def aggregate(
     statistics = Statistic.all_of(question.statistic, question.above)
     report, alpha = scale_of(fit, question.scale, question.kind), question.alpha
     times = spanned(panel.times, question.times)
+    open_ = times is None and question.over is not None and panel.times.continuous
+    if open_ and (newdata is None or panel.time_name not in Places.read(newdata, panel).table):
+        times = whole_periods(question.over, panel.times)  # Visits are no fair sample of a period.
     plain = statistics[0].plain and not question.several
     if question.over is None and regions is None and plain and newdata is not None:
         exact = krige(fit, newdata, times, report, alpha, question.exceed, replicates)

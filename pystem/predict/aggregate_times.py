@@ -47,6 +47,9 @@ class Periods:
         if isinstance(over, str) and over == "all":
             return cls(np.array([0, len(times)]), None, years)
         are_years = axis.step_length is None and labels.min() >= 1800 and labels.max() < 2200
+        if axis.continuous and are_years and isinstance(over, str) and over == "year":
+            whole, first = np.unique(np.floor(labels).astype(int), return_index=True)
+            return cls(np.append(first, len(times)), pd.Index(whole, name=axis.name), years)
         if over is None or (isinstance(over, str) and over == "year" and are_years):
             return cls(np.arange(len(times) + 1), labels, years)
         (unit, longest), noun = _calendar(over), _noun(over)
@@ -56,6 +59,9 @@ class Periods:
                 f"over={over!r} needs dates that are at most a {noun} apart, and the times in "
                 f'{axis.name!r} are {found}. Use over=None for each time, or over="all".'
             )
+        if axis.continuous:
+            return cls._of_instants(labels, unit, years, axis.step_length)
+        axis, times = axis.distinct, axis.distinct.positions(labels)
         # Every step from well before the first period to well after the last.
         margin = int((longest + pd.Timedelta(days=1)) / axis.step_length) + 2
         around = axis.labels(np.arange(times[0] - margin, times[-1] + margin + 1))
@@ -75,9 +81,18 @@ class Periods:
         asked = periods[times - times[0] + margin]
         numbers, first = np.unique(asked.asi8, return_index=True)
         lengths = np.bincount(periods.asi8 - periods.asi8.min())[numbers - periods.asi8.min()]
-        starts = asked[first].start_time.as_unit(clock.unit)
-        starts = starts.tz_localize(zone, np.ones(len(starts), bool), "shift_forward")
+        starts = _starts(asked[first], clock.unit, zone)
         return cls(np.append(first, len(times)), starts.rename(axis.name), years, lengths)
+
+    @classmethod
+    def _of_instants(cls, labels: pd.Index, unit: str, years: Array, step: Any) -> "Periods":
+        """In continuous time, a period is whole if it has as many times as fit at their spacing."""
+        asked = labels.tz_localize(None).to_period(unit)
+        first = np.unique(asked.asi8, return_index=True)[1]
+        starts, ends = (_starts(asked[first] + k, labels.unit, labels.tz) for k in (0, 1))
+        spacing = (labels[1:] - labels[:-1]).median() if len(labels) > len(first) else step
+        lengths = np.asarray((ends - starts) // spacing).clip(1)
+        return cls(np.append(first, len(labels)), starts.rename(labels.name), years, lengths)
 
     def __len__(self) -> int:
         return len(self.bounds) - 1
@@ -119,6 +134,21 @@ def _calendar(over: Any) -> tuple[str, pd.Timedelta]:
     )
 
 
+def _starts(periods: pd.PeriodIndex, unit: str, zone: Any) -> pd.Index:
+    starts = periods.start_time.as_unit(unit)
+    return starts.tz_localize(zone, np.ones(len(starts), bool), "shift_forward")
+
+
+def whole_periods(over: Any, axis: TimeAxis) -> pd.Index:
+    """In continuous time: every step of the periods that the record reaches into."""
+    ends = axis.labels([0, len(axis) - 1])
+    if (isinstance(over, str) and over == "all") or not isinstance(ends, pd.DatetimeIndex):
+        if isinstance(over, str) and over == "year":
+            return axis.between(np.floor(ends[0]), np.floor(ends[1]) + 1)[:-1]
+        return axis.between(None, None)
+    return axis.between(*ends.tz_localize(None).to_period(_calendar(over)[0]))
+
+
 def _noun(over: str) -> str:
     return over if over in _FREQUENCIES else "period"
 
@@ -143,4 +173,5 @@ def spanned(axis: TimeAxis, times: Any) -> Any:
     labels = times if isinstance(times, list | tuple) else [times]
     if not labels or not all(isinstance(label, str | pd.Period) for label in labels):
         return times
-    return axis.labels(np.concatenate([axis.select(slice(label, label)) for label in labels]))
+    first, *others = (axis.between(label, label) for label in labels)
+    return first.append(others)

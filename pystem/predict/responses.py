@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pystem._arrays import Array
+from pystem.data.time_axis import BeforeDataError
+from pystem.data.time_rows import UnlistedTimesError
 from pystem.errors import require_memory
 from pystem.fit.specification import Fit
 from pystem.predict.draws import ConditionalSimulation
+from pystem.predict.earlier import with_missing_rows
 from pystem.predict.histories import Histories, numbers_per_draw, shares
 from pystem.predict.kriging import scale_of, warn_of_geometric_means
 from pystem.predict.scales import Scale
@@ -35,10 +38,16 @@ def simulate_jointly(
     `views` are one fit, turned to each of them in turn, by the response's number.
     """
     reports = [scale_of(view, scale, kind) for view in views.values()]
-    wanted = [
-        Histories.read(view, newdata, times, report, kind)
-        for view, report in zip(views.values(), reports, strict=True)
-    ]
+
+    def read() -> list[Histories]:
+        pairs = zip(views.values(), reports, strict=True)
+        return [Histories.read(view, newdata, times, report, kind) for view, report in pairs]
+
+    try:
+        wanted = read()
+    except (BeforeDataError, UnlistedTimesError) as error:
+        views = {j: with_missing_rows(view, error) for j, view in views.items()}
+        wanted = read()
     fit, first = next(iter(views.values())), wanted[0]
     warn_of_geometric_means(first.places, reports[0])
     cells, every = len(views) * first.sizes.size, np.arange(len(first))

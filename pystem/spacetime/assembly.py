@@ -27,6 +27,7 @@ from pystem.spacetime.option import ModelOption
 from pystem.spacetime.points import PointReader, naming
 from pystem.spacetime.regression import Regression
 from pystem.spacetime.responses import Responses
+from pystem.spacetime.row_times import RowTimes, duration_and_revisit
 from pystem.spacetime.smooths import FormulaSmooths
 
 
@@ -87,7 +88,7 @@ def read_data(
     responses = Responses(panels, main, source, reference)
     instruments = Instruments(responses, gain, learned)
     families = ResponseFamilies(instruments, family, approximation)
-    options = [instruments, families, FormulaSmooths(responses)]
+    options = [instruments, families, FormulaSmooths(responses), RowTimes(responses)]
     return ModelData(responses, Regression(responses, instruments), instruments, families, options)
 
 
@@ -125,14 +126,15 @@ class Assembly:
         self.reader = reader = PointReader(self.responses, parts, distance, learned)
         derived = {"terms": reader.terms, "loadings": reader.loadings, "levels": reader.levels}
         self.learned |= {**learned, **derived}
-        times = self.responses.panels[0].times
+        duration, revisit = duration_and_revisit(self.responses)
         setting = Setting(
             reader.sites,
             distance,
             self.learned["variances"],
             share=1 / len(parts),
-            times=len(times),
-            step=times.step_length,
+            times=duration,
+            step=self.responses.main.times.clock_unit,
+            revisit=revisit,
             responses=self.responses.names,
             sources=self.responses.source_names,
             labels=reader.labels,
@@ -181,9 +183,8 @@ class Assembly:
         observed = ~np.isnan(self.responses.endog)
         if stop is not None:
             observed[stop:] = False
-        return Design(
-            self.processes, self.reader.sites, observed, self.regression.exog, self._distance
-        )
+        exog, times = self.regression.exog, self.responses.main.times.clock
+        return Design(self.processes, self.reader.sites, observed, exog, self._distance, times)
 
     @cached_property
     def gaussian_solver(self) -> GaussianSolver:

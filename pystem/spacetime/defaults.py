@@ -22,6 +22,7 @@ _DAY = pd.Timedelta("24h")
 def default_parts(data: ModelData, distance: str, learned: Mapping[str, Any]) -> dict[str, Part]:
     """The parts that these data can tell apart, by key, with a Gaussian `Nugget` last."""
     observed = data.responses.observed_by(None)
+    observed = np.logical_or.reduceat(observed, data.responses.main.times.first_rows)
     observed |= not observed.any()
     noise = _noise(data)
     parts = named_parts([*noise, *_network(data, observed), *_instruments(data, observed)])
@@ -80,8 +81,10 @@ def _some(data: ModelData, flags: Any) -> Any:
 
 def _cycles(panel: Panel) -> list[Cycle]:
     """A daily cycle, for data that show a day in two steps or more, and span two days."""
-    step = panel.times.step_length
-    shows = step is not None and 2 * step <= _DAY and len(panel.times) * step >= 2 * _DAY
+    axis, step = panel.times, panel.times.step_length
+    if step is None or 2 * step > _DAY:
+        return []
+    shows = (axis.clock[-1] * _DAY if axis.continuous else len(axis.distinct) * step) >= 2 * _DAY
     return [Cycle("24h")] if shows else []
 
 

@@ -50,9 +50,7 @@ def aligned(other: Panel, panel: Panel) -> Panel:
     """Another response's panel on the sites and times of `panel`, with gaps where it has none."""
     if len(new := panel.sites.difference(other.sites, sort=False)):
         other = other.with_sites(panel.site_table.loc[new])
-    start = int(other.times.positions(panel.times.labels(0))[0])
-    same = start == 0 and len(other.times) == len(panel.times)
-    return other if same else other.window(start, start + len(panel.times))
+    return other.on_times(panel.times)
 
 
 def dotted(*words: str) -> str:

@@ -10,6 +10,7 @@ from pystem._arrays import Array
 from pystem.data.formula import FormulaDesign
 from pystem.data.panel import Panel
 from pystem.data.time_axis import MAX_STEPS, TimeAxis
+from pystem.data.time_rows import ContinuousAxis, ListedAxis, ReplicatedAxis
 from pystem.data.time_scales import Calendar, Clock, Counter, Scale
 from pystem.errors import require_memory
 from pystem.io.archive import expect, expect_array
@@ -64,6 +65,32 @@ def _read_axis(fields: Fields, _: object) -> TimeAxis:
         start += epoch_ordinal(scale.freq)
     axis = TimeAxis(scale, start, step, length, _label(fields["name"]))
     axis.positions(axis.labels([0, length]))  # Fails here, and not later, if it makes no sense.
+    return axis
+
+
+def _write_rows(axis: ListedAxis) -> Fields:
+    first = TimeAxis(axis.scale, axis.start, axis.step, 1, axis.name)
+    fields = _write_axis(first)
+    ticks = axis.ticks - (axis.start - fields.pop("start"))
+    del fields["length"]
+    return fields | {"ticks": ticks, "continuous": axis.continuous, "replicates": axis.replicates}
+
+
+def _read_rows(fields: Fields, _: object) -> ListedAxis:
+    scale, ticks = _read_scale(fields), expect(fields["ticks"], np.ndarray, "ticks")
+    continuous, replicates = (expect(fields[k], bool, k) for k in ("continuous", "replicates"))
+    real = continuous and scale == Counter()
+    ticks = expect_array(ticks, (None,), "ticks", "f" if real and ticks.dtype.kind == "f" else "i")
+    step = expect(fields["step"], int | float if real else int, "step")
+    if isinstance(scale, Counter) and scale.freq is not None:
+        ticks = ticks + epoch_ordinal(scale.freq)
+    steps = np.diff(ticks)
+    in_order = (steps >= 0) if continuous else np.isin(steps, (0, step))
+    if not (step > 0 and len(ticks) and np.isfinite(ticks).all() and in_order.all()):
+        raise ValueError("the rows of a time axis are out of order")
+    kind = ContinuousAxis if continuous else ReplicatedAxis
+    axis = kind(scale, ticks[0].item(), step, len(ticks), _label(fields["name"]), ticks, replicates)
+    axis.positions(axis.index)  # Fails here, and not later, if it makes no sense.
     return axis
 
 
@@ -169,6 +196,7 @@ def _labels(values: Any) -> tuple[Any, ...]:
 
 
 FORMS: list[Form] = [
+    Form("time_rows", ListedAxis, _write_rows, _read_rows),
     Form("time_axis", TimeAxis, _write_axis, _read_axis),
     Form("panel", Panel, _write_panel, _read_panel),
 ]

@@ -18,7 +18,7 @@ _CHOICES: dict[str, Sequence[Any]] = {
     "censored": tuple(CENSORED),
     "moved": MOVED,
     "dayfirst": (True, False),
-    "duplicates": ("mean", "median", "min", "max", "first", "last"),
+    "duplicates": ("mean", "median", "min", "max", "first", "last", "keep"),
     "average": ("hour", "day", "week", "month", "quarter", "year"),
     "stamp": ("start", "end"),
 }
@@ -63,6 +63,7 @@ class ReadOptions:
         for name, choices in _CHOICES.items():
             if (given := getattr(self, name)) is not None and given not in choices:
                 raise InputError(f"{name} must be one of {list(choices)}, not {given!r}.")
+        self.duplicates = None if self.duplicates == "keep" else self.duplicates
         for name in ("site", "time", "coords", "missing", "text"):
             setattr(self, name, _as_list(getattr(self, name)))
         self.columns = None if self.columns is None else _as_list(self.columns)

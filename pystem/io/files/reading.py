@@ -96,8 +96,9 @@ def read_table(
     where : dict, optional
         The rows to read: for each column of the measurements or of `stations`, a value or a list
         of values. A table that stacks several quantities or units is refused without it.
-    duplicates : {"mean", "median", "min", "max", "first", "last"}, optional
-        How the rows of one site and time, as from several monitors, become one.
+    duplicates : {"mean", "median", "min", "max", "first", "last", "keep"}, optional
+        How the rows of one site and time, as from several monitors, become one. By default all
+        are kept, for a `SpaceTimeModel` with ``duplicates="keep"``.
     average : {"hour", "day", "week", "month", "quarter", "year"}, optional
         Take the mean over each such period, and label it with the period's start. Weeks start on
         Monday. A column of directions, such as ``wind_dir``, is averaged on the circle.
