@@ -35,6 +35,7 @@ class Replicates:
         """The replicate's fit, and its estimates."""
         fit, endog = self.fit, np.hstack([panel.endog for panel in self.fit.spec.panels])
         drawn = simulate(fit, slice(0, len(endog)), 1, stream(self.entropy, replicate))[..., 0]
+        drawn = fit.spec.prediction.as_data(fit.parameters, drawn)
         spec = fit.spec.rebuilder.with_endog(np.where(np.isnan(endog), np.nan, drawn))
         refit = fit.refit(spec, fit.params, fit.fixed)
         return refit, refit.params

@@ -14,6 +14,7 @@ from pystem.assess.attempts import Attempt, attempt
 from pystem.assess.folds import Folds
 from pystem.assess.without_refit import conditioned_on_rest, shortcuts
 from pystem.data import recoding
+from pystem.data.boxcox_panel import BoxCoxPanel
 from pystem.data.censoring import SIDES, censoring, flag_columns
 from pystem.data.panel import Panel
 from pystem.errors import InputError, warn
@@ -37,7 +38,7 @@ _HELD = {"converged": True, "iterations": 0, "reason": "the parameters were held
 
 @dataclass(frozen=True)
 class _HeldOut:
-    """One fold's cells, from a fit without them: rows of means, variances and family parameters."""
+    """One fold's cells, from a fit without them: rows of means, variances, powers and so on."""
 
     fit: Fit[Any]
     folds: Folds
@@ -48,14 +49,14 @@ class _HeldOut:
 
     @cached_property
     def _rows(self) -> Array:
-        return recoding.training_rows(self.fit.panel)
+        return recoding.training_rows(self.fit.spec.panel)
 
     def _predict(self, fold: int) -> tuple[Fit[Any], Array]:
         hidden, wanted, spec = self.folds.hidden(fold), self.folds.scored(fold), self.fit.spec
         if self.folds.origins is not None:
             spec = spec.rebuilder.truncated_at(self.folds.origins[fold])
         if self.refit:
-            training = recoding.without(self.fit.panel, self._rows, hidden, wanted)
+            training = recoding.without(self.fit.spec.panel, self._rows, hidden, wanted)
             spec = spec.rebuilder.from_scratch(training.panel)
             spec.layout.check_names(self.fit.fixed)
             fit = self.fit.refit(spec, {}, spec.estimator.held_in_folds() | self.fit.fixed)
@@ -72,7 +73,8 @@ class _HeldOut:
 
 def _with_family(fit: Fit[Any], mean: Array, variance: Array) -> Array:
     own = () if fit.family is None else fit.family.values
-    return np.stack(np.broadcast_arrays(mean, variance, *own))
+    power = fit.panel.power if isinstance(fit.panel, BoxCoxPanel) else 1.0
+    return np.stack(np.broadcast_arrays(mean, variance, power, *own))
 
 
 def _by_shortcuts(fit: Fit[Any], folds: Folds) -> dict[int, Attempt]:
@@ -114,7 +116,7 @@ def run_folds(
     attempts = [finished[fold] for fold in range(len(folds))]
     if all(each.values is None for each in attempts):
         raise InputError(f"No fold could be fitted. The first gave {attempts[0].reason}")
-    rows = 2 if fit.family is None else 2 + len(fit.family.kinds)
+    rows = 3 if fit.family is None else 3 + len(fit.family.kinds)
     moments = np.full((rows, *folds.assignment.shape), np.nan)
     for fold, result in finished.items():
         if result.values is not None:
@@ -136,13 +138,15 @@ def _predictions(
         table["horizon"] = np.nonzero(held)[0] - folds.origins[fold] + 1
     moments, sizes = moments[:, held], scale.site_sizes(panel)[held]
     sides, parts = censoring(panel)[held], []
-    # A refitted fold has its own estimates of the family's parameters, if there are any.
+    # A refitted fold has its own estimates of the power and of the family's parameters.
     alike = pd.DataFrame(np.column_stack([0 * fold, moments[2:].T]))
     for cells in alike.groupby(list(alike), dropna=False).indices.values():
-        mean, variance, *own = moments[:, cells]
+        mean, variance, power, *own = moments[:, cells]
         if scale.family is not None and not np.isnan(own).any():
             scale = replace(scale, family=scale.family.at(np.array([row[0] for row in own])))
-        values = scale.distribution(mean, variance, sizes[cells])
+        known = isinstance(panel, BoxCoxPanel) and not np.isnan(power[0])
+        in_fold = scale.from_power(panel, power[0]) if known else scale
+        values = in_fold.distribution(mean, variance, sizes[cells])
         parts.append(_scored(values, actual[cells], sides[cells], alpha, exceed).set_index(cells))
     table = table.assign(actual=actual).join(pd.concat(parts))
     return table.assign(**flag_columns(sides))

@@ -30,7 +30,7 @@ _DETERMINED = 1e-7
 def conditioned_on_rest(fit: Fit[Any], spec: Specification[Any], folds: Folds, k: int) -> Fit[Any]:
     """The parameters of `fit` on the data of `spec` that fold k may see, with their own β."""
     uncoded = np.full(fit.panel.endog.shape, -1)  # The parameters belong to the whole fit's coding.
-    rest = recoding.without(fit.panel, uncoded, folds.hidden(k), folds.scored(k)).panel
+    rest = recoding.without(fit.spec.panel, uncoded, folds.hidden(k), folds.scored(k)).panel
     spec = spec.rebuilder.with_panel(rest)
     layout, fixed = spec.layout, spec.estimator.held_in_folds() | fit.fixed
     params, means = layout.named(fit.params, fixed), _estimated_means(spec, fixed)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.data.panel import Panel
 from pystem.families.base import Family
 from pystem.fit.predictor import Predictor
 from pystem.fit.separation import without_unbounded
@@ -47,6 +48,18 @@ class ModelPrediction(Role[P]):
     def state_size(self) -> int:
         """How many numbers a joint draw holds for each time, if that is more than the sites."""
         return len(self.spec.state_names)
+
+    def fitted_panel(self, params: Array) -> Panel:
+        """The model's panel with its response on the scale that is fitted at these parameters."""
+        return self.spec.panel
+
+    def as_data(self, parameters: P, drawn: Array) -> Array:
+        """Values of the responses, (T, r n), from that scale back to the one of the panels."""
+        return drawn
+
+    def on_scale_of(self, fit: Fit[P], params: Array) -> Array:
+        """Other parameters, restated so that they predict on the fitted scale of `fit`."""
+        return params
 
     def family(self, parameters: P) -> Family | None:
         """How the linear predictor is observed; None for Gaussian data."""

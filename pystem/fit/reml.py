@@ -10,6 +10,7 @@ from pystem.fit.objective import Penalty
 from pystem.fit.specification import Fit
 from pystem.parameters.layout import P
 from pystem.solvers.beta_information import beta_information, beta_information_derivatives
+from pystem.solvers.boxcox import restricted_jacobian
 from pystem.solvers.exact import LOG_2PI, invert_flagged
 from pystem.solvers.protocols import Posterior
 
@@ -27,12 +28,15 @@ class Restriction(Penalty[Posterior]):
 
     def value(self, params: Array, posterior: Posterior) -> float:
         information = beta_information(posterior)[np.ix_(self.free, self.free)]
-        return float(len(information) * LOG_2PI - np.linalg.slogdet(information)[1]) / 2
+        own = float(len(information) * LOG_2PI - np.linalg.slogdet(information)[1]) / 2
+        return own + restricted_jacobian(posterior, self.free)[0]
 
     def gradient(self, params: Array, posterior: Posterior) -> Array:
         cov = invert_flagged(beta_information(posterior), self.free)
         derivatives = beta_information_derivatives(posterior, len(params) - len(cov))
-        return np.append(np.zeros(len(cov)), -np.tensordot(derivatives, cov) / 2)
+        gradient = np.append(np.zeros(len(cov)), -np.tensordot(derivatives, cov) / 2)
+        in_powers = restricted_jacobian(posterior, self.free)[1]
+        return gradient + np.pad(in_powers, (len(params) - len(in_powers), 0))
 
 
 def is_restricted(fit: Fit[P]) -> bool:

@@ -171,10 +171,10 @@ class Fit(Generic[P]):
         computed = replace(self._computed, posterior=None, maximized_posterior=None)
         return without_caches(self) | {"_computed": computed}
 
-    @property
+    @cached_property
     def panel(self) -> Panel:
-        """The data."""
-        return self.spec.panel
+        """The data on the fitted scale, which may depend on the parameters."""
+        return self.spec.prediction.fitted_panel(self.params)
 
     @property
     def source(self) -> "Fit[P]":
@@ -327,7 +327,8 @@ class Fit(Generic[P]):
         """This fit with blank times added at the end, if it has fewer than `length` times."""
         if length <= len(self.panel.times):
             return self
-        return self.moved_to(self.spec.rebuilder.with_later_times(self.panel.window(0, length)))
+        longer = self.spec.panel.window(0, length)
+        return self.moved_to(self.spec.rebuilder.with_later_times(longer))
 
     def refit(self, spec: Specification[P], start: Start, fixed: dict[str, float]) -> "Fit[P]":
         """The estimates for `spec`, found silently and with the options that gave these."""
@@ -341,7 +342,8 @@ class Fit(Generic[P]):
         The means are solved for again. Predictions already hold their error, which the replicate's
         own values would count twice.
         """
-        spec, params = self.source.spec, params.copy()
+        spec = self.source.spec
+        params = spec.prediction.on_scale_of(self.source, params).copy()
         means = spec.layout.positions(*spec.prediction.uncertain_fields)
         params[means] = self.params[means]
         with spec.likelihood.computing(spec.layout.unflatten(params)):

@@ -9,6 +9,7 @@ import pandas as pd
 from pystem._arrays import Seed, check_alpha
 from pystem.assess.cross_validation import scores
 from pystem.assess.folds import folds_of
+from pystem.data.boxcox_panel import BoxCoxPanel
 from pystem.data.censoring import SIDES, censoring
 from pystem.data.columns import listing
 from pystem.errors import InputError, warn
@@ -128,10 +129,13 @@ def _warn_of_shortcuts(fits: Mapping[Any, PanelResults[Any]]) -> None:
 
 
 def _criteria(fits: Mapping[Any, PanelResults[Any]], scales: Mapping[Any, Scale]) -> pd.DataFrame:
-    differ = len({scale.transform for scale in scales.values()}) > 1
+    kinds = {(scales[name].transform, type(fit.__fit__.panel)) for name, fit in fits.items()}
+    differ = len(kinds) > 1
     rows = []
     for name, fit in fits.items():
         jacobian = _log_jacobian(fit, scales[name]) if differ else 0.0
+        if differ and isinstance(fit.__fit__.panel, BoxCoxPanel):  # Its llf has the whole Jacobian.
+            jacobian -= _log_jacobian(fit, scale_of(fit.__fit__, "original", "observation"))
         rows.append(
             [fit.df_model, fit.llf + jacobian, fit.aic - 2 * jacobian, fit.bic - 2 * jacobian]
         )

@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -12,11 +12,13 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 
 from pystem._arrays import Array
+from pystem.data.boxcox_panel import BoxCoxPanel
 from pystem.data.panel import Panel
 from pystem.data.requests import Request
 from pystem.data.sizes import sizes_at
 from pystem.errors import InputError, warn
 from pystem.families.base import IDENTITY, Family
+from pystem.families.boxcox import InverseBoxCox, OtherPower
 from pystem.families.predictive import observation
 from pystem.families.transforms import (
     Composed,
@@ -102,6 +104,14 @@ class Scale:
         if isinstance(self.transform, Composed):
             return self.transform.outer
         return Unchanged() if self.family is None else self.transform
+
+    def from_power(self, panel: Panel, power: float) -> "Scale":
+        """This scale of a fit to `boxcox(y)`, for the moments of a fit that has another power."""
+        whole = _original_of(panel)[1]
+        if not isinstance(whole, InverseBoxCox) or power == whole.power:
+            return self
+        own = replace(whole, power=power)
+        return replace(self, transform=own if self.transform == whole else OtherPower(own, whole))
 
     def distribution(self, mean: Array, variance: Array, sizes: Array | float = 1.0) -> Predictive:
         """From the engine's moments. `sizes` are the exposures or trials of a family."""
@@ -192,6 +202,8 @@ def _refuse_other_inverse(panel: Panel, scale: str) -> None:
 def _original_of(panel: Panel) -> tuple[str, Transform]:
     """The column behind the formula's response, and the way back to it."""
     design, text = panel.design, panel.response_name
+    if design is not None and isinstance(panel, BoxCoxPanel):
+        return design.response_variables[0], InverseBoxCox(panel.power, panel.shift, panel.largest)
     if design is None or text in design.response_variables:
         return text, Unchanged()
     if len(design.response_variables) == 1:
@@ -204,9 +216,9 @@ def _original_of(panel: Panel) -> tuple[str, Transform]:
         except (SyntaxError, KeyError, AttributeError, TypeError):
             pass
     raise InputError(
-        f'scale="original" cannot undo the response {text!r}. It knows np.log, np.log1p, np.log2, '
-        "np.log10 and np.sqrt, of a column plus any constant. To undo only an outer function, "
-        f"give its inverse as the scale: {', '.join(map(repr, _INVERSES))}."
+        f'scale="original" cannot undo the response {text!r}. It knows boxcox, np.log, np.log1p, '
+        "np.log2, np.log10 and np.sqrt, of a column plus any constant. To undo only an outer "
+        f"function, give its inverse as the scale: {', '.join(map(repr, _INVERSES))}."
     )
 
 

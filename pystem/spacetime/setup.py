@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.data.boxcox_panel import untransformed
 from pystem.data.inputs import distance_of
 from pystem.data.panel import Panel
 from pystem.errors import InputError
@@ -73,6 +74,7 @@ class SpaceTimeSetup(Specification[SpaceTimeParameters]):
     ) -> None:
         if panel.coords is None:
             raise InputError("coords is required: one row of coordinates for each site.")
+        panel = untransformed(panel)
         self.history, self.responses = history, responses
         self._distance, learned = distance_of(panel, distance, check=learned is None), learned or {}
         whole = panel if history is None else history.concat(panel)

@@ -280,6 +280,12 @@ class BlockPosterior:
         return np.asarray(self._known("solved", own=(_solved,)) @ self._combination)
 
     @property
+    def likelihood_weights(self) -> Array:
+        """Q r, (T, n): minus the derivative of `llf` in the values."""
+        solved = self._solver.run(self._origin, spread=(_solved,))["solved"]
+        return np.asarray(solved @ self._combination)
+
+    @property
     def precisions(self) -> Array:
         return np.asarray(self._known("precisions", own=(_solved, _precisions)))
 
