@@ -9,6 +9,7 @@ from scipy.special import chdtrc, ndtri
 
 from pystem._arrays import Array, as_count, as_floats
 from pystem.data.censoring import censoring, nearest_limits
+from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError
 from pystem.families.transforms import Predictive
 from pystem.fit.specification import Fit
@@ -126,11 +127,24 @@ def variogram(fit: Fit[Any], bins: Any, max_distance: float | None) -> pd.DataFr
     )
 
 
-def correlogram(residuals: Array, lags: int, independent_sites: bool) -> pd.DataFrame:
+def by_lag(residuals: Array, axis: TimeAxis) -> Array:
+    """Residuals (T, sites) in rows that are one lag apart: a step, or in continuous time a visit.
+
+    Of replicates, the first stands for its time.
+    """
+    residuals = residuals[axis.first_rows]
+    if not axis.continuous:
+        return residuals
+    gaps = np.isnan(residuals)
+    packed = np.take_along_axis(residuals, np.argsort(gaps, axis=0, kind="stable"), axis=0)
+    return packed[: (~gaps).sum(axis=0).max()]
+
+
+def correlogram(fit: Fit[Any], residuals: Array, lags: int) -> pd.DataFrame:
     """The table of the results' `correlogram`, from standardized residuals, (T, sites)."""
-    lags = as_count(lags, "lags")
+    lags, residuals = as_count(lags, "lags"), by_lag(residuals, fit.panel.times)
     values, pairs, se = autocorrelations(residuals, min(lags, max(len(residuals) - 1, 1)))
-    if independent_sites or residuals.shape[1] == 1:  # Then all pairs are independent.
+    if fit.family is None or residuals.shape[1] == 1:  # Then all pairs are independent.
         se = 1 / np.sqrt(np.where(pairs > 0, pairs, np.nan))
     index = pd.RangeIndex(1, len(values) + 1, name="lag")
     return pd.DataFrame({"autocorrelation": values, "pairs": pairs, "se": se}, index)

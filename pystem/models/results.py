@@ -38,12 +38,13 @@ from pystem.parameters.layout import P
 from pystem.plotting import diagnostics as drawing
 from pystem.plotting import maps
 from pystem.plotting.canvas import choose, literal, with_units
-from pystem.plotting.series import Band, plot_bands
+from pystem.plotting.series import PLOTTED_INSTANTS, Band, plot_bands
 from pystem.predict import draws as conditional
 from pystem.predict import kriging
 from pystem.predict.aggregate import Question, aggregate
 from pystem.predict.center_of_gravity import center_of_gravity
 from pystem.predict.draws import ConditionalSimulation
+from pystem.predict.earlier import with_instants_between
 from pystem.predict.forecast import Prediction, forecast_sites, simulate
 from pystem.predict.kriging import scale_of
 from pystem.predict.tables import wide
@@ -807,7 +808,7 @@ class PanelResults(MLEResults, Generic[P]):
         sites : optional
             One site or several, by name. By default all are pooled.
         lags : int
-            The longest lag, in time steps.
+            The longest lag, in time steps; in continuous time, in a site's visits.
         rng : int or Generator
             For the `quantile_residuals` of counts.
 
@@ -818,7 +819,7 @@ class PanelResults(MLEResults, Generic[P]):
             and its standard error `se` if the model is right.
         """
         fit = self._fit_for(response)
-        return diagnostics.correlogram(_standardized(fit, sites, rng), lags, fit.family is None)
+        return diagnostics.correlogram(fit, _standardized(fit, sites, rng), lags)
 
     # Resampling
 
@@ -1049,12 +1050,14 @@ class PanelResults(MLEResults, Generic[P]):
         ax : Axes or list of Axes, optional
         """
         fit = self._fit_for(response)
+        fit, rows = with_instants_between(fit, self._rows(start, end), PLOTTED_INSTANTS)
         panel = fit.panel
-        chosen, rows = choose(sites, panel.sites, "sites", _DEFAULT_SITES), self._rows(start, end)
+        chosen = choose(sites, panel.sites, "sites", _DEFAULT_SITES)
         if scale is None:
             family = fit.family
             scale = "fitted" if family is None or family.link == IDENTITY else "original"
-        table = self.fill_gaps(kind=kind, scale=scale, alpha=alpha, response=response)
+        report = scale_of(fit, scale, kind)
+        table = kriging.fill_gaps(fit, kind, report, alpha, None, every_row=True)
         parts = [
             table[column].to_numpy().reshape(panel.endog.shape)
             for column in ("mean", "mean_ci_lower", "mean_ci_upper")
@@ -1066,7 +1069,10 @@ class PanelResults(MLEResults, Generic[P]):
         label = with_units(table.attrs["response"], units)
         times = panel.times.index[rows]
         estimate = "Signal" if kind == "signal" else "Filled in"
-        return plot_bands(times, bands, estimate=estimate, alpha=alpha, ylabel=label, ax=ax)
+        regular = times.is_unique and not panel.times.continuous
+        return plot_bands(
+            times, bands, estimate=estimate, alpha=alpha, ylabel=label, ax=ax, shade_gaps=regular
+        )
 
     def plot_variogram(
         self,
@@ -1143,7 +1149,7 @@ class PanelResults(MLEResults, Generic[P]):
         figure = drawing.plot_residuals(
             panel.times.index,
             residuals,
-            diagnostics.correlogram(residuals, lags, fit.family is None),
+            diagnostics.correlogram(fit, residuals, lags),
             subject=name if len(chosen) == 1 else f"{len(chosen):,} sites",
             label="Quantile residual" if fit.family is not None else "Standardized residual",
             auto_ylims=auto_ylims,
@@ -1254,8 +1260,10 @@ class PanelResults(MLEResults, Generic[P]):
         panel = self._fit.panel
 
         def at(time: Any, name: str, last: bool = False) -> int:
-            if isinstance(panel.times.index, pd.RangeIndex) and panel.labelled:
-                return int(panel.times.select(time)[0])
+            if panel.times.continuous and panel.times.clock_unit is None:
+                return max(panel.times.span(time)[last], 0)
+            if isinstance(panel.times.distinct.index, pd.RangeIndex) and panel.labelled:
+                return max(int(panel.times.select(time)[0]), panel.times.span(time)[last])
             return position(panel, time, name, last)
 
         first = 0 if start is None else at(start, "start")

@@ -84,8 +84,12 @@ def fill_gaps(
     alpha: float,
     exceed: float | None,
     replicates: Array | None = None,
+    every_row: bool = False,
 ) -> pd.DataFrame:
-    """The table of the results' `fill_gaps`."""
+    """The table of the results' `fill_gaps`; with `every_row`, one of all the panel's cells.
+
+    An empty cell in a further row of a time is no gap, as the first row has that site and time.
+    """
     check_alpha(alpha)
     check_limit(exceed)
     panel = fit.panel
@@ -93,12 +97,13 @@ def fill_gaps(
     wanted = ~observed if kind == "observation" else np.ones(observed.shape, bool)
     moments = with_replicates(fit, replicates, lambda at: site_moments(at, report.kind))
     values = report.distribution(*(part[wanted] for part in (*moments, report.site_sizes(panel))))
+    shown = observed | (every_row | (np.diff(panel.times.time_numbers, prepend=-1) > 0))[:, None]
     kept = {"mean_se": np.zeros(data.shape), "exceedance": data > (exceed or 0)}
     columns = {}
     for name, figures in prediction_columns(values, alpha, exceed).items():
         columns[name] = kept.get(name, data).astype(float).ravel()
         columns[name][wanted.ravel()] = figures
-    if (unknown := np.isnan(columns["mean_se"]).reshape(data.shape)).any():
+    if (unknown := np.isnan(columns["mean_se"]).reshape(data.shape) & shown).any():
         warn(
             f"{unknown.sum()} gap(s) stay NaN, because "
             f"{UnknownInputs.of(fit, report).describe(unknown)}. Pass their rows to krige."
@@ -108,6 +113,7 @@ def fill_gaps(
     )
     table = with_columns(cell_labels(panel), **columns, observed=observed.ravel())
     table = with_columns(table, **flag_columns(censoring(panel).ravel()))
+    table = table if shown.all() else table[shown.ravel()].reset_index(drop=True)
     return described(table, panel, report, exceed, fit.spec.distance)
 
 

@@ -35,8 +35,12 @@ class SpaceTimeRebuilder(Rebuilder[SpaceTimeParameters]):
 
     def with_panel(self, panel: Panel, *, relearn: bool = False, **changes: Any) -> _Model:
         spec = self.spec
-        if spec.hidden and panel.times.labels(0) != spec.panel.times.labels(0):
-            changes.setdefault("history", None)
+        if spec.history is not None and (first := panel.times.labels(0)) != spec.panel.times.labels(
+            0
+        ):
+            # In continuous time, a blank row may come between the history and the panel.
+            follows = panel.times.continuous and first > spec.history.times.index[-1]
+            changes.setdefault("history", spec.history if follows else None)
         if relearn:  # A term may call the user's functions, and learns nothing of the response.
             kept = {name: spec.assembly.learned[name] for name in ("terms", "without_offset")}
             changes = {"learned": kept, **self._several, **changes}
