@@ -309,6 +309,11 @@ def estimated(case):
     case.fit = {}
 
 
+@feature("estimates")
+def restricted_with_priors(case):
+    case.fit = {"reml": True, "priors": "weak"}
+
+
 EVERY = [change for _, changes in FEATURES.values() for change in changes]
 FEWEST = max(-(-len(EVERY) // 3), *(len(changes) for _, changes in FEATURES.values()))
 

@@ -1,8 +1,8 @@
 """EM's M-step for any list of processes.
 
-The slope of the expected complete-data log-likelihood is the score. One scoring step on it, with
-the information of the complete data, is the exact M-step for a variance, and converges like it for
-the rest (Lange, "A gradient algorithm locally equivalent to the EM algorithm").
+The derivative of the expected complete-data log-likelihood is the score. One scoring step on it,
+with the information of the complete data, is the exact M-step for a variance, and converges like it
+for the rest (Lange, "A gradient algorithm locally equivalent to the EM algorithm").
 """
 
 import numpy as np
@@ -17,12 +17,12 @@ def complete_information(process: Process, theta: Array, points: Points, times: 
     in_space, trace = np.zeros((size, size)), np.zeros(size)
     if process.diagonal:
         variances = np.maximum(process.variances(theta, knots), 1e-150)
-        for j, slope in process.variance_derivatives(theta, knots).items():
-            in_space[j, j], trace[j] = ((slope / variances) ** 2).sum(), (slope / variances).sum()
+        for j, change in process.variance_derivatives(theta, knots).items():
+            in_space[j, j], trace[j] = ((change / variances) ** 2).sum(), (change / variances).sum()
     elif len(knots):
-        slopes = process.cov_derivatives(theta, knots)
-        stack = np.array([slopes.get(j, np.zeros((len(knots),) * 2)) for j in range(size)])
-        in_space, trace, _ = _traces(process.cov(theta, knots, knots), stack)
+        derivatives = process.cov_derivatives(theta, knots)
+        changes = np.array([derivatives.get(j, np.zeros((len(knots),) * 2)) for j in range(size)])
+        in_space, trace, _ = _traces(process.cov(theta, knots, knots), changes)
 
     dynamics, moves = process.dynamics(theta), process.dynamics_derivatives(theta)
     transitions, shocks, firsts, means = (
@@ -49,9 +49,9 @@ def _inverse(cov: Array) -> Array:
     return np.linalg.pinv(cov, 1e-13, hermitian=True)
 
 
-def _traces(cov: Array, slopes: Array) -> tuple[Array, Array, float]:
-    """With A_i = cov⁻¹ slopes[i]: the traces of A_i A_j and of A_i, and the rank of `cov`."""
+def _traces(cov: Array, derivatives: Array) -> tuple[Array, Array, float]:
+    """With A_i = cov⁻¹ derivatives[i]: the traces of A_i A_j and of A_i, and the rank of `cov`."""
     inverse = _inverse(cov)
-    ratios = inverse @ slopes
+    ratios = inverse @ derivatives
     products = np.einsum("iab,jba->ij", ratios, ratios)
     return products, np.einsum("iaa->i", ratios), float((inverse * cov).sum())

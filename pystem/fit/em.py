@@ -77,7 +77,7 @@ def run_em(
     stop: Callable[[P, P], str | None] | None = None,
     report: Callable[[P], None] | None = None,
 ) -> Outcome[P]:
-    """Climb until the log-likelihood still to be gained is estimated to be below `tol`.
+    """The last point of EM, once the log-likelihood left to gain is estimated to be below `tol`.
 
     `stop` replaces that rule: given the last two points, it returns the reason to stop, or None.
     `report` is called after each iteration.

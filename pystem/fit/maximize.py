@@ -102,10 +102,10 @@ def maximize(
         if guided is None:
             first = _first_point(likelihood)
             finish = Finish(
-                _climb_to_the_top(likelihood, first, fixed, start, options, stop, report)
+                _optimize_and_search(likelihood, first, fixed, start, options, stop, report)
             )
         else:
-            finish = _climb_guided(likelihood, guided, fixed, start, options, report)
+            finish = _optimize_guided(likelihood, guided, fixed, start, options, report)
 
     outcome, judged = finish.outcome, finish.corrected or finish.outcome.point
     boundary = np.array(spec.layout.names, dtype=object)[judged.likelihood.at_boundary(judged)]
@@ -132,7 +132,7 @@ def maximize(
     return fit.with_posterior(outcome.point.posterior) if finish.settled and not whittle else fit
 
 
-def _climb_guided(
+def _optimize_guided(
     likelihood: ProfileLikelihood,
     guided: EStep,
     fixed: dict[str, float],
@@ -140,7 +140,7 @@ def _climb_guided(
     options: FitOptions,
     report: Callable[[EStep], None],
 ) -> Finish:
-    """Climb by corrections of a surrogate, and on the likelihood itself if they leave any doubt."""
+    """The maximum by corrections of a surrogate; by the likelihood itself if they leave doubt."""
     limits: dict[str, Any] = {"maxiter": options.maxiter, "tol": options.tol, "report": report}
     finish = run_corrected(
         likelihood, partial(_first_point, likelihood), guided.likelihood, **limits
@@ -152,7 +152,7 @@ def _climb_guided(
             return finish
     *path, _ = finish.outcome.llf_path
     options = replace(options, maxiter=options.maxiter - len(path))
-    outcome = _climb_to_the_top(
+    outcome = _optimize_and_search(
         likelihood, finish.outcome.point, fixed, given, options, None, report
     )
     return Finish(replace(outcome, llf_path=path + outcome.llf_path))
@@ -160,7 +160,7 @@ def _climb_guided(
 
 def _search(likelihood: ProfileLikelihood, fixed: dict[str, float], given: Start) -> Search:
     rough = FitOptions(likelihood.model.spec.estimator.default_method, _RIVAL_STEPS, _RIVAL_TOL)
-    return Search(likelihood, fixed, lambda point: _climb(likelihood, point, rough).point, given)
+    return Search(likelihood, fixed, lambda point: _optimize(likelihood, point, rough).point, given)
 
 
 def _margin(options: FitOptions) -> float:
@@ -168,7 +168,7 @@ def _margin(options: FitOptions) -> float:
     return max(10 * options.tol, 1e-8)
 
 
-def _climb_to_the_top(
+def _optimize_and_search(
     likelihood: ProfileLikelihood,
     first: EStep,
     fixed: dict[str, float],
@@ -177,8 +177,8 @@ def _climb_to_the_top(
     stop: Callable[[EStep, EStep], str | None] | None,
     report: Callable[[EStep], None],
 ) -> Outcome[EStep]:
-    """Climb, and go on from any better point that a `Search` finds. Each leap is an iteration."""
-    outcome = _climb(likelihood, first, options, stop, report)
+    """The maximum, after going on from any better point that a `Search` finds, as an iteration."""
+    outcome = _optimize(likelihood, first, options, stop, report)
     search, start, margin = _search(likelihood, fixed, given), likelihood.start, _margin(options)
     while stop is None and (outcome.converged or len(outcome.llf_path) <= options.maxiter):
         if (better := search.better(start, outcome.point, margin)) is None:
@@ -188,12 +188,12 @@ def _climb_to_the_top(
             return replace(outcome, converged=False, reason=reason)
         report(better)
         start, path = better.x, outcome.llf_path
-        outcome = _climb(likelihood, better, replace(options, maxiter=left), stop, report)
+        outcome = _optimize(likelihood, better, replace(options, maxiter=left), stop, report)
         outcome = replace(outcome, llf_path=path + outcome.llf_path)
     return outcome
 
 
-def _climb(
+def _optimize(
     likelihood: ProfileLikelihood,
     point: EStep,
     options: FitOptions,

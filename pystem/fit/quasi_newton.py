@@ -47,7 +47,7 @@ def run_quasi_newton(
     tol: float,
     report: Callable[[P], None] | None = None,
 ) -> Outcome[P]:
-    """Climb until no step of length 1 promises to add `tol` to the log-likelihood."""
+    """The first point from which no step of length 1 promises to add `tol` to the objective."""
     path, radius = [point.llf], _FIRST_RADIUS
     steps: list[tuple[Array, Array]] = []
     while len(point.x):
@@ -114,10 +114,10 @@ def _corrected(information: Array, steps: list[tuple[Array, Array]]) -> Array:
 def _best_step(score: Array, curvature: Array, radius: float) -> tuple[Array, float]:
     """The best step within `radius` on the quadratic model, and the gain that it promises."""
     values, vectors = np.linalg.eigh(curvature)
-    values, slopes = np.maximum(values, 1e-12), vectors.T @ score
+    values, rotated = np.maximum(values, 1e-12), vectors.T @ score
     damping = 0.0
-    if np.linalg.norm(slopes / values) > radius:
-        most = 2 * np.linalg.norm(slopes) / radius
-        damping = brentq(lambda d: 1 / np.linalg.norm(slopes / (values + d)) - 1 / radius, 0, most)
-    moves = slopes / (values + damping)
-    return vectors @ moves, float(moves @ (slopes - values * moves / 2))
+    if np.linalg.norm(rotated / values) > radius:
+        most = 2 * np.linalg.norm(rotated) / radius
+        damping = brentq(lambda d: 1 / np.linalg.norm(rotated / (values + d)) - 1 / radius, 0, most)
+    moves = rotated / (values + damping)
+    return vectors @ moves, float(moves @ (rotated - values * moves / 2))

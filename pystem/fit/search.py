@@ -1,4 +1,4 @@
-"""The search for a better fit than the one at which a climb stopped.
+"""The search for a better fit than the one at which the optimiser stopped.
 
 A score of 0 may mean a saddle, a flat edge or a lesser peak. Each check here runs only where the
 point or the data give reason for it, so an ordinary fit pays for none.
@@ -38,14 +38,14 @@ _SAME_PEAK = 0.02
 
 
 class Search:
-    """Finds a better point than a climb's last one, each time that it is asked.
+    """Finds a better point than the optimiser's last one, each time that it is asked.
 
     Parameters
     ----------
     fixed
         The parameters that are held.
-    climb
-        A rough and silent climb from a point.
+    optimize
+        Returns the nearest maximum from a point, roughly and silently.
     given
         The start that was asked for. Other peaks are sought only without one, since it chooses
         its peak. A whole vector is a refit, and must stay cheap.
@@ -55,11 +55,11 @@ class Search:
         self,
         likelihood: ProfileLikelihood,
         fixed: dict[str, float],
-        climb: Callable[[EStep], EStep],
+        optimize: Callable[[EStep], EStep],
         given: Start,
     ) -> None:
         self._likelihood, self._spec = likelihood, likelihood.model.spec
-        self._fixed, self._climb, self._given = fixed, climb, given
+        self._fixed, self._optimize, self._given = fixed, optimize, given
         self._persistences = np.flatnonzero(self._spec.estimator.persistences[likelihood.iterated])
         self._restarted = not likelihood.profile  # The papers' EM is too slow to be run twice.
 
@@ -74,7 +74,7 @@ class Search:
         for starts in self._rounds(peak):
             heights = [best.llf]
             for point in filter(None, map(self._likelihood.evaluate, starts)):
-                point = self._climb(point)
+                point = self._optimize(point)
                 heights.append(point.llf)
                 best = point if point.llf > best.llf + margin else best
             if np.ptp(heights) < _SAME_PEAK:
@@ -91,7 +91,7 @@ class Search:
         if len(edges):
             # Beside a nil variance, its range or transition may have drifted anywhere.
             yield from self._automatic()
-        # A climb leaves a saddle or a plateau unless it starts on one, and so never moves across.
+        # An optimiser leaves a saddle or a plateau unless it starts on one, and then never moves.
         level = coordinates.logs | (np.abs(x) < _UNMOVED) & ~coordinates.roots
         level[edges] = False
         for i in np.flatnonzero(level & (np.abs(x - start) < _UNMOVED))[:_MOST_PROBED]:
@@ -99,7 +99,7 @@ class Search:
                 yield moved(x, i, x[i] + step)
 
     def _rounds(self, peak: EStep) -> Iterator[Iterable[Array]]:
-        """The starts from which to climb again."""
+        """The starts from which to optimise again."""
         spacing = self._spec.estimator.spacing
         persistences = peak.params[self._likelihood.iterated][self._persistences]
         if len(self._given):
@@ -122,7 +122,7 @@ class Search:
 
     def _deserves_spread(self, peak: EStep) -> bool:
         spec, size, observed = self._spec, len(peak.x), self._spec.observed
-        # An approximation is dear, and far from the start it has false peaks.
+        # An approximation is expensive, and far from the start it has false peaks.
         if spec.description.family_approximation or spec.description.solver_approximation:
             return False
         if not 0 < size <= min(_MOST_SPREAD, spec.count / _LEAST_CELLS):

@@ -121,7 +121,7 @@ class PanelModel(MLEModel, Generic[P]):
 
     def __restore__(self, stored: StoredFit) -> PanelResults[P]:
         """`__from_archive__`, once the model is built."""
-        spec, order, root = self._spec, self.k_states, None
+        spec, order, factor = self._spec, self.k_states, None
         spec.given_options = stored.options
         if stored.carried_state is not None:
             mean, cov = stored.carried_state
@@ -133,7 +133,7 @@ class PanelModel(MLEModel, Generic[P]):
         if stored.carried_root is not None:
             beta, state = stored.carried_root
             expect_array(beta, (len(stored.panel.exog_names), None), "carried_root")
-            root = MeanFactor(beta, expect_array(state, (order, beta.shape[1]), "carried_root"))
+            factor = MeanFactor(beta, expect_array(state, (order, beta.shape[1]), "carried_root"))
         if sorted(stored.params) != sorted(self.param_names):
             raise ValueError("its parameters are not those of its model")
         params = np.array([stored.params[name] for name in self.param_names])
@@ -142,7 +142,7 @@ class PanelModel(MLEModel, Generic[P]):
         fixed = {name: stored.params[name] for name in stored.fixed}
         origin = None if stored.origin is None else stored.origin.__fit__
         account = stored.cov_type, stored.fit_report, stored.fit_settings
-        fit = Fit(spec, params, fixed, *account, origin, root)
+        fit = Fit(spec, params, fixed, *account, origin, factor)
         if stored.cov_params is not None and list(stored.params) == list(self.param_names):
             fit.keep_cov_params(expect_array(stored.cov_params, params.shape * 2, "cov_params"))
         return self._results_class(self, fit)
@@ -386,11 +386,11 @@ class PanelModel(MLEModel, Generic[P]):
     ) -> Array:
         """A gradient in the whole vector (last axis), restated for the values that were passed."""
         full = self._read(params, transformed, includes_fixed, **unused)
-        given, slopes = self._given_mask(params, includes_fixed), gradient(full)
+        given, derivatives = self._given_mask(params, includes_fixed), gradient(full)
         if transformed:
-            return slopes[..., given]
+            return derivatives[..., given]
         coordinates, x = Coordinates(self._spec.layout, full, given), as_floats(params, "params")
-        return np.apply_along_axis(lambda row: coordinates.pull_back(x, row), -1, slopes)
+        return np.apply_along_axis(lambda row: coordinates.pull_back(x, row), -1, derivatives)
 
     @property
     def _fixed(self) -> dict[str, float]:

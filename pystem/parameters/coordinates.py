@@ -19,8 +19,8 @@ _KNEE = 0.15
 class Coordinates:
     """Maps the entries of `params` flagged in `free` to a vector x, and back.
 
-    With `stretched`, a variance's coordinate is its root only near 0, and else a logarithm. Ridges
-    such as a constant variance over range are then straight, which suits Newton's steps.
+    With `stretched`, a variance's coordinate is its square root only near 0, and else a
+    logarithm. Ridges such as a constant variance over range are then straight, for Newton's steps.
 
     Attributes
     ----------
@@ -101,9 +101,9 @@ class Coordinates:
     def pull_back(self, x: Array, gradient: Array) -> Array:
         """A derivative in the whole parameter vector, as a derivative in x."""
         result: Array = gradient[self._free] * self._scale
-        slopes = 2 * x
-        slopes[self._stretched] = _KNEE**2 * np.sinh(slopes[self._stretched])
-        result[self._squares] *= slopes[self._squares]
+        derivatives = 2 * x
+        derivatives[self._stretched] = _KNEE**2 * np.sinh(derivatives[self._stretched])
+        result[self._squares] *= derivatives[self._squares]
         result[self.logs] *= np.exp(np.clip(x[self.logs], -_LARGEST_LOG, _LARGEST_LOG))
         result[self._tanhs] *= 1 - np.tanh(x[self._tanhs]) ** 2
         for part, index in self._factors:

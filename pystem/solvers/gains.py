@@ -102,8 +102,8 @@ class GainPosterior(WrappedPosterior):
         A gain scales the mean as well as the covariance, so its error is tied to its offset's.
         """
         information, cross = self._information
-        slopes = -self.inner.beta_cov(free) @ cross
-        return information + cross.T @ slopes, self.units[:, None] * slopes
+        derivatives = -self.inner.beta_cov(free) @ cross
+        return information + cross.T @ derivatives, self.units[:, None] * derivatives
 
     def one_step(self) -> OneStep:
         step = self.inner.one_step()

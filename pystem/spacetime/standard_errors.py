@@ -74,11 +74,11 @@ def _widened(cov: Array, positions: Array, curvature: Array, information: Array)
     """`cov`, widened at these `positions` by as much as a sandwich is less than its curvature."""
     known = cov.diagonal()[positions] > 0
     own, inner = positions[known], np.ix_(known, known)
-    root = np.linalg.cholesky(cov[np.ix_(own, own)])
+    factor = np.linalg.cholesky(cov[np.ix_(own, own)])
     # In these units the estimates have a unit covariance.
-    curvature, information = (root.T @ each[inner] @ root for each in (curvature, information))
+    curvature, information = (factor.T @ each[inner] @ factor for each in (curvature, information))
     values, vectors = np.linalg.eigh(curvature)
     half = (vectors * np.sqrt(np.abs(values))) @ vectors.T
-    path = np.linalg.solve(root, cov[own])
+    path = np.linalg.solve(factor, cov[own])
     excess = half @ partial_inverse(information, known[known])[1] @ half - np.eye(len(own))
     return np.asarray(cov + path.T @ excess @ path)

@@ -62,3 +62,15 @@ def test_the_command_fits_what_python_does(flags, parts, tmp_path):
     expected = pystem.SpaceTimeModel.from_formula("z ~ height", data, **COLUMNS, parts=parts).fit()
     assert pystem.load(saved).model.parts == expected.model.parts
     assert_allclose(pystem.load(saved).llf, expected.llf, atol=1e-3)
+
+
+def test_the_command_takes_reml_and_priors(tmp_path, capsys):
+    data, saved = table(times=12), tmp_path / "fit.pystem"
+    data.to_csv(tmp_path / "z.csv", index=False)
+    roles = ["--site", "station", "--time", "day", "--coords", "x", "y", "--save", str(saved)]
+    command = ["fit", str(tmp_path / "z.csv"), "--formula", "z ~ height", *roles, "--reml"]
+    assert main([*command, "--priors", "weak"]) == 0
+    model = pystem.SpaceTimeModel.from_formula("z ~ height", data, **COLUMNS)
+    assert_allclose(pystem.load(saved).params, model.fit(reml=True, priors="weak").params, 1e-3)
+    assert main([*command, "--model", "stem"]) != 0
+    assert "--reml is an option of --model spacetime" in capsys.readouterr().err
