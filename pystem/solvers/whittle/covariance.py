@@ -20,8 +20,9 @@ from pystem.linalg.stacks import invert_covariance, invert_covariances
 from pystem.solvers.whittle.basis import Coefficients, CosineBasis, cosine_transform
 from pystem.solvers.whittle.gaps import conjugate_gradients
 
-# The tolerances of `conjugate_gradients`: for the data, and for columns that only give a curvature.
-_FOR_DATA, _FOR_OTHERS = 4e-6, 1e-3
+# The tolerances of `conjugate_gradients`. A sandwich adds up the errors of all blocks in what they
+# share: with 1e-3 for its columns, some standard errors on 1,000 sites are a quarter too small.
+_FOR_DATA, _FOR_COVARIATES, _FOR_OTHERS = 4e-6, 1e-3, 1e-5
 
 
 class Products(NamedTuple):
@@ -176,7 +177,7 @@ class BandCovariance:
         whitening = np.linalg.inv(upper) / sizes
         pairs = zip(solved, gaps.site_scales, strict=True)
         targets = gaps.read([(whitening @ own * scale).astype(np.float32) for own, scale in pairs])
-        tolerances = np.full(len(sizes), _FOR_OTHERS)
+        tolerances = np.full(len(sizes), _FOR_OTHERS if signs is None else _FOR_COVARIATES)
         if signs is None:
             signs = np.zeros((0, len(gaps.scale)))
         else:
