@@ -1,13 +1,11 @@
-"""SpaceTimeModel on the German data: beside GPBoost and glmmTMB, and on a longer record.
+"""SpaceTimeModel on the German data, beside GPBoost and glmmTMB.
 
 Every fifth station is held out. Each package's mean of log(1 + PM10) is taken back by expm1.
-Names of tasks on the command line run only those.
 """
 
 import importlib.util
 import shutil
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -96,24 +94,5 @@ def peers() -> None:
     print_table(["Package", "Fit", "Ratio", "Held-out RMSE"], rows)
 
 
-def longer() -> None:
-    """The German year, and ten years that are simulated from its fit and have its gaps."""
-    data = pystem.datasets.german_pm10()
-    year = pystem.SpaceTimeModel.from_formula(FORMULA, data, **KEYS)
-    seconds, results = best_time(lambda: year.fit(progress=False))
-    rows = [[365, f"{seconds:.1f} s", results.mle_retvals["iterations"]]]
-    values = np.expm1(results.simulate(3650, rng=1))
-    values = values.mask(np.tile(np.isnan(year.endog), (10, 1))).stack().rename("pm10")
-    stations = data.drop(columns=["date", "pm10"]).drop_duplicates()
-    decade = pystem.SpaceTimeModel.from_formula(
-        FORMULA, values.reset_index().merge(stations), **KEYS
-    )
-    seconds, results = best_time(lambda: decade.fit(progress=False))
-    rows.append([3650, f"{seconds:.1f} s", results.mle_retvals["iterations"]])
-    print_table(["Days", "Fit", "Iterations"], rows)
-
-
 if __name__ == "__main__":
-    for task in (peers, longer):
-        if task.__name__ in sys.argv[1:] or len(sys.argv) == 1:
-            task()
+    peers()
