@@ -13,6 +13,7 @@ import pandas as pd
 from scipy.special import log_ndtr, ndtri, stdtr
 
 from pystem._arrays import Array
+from pystem.data.censoring import censoring
 from pystem.errors import NotApplicableError, require_memory
 from pystem.fit.specification import Fit
 from pystem.predict.scales import Scale
@@ -139,7 +140,7 @@ def screen_sites(
     if not stations:
         raise NotApplicableError(f"Screening needs sites of {2 * _SHORTEST_STEP} readings or more.")
     allowance = np.log(_KINDS_OF_TEST * len(stations))
-    readings = np.where(panel.below_limit, np.nan, panel.endog)
+    readings = np.where(censoring(panel), np.nan, panel.endog)
     findings = _in_turn(stations, readings, precision, np.log(_LEVEL) - allowance, count)
     findings += _noisy([station.noise() for station in stations.values()])
     found = sorted((f for f in findings if f.log_p < -allowance), key=lambda f: f.log_p)[:count]

@@ -8,7 +8,7 @@ from typing import Any
 import pystem
 from pystem.cli.arguments import flag, number
 from pystem.cli.parts import read_parts
-from pystem.errors import InputError, warn
+from pystem.errors import InputError
 
 _SOURCES = ("source", "reference", "gain")
 FITTING = ("reml", "priors")
@@ -20,7 +20,7 @@ _OPTIONS_OF = {
 }
 # The help is printed without importing the engine, so it lists the families itself.
 _FIELD_FAMILIES = ("gaussian", "poisson", "binomial")
-_FAMILIES = (*_FIELD_FAMILIES, "negative_binomial", "gamma", "tweedie", "student_t")
+_FAMILIES = (*_FIELD_FAMILIES, "negative_binomial", "gamma", "tweedie", "student_t", "tobit")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -169,7 +169,7 @@ def build(options: argparse.Namespace, data: Any, roles: dict[str, Any]) -> Any:
     if options.duplicates == "keep":
         keywords["duplicates"] = "keep"
     if options.censored == "flag":
-        keywords["below_limit"] = _limits(formulas, keywords.get("family", "gaussian"), data)
+        keywords |= _limits(formulas, keywords.get("family", "gaussian"), data)
     if options.reference is not None and options.source in getattr(data, "columns", ()):
         # The kinds may be numbers.
         kinds = {str(kind).removesuffix(".0"): kind for kind in data[options.source].unique()}
@@ -193,20 +193,20 @@ def build(options: argparse.Namespace, data: Any, roles: dict[str, Any]) -> Any:
     return make(**keywords)
 
 
-def _limits(formulas: dict[str, str], family: Any, data: Any) -> Any:
-    """`below_limit`, for the responses whose family takes it, or that have a flagged value."""
+def _limits(formulas: dict[str, str], family: Any, data: Any) -> dict[str, Any]:
+    """`below_limit` and `above_limit`, for each response that can have flags or has any."""
     from pystem.families.catalogue import FAMILIES
     from pystem.io.files.columns import above_name
 
-    flags = {}
+    flags: dict[str, dict[str, str]] = {"below_limit": {}, "above_limit": {}}
     for name, formula in formulas.items():
-        flag = _flag_column(formula, data)
+        below = _flag_column(formula, data)
         own = FAMILIES[family[name] if isinstance(family, dict) else family]
-        if own.censorable or data[flag].any():
-            flags[name] = flag
-        if (above := above_name(flag.removesuffix("_censored"))) in data:
-            warn(f"{data[above].sum()} value(s) above an upper limit are fitted as that limit.")
-    return flags.get("", flags) if flags else None
+        if own.censorable or data[below].any():
+            flags["below_limit"][name] = below
+        if (above := above_name(below.removesuffix("_censored"))) in data:
+            flags["above_limit"][name] = above
+    return {key: columns.get("", columns) for key, columns in flags.items() if columns}
 
 
 def _flag_column(formula: str, data: Any) -> str:

@@ -1,4 +1,4 @@
-"""Families of amounts, with the mean μ = exposure exp(x): gamma, and Tweedie with its zeros."""
+"""Families of amounts, with the mean μ = exposure exp(x): gamma, lognormal and Tweedie."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -9,6 +9,7 @@ from scipy.special import gammainc, gammaincc, gammaln, hyp1f1, ndtr, xlogy
 from pystem._arrays import Array
 from pystem.families.base import Family, Likelihood, Size, refuse
 from pystem.families.counts import draw_poisson
+from pystem.families.quadrature import Tilted
 from pystem.parameters.layout import Kind
 
 _LARGEST_LOG = 300.0
@@ -56,7 +57,7 @@ class Gamma(Family):
         return np.asarray(np.maximum(drawn, np.finfo(float).tiny))
 
     def _check(self, y: Array, size: Array, name: str) -> None:
-        remedy = 'For true zeros use family="tweedie"; for a detection limit, below_limit.'
+        remedy = 'For true zeros use "tweedie" or "delta_gamma"; for a limit, below_limit.'
         refuse(y <= 0, y, f"{name} must be positive in the gamma family", remedy)
         _check_exposure(size)
 
@@ -99,6 +100,57 @@ class _GammaBeyond(Likelihood):
             log_ratio[far] = np.log(hyp1f1(1, shape + 1, z) / shape)
         log_probability = np.where(far, log_density + log_ratio, np.log(probability + far))
         return log_probability, limit, -self.side * np.exp(-log_ratio)
+
+
+@dataclass(frozen=True)
+class Lognormal(Family):
+    """Positive values whose logarithm is normal, with the standard deviation `scale`."""
+
+    scale: float = 1.0
+
+    name = "lognormal"
+    kinds: ClassVar[dict[str, Kind]] = {"scale": "positive"}
+
+    def started(self, y: Array, x: Array, size: Array) -> Self:
+        return replace(self, scale=float(0.7 * np.std(self.crude_link(y, size) - x) + 1e-6))
+
+    def variance(self, x: Array, size: Size = 1.0) -> Array:
+        return np.asarray(np.expm1(self.scale**2) * self.mean(x, size) ** 2)
+
+    def cdf(self, y: Array, x: Array, size: Size = 1.0) -> Array:
+        return self.marginal_cdf(y, x, np.zeros(()), np.asarray(size))
+
+    def marginal_cdf(self, y: Array, center: Array, spread: Array, size: Array) -> Array:
+        return np.asarray(ndtr((self.crude_link(y, size) - center) / np.hypot(spread, self.scale)))
+
+    def crude_link(self, y: Array, size: Size = 1.0) -> Array:
+        """The x at which y is the median."""
+        return np.asarray(np.log(np.maximum(y / size, 1e-300)) + self.scale**2 / 2)
+
+    def focus(self, y: Array, size: Array) -> tuple[Array, Array]:
+        return self.crude_link(y, size), np.full(np.shape(y), self.scale)
+
+    def tilted(self, y: Array, center: Array, variance: Array, size: Array) -> Tilted:
+        error, total = self.crude_link(y, size) - center, variance + self.scale**2
+        log_z = -(error**2 / total + np.log(2 * np.pi * total)) / 2 - np.log(y)
+        return Tilted(log_z, error / total, -1 / total)
+
+    def _kernel(self, y: Array, x: Array, size: Array) -> Array:
+        return np.asarray(-(((self.crude_link(y, size) - x) / self.scale) ** 2) / 2)
+
+    def _constant(self, y: Array, size: Array) -> Array:
+        return np.asarray(np.zeros_like(size) - np.log(np.sqrt(2 * np.pi) * self.scale * y))
+
+    def _derivatives(self, y: Array, x: Array, size: Array) -> tuple[Array, Array, Array]:
+        first = (self.crude_link(y, size) - x) / self.scale**2
+        return first, np.full(first.shape, -(self.scale**-2)), np.zeros(first.shape)
+
+    def _draw(self, x: Array, size: Array, rng: np.random.Generator) -> Array:
+        return self.mean(x + self.scale * (rng.standard_normal(x.shape) - self.scale / 2), size)
+
+    def _check(self, y: Array, size: Array, name: str) -> None:
+        refuse(y <= 0, y, f"{name} must be positive", "Mark missing values as NaN.")
+        _check_exposure(size)
 
 
 @dataclass(frozen=True)

@@ -135,6 +135,8 @@ class Family(Likelihood):
         Whether the log-density is quadratic in `x`, so that nothing need be approximated.
     censorable
         Whether `beyond` is available.
+    predictors
+        The number of linear predictors. If there are several, `x` has a last axis for them.
     """
 
     name: ClassVar[str]
@@ -145,6 +147,7 @@ class Family(Likelihood):
     discrete: ClassVar[bool] = False
     quadratic: ClassVar[bool] = False
     censorable: ClassVar[bool] = False
+    predictors: ClassVar[int] = 1
 
     # Its own parameters
 

@@ -76,7 +76,8 @@ class Mixture(WithMoments):
             below = np.where(actual > self.family.least, upto, 0.0)
         return np.asarray(below + uniforms * (upto - below))
 
-    def quantile(self, level: float) -> Array:
+    def quantile(self, level: Array | float) -> Array:
+        """Unless the family is discrete, each cell may have a level of its own."""
         return self._count_quantile(level) if self.family.discrete else self._quantile(level, 1e-9)
 
     def crps(self, actual: Array) -> Array:
@@ -85,7 +86,7 @@ class Mixture(WithMoments):
             return self.integrated_crps(actual, Unchanged(), _TAIL)
         parts = []
         for cells in chunks(len(actual)):
-            part, values = self._take(cells), actual[cells]
+            part, values = self.take(cells), actual[cells]
             low, high = part.quantile(_TAIL), part.quantile(1 - _TAIL)
             first, last = np.minimum(low, values), np.maximum(high, values)
             parts.append(
@@ -130,7 +131,8 @@ class Mixture(WithMoments):
     def _moments(self) -> tuple[Array, Array]:
         return self.family.marginal_moments(self.center, self.spread, self.size)
 
-    def _take(self, cells: Any) -> "Mixture":
+    def take(self, cells: Any) -> "Mixture":
+        """The distributions of some of the cells."""
         return Mixture(self.center[cells], self.spread[cells], self.size[cells], self.family)
 
     # Searches and integrals over a continuous y run along a position that tames its tails.
@@ -151,17 +153,17 @@ class Mixture(WithMoments):
         return np.asarray(np.arcsinh((values - self.center) / self.width))
 
     @np.errstate(all="ignore")
-    def _quantile(self, level: float, tolerance: float) -> Array:
+    def _quantile(self, level: Array | float, tolerance: float) -> Array:
         """Secant steps on the normal score of the distribution function, within a bracket."""
-        target = ndtri(level)
+        target = np.broadcast_to(ndtri(level), self.center.shape)
         position = self._position(self.family.mean(self.center + target * self.spread, self.size))
         at_least = self.cdf(np.full(position.shape, self.family.least)) >= level
         open_ = np.isfinite(position) & ~at_least
         low, high = np.full(position.shape, -np.inf), np.full(position.shape, np.inf)
         before, missed, miss = position - 1, np.full(position.shape, np.nan), np.zeros(low.shape)
         for count in range(_MOST_SEARCH_STEPS):
-            reached = self._take(open_).cdf(self._value(position)[open_])
-            miss[open_] = ndtri(np.clip(reached, 1e-300, 1 - 1e-16)) - target
+            reached = self.take(open_).cdf(self._value(position)[open_])
+            miss[open_] = ndtri(np.clip(reached, 1e-300, 1 - 1e-16)) - target[open_]
             open_ &= (np.abs(miss) > tolerance) & (high - low > 1e-13)
             if not open_.any():
                 break
@@ -172,7 +174,7 @@ class Mixture(WithMoments):
             before, missed, position = position, miss.copy(), np.where(open_, moved, position)
         return np.where(at_least, self.family.least, self._value(position))
 
-    def _count_quantile(self, level: float) -> Array:
+    def _count_quantile(self, level: Array | float) -> Array:
         """Gallop outwards from a guess until the answer is bracketed, then bisect."""
         with np.errstate(over="ignore"):
             typical = self.family.mean(self.center + ndtri(level) * self.spread, self.size)
@@ -182,7 +184,7 @@ class Mixture(WithMoments):
         step = np.ceil(0.1 * np.sqrt(guess + 1))
         while (open_ := above - below > 1).any():
             reached = np.zeros(guess.shape, bool)
-            reached[open_] = self._take(open_).cdf(guess[open_]) >= level
+            reached[open_] = self.take(open_).cdf(guess[open_]) >= level
             reached |= guess >= _LARGEST_COUNT
             above = np.where(open_ & reached, guess, above)
             below = np.where(open_ & ~reached, guess, below)
@@ -201,7 +203,7 @@ class Mixture(WithMoments):
         gaps = np.diff(counts, axis=0, prepend=counts[:1] - 1, append=counts[-1:] + 1)
         weights = (gaps[:-1] + gaps[1:]) / 2 * (last >= first)
         used = np.nonzero(weights > 0)
-        terms = weights[used] * (self._take(used[1]).cdf(counts[used]) - target) ** 2
+        terms = weights[used] * (self.take(used[1]).cdf(counts[used]) - target) ** 2
         return np.where(np.isnan(span), np.nan, np.bincount(used[1], terms, len(first)))
 
 

@@ -7,7 +7,7 @@ A model's `GridReader` puts a grid of places and times as a `Question` to the po
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -130,9 +130,12 @@ class Predictor:
     """A fit's answers about unobserved values, on the scale on which the model is linear.
 
     A grid's times lie within the fit's own: a forecast comes from a fit with blank times added.
+    Where a cell has several linear predictors, each answer has the further axes `cell_shape`.
     """
 
     reader: GridReader
+
+    cell_shape: ClassVar[tuple[int, ...]] = ()
 
     @property
     def chunk_size(self) -> ChunkSize:

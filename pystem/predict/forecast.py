@@ -89,7 +89,7 @@ class Prediction:
 
     @cached_property
     def var_pred_mean(self) -> Array:
-        times, sites = self._forecast.center.shape
+        times, sites = self._forecast.sizes.shape
         what = f"{times:,} covariance matrices of {sites:,} sites"
         require_memory(4 * times * sites**2, what, "Use se_mean, or predict fewer times.")
         blank = np.where(self._forecast.unknown.cells()[self._forecast.rows], np.nan, 0.0)

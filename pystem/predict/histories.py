@@ -149,15 +149,14 @@ class Histories:
         sizes = self.sizes[:, columns]
 
         def draw(some: slice) -> Array:
-            values = linear(some) if self.places is not None else linear(some)[..., columns]
+            values = linear(some) if self.places is not None else linear(some)[:, :, columns]
             if joint or scale.family is None:
-                values = scale.draw(values, sizes, rng)
-            else:
-                seed = rng.integers(2**63)
-                for place in range(len(columns)):
-                    own = np.random.default_rng(seed)
-                    values[..., place] = scale.draw(values[..., place], sizes[:, place], own)
-            return values
+                return scale.draw(values, sizes, rng)
+            seed, reported = rng.integers(2**63), np.empty(values.shape[:3])
+            for place in range(len(columns)):
+                own = np.random.default_rng(seed)
+                reported[..., place] = scale.draw(values[:, :, place], sizes[:, place], own)
+            return reported
 
         if self.kept is None or self.limits is None:
             return draw

@@ -54,9 +54,9 @@ class UnknownInputs:
         """The moments at the times `rows`, with NaN for each that is unknown."""
         if not self.inputs:
             return mean, variance
-        return (
-            np.where(self.cells(of_mean=True)[rows], np.nan, mean),
-            np.where(self.cells()[rows], np.nan, variance),
+        return (  # Transposed, the flags also serve moments with further axes.
+            np.where(self.cells(of_mean=True)[rows].T, np.nan, mean.T).T,
+            np.where(self.cells()[rows].T, np.nan, variance.T).T,
         )
 
     def describe(self, among: Array) -> str:
