@@ -135,7 +135,8 @@ def _predictions(
     table = cell_labels(panel)[held.ravel()].reset_index(drop=True)
     table["fold"] = folds.labels[fold]
     if folds.origins is not None:
-        table["horizon"] = np.nonzero(held)[0] - folds.origins[fold] + 1
+        time = panel.times.time_numbers
+        table["horizon"] = time[np.nonzero(held)[0]] - time[folds.origins[fold]] + 1
     moments, sizes = moments[:, held], scale.site_sizes(panel)[held]
     sides, parts = censoring(panel)[held], []
     # A refitted fold has its own estimates of the power and of the family's parameters.

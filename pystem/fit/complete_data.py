@@ -1,4 +1,4 @@
-"""EM's M-step for any list of processes.
+"""EM's M-step for Markov processes on a regular grid of times.
 
 The derivative of the expected complete-data log-likelihood is the score. One scoring step on it,
 with the information of the complete data, is the exact M-step for a variance, and converges like it
@@ -8,7 +8,23 @@ for the rest (Lange, "A gradient algorithm locally equivalent to the EM algorith
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.errors import InputError
 from pystem.parts.process import Points, Process
+from pystem.solvers.protocols import Design
+
+
+def require_complete_data(design: Design) -> None:
+    """Refuse a model for which `complete_information` is not that of its complete data."""
+    reason = None if design.timeline.regular else "times that are irregular or repeated"
+    for process in design.processes:
+        if process.memory_kind == "non-markov":
+            reason = f"the part {process.name!r}, which moves"
+        elif process.place(design.points).scaling is not None:
+            reason = f"the part {process.name!r}, whose variance has a formula"
+    if reason:
+        raise InputError(
+            f'method="em" has no step for {reason}. Leave method out, for quasi-Newton steps.'
+        )
 
 
 def complete_information(process: Process, theta: Array, points: Points, times: int) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 
 from pystem.data.columns import as_pandas, listing
 from pystem.data.panel import Panel
-from pystem.data.time_axis import TimeAxis
+from pystem.data.time_axis import CONTINUOUS, TimeAxis
+from pystem.data.time_rows import ContinuousAxis
 from pystem.errors import InputError
 from pystem.fit.specification import Fit
 from pystem.parameters.layout import P
@@ -41,24 +42,34 @@ def _append(
     fit, endog = _with_new_sites(fit, endog)
     later = _later_panel(fit, endog, exog, future, overlap=overlap)
     spec = fit.spec.rebuilder.with_later_times(fit.panel.concat(later, overlap=overlap), **future)
-    return fit.moved_to(spec), int(fit.panel.times.positions(later.times.labels(0))[0])
+    return fit.moved_to(spec), int(fit.panel.times.earlier_rows(later.times.labels(0))[0])
 
 
 def _later_panel(fit: Fit[P], endog: Any, exog: Any, future: dict[str, Any], **when: bool) -> Panel:
     """The new data, whose times are checked with the old ones as those of a new model would be."""
-    axis, step = fit.panel.times, future.pop("time_step", None)
+    axis, step = fit.panel.times.distinct, future.pop("time_step", None)
     later = fit.spec.rebuilder.read_panel(endog, exog, future, follows=True, **when)
     if step is not None:
-        if TimeAxis.infer(axis.labels([0, 1]), axis.name, step).step != axis.step:
+        if not _is_own_step(axis, step):
             raise InputError(f"time_step must be the fit's own, {axis.step_text!r}; got {step!r}.")
+        return later
+    if isinstance(axis, ContinuousAxis):
+        axis.refuse_mistyped(fit.source.panel.times.joined(later.times))
         return later
     # After `extend`, the record began with the data that the estimates came from.
     with suppress(InputError):
         axis = axis.window(min(axis.positions(fit.source.panel.times.labels(0))[0], 0), len(axis))
     counts = (~np.isnan(later.endog)).sum(axis=1)
+    counts = np.add.reduceat(counts, later.times.first_rows)
     times = np.union1d(np.flatnonzero(counts), [len(counts) - 1])
-    axis.refuse_far_times(axis.positions(later.times.labels(times)), counts[times])
+    axis.refuse_far_times(axis.positions(later.times.distinct.labels(times)), counts[times])
     return later
+
+
+def _is_own_step(axis: TimeAxis, step: Any) -> bool:
+    if axis.continuous or str(step) == CONTINUOUS:
+        return str(step) == axis.step_text
+    return TimeAxis.infer(axis.labels([0, 1]), axis.name, step).step == axis.step
 
 
 def _with_new_sites(fit: Fit[P], data: Any) -> tuple[Fit[P], Any]:

@@ -138,6 +138,16 @@ class Fading:
         transition, shock_cov = change * self._rotation(step), -2 * theta[0] ** step * change
         return [Dynamics(transition, shock_cov * identity, 0 * identity, np.zeros(self.states))]
 
+    def autocorrelation(self, theta: Array, lags: Array) -> tuple[Array, Array]:
+        """The first state's correlation over lags of any shape, and its derivative in theta."""
+        swing = 1.0 if self._period is None else np.cos(2 * np.pi * lags / self._period)
+        kept, change = self._kept(theta[0], lags)
+        return kept * swing, change * swing
+
+    @staticmethod
+    def _kept(value: float, lags: Array) -> tuple[Array, Array]:
+        return value**lags, lags * value ** np.maximum(lags - 1, 0)
+
     def _rotation(self, step: float) -> Array:
         if self._period is None:
             return np.ones((1, 1))
@@ -158,7 +168,11 @@ class ContinuousFading(Fading):
         return Dynamics(transition, shock_var * identity, identity, np.zeros(self.states))
 
     def derivatives(self, theta: Array, step: float) -> list[Dynamics]:
-        kept, identity = np.exp(-step / theta[0]), np.eye(self.states)
-        change = kept * step / theta[0] / theta[0]
+        (kept, change), identity = self._kept(theta[0], np.asarray(step)), np.eye(self.states)
         transition, shock_cov = change * self._rotation(step), -2 * kept * change * identity
         return [Dynamics(transition, shock_cov, 0 * identity, np.zeros(self.states))]
+
+    @staticmethod
+    def _kept(value: float, lags: Array) -> tuple[Array, Array]:
+        kept = np.exp(-lags / value)
+        return kept, kept * lags / value / value

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from pystem._arrays import Array
 from pystem.errors import warn
 from pystem.fit.average_information import determined_inverse
-from pystem.fit.complete_data import complete_information
+from pystem.fit.complete_data import complete_information, require_complete_data
 from pystem.fit.likelihood import ModelLikelihood
 from pystem.fit.specification import Fit
 from pystem.linalg.stacks import covariance_factor
@@ -74,6 +74,7 @@ class SpaceTimeLikelihood(ModelLikelihood[SpaceTimeParameters, Posterior]):
     ) -> SpaceTimeParameters:
         """A step of Fisher scoring on each part's complete-data information, kept in bounds."""
         assembly, theta, times = self.spec.assembly, parameters.theta, len(self.spec.panel.times)
+        require_complete_data(assembly.design())
         pairs = zip(assembly.processes, split(assembly.processes, theta), strict=True)
         blocks = [complete_information(*pair, assembly.reader.sites, times) for pair in pairs]
         if (first := len(start_of(assembly.processes))) < len(theta):
