@@ -57,7 +57,9 @@ class SmoothTerm:
     name
         Such as "s(depth)", or "s(depth):gear" with `by`.
     levels
-        Those of a factor `by`; otherwise the one level "".
+        Those of `by`, if `by_is_a_factor`; otherwise the one level "".
+    column
+        The column of dates that x is, or the one column of numbers that it reads; otherwise None.
     free_names
         The names of the `free` columns.
     context
@@ -84,6 +86,10 @@ class SmoothTerm:
         for each in codings:
             self.context |= each.context
         factors = [] if self._by is None else list(self._by.codings.values())
+        self.by_is_a_factor = bool(factors)
+        read = () if self._x is None else self._x.variables
+        is_number = len(read) == 1 and table[read[0]].dtype.kind in "iuf"
+        self.column: str | None = read[0] if is_number else self._dates
         self.levels = tuple(map(str, factors[0][0])) if factors else ("",)
         if any(len(c.names) != (len(self.levels) if c is self._by else 1) for c in codings):
             raise InputError(
