@@ -87,7 +87,7 @@ class SmoothTerm:
             self.context |= each.context
         factors = [] if self._by is None else list(self._by.codings.values())
         self.by_is_a_factor = bool(factors)
-        read = () if self._x is None else self._x.variables
+        read = [] if self._x is None else list(self._x.variables)
         is_number = len(read) == 1 and table[read[0]].dtype.kind in "iuf"
         self.column: str | None = read[0] if is_number else self._dates
         self.levels = tuple(map(str, factors[0][0])) if factors else ("",)

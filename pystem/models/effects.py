@@ -84,7 +84,7 @@ class Effects:
             names = [key, key.removeprefix(self._prefix)]
             if isinstance(part, Smooth) and _same(term, *names, part.term.call.text):
                 return curves.curve_of_smooth(panel, part, values)
-            if _is_level(part) and _same(term, *names):
+            if isinstance(part, Group) and _is_level(part) and _same(term, *names):
                 return self._levels(Slope(np.zeros(len(panel.exog_names)), {key: part}, {}), values)
         alone = [name for name in self._terms if curves.variables_of(name, panel) == (term,)]
         smooths = [smooth for smooth in smooths if smooth.term.variables == (term,)]
@@ -151,7 +151,10 @@ class Effects:
             pieces = [(np.arange(cells.size).reshape(cells.shape), Grid(positions))]
         else:
             request = Request.read(table, times, panel)
-            fit, labels = fit.padded_to(int(request.times.max(initial=0)) + 1), request.labels(panel)
+            fit, labels = (
+                fit.padded_to(int(request.times.max(initial=0)) + 1),
+                request.labels(panel),
+            )
             columns = fit.spec.prediction.place_columns
             pieces = list(chunks(request, fit.panel, columns, fit.predictor.chunk_size))
         # The spare last entry takes the cells of a chunk that no row asked for.
@@ -159,7 +162,9 @@ class Effects:
         with fit.computing():
             for cells, grid in pieces:
                 mean[cells], variance[cells] = slope.moments(fit, grid)
-        result = with_columns(labels, **self._figures(mean[:-1], variance[:-1], np.inf, scale, alpha))
+        result = with_columns(
+            labels, **self._figures(mean[:-1], variance[:-1], np.inf, scale, alpha)
+        )
         if timeless:
             result = result.drop(columns=panel.time_name)
         elif table is None and _is_common(slope):

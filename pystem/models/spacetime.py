@@ -12,6 +12,7 @@ import pandas as pd
 from pystem._arrays import Seed, as_count, as_generator, check_alpha
 from pystem.assess.outliers import outliers
 from pystem.data.columns import listing, located_table
+from pystem.data.formula_text import columns_of_smooths
 from pystem.data.from_table import row_options
 from pystem.data.inputs import panel_of_arrays, panel_of_table, with_site_columns
 from pystem.errors import InputError, NotApplicableError, warn
@@ -20,6 +21,7 @@ from pystem.families.catalogue import FAMILIES, as_family
 from pystem.fit.small_sample import SATTERTHWAITE
 from pystem.fit.specification import Fit
 from pystem.models.bootstrap import BootstrapResults
+from pystem.models.effects import Effects
 from pystem.models.keywords import NoAttributeError
 from pystem.models.model import PanelModel
 from pystem.models.network import NetworkResults
@@ -28,6 +30,7 @@ from pystem.models.statespace import StateSpaceResults
 from pystem.parallel.executors import Executor
 from pystem.plotting.canvas import choose
 from pystem.plotting.components import plot_components
+from pystem.plotting.effects import plot_effects
 from pystem.plotting.series import Band
 from pystem.predict import components, responses
 from pystem.predict.draws import ConditionalSimulation
@@ -219,6 +222,65 @@ class SpaceTimeResults(NetworkResults):
         check_alpha(alpha)
         return components.components(self._fit_for(response), newdata, times, alpha)
 
+    def effect(
+        self,
+        term: str,
+        values: Any = None,
+        scale: str = "fitted",
+        *,
+        times: Any = None,
+        alpha: float = 0.05,
+        response: str | None = None,
+    ) -> pd.DataFrame:
+        """What one term adds to the signal across its values, or a slope that varies, with errors.
+
+        Parameters
+        ----------
+        term : str
+            A term of the formula, such as "s(depth)" or "C(gear)"; a column, for the sum of the
+            terms that read it alone; or the key of a permanent `Group`, or of a part with `by`.
+        values : optional
+            A list of values of the term's variable, or a table with its variables. By default they
+            span the data. For a slope that varies, a table of places; by default the sites.
+        scale : str
+            On the "fitted" scale an effect has the mean 0 over the data. On another of `krige`'s,
+            it is the signal with the other terms at their means, and with no part or offset.
+        times : optional
+            For a slope that varies, as in `krige`.
+        alpha : float
+            The intervals cover 1 - alpha, at each value alone.
+        response : str, optional
+            Which of several.
+
+        Returns
+        -------
+        DataFrame
+            The values, or the places and times, and the figures of `krige`. If parts multiply the
+            term, they are the whole slope for one unit of it: its coefficient plus all those parts.
+            A list as `values` then gives the line of the coefficient alone.
+        """
+        check_alpha(alpha)
+        return Effects(self._fit_for(response)).table(term, values, times, scale, alpha)
+
+    def plot_effects(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        scale: str = "fitted",
+        alpha: float = 0.05,
+        ax: Any = None,
+        response: str | None = None,
+    ) -> "Figure":
+        """Plot the `effect` of some `terms`, by default of all, each in a panel.
+
+        A slope that varies has a panel beside that of its term, under the key of one of its parts.
+        It is a series if it is common to all sites, and otherwise a map at the last time.
+        """
+        check_alpha(alpha)
+        fit = self._fit_for(response)
+        tables = list(Effects(fit).panels(terms, scale, alpha))
+        return plot_effects(tables, self.plot_map if fit.panel.coord_names else None, ax)
+
     def outliers(
         self, count: int = 20, *, scale: str = "fitted", response: str | None = None
     ) -> pd.DataFrame:
@@ -407,7 +469,8 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         ----------
         formula : str or list of str
             Such as ``"np.log1p(pm10) ~ altitude_m"``. It may use `np` and the caller's names, and
-            have ``offset(...)`` terms, whose coefficient is 1. A list gives several responses,
+            have smooths ``s(x, k=10, cyclic=None, by=None)``, and
+            ``offset(...)`` terms, whose coefficient is 1. A list gives several responses,
             each named by its column. Every part then has a variance for each and correlations
             between them, unless its `responses` confine it.
         data : DataFrame
@@ -433,6 +496,8 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         layout |= row_options(data, options)
         formulas: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
         names = response_names(formulas, table.columns)
+        if len(names) > 1:  # The parts of any response may be read from any panel.
+            keep += [name for own in formulas for name in columns_of_smooths(own) if name in table]
         families = by_response(options.get("family", "gaussian"), names, "family", "gaussian")
         options_given = {key: options.pop(key, None) for key in CELL_OPTIONS}
         given = {key: by_response(value, names, key) for key, value in options_given.items()}

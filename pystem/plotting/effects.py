@@ -62,7 +62,9 @@ def _draw_curves(ax: "Axes", table: pd.DataFrame, names: list[str]) -> None:
         else:
             ax.fill_between(at := x[rows], lower, upper, color=color, alpha=0.2, linewidth=0)
         line = ax.plot(at, mean, "o" if is_level else "-", color=color, markersize=4)[0]
-        words = (f"{v:.3g}" if isinstance(v, float) else str(v) for v in np.array(label, object, ndmin=1))
+        words = (
+            f"{v:.3g}" if isinstance(v, float) else str(v) for v in np.array(label, object, ndmin=1)
+        )
         entries.append((line, ", ".join(words)))
     ax.set_xlabel(literal(names[0]))
     if names[1:]:

@@ -57,7 +57,9 @@ def plain_terms(panel: Panel) -> dict[str, list[int]]:
     design = panel.design
     terms = design.terms if design else {name: [j] for j, name in enumerate(panel.exog_names)}
     smooths = {name for term in design.smooths for name in term.free_names} if design else set()
-    return {name: own for name, own in terms.items() if name not in {"Intercept", "const", *smooths}}
+    return {
+        name: own for name, own in terms.items() if name not in {"Intercept", "const", *smooths}
+    }
 
 
 def variables_of(term: str, panel: Panel) -> tuple[str, ...]:
@@ -111,7 +113,9 @@ def curve_of_smooth(panel: Panel, smooth: Smooth, values: Any) -> Curve:
         if term.spline.period and data[column].dtype.kind == "M":
             data = data[term.arguments(design.training)[0] <= term.spline.low + term.spline.period]
         labels = _table_of_values(data, values)
-        x = term.arguments(typical_rows(design, len(labels)).assign(**{column: labels[column].array}))[0]
+        x = term.arguments(
+            typical_rows(design, len(labels)).assign(**{column: labels[column].array})
+        )[0]
     levels = np.arange(len(term.levels)).repeat(len(x))
     labels = labels.iloc[np.tile(np.arange(len(x)), len(term.levels))].reset_index(drop=True)
     if term.by_is_a_factor:
@@ -128,7 +132,7 @@ def curve_of_smooth(panel: Panel, smooth: Smooth, values: Any) -> Curve:
 def curve_of_levels(
     groups: Mapping[str, Group], levels: pd.Index, exog: Array, by: Mapping[str, float], values: Any
 ) -> Curve:
-    """`exog` β plus permanent `groups` of one column, for its `levels`, with these values of `by`."""
+    """`exog` β plus permanent `groups` of one column, at its `levels` and these values of `by`."""
     column = next(iter(groups.values())).column
     order = levels.astype(str).argsort() if levels.dtype.kind == "O" else levels.argsort()
     codes = order[_positions(values, levels[order], column)]
@@ -172,7 +176,9 @@ def _table_of_values(data: pd.DataFrame, values: Any) -> pd.DataFrame:
     names = sorted(data, key=lambda name: data[name].dtype.kind not in "iufM")
     if values is not None and np.ndim(values) > 1:
         raise InputError(f"values must be a list of {names[0]!r}, or a table with {names}.")
-    axes = [_spanning(data[name].dropna(), _ACROSS if i else _ALONG) for i, name in enumerate(names)]
+    axes = [
+        _spanning(data[name].dropna(), _ACROSS if i else _ALONG) for i, name in enumerate(names)
+    ]
     if values is not None:
         axes[0] = pd.Index(values if np.ndim(values) else [values])
         if data[names[0]].dtype.kind == "M":

@@ -74,7 +74,9 @@ def test_a_slope_that_varies_is_whole_and_has_its_error(table):
     random = np.eye(len(places))[table["site"]] * ((wind - wind.mean()) / wind.std(ddof=1))[:, None]
     fixed = np.column_stack([np.ones(len(wind)), wind, table["x"]])
     rows = np.hstack([np.tile([0, 1, 0], (len(places), 1)), np.eye(len(places)) / wind.std(ddof=1)])
-    expected = mixed(table["y"], fixed, random, 0.05 * np.exp(-cdist(places, places) / 30), 0.4, rows)
+    expected = mixed(
+        table["y"], fixed, random, 0.05 * np.exp(-cdist(places, places) / 30), 0.4, rows
+    )
     for name in ("wind", "slope"):
         found = pd.concat([results.effect(name), results.effect(name, grid)])
         np.testing.assert_allclose(found[FIGURES], expected, 1e-6)
