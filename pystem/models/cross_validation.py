@@ -19,6 +19,7 @@ from pystem.assess.folds import Folds
 from pystem.errors import InputError, NotApplicableError, warn
 from pystem.fit.specification import Fit
 from pystem.io.archive import expect, expect_array
+from pystem.models.quality import QualityIndicator
 from pystem.models.summary import TextSummary, facts_table, figure, figures_table
 from pystem.parallel.executors import Executor
 from pystem.predict.scales import Scale
@@ -113,6 +114,35 @@ class CrossValidationResults:
         names = ["model", "persistence"]
         found = scores(stacked, pd.Series(np.repeat(names, both.sum())), self._exceed)
         return found.reindex(names).drop(columns=["log_score", "coverage"])
+
+    def mqi(
+        self, pollutant: str, term: str = "short", *, constants: Any = None, year: int | None = None
+    ) -> QualityIndicator:
+        """FAIRMODE's modelling quality indicator of these predictions, which must be in µg/m³.
+
+        Parameters
+        ----------
+        pollutant : {"pm10", "pm25", "no2", "o3"}
+            Or any name, with all four `constants`.
+        term : {"short", "long"}
+            Judge each day's value (each hour's for NO2, and the day's highest mean of 8 hours for
+            ozone), or a year's mean.
+        constants : dict, optional
+            Replaces any of these: the `limit` value; a reading's uncertainty `at_limit` and
+            `at_zero`, in the data's units; and the `ratio` of a model's uncertainty to that.
+        year : int, optional
+            Use only this calendar year.
+
+        Returns
+        -------
+        QualityIndicator
+            It has the table `by_site`, the `percentile_90` over the sites that have 75% of the
+            times, whether that is `ok`, the `constants`, and `plot()`. It is a technical check, and
+            no proof of compliance with any law.
+        """
+        table = self.predictions.copy()
+        table.attrs = self._names
+        return QualityIndicator(table, pollutant, term, constants, year)
 
     def summary(self) -> TextSummary:
         """The scores overall, and at the sites with the largest errors."""
