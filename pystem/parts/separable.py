@@ -62,6 +62,8 @@ class Variances:
         return derivatives
 
     def _linked(self, links: Array, diagonal: float = 1.0) -> Array:
+        if not len(links):
+            return diagonal * np.eye(len(self.levels))
         lower = np.zeros((len(self.responses),) * 2)
         lower[np.tril_indices(len(lower), -1)] = links
         return np.kron(np.eye(len(self.levels)), lower + lower.T + diagonal * np.eye(len(lower)))

@@ -7,6 +7,8 @@ import numpy as np
 
 from pystem.errors import InputError, TooLargeError, require_memory
 from pystem.parts.process import is_timeless, size_of
+from pystem.solvers.blocks.cell_design import unlistable
+from pystem.solvers.blocks.cells import CellSolver
 from pystem.solvers.blocks.partition import Blocks, Partition
 from pystem.solvers.blocks.solver import BlockSolver
 from pystem.solvers.dense import DenseSolver
@@ -54,12 +56,13 @@ def choose_solver(design: Design, option: Any = "auto", exact: bool = False) -> 
         return _EXACT[_fitting(design, choices, remedy)[0]](design)
     if option != "auto":
         return _blocks(design, Blocks() if option == "blocks" else option)[0]
+    blocks = Blocks()
     with suppress(TooLargeError):
         name, operations = _fitting(design, list(_EXACT), "")
         gain = _WORTHWHILE * max(1.0, _SLOW / operations)
-        if operations < _SLOW / 10 or operations < gain * _blocks(design, Blocks())[1]:
+        if operations < _SLOW / 10 or operations < gain * _blocks(design, blocks)[1]:
             return _EXACT[name](design)
-    return _blocks(design, Blocks())[0]
+    return _blocks(design, blocks)[0]
 
 
 def costs(design: Design) -> dict[str, Cost]:
@@ -122,8 +125,25 @@ def _fitting(design: Design, names: list[str], remedy: str) -> tuple[str, float]
     return last, cost[last].operations
 
 
-def _blocks(design: Design, option: Blocks) -> tuple[BlockSolver, float]:
+def _cell_blocks(design: Design, option: Blocks) -> tuple[GaussianSolver, float]:
+    if names := unlistable(design):
+        raise InputError(
+            f'Blocks(unit="cell") cannot hold the part {names[0]!r}, whose state has a mean or '
+            'is read through loadings. Use solver="blocks", or leave that part out.'
+        )
+    solver = CellSolver(design, option)
+    listed, partition = solver.blocks.design, solver.blocks.partition
+    remedy = "Use smaller blocks: solver=pystem.Blocks(size=, neighbors=, unit='cell')."
+    operations = _fitting(listed.take(partition.typical), ["dense"], remedy)[1]
+    if solver.blocks.exact:
+        return DenseSolver(design), operations
+    return solver, 2 * operations * len(partition) / partition.size
+
+
+def _blocks(design: Design, option: Blocks) -> tuple[GaussianSolver, float]:
     """The block solver, and about how many operations it takes."""
+    if option.unit == "cell":
+        return _cell_blocks(design, option)
     partition = Partition(design, option)
     remedy = "Fit fewer times, or use smaller blocks: solver=pystem.Blocks(size=, neighbors=)."
     name, operations = _fitting(design.take(partition.typical), list(_EXACT), remedy)

@@ -99,6 +99,22 @@ class Remainder:
         values[self.deviations == 0] = 0
 
 
+def draw_given(
+    known: Array, cov: Callable[[Array], Array], coords: Array, rng: np.random.Generator
+) -> Array:
+    """Draws (m, c) of a field with mean 0 at its last m places, given the first ones' (q, c).
+
+    `cov` and `coords`, (q + m, d), are as for a `Remainder`.
+    """
+    first, new = len(known), np.arange(len(known), len(coords))
+    values = np.vstack([known, rng.standard_normal((len(new), known.shape[1]))])
+    whole = len(coords) <= EXACT
+    for block in [(new, np.arange(first))] if whole else _ordered(new, coords, first):
+        members, inputs, matrix = _conditioned(*block, cov, 0.0 if whole else _NUGGET)
+        values[members] = matrix @ values[inputs]
+    return values[first:]
+
+
 def _conditioned(
     members: Array, neighbors: Array, cov: Callable[[Array], Array], nugget: float
 ) -> _Block:
@@ -117,14 +133,16 @@ def _conditioned(
     return _Block(members, inputs, np.hstack([known.weights(loadings), own]))
 
 
-def _ordered(places: Array, coords: Array) -> Iterator[tuple[Array, Array]]:
-    """Blocks of the places, each with its neighbours in earlier blocks."""
+def _ordered(places: Array, coords: Array, known: int = 0) -> Iterator[tuple[Array, Array]]:
+    """Blocks of the places, each with its neighbours in earlier blocks and the first `known`."""
     # A random order covers a region about as well as one by maximum-minimum distance.
-    places = np.random.default_rng(0).permutation(places)
-    points, drawn, start = coords[places], np.arange(len(places)) < _FIRST, _FIRST
-    yield places[:start], places[:0]
+    places = np.append(np.arange(known), np.random.default_rng(0).permutation(places))
+    points, start = coords[places], known or _FIRST
+    drawn = np.arange(len(places)) < start
+    if not known:
+        yield places[:start], places[:0]
     while start < len(places):
-        stop = min(_GROWTH * start, len(places))
+        stop = min(known + max(_GROWTH * (start - known), _BLOCK), len(places))
         coarser, level = KDTree(points[:start]), KDTree(points[:stop])
         for block in _compact(np.arange(start, stop), points):
             beside = level.query(points[block], _BESIDE)[1]

@@ -20,6 +20,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from pystem._arrays import Array
 from pystem.fit.approximations import ApproximatePosterior
 from pystem.fit.specification import Fit
+from pystem.solvers.blocks.cells import CellPosterior
 from pystem.solvers.blocks.solver import BlockPosterior
 from pystem.solvers.exact import ExactPosterior
 from pystem.solvers.protocols import Moments
@@ -78,7 +79,8 @@ class ResidualPrecision:
 
     def __init__(self, fit: Fit[Any], spec: SpaceTimeSetup) -> None:
         responses, posterior = spec.assembly.responses, posterior_of(fit)
-        inner = find_layer(posterior, BlockPosterior) or find_layer(posterior, ExactPosterior)  # type: ignore[type-abstract]
+        blocks = find_layer(posterior, CellPosterior) or find_layer(posterior, BlockPosterior)
+        inner = blocks or find_layer(posterior, ExactPosterior)  # type: ignore[type-abstract]
         assert inner is not None
         self._fit, self._inner, self.exact = fit, inner, spec.assembly.gaussian_solver.exact
         self._own = slice(spec.hidden, None), responses.columns(spec.own)

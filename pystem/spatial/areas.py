@@ -38,6 +38,12 @@ class Quadrature:
         """The rule for places that are points."""
         return cls(coords, sparse.csr_array(sparse.identity(len(coords))))
 
+    @classmethod
+    def joined(cls, rules: "list[Quadrature]") -> "Quadrature":
+        """The rule for the places of each of the `rules` in turn."""
+        weights = sparse.csr_array(sparse.block_diag([rule.weights for rule in rules]))
+        return cls(np.vstack([rule.nodes for rule in rules]), weights)
+
     @property
     def counts(self) -> Array:
         """The number of nodes of each place, (m,). A point has one."""

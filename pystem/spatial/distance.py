@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -15,6 +16,7 @@ DISTANCES = ("euclidean", "great_circle")
 
 # Outside these chords of the unit sphere, the arcsine of a chord loses digits.
 _SHORT_CHORD, _LONG_CHORD = 1e-4, 1.999
+_REMEMBERED = 1024
 _LONGITUDE_WORDS = {"lon", "long", "lng", "longitude", "longitudes"}
 _LATITUDE_WORDS = {"lat", "latitude", "latitudes"}
 
@@ -27,7 +29,10 @@ def distances(a: Array, b: Array, distance: str) -> Array:
     """
     check_distance(distance)
     if distance == "great_circle":
-        return _great_circle(np.asarray(a, dtype=float), np.asarray(b, dtype=float))
+        a, b = np.asarray(a, dtype=float), np.asarray(b, dtype=float)
+        if a is b and len(a) <= _REMEMBERED:
+            return _remembered(a.tobytes()).copy()
+        return _great_circle(a, b)
     return np.asarray(cdist(a, b))
 
 
@@ -104,6 +109,12 @@ def _check_degrees(coords: Array, labels: list[str], axes: list[str | None]) -> 
             'distance="great_circle" needs longitudes within ±360 and latitudes within ±90 '
             f"degrees; coords reach {first:g} and {second:g}. {remedy}"
         )
+
+
+@lru_cache(4)
+def _remembered(points: bytes) -> Array:
+    """The distances within one set. A likelihood asks again for each field and each derivative."""
+    return _great_circle(own := np.frombuffer(points).reshape(-1, 2), own)
 
 
 def _great_circle(a: Array, b: Array) -> Array:

@@ -54,6 +54,11 @@ def _read_array(fields: Fields, _: object) -> Any:
     return np.asarray(fields["values"]).reshape(fields["shape"])
 
 
+def _write_blocks(blocks: Blocks) -> dict[str, Any]:
+    unit = {} if blocks.unit == "site" else {"unit": blocks.unit}  # As released, without it.
+    return {"size": blocks.size, "neighbors": blocks.neighbors, **unit}
+
+
 def _own_form(tag: str, cls: type[Storable]) -> Form:
     return Form(tag, cls, cls.stored_options, lambda fields, _: cls.from_stored(fields))
 
@@ -64,7 +69,7 @@ _FORMS = [
     record("eof", EOF, "p"),
     record("polynomial", Polynomial, "degree"),
     record("matern", Matern, "smoothness"),
-    record("blocks", Blocks, "size", "neighbors"),
+    Form("blocks", Blocks, _write_blocks, lambda fields, _: Blocks(**fields)),
     *(_own_form(tag, cls) for tag, cls in Storable.tagged()),
     record("by_time", ByTime, "values"),
     record(

@@ -82,7 +82,7 @@ def test_the_site_that_says_most_about_a_common_slope_is_in_every_block_and_tile
     )
     partition = BLOCKS(design).partition
     assert all(17 in block.points for block in partition.blocks)
-    assert all(17 in tile for tile in partition.tiles)
+    assert all(17 in partition.tile(tile) for tile in range(3))
     assert 17 in partition.cover(10)
     assert not all(17 in block.points for block in BLOCKS(case.design).partition.blocks)
 

@@ -3,15 +3,16 @@
 Points at one place, such as its responses or instruments, are one site here and stay together.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from pystem._arrays import Array, as_count
+from pystem.errors import InputError
 from pystem.solvers.protocols import Design
 from pystem.spatial.distance import unit_vectors
 
@@ -24,6 +25,9 @@ _COMMON = 8
 _ANCHORED, _HEAVY = 10, 2.0
 # Tiles are blended where their distances differ by less than this share, and at most so many.
 _BLEND, _MOST_BLENDED = 0.2, 5
+
+Search = Callable[[Array, Array, int], Array]
+"""Takes places, flags for the sites that are allowed, and a count; gives those sites' numbers."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,15 +45,26 @@ class Blocks:
         site has few observations, as in a survey.
     neighbors : int, optional
         The number of earlier sites that a block is given. It has the same default.
+    unit : {"site", "cell"}
+        With "cell", the blocks are cut in space and time together, and `size` and `neighbors` count
+        observed cells: 128 each by default. That suits an image, a sensor on a van or a field that
+        moves, but not a network of stations.
     """
 
     size: int | None = None
     neighbors: int | None = None
+    unit: str = "site"
 
     def __post_init__(self) -> None:
         for name in ("size", "neighbors"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, as_count(value, f"The {name} of Blocks"))
+        if not isinstance(self.unit, str) or self.unit not in ("site", "cell"):
+            raise InputError(f'The unit of Blocks must be "site" or "cell"; got {self.unit!r:.60}.')
+
+    def __repr__(self) -> str:
+        unit = "" if self.unit == "site" else f", unit={self.unit!r}"
+        return f"Blocks(size={self.size}, neighbors={self.neighbors}{unit})"
 
 
 class SiteBlock(NamedTuple):
@@ -83,6 +98,11 @@ class Partition:
         while self._ends[-1] < len(places):
             self._ends.append(min(_GROWTH * self._ends[-1], len(places)))
         self._places, self._site, self._design = places, site.ravel(), design
+        self._searches: dict[int, Search] = {}
+        self._tiles: dict[int, Array] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_searches": {}}
 
     @cached_property
     def common(self) -> dict[str, Array]:
@@ -141,13 +161,12 @@ class Partition:
         anchors, earlier = np.arange(len(self._anchors)), np.arange(len(self)) < self._ends[0]
         earlier[anchors] = False
         for level, (start, stop) in enumerate(zip(self._ends, self._ends[1:], strict=False), 1):
-            tree = KDTree(places[:stop])
             for members in _compact(np.arange(start, stop), places, self.size):
-                near = _nearest(tree, places[members], earlier, self.neighbors - len(anchors))
+                near = self._search(stop)(places[members], earlier, self.neighbors - len(anchors))
                 owner[members], earlier[members] = len(found), True
                 found.append((np.append(anchors, near), members, level))
         empty = np.setdiff1d(np.arange(len(self._everywhere)), self._seen)
-        adopted = owner[self._tree.query(self._everywhere[empty])[1]]
+        adopted = owner[KDTree(places).query(self._everywhere[empty])[1]]
         return [
             SiteBlock(
                 self.points(near), np.union1d(self.points(members), empty[adopted == i]), level
@@ -163,21 +182,19 @@ class Partition:
     def around(self, coords: Array, count: int) -> Array:
         """The points of about `count` sites near these places, and of coarser ones around them."""
         places = self.embedded(coords)
-        return self._with_coarse(_nearest(self._tree, places, np.ones(len(self), bool), count))
+        return self._with_coarse(self._search(len(self))(places, np.ones(len(self), bool), count))
 
-    @cached_property
-    def tiles(self) -> list[Array]:
-        """For each centre, the points that predict the places nearest to it."""
+    def tile(self, number: int) -> Array:
+        """The points that predict the places nearest to one of the tiles' centres."""
         if len(self._centres) == 1:
-            return [self.points(np.arange(len(self)))]
-        owner = KDTree(self._centres).query(self._ordered)[1]
-        tiles = []
-        for tile, centre in enumerate(self._centres):
-            members = np.flatnonzero(owner == tile)
-            places = np.vstack([centre, self._ordered[members]])
-            halo = _nearest(self._tree, places, owner != tile, self.neighbors)
-            tiles.append(self._with_coarse(np.union1d(members, halo)))
-        return tiles
+            return self.points(np.arange(len(self)))
+        if number not in self._tiles:
+            others = self._owners != number
+            members = np.flatnonzero(~others)
+            places = np.vstack([self._centres[number], self._ordered[members]])
+            halo = self._search(len(self))(places, others, self.neighbors)
+            self._tiles[number] = self._with_coarse(np.union1d(members, halo))
+        return self._tiles[number]
 
     def shares(self, coords: Array) -> tuple[Array, Array]:
         """The tiles (m, j) that predict these places, nearest first, and their weights (m, j).
@@ -192,26 +209,35 @@ class Partition:
         weights = np.maximum(1 - behind / np.maximum(reach, 1e-300), 0) ** 2
         return tiles, weights / weights.sum(axis=1, keepdims=True)
 
-    @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self._ordered)
+    def _search(self, sites: int) -> Search:
+        """The search for neighbours among so many of the first sites."""
+        if sites not in self._searches:
+            self._searches[sites] = self._new_search(sites)
+        return self._searches[sites]
+
+    def _new_search(self, sites: int) -> Search:
+        return partial(nearest_by_turns, KDTree(self._ordered[:sites]))
 
     @cached_property
     def _centres(self) -> Array:
+        return self._group_centres()
+
+    def _group_centres(self) -> Array:
         size = self.size if len(self._ends) > 1 else len(self)
         groups = _compact(np.arange(len(self)), self._ordered, size)
         return np.array([self._ordered[group].mean(axis=0) for group in groups])
 
     @cached_property
-    def _coarse_trees(self) -> list[KDTree]:
-        return [KDTree(self._ordered[:end]) for end in self._ends[:-1]]
+    def _owners(self) -> Array:
+        """Each site's nearest centre."""
+        return np.asarray(KDTree(self._centres).query(self._ordered)[1])
 
     def _with_coarse(self, sites: Array) -> Array:
         """The points of these sites, the first few of all, and each level's nearest; in order."""
         wanted = np.zeros(len(self), bool)
         wanted[sites] = wanted[: len(self._anchors) + self.neighbors // 4] = True
-        for tree in self._coarse_trees:
-            wanted[_nearest(tree, self._ordered[sites], ~wanted, self.neighbors // 10)] = True
+        for end in self._ends[:-1]:
+            wanted[self._search(end)(self._ordered[sites], ~wanted, self.neighbors // 10)] = True
         return self.points(np.flatnonzero(wanted))
 
 
@@ -239,18 +265,23 @@ def _compact(sites: Array, places: Array, size: int) -> Iterator[Array]:
         yield from _compact(side, places, size)
 
 
-def _nearest(tree: KDTree, places: Array, allowed: Array, count: int) -> Array:
+def nearest_by_turns(
+    tree: KDTree, places: Array, allowed: Array, count: int, first: int | None = None
+) -> Array:
     """`count` of the tree's allowed sites: each place's nearest, then its second, and so on.
 
-    Taking turns serves a lone place as well as those in a cluster.
+    Taking turns serves a lone place as well as those in a cluster. By default every place looks far
+    enough to take part. It is much quicker if each looks at its `first` few sites, and further only
+    while too few are found; a place amid sites that are not allowed then has no turn.
     """
-    reach = count
+    reach, least = first or 2 * count + len(places), 0 if first else min(count, 3)
     while True:
-        reach = min(2 * reach + len(places), tree.n)
+        reach = min(reach, tree.n)
         apart, sites = tree.query(places, range(1, max(1, reach) + 1))
         usable = allowed[sites]
         turns = np.cumsum(usable, axis=1)
         found = sites[usable][np.lexsort((apart[usable], turns[usable]))]
         found = found[np.sort(np.unique(found, return_index=True)[1])]
-        if reach == tree.n or (len(found) >= count and turns[:, -1].min() >= min(count, 3)):
+        if reach == tree.n or (len(found) >= count and turns[:, -1].min() >= least):
             return np.sort(found[:count])
+        reach = 2 * reach + (0 if first else len(places))

@@ -13,7 +13,8 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.linalg.chunks import CHUNK, slices
 from pystem.linalg.stacks import symmetrized
-from pystem.parts.process import positions_in_theta, split
+from pystem.parts.process import positions_in_theta, split, start_of
+from pystem.solvers.blocks.cell_design import AtCells, positions_of_knots
 from pystem.solvers.blocks.network import Answers
 from pystem.solvers.exact import ExactPosterior
 from pystem.solvers.observation import ObservationMatrix
@@ -78,5 +79,7 @@ def _sparse_factor(term: Term, dimensions: int) -> Remainder:
         return term.between(some := term.knots.take(rows), some)
 
     variances = term.process.variances(term.theta, term.knots)
-    near = slice(None if term.process.memory_kind == "non-markov" else dimensions)
-    return Remainder(variances, True, cov, term.knots.features[:, near])
+    # The neighbours must not depend on theta, since the factor is differenced.
+    positions = positions_of_knots(term.process, start_of([term.process]), term.knots)
+    timed = isinstance(term.process, AtCells) or term.process.memory_kind == "non-markov"
+    return Remainder(variances, True, cov, positions[:, : None if timed else dimensions])

@@ -23,7 +23,7 @@ from pystem.solvers.blocks.pooling import Pool
 from pystem.solvers.exact import positions_of
 from pystem.solvers.protocols import Moments, Targets
 from pystem.solvers.sampling import KnotSample
-from pystem.solvers.terms import Term, over_knots
+from pystem.solvers.terms import Cells, Term, over_knots, wanted
 
 # An area that reaches into more tiles than this is predicted from sites all over it.
 _WIDE = 4
@@ -68,19 +68,19 @@ class Tiles:
     def __init__(self, solver: Runner, given: Given) -> None:
         assert given.values is not None
         self._solver, self._partition = solver, solver.partition
-        self._network, self._given = solver.network(given.values), given
-        self._covariates, pool = len(given.beta), Pool(self._network.design, given.theta)
+        self.network, self.given = solver.network(given.values), given
+        self._covariates, pool = len(given.beta), Pool(self.network.design, given.theta)
         self._follows, self._spread = np.zeros((0, self._covariates)), np.zeros((0, 0))
         if pool.size:
             given = given._replace(beta=np.append(given.beta, np.zeros(pool.size)), pool=pool)
             gram = solver.gram(given)[-pool.size :]
             cov = np.linalg.inv(np.eye(pool.size) + gram[:, -pool.size :])
-            self._given = given._replace(beta=np.append(self._given.beta, cov @ gram[:, 0]))
+            self.given = given._replace(beta=np.append(self.given.beta, cov @ gram[:, 0]))
             self._follows, self._spread = -cov @ gram[:, 1 : -pool.size], covariance_factor(cov)
 
     def moments(self, targets: Targets, beta_factor: Array | None) -> Moments:
         """The targets' moments: for each place, a weighted mean of those that nearby tiles give."""
-        factor, runs = self._factor(beta_factor), list(self._runs(targets))
+        factor, runs = self.joint_factor(beta_factor), list(self._runs(targets))
 
         def jobs(sent: Given) -> list[TileJob]:
             return [
@@ -88,20 +88,44 @@ class Tiles:
             ]
 
         total = np.zeros((2, len(targets.times), len(targets.points)))
-        for (_, places, shares), own in zip(runs, self._solver.map(self._given, jobs), strict=True):
+        for (_, places, shares), own in zip(runs, self._solver.map(self.given, jobs), strict=True):
             total[:, :, places] += shares * np.array(own)
         return Moments(*total)
 
+    def kriged(self, targets: Targets, columns: Array) -> Array:
+        """The kriging (m, c) of a listed design's targets from c columns (N, c) of mean 0."""
+        given, total = self.given, np.zeros((len(targets.points), columns.shape[1]))
+        for points, places, shares in self._runs(targets):
+            piece = self.network.design.take(points)
+            piece = piece if given.pool is None else given.pool.design(piece)
+            some, cross = targets.take(places), np.zeros((len(places), len(points)))
+            for term in wanted(Cells(piece, piece.observed).terms(given.theta), some):
+                cross += term.covariance(term.matrix_of(some), term.matrix)
+            solved = self.network.posterior(points, given.take(points)).solve_flat(columns[points])
+            total[places] += shares[:, None] * (cross @ solved)
+        return total
+
     def precision_blocks(self, groups: Sequence[Array]) -> Iterator[tuple[Array, Array]]:
-        """Each group's block of Σ⁻¹, and of Σ⁻¹ times the residual and the covariates."""
-        design, found = self._network.design, {}
-        given = self._given._replace(beta=self._given.beta[: self._covariates], pool=None)
+        """Each group's block of Σ⁻¹, and of Σ⁻¹ times the residual and the covariates.
+
+        Σ is that of a group's tile, or of the points around a group that has several.
+        """
+        design, partition = self.network.design, self._partition
+        given = self.given._replace(beta=self.given.beta[: self._covariates], pool=None)
         cells = [np.unravel_index(group, design.observed.shape) for group in groups]
-        coords = design.points.coords[[place[0] for _, place in cells]]
-        for tile, own in positions_of(self._partition.shares(coords)[0][:, 0]).items():
-            points = np.sort(self._partition.tiles[tile])
+        tiles = partition.shares(design.points.coords[[place[0] for _, place in cells]])[0][:, 0]
+        runs = np.where([np.ptp(place) for _, place in cells], -1 - np.arange(len(cells)), tiles)
+        found: dict[int, tuple[Array, Array]] = {}
+        for run, own in positions_of(runs).items():
+            places = cells[own[0]][1]
+            near = (
+                partition.tile(run)
+                if run >= 0
+                else partition.around(design.points.coords[places], len(places) + self._wide)
+            )
+            points = np.union1d(near, places)
             local = [cells[i][0] * len(points) + np.searchsorted(points, cells[i][1]) for i in own]
-            posterior = self._network.posterior(points, given.take(points))
+            posterior = self.network.posterior(points, given.take(points))
             found.update(zip(own.tolist(), posterior.precision_blocks(local), strict=True))
         return (found.pop(i) for i in range(len(groups)))
 
@@ -111,8 +135,8 @@ class Tiles:
         The correlations are those given the sites around all of the targets.
         """
         points = self._partition.around(targets.points.coords, self._wide)
-        posterior = self._network.posterior(points, self._given.take(points))
-        cov = posterior.covariance(self._given.pooled(targets), self._factor(beta_factor))
+        posterior = self.network.posterior(points, self.given.take(points))
+        cov = posterior.covariance(self.given.pooled(targets), self.joint_factor(beta_factor))
         wider, own = np.einsum("kmkm->km", cov), self.moments(targets, beta_factor).variance
         scale = np.sqrt(np.divide(own, wider, out=np.zeros_like(own), where=wider > 0))
         return np.asarray(cov * np.multiply.outer(scale, scale))
@@ -121,22 +145,22 @@ class Tiles:
         self, count: int, rng: np.random.Generator, times: Array | None, beta_factor: Array | None
     ) -> "TileSample":
         """Draws that each tile makes when it is asked, from normals that all tiles share."""
-        factor, entropy = self._factor(beta_factor), int(rng.integers(2**63))
+        factor, entropy = self.joint_factor(beta_factor), int(rng.integers(2**63))
         shifts = factor @ rng.standard_normal((factor.shape[1], count))
 
         def draw(tile: int) -> KnotSample:
-            points = self._partition.tiles[tile]
-            posterior = self._network.posterior(points, self._given.take(points))
-            normals = SharedNormals(entropy, points, self._network.design.observed[:, points])
+            points = self._partition.tile(tile)
+            posterior = self.network.posterior(points, self.given.take(points))
+            normals = SharedNormals(entropy, points, self.network.design.observed[:, points])
             return posterior.draw(shifts, times, normals.prior, normals.errors)
 
-        return TileSample(count, self._partition, self._given, draw)
+        return TileSample(count, self._partition, self.given, draw)
 
     @property
     def _wide(self) -> int:
         return 2 * (self._partition.size + self._partition.neighbors)
 
-    def _factor(self, beta_factor: Array | None) -> Array:
+    def joint_factor(self, beta_factor: Array | None) -> Array:
         """A factor of the joint covariance of β and of the pool's coefficients."""
         factor = np.zeros((self._covariates, 0)) if beta_factor is None else beta_factor
         beside = np.zeros((self._covariates, len(self._spread)))
@@ -150,14 +174,17 @@ class Tiles:
             return
         tiles, shares = partition.shares(targets.points.coords)
         if rule is not None:
-            reached = np.split(partition.shares(rule.nodes)[0][:, 0], rule.counts.cumsum())
+            # The nodes lack the time, which listed cells have as a coordinate.
+            further = targets.points.coords[:, rule.nodes.shape[1] :].repeat(rule.counts, axis=0)
+            nodes, ends = np.hstack([rule.nodes, further]), rule.counts.cumsum()
+            reached = np.split(partition.shares(nodes)[0][:, 0], ends)
             for area in np.flatnonzero(rule.counts > _WIDE):
                 if len(np.unique(reached[area])) > _WIDE:
-                    shares[area], nodes = 0, rule.take([area]).nodes
-                    yield partition.around(nodes, self._wide), np.array([area]), np.ones(1)
+                    shares[area], own = 0, nodes[ends[area] - rule.counts[area] : ends[area]]
+                    yield partition.around(own, self._wide), np.array([area]), np.ones(1)
         places, which = np.nonzero(shares)
         for tile, own in positions_of(tiles[places, which]).items():
-            yield partition.tiles[tile], places[own], shares[places[own], which[own]]
+            yield partition.tile(tile), places[own], shares[places[own], which[own]]
 
 
 class SharedNormals:
@@ -216,7 +243,7 @@ class TileSample:
         tiles = positions_of(self._partition.shares(targets.points.coords)[0][:, 0])
         # A tile holds its places' draws, or those of its own knots if they are fewer.
         widths = {
-            tile: min(len(tiles[tile]), 2 * len(self._partition.tiles[tile])) for tile in tiles
+            tile: min(len(tiles[tile]), 2 * len(self._partition.tile(tile))) for tile in tiles
         }
         what = f"Holding {self._count:,} draws of {len(targets.times):,} times"
         size = self._count * len(targets.times) * sum(widths.values())
