@@ -87,7 +87,7 @@ def _by_one_step(fit: Fit[Any], folds: Folds) -> Iterator[tuple[int, Moments]]:
     spec, origins, sites = fit.spec, folds.origins, len(fit.panel.sites)
     assert origins is not None
     means = np.flatnonzero(_estimated_means(spec, fit.fixed))
-    one_step = [cells[-1] // sites for cells in folds.cells] == origins
+    one_step = origins == [cells[-1] // sites for cells in folds.cells]
     if (
         one_step.sum() <= len(means)
         or spec.description.family_approximation

@@ -27,6 +27,8 @@ _STEP, _PASS = 6e6, 60.0
 # An exact evaluation is slow from here on, at some ten seconds. Blocks must then gain this factor,
 # and before that a factor that is larger in proportion.
 _SLOW, _WORTHWHILE = 3e11, 3.0
+# Places seldom recur if the usual one has data at no more than this share of the times, or once.
+_SELDOM = 1 / 20
 
 
 class Cost(NamedTuple):
@@ -56,7 +58,7 @@ def choose_solver(design: Design, option: Any = "auto", exact: bool = False) -> 
         return _EXACT[_fitting(design, choices, remedy)[0]](design)
     if option != "auto":
         return _blocks(design, Blocks() if option == "blocks" else option)[0]
-    blocks = Blocks()
+    blocks = Blocks(unit="cell" if _suits_cells(design) else "site")
     with suppress(TooLargeError):
         name, operations = _fitting(design, list(_EXACT), "")
         gain = _WORTHWHILE * max(1.0, _SLOW / operations)
@@ -123,6 +125,17 @@ def _fitting(design: Design, names: list[str], remedy: str) -> tuple[str, float]
     what = f"The {least} solver, on {places:,} sites by {times:,} times,"
     require_memory(cost[least].doubles, what, remedy)
     return last, cost[last].operations
+
+
+def _suits_cells(design: Design) -> bool:
+    """Whether blocks should be cut in time too: if places seldom recur, or a field moves."""
+    seen = design.observed.any(axis=0)
+    place = np.unique(design.points.coords[seen], axis=0, return_inverse=True)[1].ravel()
+    visits = np.zeros(place.max() + 1)
+    np.maximum.at(visits, place, design.observed.sum(axis=0)[seen])
+    seldom = np.median(visits) <= max(1, _SELDOM * design.observed.any(axis=1).sum())
+    moves = any(process.memory_kind == "non-markov" for process in design.processes)
+    return bool(seldom or moves) and not unlistable(design)
 
 
 def _cell_blocks(design: Design, option: Blocks) -> tuple[GaussianSolver, float]:

@@ -18,6 +18,8 @@ from pystem.families.base import Family
 from pystem.fit.approximations import Approximation, ApproximationSearch
 from pystem.parts.catalogue import Part, Setting
 from pystem.parts.process import Parameters, Process, parameter_blocks
+from pystem.solvers.blocks.cells import CellSolver
+from pystem.solvers.blocks.partition import Blocks
 from pystem.solvers.choice import choose_solver
 from pystem.solvers.protocols import Design, GaussianSolver, Solver
 from pystem.solvers.wrappers import OffsetSolver, find_layer
@@ -200,7 +202,8 @@ class Assembly:
     def choice(self) -> dict[str, Any]:
         """Whether these data got an exact solver, so that they keep their likelihood anywhere."""
         cells = int(np.count_nonzero(~np.isnan(self.responses.endog)))
-        return {"cells": cells, "exact": self.gaussian_solver.exact}
+        unit = {"unit": "cell"} if isinstance(self.gaussian_solver, CellSolver) else {}
+        return {"cells": cells, "exact": self.gaussian_solver.exact, **unit}
 
     def for_search(self, solver: GaussianSolver, share: float, least: float) -> "Assembly":
         """A copy with this `gaussian_solver`, for a run of nearby parameters.
@@ -241,7 +244,6 @@ class Assembly:
         choice = self.learned.get("choice")
         if self._option == "auto" and choice and choice["cells"] == design.observed.sum():
             with suppress(TooLargeError):
-                return choose_solver(
-                    design, "auto" if choice["exact"] else "blocks", choice["exact"]
-                )
+                blocks = Blocks(unit=choice.get("unit", "site"))
+                return choose_solver(design, "auto" if choice["exact"] else blocks, choice["exact"])
         return choose_solver(design, self._option, exact=bool(self.instruments.gain_names))

@@ -122,7 +122,19 @@ def test_draws_have_the_moments_and_a_place_keeps_its_error_through_time(
     assert_allclose(draws.mean(axis=1).var(axis=0), exact, 0.2)
 
 
-@pytest.mark.parametrize("asked", [Blocks(size=60, neighbors=60, unit="cell")], ids=str)
+def test_auto_cuts_in_time_only_where_places_seldom_recur(monkeypatch):
+    monkeypatch.setattr(choice, "_SLOW", 1.0)
+    monkeypatch.setattr(choice, "_WORTHWHILE", 1e-9)
+    for times, gaps, unit in [(1, 0, "cells"), (40, 0.97, "cells"), (4, 0.1, "sites")]:
+        design = random_case(0, PARTS, places=500, times=times, gaps=gaps).design
+        assert f" {unit} " in choice.choose_solver(design).name
+    design = random_case(0, [Latent(), Nugget()], places=500, times=40, gaps=0.97).design
+    assert " sites " in choice.choose_solver(design).name
+    with pytest.raises(InputError, match="unit of Blocks"):
+        Blocks(unit="time")
+
+
+@pytest.mark.parametrize("asked", [Blocks(size=60, neighbors=60, unit="cell"), "auto"], ids=str)
 def test_a_fit_is_near_the_exact_one_and_is_stored_with_its_blocks(asked, monkeypatch, tmp_path):
     rng, keys = np.random.default_rng(1), {"site": "place", "time": "hour", "coords": ["x", "y"]}
     rows = pd.DataFrame(rng.uniform(0, 10, (400, 2)), columns=["x", "y"])
