@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from pystem import __version__
-from pystem.cli import demo, fit, krige, update, verify
+from pystem.cli import demo, design, fit, krige, update, verify
 from pystem.cli.messages import in_command_terms
 from pystem.errors import PystemError
 
@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"pystem {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (demo, fit, update, krige, verify):
+    for command in (demo, fit, update, krige, design, verify):
         command.add_parser(commands).set_defaults(run=command.run)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack a station's letters.
         sys.stdout.reconfigure(errors="backslashreplace")

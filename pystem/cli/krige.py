@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pystem
-from pystem.cli import output, rasters
+from pystem.cli import output, place_arguments, rasters
 from pystem.cli.arguments import SCALES, add_reading_options, flag, number, turned_to
 from pystem.errors import InputError
 
@@ -48,14 +48,7 @@ def add_parser(commands: Any) -> Any:
         description="Predict at any places and times, with standard errors and intervals.",
         epilog=_EXAMPLES,
     )
-    parser.add_argument("fit", type=Path, metavar="FIT", help="a file from pystem fit --save")
-    parser.add_argument(
-        "--trust",
-        action="store_true",
-        help="let the fit's formula run any code; only for a file whose origin you trust",
-    )
-    _add_place_options(add := parser.add_argument_group("places").add_argument)
-    rasters.add_options(add)
+    place_arguments.add_fit_and_places(parser)
     add = parser.add_argument_group("times (default: FILE's, or all of the data's)").add_argument
     add("--times", nargs="+", metavar="T", help="such as 2005-02-08; later times are forecasts")
     add("--start", metavar="T", help="the first of a run of times")
@@ -64,51 +57,6 @@ def add_parser(commands: Any) -> Any:
     _add_output_options(parser.add_argument_group("output").add_argument)
     add_reading_options(parser)
     return parser
-
-
-def _add_place_options(add: Callable[..., Any]) -> None:
-    add(
-        "file",
-        nargs="?",
-        type=Path,
-        metavar="FILE",
-        help="a table, GeoPackage or NetCDF file of coordinates, covariates and perhaps times",
-    )
-    add(
-        "--grid",
-        nargs="+",
-        type=number(int, 1, 10**9),
-        metavar="N",
-        help="a regular grid with N points along its longer side, or NX NY",
-    )
-    add(
-        "--spacing",
-        type=number(float, 0),
-        metavar="D",
-        help="a regular grid with cells of side D, in the units of the coordinates",
-    )
-    add(
-        "--bounds",
-        nargs="+",
-        type=number(float, -math.inf),
-        metavar="B",
-        help="the grid's XMIN YMIN XMAX YMAX (default: the stations')",
-    )
-    add(
-        "--within",
-        type=number(float, 0),
-        metavar="D",
-        help="keep the points within D of a station (kilometres, with great circles)",
-    )
-    add("--clip", metavar="OUTLINE", help="keep the places in a .gpkg, .shp or .geojson's polygons")
-    add(
-        "--set",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="COL=VALUE",
-        help="give a covariate one value at every place",
-    )
 
 
 def _add_aggregate_options(add: Callable[..., Any]) -> None:
@@ -194,9 +142,11 @@ def run(options: argparse.Namespace) -> None:
     layers = [options.file, options.clip, polygons, *dict(options.raster).values()]
     inputs = [options.fit, options.bootstrap, *rasters.files(layers)]
     output.prepare([options.out, options.plot], inputs)
-    results = _load(options.fit, options, "krige", "a fit that can be kriged")
+    results = place_arguments.load(options.fit, options, "krige", "a fit that can be kriged")
     results = turned_to(results, options.response)
-    bootstrap = options.bootstrap and _load(options.bootstrap, options, "draws", "a bootstrap")
+    bootstrap = options.bootstrap and place_arguments.load(
+        options.bootstrap, options, "draws", "a bootstrap"
+    )
     where = PlaceOptions.of(results.model, options)
     places, times = where.times(where.places(polygons))
     asked = {name: getattr(options, name) for name in ("kind", "alpha", "exceed")}
@@ -231,17 +181,7 @@ def _has_polygons(options: argparse.Namespace) -> bool:
 
 
 def _check_combinations(options: argparse.Namespace) -> None:
-    sources = sum(given is not None for given in (options.file, options.grid, options.spacing))
-    if sources > 1 or not (sources or options.raster):
-        raise InputError(
-            "Say where to predict, with one of a FILE of places, --raster, --grid or --spacing."
-        )
-    if options.file and (options.bounds or options.within):
-        raise InputError("--bounds and --within shape a grid. Leave them out, or FILE.")
-    if options.raster and options.grid:
-        raise InputError("Rasters have cells of their own. Change their size with --spacing.")
-    if len(dict(options.raster)) < len(options.raster):
-        raise InputError("Two rasters have one name. Give each a name of its own.")
+    place_arguments.check_places(options)
     if options.keep and not options.file:
         raise InputError("--keep copies columns from a FILE of places, and a grid has none.")
     if options.times and (options.start or options.end):
@@ -272,10 +212,3 @@ def _check_regions(options: argparse.Namespace) -> None:
         (options.plot and options.over == "all") or ending not in _TABLES
     ):
         raise InputError("These regions have no polygons to draw or to write. Write a table.")
-
-
-def _load(path: Path, options: argparse.Namespace, attribute: str, what: str) -> Any:
-    loaded = pystem.load(path, trust=options.trust)
-    if attribute not in dir(loaded):
-        raise InputError(f"{path} holds {type(loaded).__name__}, and {what} is needed there.")
-    return loaded

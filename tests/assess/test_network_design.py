@@ -2,6 +2,7 @@
 
 from itertools import combinations
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 import pystem
 from pystem.assess import network_design
+from pystem.cli import main
 from pystem.errors import InputError, NotApplicableError
 from pystem.parts import Common, Cycle, Field, Nugget, Site
 
@@ -133,3 +135,21 @@ def test_the_plot_marks_both_choices():
     marks = results.plot_design(GRID, added, closed).axes[0].collections[-2:]
     assert_allclose(marks[0].get_offsets(), added[["x", "y"]])
     assert_allclose(marks[1].get_offsets(), closed[["x", "y"]])
+
+
+def test_the_command_writes_both_lists(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pystem.save(results := build(network(8)).smooth(PARAMS), "fit.pystem")
+    GRID.to_csv("grid.csv", index=False)
+    NEW.to_csv("new.csv", index=False)
+    line = "design fit.pystem grid.csv --candidates new.csv --weights people --add 2 --close 1"
+    assert main(f"{line} --out sites.csv --plot sites.png".split()) == 0
+    found = pd.read_csv("sites.csv")
+    assert found["action"].tolist() == ["add", "add", "close"]
+    assert_allclose(found[["x", "y", "gain"]][:2], results.propose_sites(GRID, 2, NEW, "people"))
+    assert found["site"][2] == results.redundant_sites(GRID, 1, "people")["site"].item()
+    line = (
+        "design fit.pystem --grid 4 --set height=0 --crs EPSG:3857 --close 1 --add 1 --out a.gpkg"
+    )
+    assert main(line.split()) == 0
+    assert geopandas.read_file("a.gpkg")["action"].tolist() == ["add", "close"]
