@@ -31,9 +31,10 @@ from pystem.parallel.executors import Executor
 from pystem.plotting.canvas import choose
 from pystem.plotting.components import plot_components
 from pystem.plotting.effects import plot_effects
-from pystem.plotting.series import Band
+from pystem.plotting.series import PLOTTED_INSTANTS, Band
 from pystem.predict import components, responses
 from pystem.predict.draws import ConditionalSimulation
+from pystem.predict.earlier import with_instants_between
 from pystem.predict.kriging import scale_of
 from pystem.spacetime.assembly import named_parts
 from pystem.spacetime.confounding import require_exogenous
@@ -327,10 +328,12 @@ class SpaceTimeResults(NetworkResults):
             One for the regression, one for each part, and one for the shares.
         """
         view = self.for_response(response)
-        panel, rows = view.__fit__.panel, self._rows(start, end)
+        fit, rows = with_instants_between(view.__fit__, self._rows(start, end), PLOTTED_INSTANTS)
+        panel = fit.panel
         name = panel.sites[choose(site, panel.sites, "site", 1)[0]]
-        times = panel.times.index[rows]
-        table = view.components(times=times, alpha=alpha)
+        times = panel.times.index[rows].unique()
+        check_alpha(alpha)
+        table = components.components(fit, None, times, alpha)
         bands = [
             Band(key, *part[["mean", "mean_ci_lower", "mean_ci_upper"]].to_numpy().T)
             for key, part in table[table[panel.site_name] == name].groupby(
@@ -461,6 +464,7 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         time: str | None = None,
         coords: Sequence[str] | None = None,
         time_step: Any = None,
+        duplicates: str | None = None,
         **options: Any,
     ) -> Self:
         """Build the model from a long table, with one row per site and time.
@@ -482,7 +486,12 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         coords : list of str
             The coordinate columns.
         time_step : optional
-            The spacing of the times, such as ``"1h"`` or 5. By default it is inferred.
+            The spacing of the times, such as ``"1h"`` or 5. By default it is inferred. With
+            ``"continuous"`` the readings may be at any instants. A fading memory then has a
+            ``timescale``, in days or the times' own unit, in place of its ``persistence``.
+        duplicates : {None, "keep"}
+            Whether a site may have several readings at one time. They share every part but the
+            `Nugget`, and may differ in their covariates.
         **options
             The keywords of the class. `source`, `exposure`, `trials` and `below_limit` name
             columns. The last three, and `family`, may be dicts with an entry for each response.
@@ -493,7 +502,7 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         needed = [] if parts is None else names_needed(named_parts(parts))
         keep = [name for name in needed if name in table.columns]
         layout = {"site": site, "time": time, "time_step": time_step, "keep": keep, "offsets": True}
-        layout |= row_options(data, options)
+        layout |= {"duplicates": duplicates} | row_options(data, options)
         formulas: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
         names = response_names(formulas, table.columns)
         if len(names) > 1:  # The parts of any response may be read from any panel.
