@@ -290,7 +290,7 @@ def test_what_has_no_meaning_is_refused_with_the_remedy():
         build(table, CONTINUOUS, formula="z ~ lag(depth)")
     for layout in LAYOUTS.values():
         with pytest.raises(InputError, match='method="em" has no step for times'):
-            build(visits(0, layout), layout).fit(method="em")
+            build(visits(0, layout), layout, [Field("ar1"), Nugget()]).fit(method="em")
     walk = build(table, CONTINUOUS, [Common("walk"), Nugget()])
     results = smoothed(walk, somewhere(walk, 0))
     with pytest.raises(InputError, match="as a random walk"):
