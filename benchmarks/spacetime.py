@@ -34,8 +34,10 @@ write(c(seconds, mean), file.path(folder, "out.txt"), 1)
 
 
 def ours(train: pd.DataFrame, test: pd.DataFrame) -> tuple[float, np.ndarray]:
+    from pystem import SpaceTimeModel  # As for the peers, the import is not timed.
+
     def fit():
-        results = pystem.SpaceTimeModel.from_formula(FORMULA, train, **KEYS).fit(progress=False)
+        results = SpaceTimeModel.from_formula(FORMULA, train, **KEYS).fit(progress=False)
         return results, results.bse
 
     seconds, (results, _) = best_time(fit)

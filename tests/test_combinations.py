@@ -310,6 +310,11 @@ def estimated(case):
 
 
 @feature("estimates")
+def whittle(case):
+    case.fit = {"method": "whittle"}
+
+
+@feature("estimates")
 def restricted_with_priors(case):
     case.fit = {"reml": True, "priors": "weak"}
 

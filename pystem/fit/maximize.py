@@ -70,7 +70,8 @@ def maximize(
     With a `surrogate`, quasi-Newton steps are taken on that wherever they can be. `whittle` says
     that the likelihood of `spec` is Whittle's, which the report then records.
     """
-    check_method(options.method, *{spec.estimator.default_method} & {QUASI_NEWTON})
+    curved = spec.estimator.default_method == QUASI_NEWTON
+    check_method(options.method, *((QUASI_NEWTON, "whittle") if curved else ()))
     if options.method not in _OPTIMIZERS and options.keywords:
         raise TypeError(
             f"fit() got {sorted(options.keywords)}, which method={options.method!r} does not take."

@@ -10,17 +10,20 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 from pystem.parts import Common, Cycle, Field, Group, Latent, Nugget, Site
+from pystem.parts.process import start_of
 from pystem.solvers.dense import DenseSolver
 from pystem.solvers.whittle.basis import CosineBasis, choose_cuts
-from pystem.solvers.whittle.solver import WhittleSolver
+from pystem.solvers.whittle.solver import WhittleSolver, band_covariances
 from pystem.solvers.whittle.spectra import UnstatedError
 from tests.solvers.gaussian import random_case
+from tests.solvers.own_processes import Hats, dispersed
 
 BETA, FREE = np.array([0.3, -0.2]), np.array([True, True])
 PARTS = {
     "network": [Field("ar1"), Common("ar1", by="height"), Site("permanent"), Nugget()],
     "cycle and walk": [Field(Cycle(4.5), anisotropic=True), Site("walk"), Field(), Nugget()],
     "columns": [Site("ar1"), Group("ship", "permanent"), Field("permanent", by="wind"), Nugget()],
+    "bases": [Hats("ar1"), Hats(column="wind"), Nugget()],
 }
 
 
@@ -97,7 +100,7 @@ def test_complete_stretches_give_the_projected_gaussian(name, responses):
         assert_allclose(rough.information, ours.information, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", PARTS)
+@pytest.mark.parametrize("name", list(PARTS)[:3])
 def test_gaps_are_integrated_out(name):
     case = case_of(name, gaps=0.25)
     solver = WhittleSolver(case.design, [0, 10, 24], draws=3600)
@@ -125,6 +128,28 @@ def test_it_is_exact_without_a_fading_memory():
     case = random_case(3, [Field(), Field("permanent"), Site("permanent"), Nugget()], gaps=0)
     ours, exact = case.condition(WhittleSolver), case.condition(DenseSolver)
     assert_allclose([ours.llf, *ours.score, *ours.beta], [exact.llf, *exact.score, *exact.beta])
+
+
+def test_weights_that_have_parameters():
+    case = case_of("network")
+    processes = [dispersed(process, ("height",)) for process in case.design.processes]
+    design = replace(case.design, processes=processes)
+    case = replace(case, design=design, theta=0.9 * start_of(processes) + 0.05)
+    solver = WhittleSolver(design, [0, 10, 24])
+    ours = solver.condition(case.values, case.theta, BETA, profile=FREE)
+    _, llf, score, *_ = dense_answers(case, solver.basis)
+    assert_allclose([ours.llf, *ours.score], [llf, *score], rtol=1e-6, atol=1e-7)
+
+
+def test_the_bands_covariances_are_those_of_the_coefficients():
+    case = case_of("cycle and walk")
+    counts, covariances = band_covariances(case.design, case.theta)
+    cosines = dct(np.eye(24), axis=0, norm="ortho")
+    each = np.einsum(
+        "kt,tisj,ks->kij", cosines, case.table_prior()[1].reshape(24, 4, 24, 4), cosines
+    )
+    means = [band.mean(axis=0) for band in np.split(each, counts.cumsum()[:-1])]
+    assert_allclose(covariances, means, atol=1e-12)
 
 
 def test_a_record_is_cut_where_stations_open_close_and_pause():

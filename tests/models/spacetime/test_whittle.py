@@ -101,6 +101,18 @@ def test_its_likelihood_is_not_set_beside_an_exact_one(plain):
         plain.compare_lr_test(smaller)
 
 
+def test_two_responses_and_a_smooth_term():
+    data, rng = network(8, 200), np.random.default_rng(0)
+    data["wind"] = rng.uniform(size=len(data))
+    data["other"] = data.value / 2 + np.sin(5 * data.wind) + rng.normal(0, 0.2, len(data))
+    formulas = ["value ~ 1", "other ~ s(wind, k=6)"]
+    model = pystem.SpaceTimeModel.from_formula(formulas, data, **KEYS, parts=PARTS[::2])
+    quick, exact = model.fit(method="whittle"), model.fit()
+    assert quick.llf != model.loglike(quick.params)
+    # Half a standard error in each of its 16 parameters would lose 2.
+    assert 0 < exact.llf - model.loglike(quick.params) < 2
+
+
 def test_what_it_cannot_state_is_fitted_exactly():
     data = network(12, 100).assign(wind=lambda rows: np.cos(rows.day + rows.station))
     model = build(data, [Field("ar1", by="wind"), Nugget()])
