@@ -1,5 +1,7 @@
 """REML, weak priors and a penalty from outside the package, against dense Gaussians."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -217,3 +219,11 @@ def test_weak_priors_keep_a_variance_from_zero():
 def test_a_bad_objective_is_refused(options):
     with pytest.raises(InputError, match=f"{next(iter(options))} must be"):
         build(table()).fit(**options)
+
+
+def test_a_stored_reml_fit_with_priors_opens_as_it_was():
+    loaded = pystem.load(Path(__file__).parents[2] / "storage/fixtures/objectives/reml.pystem")
+    assert loaded.cov_type == "satterthwaite"
+    assert (loaded.mle_settings["reml"], loaded.mle_settings["priors"]) == (True, "weak")
+    found = loaded.llf, loaded.bse["height"], loaded.params_df["height"]
+    assert_allclose(found, [-94.625729, 0.11096253, 9.593027], rtol=1e-6)
