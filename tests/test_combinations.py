@@ -172,6 +172,11 @@ def square_root(case):
     case.response = "np.sqrt(y)"
 
 
+@feature("transform")
+def estimated_power(case):
+    case.response = "boxcox(y, shift=1)"
+
+
 @feature("censoring", 0.25)
 def detection_limit(case):
     limit = case.table["y"].quantile(0.2)

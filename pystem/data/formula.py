@@ -15,6 +15,7 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from pystem._arrays import Array
+from pystem.data.boxcox import split_boxcox
 from pystem.data.columns import as_levels, listing, numbers, require_columns
 from pystem.data.formula_code import Code, Lag
 from pystem.data.formula_text import (
@@ -81,6 +82,8 @@ class FormulaDesign:
         The lags that the right side and the offset read, by name.
     response_name
         The left-hand side as written, or None.
+    boxcox
+        The arguments of a response `boxcox(y)`, or None. `response` then gives y itself.
     offset
         The coding of the sum of the `offset(...)` terms, which are not among the k; or None.
     smooths, shrunken
@@ -110,6 +113,9 @@ class FormulaDesign:
             right, total = split_offsets(right)
             self.offset = None if total is None else _offset(total, table, context, literal)
         self.context: dict[str, Any] = dict(self.offset.context) if self.offset else {}
+        self.response_name = str(left[0].factors[0].expr) if left else None
+        left, self.boxcox = split_boxcox(left, columns, context or {})
+        self.context |= self.boxcox.context if self.boxcox else {}
         self.lags = {} if literal else lags_read(formula, columns, context or {})
         if absent := [name for name in self.lags if name not in table]:
             raise InputError(
@@ -125,7 +131,6 @@ class FormulaDesign:
         smoothed = [name for term in self.smooths for name in term.variables]
         self.variables = self._resolve(right, table, context or {})
         self.variables = tuple(dict.fromkeys([*self.variables, *smoothed]))
-        self.response_name = str(left[0].factors[0].expr) if left else None
         used = dict.fromkeys(self.response_variables + self.variables)
         used |= dict.fromkeys(self.offset.variables if self.offset else ())
         used |= dict.fromkeys(self.shrunken.values())

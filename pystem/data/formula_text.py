@@ -280,7 +280,7 @@ def columns_read(formula: str) -> list[str]:
 
 
 def is_built_in(name: str) -> bool:
-    return name in TRANSFORMS or hasattr(builtins, name)
+    return name in TRANSFORMS or name == "boxcox" or hasattr(builtins, name)
 
 
 def plain_terms(side: SimpleFormula) -> list[PlainTerm] | None:

@@ -120,6 +120,11 @@ def panel_from_table(
         keep += design.offset.variables
     if not offsets:
         design.refuse_smooths("in this model")
+        if design.boxcox:
+            raise InputError(
+                "Only SpaceTimeModel takes boxcox(...) in a formula. Use that model, or a fixed "
+                "transform such as np.log or np.sqrt."
+            )
     keep += [name for name in design.smooth_columns if name in table.columns]
     if lags:  # Later data may supply a lag, and the cell is then coded from these.
         keep += [*design.variables, *design.response_variables, *(c for c, _ in lags.values())]

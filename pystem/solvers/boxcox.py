@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 from scipy.special import boxcox, exprel, factorial
 
 from pystem._arrays import Array
+from pystem.solvers.beta_information import beta_information
 from pystem.solvers.protocols import Design, OneStep, Posterior, Solver
 from pystem.solvers.wrappers import WrappedPosterior, WrappingSolver, find_layer
 
@@ -76,7 +77,7 @@ class BoxCoxSolver(WrappingSolver):
             transformed[:, columns] = boxcox(shifted := values[:, columns] + shift, power)
             logs[:, columns] = np.log(np.where(self.design.observed[:, columns], shifted, 1.0))
         inner = self.inner.condition(transformed, theta, beta, profile=profile, noise_var=noise_var)
-        profile = np.zeros(len(beta), bool) if profile is None else profile
+        profile = np.ones(len(beta), bool) if profile is None else profile
         return BoxCoxPosterior(self, inner, transformed, logs, powers, theta, profile)
 
 
@@ -85,6 +86,7 @@ class BoxCoxPosterior(WrappedPosterior):
     """The `inner` posterior of the transformed `values`, (T, n), with the likelihood of the data.
 
     `logs`, (T, n), are log x, and 0 in the gaps. `powers`, (n,), are those of each point.
+    `profile` flags the entries of β that follow the powers in the `information`.
     """
 
     solver: BoxCoxSolver
@@ -171,10 +173,10 @@ class BoxCoxPosterior(WrappedPosterior):
             bends.append(max(np.vdot(self._weights[:, own], bent), 0.0))
         # The solver gets only what the regression leaves, since the rest may be far larger.
         flat, free = moves.reshape(seen.size, -1), exog.reshape(seen.size, -1)[:, self.profile]
-        flat = flat - free @ np.linalg.lstsq(free.T @ free, free.T @ flat, rcond=None)[0]
+        flat = flat - free @ _solution(free.T @ free, free.T @ flat)
         solved = self.inner.solve(flat.reshape(moves.shape)).reshape(flat.shape)
-        cross = exog.reshape(seen.size, -1).T @ solved
-        squares = flat.T @ solved - cross.T @ self.inner.beta_cov(self.profile) @ cross
+        gram = beta_information(self.inner)[np.ix_(self.profile, self.profile)]
+        squares = flat.T @ solved - (solved.T @ free) @ _solution(gram, free.T @ solved)
         return np.asarray((squares + squares.T) / 2 + np.diag(bends))
 
 
@@ -193,6 +195,12 @@ def restricted_jacobian(posterior: Posterior, free: Array) -> tuple[float, Array
         total += slope * (found.powers[each.columns][0] - 1)
         slopes += [slope] * (each.power is None)
     return float(total), np.array(slopes)
+
+
+def _solution(gram: Array, right: Array) -> Array:
+    """That of normal equations in any units, whose columns may be collinear."""
+    sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))[:, None]
+    return np.asarray(np.linalg.lstsq(gram / sizes / sizes.T, right / sizes)[0] / sizes)
 
 
 def _derivative(logs: Array, powers: Array, order: int) -> Array:

@@ -23,6 +23,7 @@ from pystem.solvers.blocks.partition import Blocks
 from pystem.solvers.choice import choose_solver
 from pystem.solvers.protocols import Design, GaussianSolver, Solver
 from pystem.solvers.wrappers import OffsetSolver, find_layer
+from pystem.spacetime.boxcox import BoxCox
 from pystem.spacetime.families import ResponseFamilies
 from pystem.spacetime.instruments import Instruments
 from pystem.spacetime.option import ModelOption
@@ -69,6 +70,7 @@ class ModelData(NamedTuple):
     regression: Regression
     instruments: Instruments
     families: ResponseFamilies
+    boxcox: BoxCox
     options: Sequence[ModelOption]
 
 
@@ -88,10 +90,12 @@ def read_data(
     `main` is the number of the response whose panel the parts read.
     """
     responses = Responses(panels, main, source, reference)
-    instruments = Instruments(responses, gain, learned)
+    boxcox = BoxCox(responses, family, gain, learned)
+    instruments = Instruments(boxcox.started, gain, learned)
     families = ResponseFamilies(instruments, family, approximation)
-    options = [instruments, families, FormulaSmooths(responses), RowTimes(responses)]
-    return ModelData(responses, Regression(responses, instruments), instruments, families, options)
+    options = [boxcox, instruments, families, FormulaSmooths(responses), RowTimes(responses)]
+    regression = Regression(responses, instruments)
+    return ModelData(responses, regression, instruments, families, boxcox, options)
 
 
 class Assembly:
@@ -114,7 +118,8 @@ class Assembly:
         solver: Any,
         learned: Mapping[str, Any],
     ) -> None:
-        self.responses, self.regression, self.instruments, self.families, self.options = data
+        self.responses, self.regression, self.instruments, self.families = data[:4]
+        self.boxcox, self.options = data.boxcox, data.options
         self.learned: dict[str, Any] = {}
         for option in reversed(self.options):
             parts = option.with_parts(parts)
@@ -178,7 +183,7 @@ class Assembly:
     @property
     def gaussian_values(self) -> Array:
         """The responses less their offsets, (T, r n), as the Gaussian solver gets them."""
-        return np.asarray(self.responses.endog - self.responses.offset)
+        return np.asarray(self.boxcox.started.endog - self.responses.offset)
 
     def design(self, stop: int | None = None) -> Design:
         """What a solver needs, for all the data or for those before the time at `stop`."""

@@ -17,6 +17,7 @@ from pystem.fit.specification import Fit
 from pystem.parameters.layout import Masks
 from pystem.parts.process import split
 from pystem.solvers.protocols import Posterior
+from pystem.spacetime.boxcox import given_powers
 from pystem.spacetime.confounding import confounded
 from pystem.spacetime.objectives import OBJECTIVE_KEYWORDS, objective_of
 from pystem.spacetime.runaway import RUNAWAY, open_limits, runs_away
@@ -127,8 +128,8 @@ class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
                 spec.with_assembly(assembly.for_search(solver, 1e-3, options.tol / 1000))
                 for solver in solvers
             )
-            # An approximation needs every cell's answer, which a sample of blocks does not give.
-            stages = cheap if spec.likelihood.exact_score else []
+            # An approximation or a Jacobian needs every cell, which a sample of blocks lacks.
+            stages = cheap if spec.likelihood.exact_score and not assembly.boxcox.names else []
             rough = [(each.likelihood, each.assembly.gaussian_solver.tolerance) for each in stages]
             surrogate = surrogate_of(spec) if options.method == QUASI_NEWTON else None
             return maximize(last, start, fixed, options, None, rough, objective, surrogate), last
@@ -164,11 +165,12 @@ class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
             if correction := fit.small_sample:
                 cov[beta, beta] += correction.cov - correction.plain
             return cov
+        powers = len(assembly.boxcox.names)
         if cov_type == "average" and self.spec.likelihood.exact_score:
-            return average_covariance(fit, assembly, objective)
+            return given_powers(average_covariance(fit, assembly, objective), powers)
         nearby = self.spec.with_assembly(assembly.for_search(assembly.gaussian_solver, 0.0, 1e-13))
         cov_type = "oim" if cov_type == "average" else cov_type
-        return differenced_covariance(fit, nearby, cov_type, objective)
+        return given_powers(differenced_covariance(fit, nearby, cov_type, objective), powers)
 
     def confidence_limits(self, fit: Fit[SpaceTimeParameters], alpha: float, usual: Array) -> Array:
         if fit.cov_type != "none" and runs_away(fit):

@@ -78,7 +78,7 @@ class ResidualPrecision:
     """
 
     def __init__(self, fit: Fit[Any], spec: SpaceTimeSetup) -> None:
-        responses, posterior = spec.assembly.responses, posterior_of(fit)
+        responses, posterior = spec.assembly.boxcox.responses_at(fit.params), posterior_of(fit)
         blocks = find_layer(posterior, CellPosterior) or find_layer(posterior, BlockPosterior)
         inner = blocks or find_layer(posterior, ExactPosterior)  # type: ignore[type-abstract]
         assert inner is not None

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pystem._arrays import Array
+from pystem.data.boxcox_panel import at_power
+from pystem.data.panel import Panel
 from pystem.data.requests import Grid
 from pystem.errors import InputError
 from pystem.families.base import Family
@@ -12,6 +14,7 @@ from pystem.fit.approximations import ApproximatePosterior
 from pystem.fit.prediction import ModelPrediction, Shocks
 from pystem.fit.predictor import Predictor
 from pystem.fit.specification import Fit
+from pystem.solvers.boxcox import BoxCoxPosterior
 from pystem.solvers.gains import GainPosterior
 from pystem.solvers.wrappers import find_layer
 from pystem.spacetime.grid_reader import PartsReader
@@ -29,6 +32,20 @@ class SpaceTimePrediction(ModelPrediction[SpaceTimeParameters]):
         assembly = self.spec.assembly
         axes = [axis for part in assembly.parts.values() for axis in part.needs.axes]
         return axes + [name for each in assembly.reader.loadings.values() for name in each.names]
+
+    def fitted_panel(self, params: Array) -> Panel:
+        return at_power(self.spec.panel, self.spec.assembly.boxcox.power(params, self.spec.own))
+
+    def as_data(self, parameters: SpaceTimeParameters, drawn: Array) -> Array:
+        return self.spec.assembly.boxcox.as_data(parameters.theta, drawn)
+
+    def on_scale_of(self, fit: Fit[SpaceTimeParameters], params: Array) -> Array:
+        if not self.spec.assembly.boxcox.names:
+            return params
+        posterior = find_layer(fit.posterior, BoxCoxPosterior)
+        assert posterior is not None
+        beta, theta = np.split(params, [len(fit.parameters.beta)])
+        return np.append(beta, posterior.at_own_powers(theta))
 
     def family(self, parameters: SpaceTimeParameters) -> Family | None:
         spec = self.spec
@@ -52,7 +69,7 @@ class SpaceTimePrediction(ModelPrediction[SpaceTimeParameters]):
 
         They are flat arrays, in the order of ``panel.endog[observed]``.
         """
-        spec, responses = self.spec, self.spec.assembly.responses
+        spec, responses = self.spec, self.spec.assembly.boxcox.responses_at(fit.params)
         seen = ~np.isnan(responses.endog)
         time, column = np.nonzero(seen)
         with fit.computing():
@@ -73,7 +90,7 @@ class SpaceTimePrediction(ModelPrediction[SpaceTimeParameters]):
 
         Both are (T, n), on the reference's scale.
         """
-        panel, assembly, theta = self.spec.panel, self.spec.assembly, fit.parameters.theta
+        panel, assembly, theta = fit.panel, self.spec.assembly, fit.parameters.theta
         cells, instruments = (
             (self.spec.own, assembly.responses.sources.of_site),
             assembly.instruments,

@@ -41,6 +41,7 @@ def small_sample(
         bias -= Restriction(free).gradient(fit.params, posterior)[own]
     variances, at_bound = fit.spec.layout.kinds()[own] == "variance", fit.boundary[own]
     moving = (informed(fit, assembly) | fit.free & fit.boundary)[own] & (variances | ~at_bound)
+    moving[len(theta) - len(assembly.boxcox.names) :] = False  # β's errors are those at a power.
     if (at_zero := moving & at_bound).any():
         score = objective.gradient(fit.params, posterior, np.append(0 * free, posterior.score))
         bias += np.minimum(score[own], 0) * at_zero

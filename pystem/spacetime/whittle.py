@@ -124,6 +124,7 @@ def maximize_whittle(
             model, surrogate = on_solver(spec, solver.for_steps()), surrogate_of(spec, asked)
             return maximize(model, start, fixed, options, None, (), objective, surrogate, True)
         with solver.for_steps().searching(spec.assembly.gaussian_values) as (*samples, whole):
+            samples = [] if spec.assembly.boxcox.names else samples  # A Jacobian needs every cell.
             rough = [(on_solver(spec, each).likelihood, each.tolerance) for each in samples]
             model = on_solver(spec, whole)
             return maximize(model, start, fixed, options, None, rough, objective, None, True)

@@ -19,7 +19,7 @@ def _words(text: str) -> frozenset[str]:
 
 
 FUNCTIONS = _words(
-    "C I Q bs cc center cr cs exp exp10 exp2 hashed lag log log10 log2 offset poly s scale "
+    "C I Q boxcox bs cc center cr cs exp exp10 exp2 hashed lag log log10 log2 offset poly s scale "
     "standardize Diff Helmert Poly Sum Treatment abs bool float int str"
 )
 CONTRASTS = _words("SAS custom diff helmert poly sum treatment")
