@@ -62,14 +62,14 @@ def mobile() -> None:
 
 
 def without_refits() -> None:
-    """Each of Lombardy's 104 stations left out; and every 13th of them with a refit too."""
+    """Each of Lombardy's 104 stations left out; and every 26th of them with a refit too."""
     if (table := shared_table("lombardy_pm.csv.gz")) is None:
         return
     table, formula = table.dropna(subset="pm10"), "np.log1p(pm10) ~ altitude_m"
     model = pystem.SpaceTimeModel.from_formula(
         formula, table, site="station", time="date", **SPHERE
     )
-    some, rows = {name: name for name in sorted(table["station"].unique())[::13]}, []
+    some, rows = {name: name for name in sorted(table["station"].unique())[::26]}, []
     with threadpool_limits(1):
         results = model.fit()
         for folds, refit in [("all", False), (some, False), (some, True)]:
