@@ -74,6 +74,13 @@ def test_fit_reports_what_the_library_gives(folder, fitted, capsys):
     assert (folder / "p.png").stat().st_size
 
 
+def test_fit_scores_forecasts_without_refits(fitted, capsys):
+    flags = "--cross-validate future --folds 2 --horizon 2 --origins spread --no-refit --exceed 3"
+    assert run(f"{FIT} {flags}") == 0
+    expected = fitted.cross_validate("future", 2, horizon=2, origins="spread", refit=False, exceed=3)
+    assert str(expected.summary()) in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("name", ["parameters.csv", "cross_validation.csv", "bootstrap.csv"])
 def test_the_report_never_replaces_an_input(name, folder, capsys):
     before = (folder / "small.csv").rename(folder / name).read_bytes()
@@ -335,6 +342,7 @@ def test_the_new_york_data_from_csv_to_netcdf(shared):
         (f"{FIT} --exposure pm10", "--model field"),
         (f"{FIT} --smoothness 2", "matern"),
         (f"{FIT} --folds 3", "--cross-validate"),
+        (f"{FIT} --cross-validate --horizon 2", "--cross-validate future"),
         (f"{FIT} --bootstrap many", "whole number"),
         (f"{FIT} --save small.csv", "also an input"),
         (f"{FIT} --out small.csv", "is a file"),
