@@ -77,7 +77,9 @@ def test_fit_reports_what_the_library_gives(folder, fitted, capsys):
 def test_fit_scores_forecasts_without_refits(fitted, capsys):
     flags = "--cross-validate future --folds 2 --horizon 2 --origins spread --no-refit --exceed 3"
     assert run(f"{FIT} {flags}") == 0
-    expected = fitted.cross_validate("future", 2, horizon=2, origins="spread", refit=False, exceed=3)
+    expected = fitted.cross_validate(
+        "future", 2, horizon=2, origins="spread", refit=False, exceed=3
+    )
     assert str(expected.summary()) in capsys.readouterr().out
 
 

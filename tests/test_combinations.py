@@ -304,6 +304,11 @@ def block_solver(case):
     case.options["solver"] = pystem.Blocks(size=3, neighbors=3)
 
 
+@feature("solver")
+def blocks_in_space_and_time(case):
+    case.options["solver"] = pystem.Blocks(size=12, neighbors=24, unit="cell")
+
+
 @feature("beta", 0.5)
 def known_coefficients(case):
     case.known_beta = True
@@ -518,6 +523,24 @@ def check_forecast(case, results, scale):
         np.testing.assert_allclose(found, expected, case.rtol, 1e-9, err_msg="forecast")
 
 
+def check_held_out(case, results, monkeypatch):
+    """Without a refit, the shortcuts for small folds are a smooth of the rest."""
+    by = ["site", "time", "future"][case.rng.integers(3)]
+    design = {"origins": "spread"} if by == "future" else {}
+
+    def ask():
+        return results.cross_validate(by, "all", refit=False, **design, **case.which).predictions
+
+    if "family" not in case.options and (found := told(ask)[0]) is not None:
+        monkeypatch.setattr("pystem.assess.cross_validation.shortcuts", lambda *_: iter(()))
+        expected = told(ask)[0][FIGURES].to_numpy()
+        share = 0.5 if isinstance(case.options.get("solver"), pystem.Blocks) else 1e-4
+        assert not (np.abs(found[FIGURES].to_numpy() - expected) > share * expected[:, 1:]).any(), (
+            by
+        )
+        assert np.array_equal(found[FIGURES].isna(), np.isnan(expected)), by
+
+
 def check_withheld(case, results):
     rows, asked = Rows(case), {"kind": "observation", **case.which}
     drawing = {"draws": 40, "rng": 0, **asked}
@@ -542,7 +565,7 @@ def check_withheld(case, results):
 
 
 @pytest.mark.parametrize("number", range(int(os.environ.get("PYSTEM_DRAWS", FEWEST))))
-def test_all_routes_agree_and_nothing_unknown_is_filled_in(number, tmp_path):
+def test_all_routes_agree_and_nothing_unknown_is_filled_in(number, tmp_path, monkeypatch):
     case, results, names = draw_case(number)
     asked = {
         "kind": str(case.rng.choice(["signal", "observation"])),
@@ -553,3 +576,5 @@ def test_all_routes_agree_and_nothing_unknown_is_filled_in(number, tmp_path):
     check_draws(case, results, asked)
     check_forecast(case, results, asked["scale"])
     check_withheld(case, results)
+    if case.asks("cross-validation"):
+        check_held_out(case, results, monkeypatch)
