@@ -74,7 +74,7 @@ class _HeldOut:
 def _with_family(fit: Fit[Any], mean: Array, variance: Array) -> Array:
     own = () if fit.family is None else fit.family.values
     power = fit.panel.power if isinstance(fit.panel, BoxCoxPanel) else 1.0
-    return np.stack(np.broadcast_arrays(mean, variance, power, *own))
+    return np.stack(np.broadcast_arrays(*np.vstack([mean.T, variance.T]), power, *own))
 
 
 def _by_shortcuts(fit: Fit[Any], folds: Folds) -> dict[int, Attempt]:
@@ -116,7 +116,7 @@ def run_folds(
     attempts = [finished[fold] for fold in range(len(folds))]
     if all(each.values is None for each in attempts):
         raise InputError(f"No fold could be fitted. The first gave {attempts[0].reason}")
-    rows = 3 if fit.family is None else 3 + len(fit.family.kinds)
+    rows = 3 if fit.family is None else 2 * fit.family.predictors + 1 + len(fit.family.kinds)
     moments = np.full((rows, *folds.assignment.shape), np.nan)
     for fold, result in finished.items():
         if result.values is not None:
@@ -140,9 +140,11 @@ def _predictions(
     moments, sizes = moments[:, held], scale.site_sizes(panel)[held]
     sides, parts = censoring(panel)[held], []
     # A refitted fold has its own estimates of the power and of the family's parameters.
-    alike = pd.DataFrame(np.column_stack([0 * fold, moments[2:].T]))
+    count = 1 if scale.family is None else scale.family.predictors
+    alike = pd.DataFrame(np.column_stack([0 * fold, moments[2 * count :].T]))
     for cells in alike.groupby(list(alike), dropna=False).indices.values():
-        mean, variance, power, *own = moments[:, cells]
+        mean, variance, (power, *own) = np.split(moments[:, cells], [count, 2 * count])
+        mean, variance = (each[0] if count == 1 else each.T for each in (mean, variance))
         if scale.family is not None and not np.isnan(own).any():
             scale = replace(scale, family=scale.family.at(np.array([row[0] for row in own])))
         known = isinstance(panel, BoxCoxPanel) and not np.isnan(power[0])

@@ -59,7 +59,7 @@ def _by_precision(fit: Fit[Any], folds: Folds) -> Iterator[tuple[int, Moments]]:
     responses = () if panel.design is None else panel.design.response_variables
     if any(column in responses for column, _ in panel.lags.values()):
         return
-    if (precision := residual_precision(fit)) is None:
+    if (fit.family and fit.family.predictors > 1) or (precision := residual_precision(fit)) is None:
         return
 
     def suits(cells: Array) -> bool:

@@ -77,6 +77,8 @@ def turned_to(results: Any, response: str | None) -> Any:
     from pystem.errors import InputError
 
     known = getattr(results.model, "responses", [])
+    if response and str(getattr(results.model, "family", "")).startswith("delta"):
+        return results.for_response(response)
     if response in (known or [None]):
         return results.for_response(response) if known else results
     if known:

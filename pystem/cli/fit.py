@@ -116,7 +116,10 @@ def _fit(options: argparse.Namespace) -> None:
     read = _read(options)
     built = model.build(options, read.data, read.roles)
     responses = getattr(built, "responses", [])
-    if options.response not in (None, *responses):
+    from pystem.families.delta import COMPONENTS
+
+    components = COMPONENTS if str(options.family).startswith("delta") else ()
+    if options.response not in (None, *responses, *components):
         raise InputError(f"--response must name that of a repeated --formula: {responses}.")
     print(reading.describe(read, built.__specification__.panels), end="\n\n", flush=True)
     results = built.fit(**limit)

@@ -20,7 +20,16 @@ _OPTIONS_OF = {
 }
 # The help is printed without importing the engine, so it lists the families itself.
 _FIELD_FAMILIES = ("gaussian", "poisson", "binomial")
-_FAMILIES = (*_FIELD_FAMILIES, "negative_binomial", "gamma", "tweedie", "student_t", "tobit")
+_FAMILIES = (
+    *_FIELD_FAMILIES,
+    "negative_binomial",
+    "gamma",
+    "tweedie",
+    "student_t",
+    "tobit",
+    "delta_gamma",
+    "delta_lognormal",
+)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

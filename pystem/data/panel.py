@@ -101,11 +101,6 @@ class Panel:
         values = coding.matrix(cells) if coding.is_rowwise else np.full(len(cells), np.nan)
         return np.where(np.isfinite(values), values, np.nan).reshape(self.endog.shape)
 
-    @property
-    def below_limit(self) -> Array:
-        """Flags the cells, (T, n), whose response is a detection limit that the value lay below."""
-        return np.asarray((self.extras.get("below_limit", 0) == 1) & ~np.isnan(self.endog))
-
     def describe_cell(self, t: Any, i: Any) -> str:
         """A cell as a message prints it, such as "station 'A', date 2005-01-31"."""
         site = self.sites[i]

@@ -7,13 +7,25 @@ from pystem.families.additive import Gaussian, StudentT
 from pystem.families.amounts import Gamma, Tweedie
 from pystem.families.base import Family
 from pystem.families.counts import Binomial, NegativeBinomial, Poisson
+from pystem.families.delta import DeltaGamma, DeltaLognormal
 from pystem.families.tobit import Tobit
 
 __all__ = ["FAMILIES", "WITHOUT_PARAMETERS", "Binomial", "Gaussian", "Poisson", "as_family"]
 
 FAMILIES: Mapping[str, Family] = {
     kind.name: kind()
-    for kind in (Gaussian, StudentT, Poisson, NegativeBinomial, Binomial, Gamma, Tweedie, Tobit)
+    for kind in (
+        Gaussian,
+        StudentT,
+        Poisson,
+        NegativeBinomial,
+        Binomial,
+        Gamma,
+        Tweedie,
+        Tobit,
+        DeltaGamma,
+        DeltaLognormal,
+    )
 }
 WITHOUT_PARAMETERS = {name: family for name, family in FAMILIES.items() if not family.kinds}
 

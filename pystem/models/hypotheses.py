@@ -132,7 +132,7 @@ def regression_test(results: Any, fit: Fit[Any]) -> tuple[float, float]:
 
 def _regressions(fit: Fit[Any]) -> Iterator[tuple[str, Panel, Array]]:
     """For each response: what precedes its terms' names, its data, and the rows that pick its β."""
-    layout, panels = fit.spec.layout, fit.spec.panels
+    layout, panels = fit.spec.layout, getattr(fit.spec, "components", fit.spec).panels
     ends = np.cumsum([len(panel.exog_names) for panel in panels])
     for panel, own in zip(panels, np.split(layout.positions("beta"), ends), strict=False):
         several = len(panels) > 1 and len(own)

@@ -16,7 +16,6 @@ from pystem.data.formula_text import columns_of_smooths
 from pystem.data.from_table import row_options
 from pystem.data.inputs import panel_of_arrays, panel_of_table, with_site_columns
 from pystem.errors import InputError, NotApplicableError, warn
-from pystem.families.base import IDENTITY
 from pystem.families.catalogue import FAMILIES, as_family
 from pystem.fit.small_sample import SATTERTHWAITE
 from pystem.fit.specification import Fit
@@ -38,6 +37,7 @@ from pystem.predict.earlier import with_instants_between
 from pystem.predict.kriging import scale_of
 from pystem.spacetime.assembly import named_parts
 from pystem.spacetime.confounding import require_exogenous
+from pystem.spacetime.delta.specification import DeltaSpecification, specification_of
 from pystem.spacetime.objectives import objective_keywords
 from pystem.spacetime.observing import CELL_OPTIONS, cell_options
 from pystem.spacetime.points import names_needed, naming
@@ -172,7 +172,7 @@ class SpaceTimeResults(NetworkResults):
         fit, sources = self._fit_for(response), self._spec.assembly.responses.sources
         if sources.column is None:
             raise NotApplicableError("There is nothing to calibrate. Build the model with source=.")
-        if fit.family is not None and fit.family.link != IDENTITY:
+        if fit.family is not None and fit.family.least > -np.inf:
             raise NotApplicableError(
                 f"{fit.family.name} data cannot be corrected one by one. For the reference's "
                 'scale, use fill_gaps(kind="signal", scale="original").'
@@ -187,7 +187,7 @@ class SpaceTimeResults(NetworkResults):
 
         It is a Series, or with several responses a table that has a column for each.
         """
-        if self._spec.response is None:
+        if self._spec.response is None or isinstance(self._spec, DeltaSpecification):
             names = self._spec.assembly.responses.names
             return pd.DataFrame({name: self.for_response(name).variance_shares for name in names})
         reader = self._spec.prediction.reader(self._fit)
@@ -392,16 +392,18 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         By default the quicker exact solver, unless that would be slow or too large. Blocks are
         approximate in space, and their time and memory are linear in the number of sites.
     family : str
-        "gaussian", "student_t", "poisson", "negative_binomial", "binomial", "gamma" or "tweedie".
-        The sum above is the mean of the first two, the logit for "binomial", and else the
-        logarithm of the mean. Only Gaussian data have a `Nugget` by default.
+        "gaussian", "student_t", "poisson", "negative_binomial", "binomial", "gamma", "tweedie",
+        "tobit", "delta_gamma" or "delta_lognormal". The sum above is the mean of the first two and
+        of Tobit's latent value, the logit for "binomial", and else the logarithm of the mean. A
+        delta model has two such sums: "presence", a logit, and "positive", for the amounts.
+        Only Gaussian data have a `Nugget` by default.
     approximation : {"ep", "laplace"}
         Of the likelihood of other than Gaussian data: expectation propagation, or Laplace's method.
     exposure, trials : broadcasts to (T, n), optional
         What multiplies the mean under a logarithmic link, and the binomial's trials; 1 by default.
-    below_limit : broadcasts to (T, n), optional
-        True where the response holds a detection limit that the value lay below. It is for the
-        Gaussian, Student and gamma families.
+    below_limit, above_limit : broadcasts to (T, n), optional
+        True where the response holds a limit that the value lay below, or above. They are for the
+        Gaussian, Student, gamma and Tobit families.
     source : (n,), optional
         The kind of instrument at each site. Each but the `reference` has an ``offset.<source>``.
         The default parts give each source its own noise variance, and each but the reference a
@@ -432,16 +434,18 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         exposure: Any = None,
         trials: Any = None,
         below_limit: Any = None,
+        above_limit: Any = None,
         source: Any = None,
         reference: Any = None,
         gain: str | None = None,
         areas: Any = None,
     ) -> None:
-        cells = cell_options(family, below_limit, exposure=exposure, trials=trials)
+        flags = {"below_limit": below_limit, "above_limit": above_limit}
+        cells = cell_options(family, exposure=exposure, trials=trials, **flags)
         panel = panel_of_arrays(endog, exog, coords, cells)
         panel, column = with_site_columns(panel, areas, source)
         super().__init__(
-            SpaceTimeSpecification(
+            specification_of(
                 panel,
                 parts=parts,
                 distance=distance,
@@ -493,8 +497,8 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
             Whether a site may have several readings at one time. They share every part but the
             `Nugget`, and may differ in their covariates.
         **options
-            The keywords of the class. `source`, `exposure`, `trials` and `below_limit` name
-            columns. The last three, and `family`, may be dicts with an entry for each response.
+            The keywords of the class. `source`, `exposure`, `trials` and the two limits name
+            columns. The last four, and `family`, may be dicts with an entry for each response.
             As in statsmodels, `subset` chooses rows, and ``missing="drop"`` makes a gap of each
             row that lacks a covariate.
         """
@@ -531,13 +535,13 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         if not options.keys() & {"learned", "responses"}:
             return super()._from_panel(panel, options)
         model = cls.__new__(cls)  # The constructor does not offer those options.
-        PanelModel.__init__(model, SpaceTimeSpecification(panel, **options))
+        PanelModel.__init__(model, specification_of(panel, **options))
         return model
 
     @property
     def responses(self) -> list[str]:
         """The names of the responses, if there are several; otherwise empty."""
-        return [name for name in self._spec.assembly.responses.names if name]
+        return list(self._spec.responses or ())
 
     @property
     def sources(self) -> list[Any]:
@@ -548,6 +552,8 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
     @property
     def family(self) -> str | dict[str, str]:
         """The name of the observations' distribution; by response, if theirs differ."""
+        if isinstance(self._spec, DeltaSpecification):
+            return self._spec.family.name
         names = [family.name for family in self._spec.assembly.families.families]
         return names[0] if len(set(names)) == 1 else dict(zip(self.responses, names, strict=True))
 
@@ -599,9 +605,9 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
             and intervals, and in predictions; see the results' `params_df`. "average", which
             `smooth` uses, takes the variances as known. With either, the other parameters' errors
             come from the average of the observed and the expected information, or with another
-            family or `below_limit` from the observed one.
+            family or censored values from the observed one.
         """
-        panels = dict(zip(self._spec.assembly.responses.names, self._spec.panels, strict=True))
+        panels = dict(zip(self.responses or [""], self._spec.panels, strict=True))
         require_exogenous(panels, list(compress(self.param_names, self._free_mask())))
         solver = self._spec.assembly.gaussian_solver
         solver.executor = Executor(n_jobs, client, options.get("progress"))

@@ -16,8 +16,10 @@ from pystem.data.known import with_model_names
 from pystem.data.places import Places
 from pystem.data.requests import Grid, Request, chunks
 from pystem.errors import warn
+from pystem.families.delta import Delta
 from pystem.families.transforms import Unchanged
 from pystem.fit.specification import Fit
+from pystem.predict.delta_scale import DeltaScale
 from pystem.predict.earlier import reaching_back
 from pystem.predict.plausibility import check_means, check_request
 from pystem.predict.scales import Scale
@@ -27,7 +29,7 @@ from pystem.predict.unknown import UnknownInputs
 
 def scale_of(fit: Fit[Any], scale: Any, kind: Any) -> Scale:
     """What the arguments `scale` and `kind` ask of this fit."""
-    return Scale.of(
+    return (DeltaScale if isinstance(fit.family, Delta) else Scale).of(
         fit.panel, fit.family, fit.spec.prediction.link_nugget(fit.parameters), scale, kind
     )
 
@@ -122,7 +124,7 @@ def place_moments(fit: Fit[Any], request: Request, kind: str) -> tuple[Array, Ar
     fit = fit.padded_to(int(request.times.max(initial=0)) + 1)
     predictor, columns = fit.predictor, fit.spec.prediction.place_columns
     # The spare last entry takes the cells of a chunk that no row asked for.
-    mean, variance = np.empty((2, request.size + 1))
+    mean, variance = np.empty((2, request.size + 1, *predictor.cell_shape))
     with fit.computing():
         for cells, grid in chunks(request, fit.panel, columns, predictor.chunk_size):
             mean[cells], variance[cells] = predictor.moments(grid, kind)

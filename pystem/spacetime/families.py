@@ -1,5 +1,6 @@
 """The options `family` and `approximation`, over all the responses of a model."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from pystem.errors import InputError
 from pystem.families.base import IDENTITY, Family
 from pystem.families.catalogue import FAMILIES, as_family
 from pystem.fit.approximations import ApproximatePosterior
-from pystem.parts.process import Parameters
+from pystem.parts.process import Parameters, Points, Process
 from pystem.solvers.protocols import Design, Posterior, Solver
 from pystem.solvers.wrappers import find_layer
 from pystem.spacetime.instruments import Instruments
@@ -26,6 +27,10 @@ UNSETTLED = (
     "from it can be trusted. Look for a factor level whose responses are all at one end "
     "of their range, leave start_params out, or simplify the parts."
 )
+
+
+class ComponentFamilies(dict[str, Family]):
+    """The families of a delta model's components, whose names begin the keys of their parts."""
 
 
 class ResponseFamilies(ModelOption):
@@ -86,6 +91,19 @@ class ResponseFamilies(ModelOption):
         own = np.split(values, np.cumsum([len(each.kinds) for each in self.families]))[response]
         family = self.families[response]
         return None if family.quadratic else family.at(own)
+
+    def with_processes(self, processes: list[Process], points: Points) -> list[Process]:
+        if not isinstance(self._keywords["family"], ComponentFamilies):
+            return processes
+        processes = [copy.copy(process) for process in processes]
+        for process in processes:  # A variance need not name its component twice.
+            short = f"{process.name}.var"
+            long = dotted(short, process.name.partition(".")[0])
+            process.parameters = [
+                block._replace(names=tuple(name.replace(long, short) for name in block.names))
+                for block in process.parameters
+            ]
+        return processes
 
     def wrap(self, solver: Solver, design: Design, learned: Mapping[str, Any]) -> Solver:
         if self.approximation is None:

@@ -69,9 +69,8 @@ class Observing:
         return np.broadcast_to(size, panel.endog.shape)
 
 
-def cell_options(family: Any, below_limit: Any = None, **options: Any) -> dict[str, Any]:
+def cell_options(family: Any, **options: Any) -> dict[str, Any]:
     """Those of the `CELL_OPTIONS` that were given, if they suit the family."""
-    options["below_limit"] = below_limit
     flags = {name: given for name in SIDES if (given := options.pop(name, None)) is not None}
     return given_sizes(as_family(family, FAMILIES), **options) | flags
 

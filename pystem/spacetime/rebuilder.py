@@ -14,6 +14,7 @@ from pystem.data.columns import as_pandas, match_columns
 from pystem.data.inputs import with_sizes
 from pystem.data.panel import Panel
 from pystem.errors import InputError
+from pystem.families.base import Family
 from pystem.fit.rebuilder import Rebuilder
 from pystem.fit.specification import Fit, Specification
 from pystem.spacetime.observing import CELL_OPTIONS, cell_options
@@ -52,7 +53,7 @@ class SpaceTimeRebuilder(Rebuilder[SpaceTimeParameters]):
     def with_endog(self, endog: Array) -> _Model:
         spec = self.spec
         panels = list(map(censored_like, spec.panels, np.hsplit(endog, len(spec.panels))))
-        return self.with_panel(panels[spec.own], responses=spec.as_responses(panels))
+        return self.with_panel(panels[self._own], responses=spec.as_responses(panels))
 
     def truncated_at(self, stop: int) -> _Model:
         if len(panels := self._whole_panels) == 1:
@@ -82,7 +83,7 @@ class SpaceTimeRebuilder(Rebuilder[SpaceTimeParameters]):
             pairs = zip(self._whole_panels, new, strict=True)
             whole = [old.concat(later, overlap=when.get("overlap", False)) for old, later in pairs]
         options["responses"] = self.spec.as_responses(whole)
-        return new[self.spec.own]
+        return new[self._own]
 
     def fit_on_more_sites(self, fit: _Fit, panel: Panel) -> _Fit:
         spec, learned = self.spec, dict(self.spec.assembly.learned)
@@ -95,7 +96,7 @@ class SpaceTimeRebuilder(Rebuilder[SpaceTimeParameters]):
 
     def fit_on_later_times(self, fit: _Fit, panel: Panel, **future: Any) -> _Fit:
         responses = future.pop("responses", self.spec.responses)
-        panel, history = self._with_cells(panel, future), self._whole_panels[self.spec.own]
+        panel, history = self._with_cells(panel, future), self._whole_panels[self._own]
         return fit.moved_to(self.with_panel(panel, history=history, responses=responses))
 
     def fit_on_fewer_sites(self, fit: _Fit) -> _Fit:
@@ -108,7 +109,18 @@ class SpaceTimeRebuilder(Rebuilder[SpaceTimeParameters]):
         sites = np.unique(KDTree(coords).query(coords[some], 2)[1])
         panels = [panel.at_sites(sites) for panel in spec.panels]
         responses = spec.as_responses(panels)
-        return fit.moved_to(self.with_panel(panels[spec.own], solver="kalman", responses=responses))
+        return fit.moved_to(
+            self.with_panel(panels[self._own], solver="kalman", responses=responses)
+        )
+
+    @property
+    def _own(self) -> int:
+        """The position of the model's `panel` among its `panels`."""
+        return self.spec.own
+
+    @property
+    def _family(self) -> Family:
+        return self.spec.assembly.families.families[self._own]
 
     @property
     def _whole_panels(self) -> tuple[Panel, ...]:
@@ -123,8 +135,7 @@ class SpaceTimeRebuilder(Rebuilder[SpaceTimeParameters]):
 
     def _with_cells(self, panel: Panel, given: dict[str, Any], first: int = 0) -> Panel:
         """The panel with the `given` exposure, trials or flags, from the time at `first` on."""
-        family = self.spec.assembly.families.families[self.spec.own]
-        return with_sizes(panel, cell_options(family, **given), first)
+        return with_sizes(panel, cell_options(self._family, **given), first)
 
     def _with_all_responses(self, data: Any) -> Any:
         """A long table of new data, with gaps for the responses that it lacks."""

@@ -1,0 +1,1 @@
+"""Delta models: one response, fitted as the two independent responses of `COMPONENTS`."""
