@@ -1,4 +1,4 @@
-"""A model's likelihood as a problem for the EM loop."""
+"""A model's objective as a function of unbounded coordinates, which is what optimisers take."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +21,10 @@ _FLAT_LLF = 1e-4
 
 @dataclass(frozen=True)
 class EStep:
-    """One E-step. `params` is the whole vector, with the profiled means at their maximum."""
+    """The model at the coordinates `x`, (q,): its posterior, objective and derivatives.
+
+    `params`, (m,), is the whole parameter vector there, with the profiled means at their maximum.
+    """
 
     likelihood: "ProfileLikelihood"
     x: Array
@@ -35,6 +38,7 @@ class EStep:
 
     @cached_property
     def em_step(self) -> Array:
+        """The change of `x` that EM's M-step makes, (q,)."""
         problem, layout = self.likelihood, self.likelihood.layout
         parameters = layout.unflatten(self.params)
         try:
@@ -64,11 +68,12 @@ class EStep:
 
     @cached_property
     def score(self) -> Array:
+        """The derivative of `llf` in `x`, (q,)."""
         return self.likelihood.coordinates.pull_back(self.x, self.gradient)
 
     @cached_property
     def information(self) -> Array:
-        """The specification's information, in x."""
+        """A positive semi-definite estimate of minus the Hessian of `llf` in `x`, (q, q)."""
         model, coordinates = self.likelihood.model, self.likelihood.coordinates
         jacobian = np.array([coordinates.pull_back(self.x, u) for u in np.eye(len(self.params))])
         # Towards a bound that x reaches, as a root reaches 0, the map itself bends the likelihood.
@@ -83,7 +88,7 @@ class EStep:
 
 
 class ProfileLikelihood:
-    """The log-likelihood in the coordinates of the `free` entries of `params`.
+    """The `objective` as a function of x, the `Coordinates` of the `free` entries of `params`.
 
     With `profile`, the means, such as β, are no coordinates: each E-step solves for them exactly.
     """
