@@ -582,8 +582,10 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         start_params : optional
             A vector, or a dict of some parameters by name. By default they come from the data.
         method : str
-            ``"quasi_newton"`` climbs on the exact score and the average information. ``"em"`` and
-            the other methods of `StemModel.fit` reach the same maximum more slowly.
+            ``"quasi_newton"`` starts at the maximum of the Whittle likelihood, where there is one,
+            and finishes on the exact score. ``"whittle"`` stops at that start, which is far
+            quicker; so does a fit on blocks, unless `tol` is below 0.1. ``"em"`` and the other
+            methods of `StemModel.fit` reach the exact maximum slowly.
         maxiter : int
             A fit that is cut short warns, and has ``mle_retvals["converged"]`` false.
         tol : float, optional

@@ -143,7 +143,7 @@ class BandCovariance:
                 solved = products.reshape(-1, rows.shape[1]) @ self.precisions[i][b]
                 products = products.reshape(len(total), -1)
                 total += stretch.counts[b] / len(rows) * products @ solved.reshape(products.shape).T
-        return np.asarray(total + total.T) / 4
+        return np.asarray((total + total.T) / 4)
 
     def _band_products(self, stretch: int, band: int, rows: Array) -> Array:
         """Each ∂F_b times rows (frequencies, sites), as (frequencies, p, sites)."""
