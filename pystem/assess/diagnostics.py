@@ -54,7 +54,7 @@ def _quantile_residuals(forecast: SiteForecast, rng: np.random.Generator) -> Arr
         return _pearson_residuals(forecast)
     with np.errstate(invalid="ignore"):  # A gap may lack its covariates or its exposure.
         values = np.where(observed, fit.panel.endog, float(not (family and family.discrete)))
-        scores = _normal_scores(forecast.values, values, sides, rng.random(values.shape))
+        scores = normal_scores(forecast.values, values, sides, rng.random(values.shape))
     return np.where(observed, scores, np.nan)
 
 
@@ -239,7 +239,7 @@ def _ranks(fit: Fit[Any]) -> tuple[Array, Array, Array, Array]:
     normal, uniforms = rng.standard_normal(len(center)), rng.random(len(center))
     drawn = scale.draw(center + np.sqrt(variance) * normal, sizes, rng)
     values, seen = scale.distribution(center, variance, sizes), drawn.clip(low, high)
-    scores = _normal_scores(values, seen, np.sign(drawn - seen), uniforms)
+    scores = normal_scores(values, seen, np.sign(drawn - seen), uniforms)
     terms = np.zeros((2, *used.shape))
     polynomials = np.array([normal, (normal**2 - 1) / np.sqrt(2)])
     terms[:, used] = (polynomials * scores).reshape(2, repeats, -1).mean(axis=1)
@@ -254,7 +254,7 @@ def _ranks(fit: Fit[Any]) -> tuple[Array, Array, Array, Array]:
     return used * 1.0, errors, used * 1.0, covs
 
 
-def _normal_scores(values: Predictive, actual: Array, sides: Array, uniforms: Array) -> Array:
+def normal_scores(values: Predictive, actual: Array, sides: Array, uniforms: Array) -> Array:
     """Of the ranks of `actual` among `values`. Beyond a limit, the rank is a random one."""
     ranks = values.rank(actual, uniforms)
     ranks = np.select([sides < 0, sides > 0], [uniforms * ranks, 1 - uniforms * (1 - ranks)], ranks)

@@ -3,13 +3,14 @@
 import argparse
 import io
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from pystem import __version__
-from pystem.cli import demo, design, fit, krige, update, verify
+from pystem.cli import demo, design, fit, krige, report, update, verify
 from pystem.cli.messages import in_command_terms
 from pystem.errors import PystemError
 
@@ -48,10 +49,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"pystem {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (demo, fit, update, krige, design, verify):
+    for command in (demo, fit, update, krige, report, design, verify):
         command.add_parser(commands).set_defaults(run=command.run)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack a station's letters.
         sys.stdout.reconfigure(errors="backslashreplace")
+    parser.set_defaults(
+        command_line=shlex.join(["pystem", *(sys.argv[1:] if argv is None else argv)])
+    )
     return _run(parser.parse_args(argv))
 
 

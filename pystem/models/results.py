@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import os
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self
@@ -17,6 +18,7 @@ from pystem._arrays import Array, Seed, as_count, as_generator, check_alpha
 from pystem._runtime import without_caches
 from pystem.assess import diagnostics
 from pystem.assess.folds import folds_of
+from pystem.assess.verdict import verdict
 from pystem.data.new_data import with_future
 from pystem.data.requests import position
 from pystem.errors import InputError, NotApplicableError, require_memory, warn
@@ -31,6 +33,7 @@ from pystem.models import hypotheses, keywords
 from pystem.models.bootstrap import BootstrapResults, bootstrap
 from pystem.models.cross_validation import CrossValidationResults, validate
 from pystem.models.keywords import pass_over, refuse
+from pystem.models.report import Report
 from pystem.models.stored import StoredFit
 from pystem.models.summary import TextSummary, summarize
 from pystem.parallel.executors import Executor
@@ -746,6 +749,56 @@ class PanelResults(MLEResults, Generic[P]):
         """Each site's variance in the last third of the times over the first's, and p, (n, 2)."""
         errors = _standardized(self._fit, None, 0).T
         return hypotheses.heteroskedasticity(errors, method, alternative, use_f)
+
+    def check(self, *, response: str | None = None) -> pd.DataFrame:
+        """Whether the fit can be trusted, as a table that prints as a verdict.
+
+        The checks are of convergence; of estimates that ran away; of correlation that is left in
+        time and in space; of the errors' tails; and of the coverage of 95% intervals by predicted
+        level, season and station. One fails only if its defect is both large and beyond chance.
+        Defects can cause each other, so mend one at a time. `response` names one of several.
+
+        Returns
+        -------
+        DataFrame
+            For each `check`: whether it is `ok`, which is missing if it could not be made; its
+            `value`; the `advice`, with the code to try; and the `finding` in words.
+        """
+        return verdict(self._fit_for(response))
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        grid: Any = None,
+        limit: float | None = None,
+        regions: Any = None,
+        *,
+        weights: str | None = None,
+        units: str | None = None,
+        response: str | None = None,
+    ) -> None:
+        """Write one HTML page, for a reader who is no statistician, that needs no network.
+
+        It tells what was read, the verdict of `check`, the errors at held-out stations, which
+        stations are suspect, and how to repeat it. A section that does not apply says why.
+
+        Parameters
+        ----------
+        grid : DataFrame, optional
+            Places, as in `aggregate`. They add maps and figures of the mean of each of the last
+            four whole years, or else of the record.
+        limit : float, optional
+            A limit for that mean. It adds the chance of passing it, and the area above it.
+        regions, weights : optional
+            As in `aggregate`. With the people in each cell as `weights`, it counts those above.
+        units : str, optional
+            Those of the response, such as "µg/m³".
+        response : str, optional
+            One of a `SpaceTimeModel`'s responses.
+        """
+        fit = self._fit_for(response)
+        results = self if fit is self._fit else self._of(fit)
+        Report(results, grid, limit, regions, weights, units).write(path)
 
     def quantile_residuals(self, *, rng: Seed = 0, response: str | None = None) -> Any:
         """Each value's rank in its one-step prediction, as a normal score: (T, n), NaN in gaps.

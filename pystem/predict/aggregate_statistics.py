@@ -48,6 +48,8 @@ class Statistic:
 
     @classmethod
     def _of(cls, statistic: Any, above: float) -> "Statistic":
+        if isinstance(statistic, Statistic):
+            return statistic
         named = statistic if isinstance(statistic, str) else ""
         if named == "count":
             return cls(named, partial(_count, above), plain=False, additive=True)
