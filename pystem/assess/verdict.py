@@ -16,11 +16,11 @@ from scipy.special import ndtri
 
 from pystem._arrays import Array
 from pystem.assess import diagnostics
+from pystem.data.boxcox_panel import BoxCoxPanel
 from pystem.data.censoring import censoring
 from pystem.data.columns import listing
-from pystem.data.boxcox_panel import BoxCoxPanel
-from pystem.families.base import IDENTITY
 from pystem.errors import NotApplicableError, PystemError
+from pystem.families.base import IDENTITY
 from pystem.fit.cautions import cautions
 from pystem.fit.specification import Fit
 from pystem.predict.forecast import SiteForecast

@@ -127,6 +127,7 @@ def _fit(options: argparse.Namespace) -> None:
     if options.save:
         reading.save_fit(results, read.settings, options.save)
     chosen = turned_to(results, options.response or next(iter(responses), None))
+    print(f"\n{chosen.check()}", flush=True)
     if options.out:
         _report(chosen, options)
     if options.out and options.source:
