@@ -109,8 +109,8 @@ def draw_given(
     first, new = len(known), np.arange(len(known), len(coords))
     values = np.vstack([known, rng.standard_normal((len(new), known.shape[1]))])
     whole = len(coords) <= EXACT
-    for block in [(new, np.arange(first))] if whole else _ordered(new, coords, first):
-        members, inputs, matrix = _conditioned(*block, cov, 0.0 if whole else _NUGGET)
+    for own, near in [(new, np.arange(first))] if whole else _ordered(new, coords, first):
+        members, inputs, matrix = _conditioned(own, near, cov, 0.0 if whole else _NUGGET)
         values[members] = matrix @ values[inputs]
     return values[first:]
 

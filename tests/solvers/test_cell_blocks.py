@@ -1,6 +1,7 @@
 """Blocks in space and time against the dense Gaussian: exactly with one, and by definition."""
 
 from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -165,3 +166,10 @@ def test_a_fit_is_near_the_exact_one_and_is_stored_with_its_blocks(asked, monkey
         each.cross_validate("site", "all", refit=False).scores for each in (results, exact)
     )
     assert ours["rmse"] == pytest.approx(best["rmse"], rel=0.03)
+
+
+def test_a_stored_fit_keeps_its_blocks_and_stored_forecasts_their_scores():
+    folder = Path(__file__).parents[1] / "storage/fixtures/cells"
+    fit, forecasts = (pystem.load(folder / f"{name}.pystem") for name in ("fit", "forecasts"))
+    found = fit.llf, forecasts.scores["brier"], forecasts.persistence.loc["persistence", "rmse"]
+    assert_allclose(found, [-112.7960224, 0.23220255, 1.64229784])
