@@ -50,6 +50,7 @@ class Case:
     fit: dict | None = None
     inputs: list = field(default_factory=list)
     refusing: set = field(default_factory=set)
+    repeated: list = field(default_factory=list)
     known_beta: bool = False
     relearns: bool = False
     rtol: float = 1e-6
@@ -131,6 +132,30 @@ def sites_without_names(case):
 @feature("times", 0.3)
 def years(case):
     case.table["date"] = 2000 + case.table["date"].dt.day
+
+
+@feature("clock", 0.25)
+def continuous_time(case):
+    """The last time, which is to be forecast, stays one step after the one before it."""
+    dates = case.table["date"]
+    later = np.minimum(pd.factorize(dates)[0], TIMES - 1) ** 2
+    case.table["date"] = dates + (later if dates.dtype.kind == "i" else pd.to_timedelta(later, "D"))
+    case.layout["time_step"] = "continuous"
+
+
+@feature("duplicates", 0.25)
+def replicates(case):
+    case.layout["duplicates"], case.repeated = "keep", [0, 0, 2 * SITES + 1, 6 * SITES + 2]
+
+
+@feature("transport", 0.2)
+def moving_field(case):
+    case.parts[0] = Field("ar1", velocity=(4.0, -9.0))
+
+
+@feature("transport")
+def field_with_estimated_velocity(case):
+    case.parts.append(Field("permanent", velocity="estimate"))
 
 
 @feature("family", 0.6)
@@ -378,6 +403,7 @@ class Rows:
         self.absent_cell, self.gap_cell = cell(2, 3)[0], cell(TIMES - 2, 1)[0]
         self.data = table.iloc[: TIMES * SITES].drop(index=self.absent_cell)
         self.data["y"] = self.data["y"].mask(self.data.index == self.gap_cell)
+        self.data = pd.concat([self.data, self.data.loc[case.repeated]])
         self.early, self.late = (self.data[(self.data.index < 4 * SITES) == b] for b in (1, 0))
         inputs = table.drop(columns=["y", "z", "low"], errors="ignore")
         self.gap, self.future = inputs.loc[[self.gap_cell]], inputs.iloc[TIMES * SITES :]
@@ -435,7 +461,8 @@ class Routes:
         return table[FIGURES].iloc[0]
 
     def fill_gaps(self):
-        return self.results.fill_gaps(**self.asked)[FIGURES].iloc[self.rows.gap_cell]
+        replicates = sum(row < self.rows.gap_cell for row in self.case.repeated)
+        return self.results.fill_gaps(**self.asked)[FIGURES].iloc[self.rows.gap_cell + replicates]
 
     def loaded(self):
         pystem.save(self.results, self.folder / "fit.pystem")

@@ -38,6 +38,7 @@ from pystem.predict.kriging import scale_of
 from pystem.spacetime.assembly import named_parts
 from pystem.spacetime.confounding import require_exogenous
 from pystem.spacetime.delta.specification import DeltaSpecification, specification_of
+from pystem.spacetime.motion import warn_of_open_velocities
 from pystem.spacetime.objectives import objective_keywords
 from pystem.spacetime.observing import CELL_OPTIONS, cell_options
 from pystem.spacetime.points import names_needed, naming
@@ -630,4 +631,6 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
                     "varies, and that its source shares with the reference. Add sensors near "
                     "reference sites, hold the gain with fix_params, or leave gain out."
                 )
+        if not options.get("return_params"):
+            warn_of_open_velocities(results.__fit__, self._spec.assembly.motion, self.parts)
         return results

@@ -13,11 +13,21 @@ from pystem._arrays import Array
 from pystem.data.smooths import Coding
 from pystem.errors import InputError
 from pystem.parts.latent import LatentSeries
-from pystem.parts.memories import INSTANT, PERMANENT, WALK, ContinuousFading, Cycle, Fading, Memory
+from pystem.parts.memories import (
+    INSTANT,
+    NON_MARKOV,
+    PERMANENT,
+    WALK,
+    ContinuousFading,
+    Cycle,
+    Fading,
+    Memory,
+)
+from pystem.parts.moving import Motion, Moving, checked_velocity
 from pystem.parts.patterns import Distance, Levels, Pattern
 from pystem.parts.process import Points, Process
 from pystem.parts.separable import Reach, Separable, Variances
-from pystem.parts.storable import Storable
+from pystem.parts.storable import ADDED, Storable
 from pystem.spatial.correlation import CorrelationLike, resolve_correlation
 from pystem.spatial.distance import distances
 
@@ -55,6 +65,8 @@ class Setting:
         Those between the responses, to start from. One that no data determine must be 0.
     squares
         The mean squares of each latent part's loadings, where they must outlast a new site.
+    motion
+        What the data suggest of a field that moves, if any part `Needs` that.
     """
 
     points: Points
@@ -70,6 +82,7 @@ class Setting:
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     squares: Mapping[str, Array] = field(default_factory=dict)
     correlations: Array | None = None
+    motion: Motion | None = None
 
 
 class Needs(NamedTuple):
@@ -84,6 +97,8 @@ class Needs(NamedTuple):
         and in the others each level has a parameter.
     loadings
         For a latent part, a tuple that holds its `loadings` option.
+    motion
+        Whether it reads `Setting.motion`.
     coded
         A tuple that holds a `Coding` of the part's own, whose columns are under `coded_key`.
     """
@@ -93,6 +108,7 @@ class Needs(NamedTuple):
     factors: tuple[str, ...] = ()
     levels: tuple[str, ...] = ()
     loadings: tuple[Any, ...] = ()
+    motion: bool = False
     coded: tuple[Coding, ...] = ()
 
 
@@ -231,7 +247,10 @@ class SeparablePart(_Confined):
         if self.memory == "walk":
             start = start / setting.times
         variances = _variances(start, reach, setting)
-        return Separable(name, variances, self.pattern(setting), self._memory(setting), reach)
+        return Separable(name, variances, *self._pattern_and_memory(setting), reach)
+
+    def _pattern_and_memory(self, setting: Setting) -> tuple[Pattern, Memory]:
+        return self.pattern(setting), self._memory(setting)
 
     @property
     def _memory_key(self) -> str | None:
@@ -271,6 +290,11 @@ class Field(SeparablePart, tag="field_part"):
         Whether the range depends on the direction. ``range`` is then the long axis, ``angle`` its
         degrees clockwise from north, and ``ratio`` the short axis over the long. With great
         circles there is no angle, and ``ratio`` scales the Earth's polar axis.
+    velocity : "estimate" or sequence of float, optional
+        Lets the field move, so that two values h and τ apart have the memory's correlation at τ
+        times the pattern's at h - velocity τ. It counts the coordinates' unit for each time step;
+        with great circles, km east and north; in continuous time, for each day. "estimate" gives a
+        ``velocity.<coordinate>`` for each coordinate. The memory must fade, or be "permanent".
     responses, source : optional
         Confine the part to these responses, or to this kind of instrument.
     """
@@ -281,6 +305,7 @@ class Field(SeparablePart, tag="field_part"):
     correlation: CorrelationLike = "exponential"
     extra_axes: Sequence[str] | str = ()
     anisotropic: bool = False
+    velocity: str | Sequence[float] | None = field(default=None, metadata=ADDED)
 
     pattern_words = "correlated with distance{self._shape_words}"
     start_persistence = 0.5
@@ -289,12 +314,14 @@ class Field(SeparablePart, tag="field_part"):
         super().__post_init__()
         resolve_correlation(self.correlation, "euclidean")
         object.__setattr__(self, "extra_axes", _names(self.extra_axes, "extra_axes", least=0))
+        if self.velocity is not None:
+            object.__setattr__(self, "velocity", checked_velocity(self.velocity, self.memory))
 
     @property
     def needs(self) -> Needs:
-        return super().needs._replace(axes=tuple(self.extra_axes))
+        return super().needs._replace(axes=tuple(self.extra_axes), motion=bool(self.velocity))
 
-    def pattern(self, setting: Setting) -> Pattern:
+    def pattern(self, setting: Setting) -> Distance:
         points = setting.points
         if self.anisotropic and points.coords.shape[1] != 2:
             raise InputError(f"anisotropy needs two coordinates; got {points.coords.shape[1]}.")
@@ -306,10 +333,21 @@ class Field(SeparablePart, tag="field_part"):
         start = reach / 2 / 4**setting.twins
         return Distance(function, setting.distance, start, axes, self.anisotropic)
 
+    def _pattern_and_memory(self, setting: Setting) -> tuple[Pattern, Memory]:
+        at_rest, memory = self.pattern(setting), self._memory(setting)
+        if self.velocity is None or setting.motion is None:
+            return at_rest, memory
+        motion = setting.motion._replace(range=setting.motion.range / 4**setting.twins)
+        fixed = None if isinstance(self.velocity, str) else self.velocity
+        fading = memory if isinstance(memory, Fading) else None
+        return Moving(at_rest, motion, fixed, fading), NON_MARKOV
+
     @property
     def _shape_words(self) -> str:
         words = [resolve_correlation(self.correlation, "euclidean").name]
         words += ["anisotropic"] if self.anisotropic else []
+        if self.velocity is not None:
+            words.append("moving" if self.velocity == "estimate" else f"moving by {self.velocity}")
         return f" ({', '.join([*words, *(f'and with {axis}' for axis in self.extra_axes)])})"
 
 

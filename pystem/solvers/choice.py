@@ -28,7 +28,8 @@ _STEP, _PASS = 6e6, 60.0
 # and before that a factor that is larger in proportion.
 _SLOW, _WORTHWHILE = 3e11, 3.0
 # Places seldom recur if the usual one has data at no more than this share of the times, or once.
-_SELDOM = 1 / 20
+# A place with more visits than these has a series, which blocks that are cut in time would lose.
+_SELDOM, _FEW_VISITS = 1 / 20, 5
 
 
 class Cost(NamedTuple):
@@ -133,7 +134,9 @@ def _suits_cells(design: Design) -> bool:
     place = np.unique(design.points.coords[seen], axis=0, return_inverse=True)[1].ravel()
     visits = np.zeros(place.max() + 1)
     np.maximum.at(visits, place, design.observed.sum(axis=0)[seen])
-    seldom = np.median(visits) <= max(1, _SELDOM * design.observed.any(axis=1).sum())
+    seldom = np.median(visits) <= np.clip(
+        _SELDOM * design.observed.any(axis=1).sum(), 1, _FEW_VISITS
+    )
     moves = any(process.memory_kind == "non-markov" for process in design.processes)
     return bool(seldom or moves) and not unlistable(design)
 

@@ -17,6 +17,7 @@ from pystem.errors import InputError, TooLargeError
 from pystem.families.base import Family
 from pystem.fit.approximations import Approximation, ApproximationSearch
 from pystem.parts.catalogue import Part, Setting
+from pystem.parts.moving import Motion
 from pystem.parts.process import Parameters, Process, parameter_blocks
 from pystem.solvers.blocks.cells import CellSolver
 from pystem.solvers.blocks.partition import Blocks
@@ -26,6 +27,7 @@ from pystem.solvers.wrappers import OffsetSolver, find_layer
 from pystem.spacetime.boxcox import BoxCox
 from pystem.spacetime.families import ResponseFamilies
 from pystem.spacetime.instruments import Instruments
+from pystem.spacetime.motion import first_motion
 from pystem.spacetime.option import ModelOption
 from pystem.spacetime.points import PointReader, naming
 from pystem.spacetime.regression import Regression
@@ -107,7 +109,7 @@ class Assembly:
     ----------
     learned
         What was derived from the data, and stays the same on later data: each option's own, the
-        `PointReader`'s, the `choice` of a solver, and the `start` of an approximation.
+        `PointReader`'s, the `motion`, the `choice` of a solver, and an approximation's `start`.
     """
 
     def __init__(
@@ -133,6 +135,7 @@ class Assembly:
         self.reader = reader = PointReader(self.responses, parts, distance, learned)
         derived = {"terms": reader.terms, "loadings": reader.loadings, "levels": reader.levels}
         self.learned |= {**learned, **derived}
+        self.motion = self._motion() if any(p.needs.motion for p in parts.values()) else None
         duration, revisit = duration_and_revisit(self.responses)
         setting = Setting(
             reader.sites,
@@ -147,6 +150,7 @@ class Assembly:
             labels=reader.labels,
             squares=learned.get("squares", {}),
             correlations=self.learned["correlations"],
+            motion=self.motion,
         )
         self.processes: list[Process] = []
         seen: Counter[str] = Counter()
@@ -237,6 +241,15 @@ class Assembly:
             return self.solver
         design = self.design(stop)
         return self._wrapped(self._chosen(design), design)
+
+    def _motion(self) -> Motion:
+        """What the first response that has a moving field suggests of it."""
+        names = next(part.responses for part in self.parts.values() if part.needs.motion) or [""]
+        j = self.responses.names.index(names[0]) if names[0] in self.responses.names else 0
+        panel, observing = self.responses.panels[j], self.families.observings[j]
+        if "motion" not in self.learned:
+            self.learned["motion"] = first_motion(panel, observing, self._distance)
+        return Motion(tuple(map(str, panel.coord_names)), **self.learned["motion"])
 
     def _wrapped(self, solver: Solver, design: Design) -> Solver:
         if (offset := self.responses.offset).any():

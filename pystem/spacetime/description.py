@@ -9,6 +9,7 @@ from pystem.fit.reml import is_restricted
 from pystem.fit.specification import Fit
 from pystem.spacetime.effects import effective_degrees
 from pystem.spacetime.families import UNSETTLED
+from pystem.spacetime.motion import undetermined_velocities
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
 from pystem.spacetime.whittle import WHITTLE, why_unused
 
@@ -71,11 +72,15 @@ class SpaceTimeDescription(Description[SpaceTimeParameters]):
         return list(dict.fromkeys(notes))
 
     def vague(self, fit: Fit[SpaceTimeParameters]) -> list[str]:
-        """The names of the gains and of the responses' correlations that have very large errors."""
+        """The names of the gains, responses' correlations and velocities that stay open."""
         layout, gains = self.spec.layout, self.spec.assembly.instruments.gain_names
         sizes = np.where(layout.kinds() == "correlations", 1.0, np.inf)
         sizes = np.where(np.isin(layout.names, gains), fit.params, sizes)
-        return list(compress(layout.names, np.sqrt(fit.cov_params.diagonal()) > _VAGUE * sizes))
+        found = compress(layout.names, np.sqrt(fit.cov_params.diagonal()) > _VAGUE * sizes)
+        return [
+            *found,
+            *undetermined_velocities(fit, self.spec.assembly.motion, self.spec.assembly.parts),
+        ]
 
     def explain_singularity(self, parameters: SpaceTimeParameters) -> str:
         if not all(family.quadratic for family in self.spec.assembly.families.families):
