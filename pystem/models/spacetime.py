@@ -632,5 +632,5 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
                     "reference sites, hold the gain with fix_params, or leave gain out."
                 )
         if not options.get("return_params"):
-            warn_of_open_velocities(results.__fit__, self._spec.assembly.motion, self.parts)
+            warn_of_open_velocities(results.__fit__, self._spec.assembly.motion)
         return results

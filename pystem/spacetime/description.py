@@ -79,7 +79,7 @@ class SpaceTimeDescription(Description[SpaceTimeParameters]):
         found = compress(layout.names, np.sqrt(fit.cov_params.diagonal()) > _VAGUE * sizes)
         return [
             *found,
-            *undetermined_velocities(fit, self.spec.assembly.motion, self.spec.assembly.parts),
+            *undetermined_velocities(fit, self.spec.assembly.motion),
         ]
 
     def explain_singularity(self, parameters: SpaceTimeParameters) -> str:

@@ -1,6 +1,7 @@
 """A moving field's velocity: where its search starts, and whether the data have determined it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -116,30 +117,30 @@ def _best_shift(moves: Array, products: Array, reach: float) -> tuple[Array, flo
     return best[1:]
 
 
-def undetermined_velocities(fit: Fit[Any], motion: Motion | None, keys: Iterable[str]) -> list[str]:
-    """The names of the estimated velocities of these parts that the data leave open.
+def undetermined_velocities(fit: Fit[Any], motion: Motion | None) -> list[str]:
+    """The names of the estimated velocities that the data leave open.
 
     That is so if an error is unknown or large, or if the field may keep nothing from one visit to
     the next. Some velocity always fits the noise, and its error then looks smaller than it is.
     """
-    if motion is None or fit.cov_type == "none":
-        return []
     names = fit.spec.layout.names
+    estimated = [name for name in compress(names, fit.free) if ".velocity." in name]
+    if motion is None or not estimated or fit.cov_type == "none":
+        return []
     values = dict(zip(names, fit.params, strict=True))
     errors = dict(zip(names, np.sqrt(fit.cov_params.diagonal()), strict=True))
-    found = []
-    for key in keys:
-        forgets = _may_forget(values, errors, key, motion.lag)
-        for name in (f"{key}.velocity.{coordinate}" for coordinate in motion.names):
-            if name in values and name not in fit.fixed:
-                sharp = errors[name] * motion.lag < _VAGUE * values[f"{key}.range"]
-                found += [name] * bool(forgets or not sharp)
-    return found
+
+    def is_open(name: str) -> bool:
+        key = name.partition(".velocity.")[0]
+        sharp = errors[name] * motion.lag < _VAGUE * values.get(f"{key}.range", np.inf)
+        return _may_forget(values, errors, key, motion.lag) or not sharp
+
+    return list(filter(is_open, estimated))
 
 
-def warn_of_open_velocities(fit: Fit[Any], motion: Motion | None, keys: Iterable[str]) -> None:
+def warn_of_open_velocities(fit: Fit[Any], motion: Motion | None) -> None:
     """Name the `undetermined_velocities`, if there are any."""
-    if names := undetermined_velocities(fit, motion, keys):
+    if names := undetermined_velocities(fit, motion):
         warn(
             f"The data do not determine {listing(names)}. A velocity needs a pattern that lasts "
             "from one time to the next, and sites that are close enough to follow it. Give the "
