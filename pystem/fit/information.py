@@ -14,13 +14,18 @@ from pystem.fit.specification import Fit
 from pystem.parameters.coordinates import Coordinates
 from pystem.parameters.layout import Layout, P
 
-_STEP = 1e-4
+_STEP, _ONE_SIDED_STEP = 1e-4, 2e-3
 # Central differences resolve the information, scaled to a unit diagonal, to about this.
 _FLAT = 1e-7
 
 
-def params_covariance(fit: Fit[P], cov_type: str, objective: Objective[Any] = LIKELIHOOD) -> Array:
-    """The estimates' covariance, with NaN for those that are fixed, at a bound or unidentified."""
+def params_covariance(
+    fit: Fit[P], cov_type: str, objective: Objective[Any] = LIKELIHOOD, *, one_sided: bool = False
+) -> Array:
+    """The estimates' covariance, with NaN for those that are fixed, at a bound or unidentified.
+
+    `one_sided` differences take half as many evaluations, and give two or three digits.
+    """
     spec, params, free, boundary = fit.spec, fit.params, fit.free, fit.boundary
     require_memory(
         8 * len(params) ** 2,
@@ -29,7 +34,7 @@ def params_covariance(fit: Fit[P], cov_type: str, objective: Objective[Any] = LI
     )
     cov = np.full((len(params), len(params)), np.nan)
     root, undetermined = _observed_root(
-        ProfileLikelihood(spec.likelihood, params, free, objective=objective), boundary
+        ProfileLikelihood(spec.likelihood, params, free, objective=objective), boundary, one_sided
     )
     if cov_type not in ("oim", "approx"):
         # Along the columns of the root the information is the identity, and any small step is safe.
@@ -101,7 +106,9 @@ def natural_derivative(
     return np.linalg.solve(differentiate(coordinates.to_params, x, steps).T, changes.T).T
 
 
-def _observed_root(likelihood: ProfileLikelihood, boundary: Array) -> tuple[Array, Array]:
+def _observed_root(
+    likelihood: ProfileLikelihood, boundary: Array, one_sided: bool
+) -> tuple[Array, Array]:
     """B with B B' the inverse information, and flags for what the data leave undetermined.
 
     The means are profiled out, so only the other parameters need differences. The inverse is the
@@ -109,7 +116,7 @@ def _observed_root(likelihood: ProfileLikelihood, boundary: Array) -> tuple[Arra
     """
     model, layout, x = likelihood.model, likelihood.layout, likelihood.start
     moving = ~boundary[likelihood.iterated]
-    steps = likelihood.coordinates.steps(x, _STEP)[moving]
+    steps = likelihood.coordinates.steps(x, _ONE_SIDED_STEP if one_sided else _STEP)[moving]
 
     def score_and_params(at: Array) -> Array:
         point = likelihood.evaluate(at)
@@ -117,8 +124,14 @@ def _observed_root(likelihood: ProfileLikelihood, boundary: Array) -> tuple[Arra
             return np.full(len(x) + len(boundary), np.nan)
         return np.concatenate([point.score, point.params])
 
-    slopes = differentiate(score_and_params, x, np.eye(len(x))[:, moving] * steps) / steps
-    slopes = np.nan_to_num(slopes)
+    moves, center = np.eye(len(x))[:, moving] * steps, None
+    if one_sided and moving.any():
+        center = likelihood.at(x)
+        here = np.concatenate([center.score, center.params])
+        changes = np.column_stack([score_and_params(x + move) - here for move in moves.T])
+    else:
+        changes = differentiate(score_and_params, x, moves)
+    slopes = np.nan_to_num(changes / steps)
     information, path = -slopes[: len(x)][moving], slopes[len(x) :]
     scale = np.sqrt(np.abs(information.diagonal()))
     # Coordinates are of order 1: one that may move by 100 unnoticed is not determined.
@@ -131,7 +144,7 @@ def _observed_root(likelihood: ProfileLikelihood, boundary: Array) -> tuple[Arra
         axis=1
     ) > 1e-4
 
-    means = model.profiled_cov_factor(likelihood.at(x).posterior, likelihood.masks)
+    means = model.profiled_cov_factor((center or likelihood.at(x)).posterior, likelihood.masks)
     mean_factor = np.zeros((len(boundary), means.beta.shape[1]))
     for block, part in zip(layout.blocks, layout.slices, strict=True):
         if block.field in model.profiled:

@@ -4,15 +4,22 @@ It takes N³ operations whatever the processes are, so it also serves those that
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg.blas import dtrmm, dtrsm
+from scipy.linalg.blas import dsyr, dtrmm, dtrsm
 from scipy.linalg.lapack import dlauum, dpotrf, dtrtri
 
 from pystem._arrays import Array
 from pystem.linalg.chunks import CHUNK, slices
-from pystem.solvers.derivatives import basis_gradient, through_basis, through_cov
+from pystem.parts.process import positions_in_theta, start_of
+from pystem.solvers.derivatives import (
+    basis_gradient,
+    cov_derivatives_times,
+    through_basis,
+    through_cov,
+)
 from pystem.solvers.dynamics import MarkovChain
 from pystem.solvers.exact import ExactPosterior, ExactSolver, Problem
 from pystem.solvers.observation import ObservationMatrix
@@ -21,6 +28,8 @@ from pystem.solvers.terms import Cells, Term
 
 # A pivot below this share of its cell's variance is a singular matrix that happened to pass.
 _SINGULAR = 1e-14
+# Rows that are transposed at once, and the fewest cells for which a block is worth its overhead.
+_TILE, _SMALLEST_BLOCK = 128, 100
 
 
 class DenseSolver(ExactSolver):
@@ -40,8 +49,11 @@ class DenseSolver(ExactSolver):
             self._last = None
             terms, cov = super()._terms(theta), np.zeros((len(self._cells),) * 2)
             for term in terms:
-                if not term.matrix.white:
-                    cov += term.covariance(term.matrix, term.matrix)
+                for cells, block in [] if term.matrix.white else _diagonal_blocks(term):
+                    own = block.matrix
+                    cov[cells, cells] += (
+                        block.in_space(own, own) if _is_plain(block) else block.covariance(own, own)
+                    )
             self._last = np.array(theta), terms, cov
         return self._last[1]
 
@@ -84,27 +96,57 @@ class DensePosterior(ExactPosterior):
 
     @cached_property
     def score(self) -> Array:
-        lower = dlauum(self._whitener, lower=1)[0]
-        # Twice the likelihood's gradient in Σ, which is too large to keep.
-        self._gradient = gradient = np.outer(self.solved[:, 0], self.solved[:, 0])
-        gradient -= lower
-        gradient -= lower.T
-        np.fill_diagonal(gradient, gradient.diagonal() + lower.diagonal())
-        del lower
+        # Twice the likelihood's gradient in Σ, w w' - Σ⁻¹, which is too large to keep.
+        lower, weights = dlauum(self._whitener, lower=1)[0], self.solved[:, 0]
+        self._gradient = gradient = dsyr(-1.0, weights, lower=1, a=lower, overwrite_a=1).T
+        gradient *= -1
+        for rows in slices(len(gradient), _TILE):
+            gradient[rows, rows] += np.triu(gradient[rows, rows], 1).T
+            gradient[rows.stop :, rows] = gradient[rows, rows.stop :].T
         score = super().score
         del self._gradient
         return score
 
+    @cached_property
+    def _blocks(self) -> dict[Term, list[tuple[slice, Term]]]:
+        return {term: _diagonal_blocks(term) for term in self._terms}
+
+    def _derivatives(self, solved: Array) -> tuple[Array, Array]:
+        positions = positions_in_theta([term.process for term in self._terms])
+        count = len(start_of(self._cells.design.processes))
+        products = np.zeros((count, *solved.shape))
+        for term, own in zip(self._terms, positions, strict=True):
+            for cells, block in self._blocks[term]:
+                for position, product in cov_derivatives_times([block], solved[cells]):
+                    products[own[position], cells] += product
+        self._moved = products[:, :, 0]
+        return products[:, :, 0], solved.T @ products
+
     def _score(self, term: Term) -> Array:
+        pairs = self._blocks[term]
+        return np.sum([self._block_score(block, self._gradient[at, at]) for at, block in pairs], 0)
+
+    @staticmethod
+    def _block_score(term: Term, in_cov: Array) -> Array:
+        """The derivatives of `llf` in a term's theta, from twice its gradient in the cells' Σ."""
         cells = term.matrix
-        product = term.in_time(cells, cells)
-        product *= self._gradient
-        score = through_cov(term, term.cov.projected(cells.by_knot, product))
+        product = in_cov if _is_plain(term) else term.in_time(cells, cells)
+        if product is not in_cov:
+            product *= in_cov
+        knot = cells.knot[:, 0]
+        if cells.basis is None and not term.process.diagonal and len(knot) == len(term.knots):
+            order = np.argsort(knot)  # Each cell has a knot of its own.
+            ordered = (
+                product if (np.diff(knot) > 0).all() else product.take(order, 0).take(order, 1)
+            )
+            score = through_cov(term, ordered)
+        else:
+            score = through_cov(term, term.cov.projected(cells.by_knot, product).T)
         if cells.unscaled is not None:
             score += 2 * through_basis(term, basis_gradient(term, cells, product))
         if term.moves and term.chain_derivatives:
             times, loading = cells.by_time
-            np.multiply(term.in_space(cells, cells), self._gradient, out=product)
+            np.multiply(term.in_space(cells, cells), in_cov, out=product)
             gradient = loading.T @ (loading.T @ product).T
             in_time = partial(MarkovChain.cov, ours=times, theirs=times)
             for position, change in term.chain_derivatives.items():
@@ -163,3 +205,31 @@ class DensePosterior(ExactPosterior):
                 cross += term.covariance(own.take(cells), term.matrix.take(past), covs[term])
             # The cells are in the order of time, so the past's factor is the leading block.
             yield cells, cross @ self._whitener[past, past].T
+
+
+def _diagonal_blocks(term: Term) -> list[tuple[slice, Term]]:
+    """Runs of cells between which the term has no covariance, each with the term on its own knots.
+
+    A field that is new at each time is split if its places change too, as in a survey. The
+    covariances between the places of different times are then never computed.
+    """
+    matrix, count = term.matrix, len(term.matrix)
+    moving_places = matrix.basis is None and 0 < count <= 2 * len(term.knots)
+    if term.process.memory_kind != "instant" or not moving_places:
+        return [(slice(0, count), term)]
+    blocks, start = [], 0
+    for stop in [*(np.flatnonzero(np.diff(matrix.time)) + 1).tolist(), count]:
+        if stop - start >= _SMALLEST_BLOCK or stop == count:
+            own = matrix.take(cells := slice(start, start := stop))
+            used, knot = np.unique(own.knot, return_inverse=True)
+            own = replace(own, knots=matrix.knots.take(used), knot=knot.reshape(-1, 1))
+            blocks.append((cells, Term(own, term.theta, term.timeline)))
+    return blocks
+
+
+def _is_plain(term: Term) -> bool:
+    """Whether the term's `in_time` is 1 for all pairs of its cells."""
+    matrix = term.matrix
+    return not term.moves and bool(
+        (matrix.weight == 1).all() and (matrix.time == matrix.time[:1]).all()
+    )

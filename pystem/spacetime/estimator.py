@@ -23,7 +23,7 @@ from pystem.spacetime.objectives import OBJECTIVE_KEYWORDS, objective_of
 from pystem.spacetime.runaway import RUNAWAY, open_limits, runs_away
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
 from pystem.spacetime.small_sample import small_sample
-from pystem.spacetime.standard_errors import average_covariance, differenced_covariance
+from pystem.spacetime.standard_errors import MANY_CELLS, average_covariance, differenced_covariance
 from pystem.spacetime.whittle import (
     WHITTLE,
     maximize_whittle,
@@ -123,9 +123,12 @@ class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
     ) -> tuple[Fit[SpaceTimeParameters], SpaceTimeSetup]:
         """The maximum of the solver's own likelihood, and the copy of the model that found it."""
         spec, assembly = self.spec, self.spec.assembly
+        # With many cells, a third sweep for each point costs more than the steps that it saves.
+        concave = all(family.log_concave for family in assembly.families.families)
+        share = 3e-2 if concave and spec.count >= MANY_CELLS else 1e-3
         with assembly.gaussian_solver.searching(assembly.gaussian_values) as solvers:
             *cheap, last = (
-                spec.with_assembly(assembly.for_search(solver, 1e-3, options.tol / 1000))
+                spec.with_assembly(assembly.for_search(solver, share, options.tol / 1000))
                 for solver in solvers
             )
             # An approximation or a Jacobian needs every cell, which a sample of blocks lacks.

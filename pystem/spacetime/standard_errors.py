@@ -18,6 +18,10 @@ from pystem.spacetime.runaway import runs_away
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
 from pystem.spacetime.small_sample import informed
 
+MANY_CELLS = 900
+# For one-sided differences: the least eigenvalue of the scaled information that they resolve.
+_WELL_CONDITIONED = 0.02
+
 
 def average_covariance(
     fit: Fit[SpaceTimeParameters], assembly: Assembly, objective: Objective[Posterior]
@@ -58,7 +62,9 @@ def differenced_covariance(
 
     That is the fit's own model, set up for a run of nearby parameters.
     """
-    spec, cov = fit.spec, params_covariance(replace(fit, spec=nearby), cov_type, objective)
+    spec, cov = fit.spec, _quick_covariance(fit, nearby, cov_type, objective)
+    if cov is None:
+        cov = params_covariance(replace(fit, spec=nearby), cov_type, objective)
     if spec.description.solver_approximation and not spec.likelihood.exact_score:
         blocks = find_layer(fit.posterior, BlockPosterior)
         assert blocks is not None
@@ -68,6 +74,33 @@ def differenced_covariance(
         kept = ~np.isin(spec.layout.kinds(), ("real", "variance"))
         cov = np.where(np.outer(kept, kept), cov, np.nan)
     return cov
+
+
+def _quick_covariance(
+    fit: Fit[SpaceTimeParameters],
+    nearby: SpaceTimeSetup,
+    cov_type: str,
+    objective: Objective[Posterior],
+) -> Array | None:
+    """The covariance from one-sided differences of an approximation that has nearly settled.
+
+    It is None if the data are few, or if the information is so near to singular that two digits of
+    it are not enough.
+    """
+    assembly, families = nearby.assembly, nearby.assembly.families
+    smooth = families.approximation and all(family.log_concave for family in families.families)
+    if not smooth or cov_type != "oim" or nearby.count < MANY_CELLS:
+        return None
+    rough = nearby.with_assembly(assembly.for_search(assembly.gaussian_solver, 1e-4, 1e-9))
+    cov = params_covariance(replace(fit, spec=rough), cov_type, objective, one_sided=True)
+    theta = nearby.layout.positions("theta")
+    known = theta[cov.diagonal()[theta] > 0]
+    if informed(fit, assembly)[np.setdiff1d(theta, known)].any():
+        return None
+    information = np.linalg.inv(cov[np.ix_(known, known)])
+    scale = np.sqrt(information.diagonal())
+    least = np.linalg.eigvalsh(information / np.outer(scale, scale)).min(initial=1)
+    return cov if least > _WELL_CONDITIONED else None
 
 
 def _widened(cov: Array, positions: Array, curvature: Array, information: Array) -> Array:
