@@ -7,6 +7,7 @@ import numpy as np
 
 from pystem._arrays import Array
 from pystem.data.known import Unknown
+from pystem.data.panel import Panel
 from pystem.data.requests import Grid
 from pystem.errors import NotApplicableError
 from pystem.families.base import Family
@@ -36,6 +37,9 @@ class DeltaPrediction(SpaceTimePrediction):
 
     def families(self, parameters: SpaceTimeParameters) -> Sequence[Family]:
         return [self.family(parameters)]
+
+    def fitted_panel(self, params: Array) -> Panel:
+        return self.spec.panel
 
     def mean_cov_factor(self, fit: _Fit) -> MeanFactor:
         return self._component(fit, None).mean_cov_factor
