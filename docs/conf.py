@@ -27,7 +27,8 @@ html_theme = "furo"
 html_title = "pystem"
 
 _VIGNETTES = """
-    first_fit diagnostics exceedance annual_report two_pollutants cheap_sensors migration
+    first_fit diagnostics exceedance annual_report two_pollutants cheap_sensors
+    irregular_visits replicate_tows moving_rain migration
     counts_and_areas following_a_stream eof_forecast data_fusion neighborhoods nonlinear_filters
 """
 sphinx_gallery_conf = {

@@ -286,15 +286,20 @@ def read_axis(
     return first.for_readings(values, sites)
 
 
+def revisit_time(times: Array, sites: Array) -> float | None:
+    """The median time between a site's successive visits; None if few readings are revisits."""
+    order = np.lexsort((times, sites))
+    gaps = np.diff(times[order])[np.diff(sites[order]) == 0]
+    return float(np.median(gaps[gaps > 0])) if np.count_nonzero(gaps) > len(times) // 10 else None
+
+
 def _continuous(times: pd.Index, sites: Array, name: str, replicates: bool) -> ContinuousAxis:
     """An axis without rows, whose scale and step suit readings at these times and sites."""
     scale: Scale = Counter()
     if isinstance(times, pd.DatetimeIndex):
         scale = Clock(times.tz, times.unit, wall=times.tz is None)
     ticks = np.asarray(times) if times.dtype.kind == "f" else scale.ticks(times)
-    order = np.lexsort((ticks, sites))
-    gaps = np.diff(ticks[order])[np.diff(sites[order]) == 0]
-    usual = np.median(gaps[gaps > 0]) if gaps.any() else np.ptp(ticks) / 100 or np.inf
+    usual = revisit_time(ticks, sites) or np.ptp(ticks) / 100 or np.inf
     step: Any = 1
     if isinstance(scale, Clock):
         step = next((size for size in _CLOCK_STEPS if size <= 2 * usual), _CLOCK_STEPS[-1])

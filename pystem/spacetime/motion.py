@@ -10,6 +10,7 @@ from scipy.signal import fftconvolve
 from pystem._arrays import Array
 from pystem.data.columns import listing
 from pystem.data.panel import Panel
+from pystem.data.time_rows import revisit_time
 from pystem.errors import warn
 from pystem.families.base import IDENTITY
 from pystem.fit.specification import Fit
@@ -44,9 +45,10 @@ def first_motion(panel: Panel, observing: Observing, distance: str) -> dict[str,
         places = EARTH_RADIUS_KM * unit_vectors(places) @ compass(centre).T
     residuals, clock = _residuals(panel, observing), panel.times.clock
     clock = clock if len(clock) else np.arange(len(residuals)) * 1.0
-    lag = _usual_lag(~np.isnan(residuals), clock)
-    # Of a large image, a piece with all its neighbours tells more than a thin sample.
     row, site = np.nonzero(~np.isnan(residuals))
+    surveys = np.unique(clock[row])  # Where no place recurs, the times with data set the lag.
+    lag = revisit_time(clock[row], site) or revisit_time(surveys, 0 * surveys) or 1.0
+    # Of a large image, a piece with all its neighbours tells more than a thin sample.
     apart = np.linalg.norm(places - np.median(places, axis=0), axis=1)[site]
     share = _MOST_SITES / max(np.bincount(row, minlength=1).max(), _MOST_SITES)
     near = apart <= (np.quantile(apart, share) if len(apart) else 0)
@@ -75,15 +77,6 @@ def _residuals(panel: Panel, observing: Observing) -> Array:
     residuals = np.full(seen.shape, np.nan)
     residuals[seen] = left - (means * (visits >= _VISITS_FOR_MEAN))[site]
     return residuals
-
-
-def _usual_lag(seen: Array, clock: Array) -> float:
-    """The median time between a site's visits; for a survey, between the times that have data."""
-    site, row = np.nonzero(seen.T)
-    gaps = np.diff(clock[row])[np.diff(site) == 0]
-    if np.count_nonzero(gaps) <= len(row) // 10:
-        gaps = np.diff(clock[seen.any(axis=1)])
-    return float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
 
 
 def _pairs(times: Array, lag: float) -> tuple[Array, Array]:
