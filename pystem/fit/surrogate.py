@@ -190,8 +190,9 @@ class CorrectedLikelihood(ProfileLikelihood):
     """
 
     def __init__(self, cheap: EStep, exact: EStep, bend: Array) -> None:
-        vars(self).update(vars(cheap.likelihood))
-        self._cheap, self._centre = cheap.likelihood, self._straightened(exact.x)[0]
+        own = cheap.likelihood
+        super().__init__(own.model, cheap.params, own.iterated, True, True, own.objective)
+        self._cheap, self._centre = own, self._straightened(exact.x)[0]
         self._offset, self._shift = exact.llf - cheap.llf, exact.params - cheap.params
         rates = self._straightened(exact.x)[1]
         difference = exact.score - cheap.score

@@ -6,6 +6,7 @@ from typing import Any
 from pystem._arrays import Array
 from pystem.solvers.blocks.network import Given, Network
 from pystem.solvers.blocks.solver import BlockSolver
+from pystem.solvers.exact import ExactSolver
 from pystem.solvers.whittle.basis import choose_cuts
 from pystem.solvers.whittle.solver import WhittleSolver, llf_noise
 from pystem.solvers.whittle.spectra import Spectra
@@ -31,16 +32,18 @@ class _WhittleNetwork(Network):
 class WhittleBlockSolver(BlockSolver):
     """Has the blocks and the workers of a `BlockSolver`. Its posteriors make no predictions."""
 
-    def __init__(self, blocks: BlockSolver) -> None:
-        vars(self).update(vars(blocks), exact=False, _recent={})
-        self._for_steps = False
+    def __init__(self, blocks: BlockSolver, for_steps: bool = False) -> None:
+        super().__init__(blocks.design, blocks.partition, ExactSolver)  # No exact run is made.
+        self.executor, self.tolerance, self._for_steps = (
+            blocks.executor,
+            blocks.tolerance,
+            for_steps,
+        )
         self.llf_noise = llf_noise(blocks.design)
 
     def for_steps(self) -> "WhittleBlockSolver":
         """See `WhittleSolver.for_steps`."""
-        other = WhittleBlockSolver(self)
-        other._for_steps = True
-        return other
+        return WhittleBlockSolver(self, for_steps=True)
 
     def network(self, values: Array) -> Network:
         return _WhittleNetwork(self.design, values, self._inner, self._for_steps)

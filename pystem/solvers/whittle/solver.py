@@ -61,8 +61,8 @@ class WhittleSolver:
         signs = (np.random.default_rng(0).random(shape, np.float32) < 0.5).swapaxes(0, 1)
         own = [signs[s.times][:, s.sites][s.gaps] for s in self.basis.stretches]
         self._signs = np.where(np.concatenate(own).T, 1.0, -1.0)
-        self._for_steps = self._holds = False
-        self._held: tuple[Array, Completion] | None = None
+        self.in_search = self.holds = False
+        self.held: tuple[Array, Completion] | None = None
 
     def for_steps(self, holding: bool = False) -> Self:
         """A copy whose posteriors have a cheap `information`, which is enough for a search.
@@ -71,7 +71,7 @@ class WhittleSolver:
         likelihood is then EM's lower bound, which is smooth and several times as cheap.
         """
         other = copy.copy(self)
-        vars(other).update(_for_steps=True, _holds=holding, _held=None)
+        other.in_search, other.holds, other.held = True, holding, None
         other.llf_noise *= not holding
         return other
 
@@ -93,12 +93,12 @@ class WhittleSolver:
             raise UnstatedError("each cell has an error variance of its own")
         with blas_threads_for(values.shape[1]):
             covariance = self.covariance(theta)
-            if self._held and np.array_equal(self._held[0], values, equal_nan=True):
-                completion = self._held[1]
+            if self.held and np.array_equal(self.held[0], values, equal_nan=True):
+                completion = self.held[1]
             else:
                 completion = self._complete(covariance, values, beta)
-                self._held = (values, completion) if self._holds else None
-            options = {"stale": self._holds, "for_steps": self._for_steps}
+                self.held = (values, completion) if self.holds else None
+            options = {"stale": self.holds, "for_steps": self.in_search}
             priors = self.spectra.priors(theta)
             return WhittlePosterior(covariance, priors, completion, beta, profile, **options)
 
