@@ -1,7 +1,6 @@
-"""The covariance of the estimates."""
+"""The covariance of any model's m estimates, and their intervals."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.stats import t as student
@@ -11,8 +10,10 @@ from pystem.errors import InputError, require_memory
 from pystem.fit.objective import LIKELIHOOD, Objective
 from pystem.fit.profile import ProfileLikelihood
 from pystem.fit.specification import Fit
+from pystem.linalg.inverse import determined_inverse
 from pystem.parameters.coordinates import Coordinates
 from pystem.parameters.layout import Layout, P
+from pystem.solvers.protocols import Posterior
 
 _STEP, _ONE_SIDED_STEP = 1e-4, 2e-3
 # Central differences resolve the information, scaled to a unit diagonal, to about this.
@@ -20,7 +21,11 @@ _FLAT = 1e-7
 
 
 def params_covariance(
-    fit: Fit[P], cov_type: str, objective: Objective[Any] = LIKELIHOOD, *, one_sided: bool = False
+    fit: Fit[P],
+    cov_type: str,
+    objective: Objective[Posterior] = LIKELIHOOD,
+    *,
+    one_sided: bool = False,
 ) -> Array:
     """The estimates' covariance, with NaN for those that are fixed, at a bound or unidentified.
 
@@ -65,6 +70,23 @@ def degrees_of_freedom(fit: Fit[P], contrasts: Array | None = None) -> Array:
     own = contrasts[:, fit.spec.layout.positions("beta")] * estimated
     most = np.where(own.any(axis=1), fit.source.spec.count - estimated.sum(), np.inf)
     return np.asarray(np.minimum(correction.degrees_of_freedom(own), most))
+
+
+def from_information(
+    beta_cov: Array, information: Array, free: Array, flat: float = 1e-10, path: Array | None = None
+) -> Array:
+    """The estimates' covariance, (m, m), with NaN for those that are not `free` or not determined.
+
+    `beta_cov`, (k, k), is that of β, and `information` that on the other m - k parameters. `path`,
+    (k, m - k), is the derivative in them of β's estimate, which is 0 by default. For `flat`, see
+    `determined_inverse`.
+    """
+    count, known = len(beta_cov), free.copy()
+    known[count:], inverse = determined_inverse(information, free[count:], flat)
+    path = np.zeros((count, len(inverse))) if path is None else path
+    across = path @ inverse
+    cov = np.block([[beta_cov + across @ path.T, across], [across.T, inverse]])
+    return np.where(np.outer(known, known), cov, np.nan)
 
 
 def confidence_limits(fit: Fit[P], alpha: float) -> Array:

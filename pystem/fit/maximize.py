@@ -23,6 +23,7 @@ from pystem.fit.search import Search
 from pystem.fit.specification import WHITTLE_LLF, Fit, Specification
 from pystem.fit.surrogate import Finish, Guide, Surrogate, run_corrected
 from pystem.parameters.layout import P
+from pystem.solvers.protocols import Posterior
 
 EM_METHODS = ("em", "plain_em")
 QUASI_NEWTON = "quasi_newton"
@@ -59,8 +60,8 @@ def maximize(
     fixed: dict[str, float],
     options: FitOptions,
     stop: Callable[[EStep, EStep], str | None] | None = None,
-    rough: Sequence[tuple[ModelLikelihood[P, Any], float]] = (),
-    objective: Objective[Any] = LIKELIHOOD,
+    rough: Sequence[tuple[ModelLikelihood[P, Posterior], float]] = (),
+    objective: Objective[Posterior] = LIKELIHOOD,
     surrogate: Surrogate | None = None,
     whittle: bool = False,
 ) -> Fit[P]:

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Generic
+from typing import Generic
 
 import numpy as np
 
 from pystem._arrays import Array
 from pystem.fit.likelihood import Q
+from pystem.solvers.protocols import Posterior
 
 
 class Penalty(ABC, Generic[Q]):
@@ -52,5 +53,5 @@ class Objective(Generic[Q]):
         return sum((each.information(params, posterior) for each in self.penalties), information)
 
 
-LIKELIHOOD: Objective[Any] = Objective()
+LIKELIHOOD: Objective[Posterior] = Objective()
 """The plain log-likelihood."""

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.fit.average_information import determined_inverse
+from pystem.linalg.inverse import determined_inverse
 
 SATTERTHWAITE = "satterthwaite"
 """The `cov_type` that makes this correction."""

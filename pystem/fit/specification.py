@@ -78,7 +78,7 @@ class Specification(Generic[P]):
         After `extend`, the state that arrives from the earlier data.
     """
 
-    likelihood: RoleOf["ModelLikelihood[P, Any]"]
+    likelihood: RoleOf["ModelLikelihood[P, Posterior]"]
     estimator: RoleOf["Estimator[P]"]
     prediction: RoleOf["ModelPrediction[P]"]
     rebuilder: RoleOf["Rebuilder[P]"]

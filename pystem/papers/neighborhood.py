@@ -17,9 +17,9 @@ from pystem.data.masks import resolve_mask
 from pystem.data.panel import Panel
 from pystem.errors import InputError, require_memory
 from pystem.fit.arguments import declare_state_cov, known_initial_mean
-from pystem.fit.average_information import determined_inverse
 from pystem.fit.description import Description
 from pystem.fit.estimator import COV_TYPES
+from pystem.fit.information import from_information
 from pystem.fit.maximize import EM_METHODS, maximize
 from pystem.fit.options import FitOptions, Start
 from pystem.fit.profile import EStep
@@ -35,7 +35,6 @@ from pystem.papers.statespace import (
     StateSpaceLikelihood,
     StateSpaceRebuilder,
     StateSpaceSpecification,
-    smoothing_of,
 )
 from pystem.parameters.layout import Block, Layout, Masks, covariance_matrix
 from pystem.parts.process import Process
@@ -158,15 +157,8 @@ class NeighborhoodEstimator(StateSpaceEstimator[NeighborhoodParameters]):
     def covariance(self, fit: Fit[NeighborhoodParameters], cov_type: str) -> Array:
         if cov_type != "average":
             return super().covariance(fit, cov_type)
-        information = self.spec.likelihood.information(fit.parameters, smoothing_of(fit))
-        beta_factor = fit.mean_cov_factor.beta
-        known = fit.free & ~fit.boundary
-        known[len(beta_factor) :], inverse = determined_inverse(
-            information, known[len(beta_factor) :]
-        )
-        # The expected information has no terms between the mean and the covariance.
-        cov = block_diag(beta_factor @ beta_factor.T, inverse)
-        return np.where(np.outer(known, known), cov, np.nan)
+        beta_cov = fit.posterior.beta_cov(fit.masks["beta"])
+        return from_information(beta_cov, fit.posterior.information, fit.free & ~fit.boundary)
 
 
 class NeighborhoodRebuilder(StateSpaceRebuilder[NeighborhoodParameters]):

@@ -20,9 +20,9 @@ from pystem._runtime import progress_bar
 from pystem.data.columns import listing
 from pystem.data.masks import resolve_mask
 from pystem.errors import InputError, warn
-from pystem.fit.average_information import determined_inverse
 from pystem.fit.options import FitOptions
 from pystem.fit.specification import Fit
+from pystem.linalg.inverse import determined_inverse
 from pystem.papers.neighborhood import NeighborhoodParameters, NeighborhoodSpecification
 from pystem.papers.starts import regression_fit
 from pystem.papers.statespace import smoothing_of

@@ -9,10 +9,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from pystem._arrays import Array
 from pystem.errors import warn
-from pystem.fit.average_information import determined_inverse
 from pystem.fit.complete_data import complete_information, require_complete_data
 from pystem.fit.likelihood import ModelLikelihood
 from pystem.fit.specification import Fit
+from pystem.linalg.inverse import determined_inverse
 from pystem.linalg.stacks import covariance_factor
 from pystem.parameters.layout import Masks, MeanFactor
 from pystem.parts.process import split, start_of
@@ -22,7 +22,7 @@ from pystem.spacetime.families import UNSETTLED, unsettled
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
 
 # A parameter whose information, scaled to a unit diagonal, is below this is not determined.
-_FLAT = 1e-9
+FLAT = 1e-9
 
 
 class SpaceTimeLikelihood(ModelLikelihood[SpaceTimeParameters, Posterior]):
@@ -116,4 +116,4 @@ def posterior_of(fit: Fit[SpaceTimeParameters]) -> Posterior:
 
 def partial_inverse(information: Array, moving: Array) -> tuple[Array, Array]:
     """Flags the `moving` parameters that the information determines, and inverts it on them."""
-    return determined_inverse(information, moving, _FLAT)
+    return determined_inverse(information, moving, FLAT)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pystem._arrays import Array
-from pystem.fit.information import params_covariance
+from pystem.fit.information import from_information, params_covariance
 from pystem.fit.objective import Objective
 from pystem.fit.specification import Fit
 from pystem.solvers.blocks.solver import BlockPosterior
@@ -13,7 +13,7 @@ from pystem.solvers.gains import GainPosterior
 from pystem.solvers.protocols import Posterior
 from pystem.solvers.wrappers import find_layer
 from pystem.spacetime.assembly import Assembly
-from pystem.spacetime.likelihood import partial_inverse
+from pystem.spacetime.likelihood import FLAT, partial_inverse
 from pystem.spacetime.runaway import runs_away
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
 from pystem.spacetime.small_sample import informed
@@ -32,24 +32,21 @@ def average_covariance(
     """
     layout, posterior = fit.spec.layout, fit.maximized_posterior
     free, beta = informed(fit, assembly), layout.positions("beta")
-    cov = np.zeros((len(free),) * 2)
-    cov[np.ix_(beta, beta)] = posterior.beta_cov(fit.masks["beta"])
-    moving, known = free.copy(), free.copy()
-    moving[beta] = False
-    if moving.any():
-        own, follows = moving[len(beta) :], np.zeros((len(beta), len(free) - len(beta)))
+    rest, path = slice(len(beta), None), None
+    information = np.zeros((len(free) - len(beta),) * 2)
+    if free[rest].any():
         if isinstance(posterior, GainPosterior):
-            information, follows = posterior.profiled(fit.masks["beta"])
+            information, path = posterior.profiled(fit.masks["beta"])
         else:
             information = posterior.information
         whole = objective.information(fit.params, posterior, np.pad(information, (len(beta), 0)))
-        known[len(beta) :], inverse = partial_inverse(whole[len(beta) :, len(beta) :], own)
-        path = np.vstack([follows, np.eye(len(own))])
-        path[:, ~own] = 0
-        cov += path @ inverse @ path.T
-        if gains := assembly.instruments.gain_names:  # An offset is known no better than its gain.
-            known[beta[-len(gains) :]] &= (known | ~fit.free)[np.isin(layout.names, gains)]
-    return np.where(np.outer(known, known), cov, np.nan)
+        information = whole[rest, rest]
+    cov = from_information(posterior.beta_cov(fit.masks["beta"]), information, free, FLAT, path)
+    if gains := assembly.instruments.gain_names:  # An offset is known no better than its gain.
+        is_open = (np.isnan(cov.diagonal()) & fit.free)[np.isin(layout.names, gains)]
+        offsets = beta[-len(gains) :][is_open]
+        cov[offsets] = cov[:, offsets] = np.nan
+    return cov
 
 
 def differenced_covariance(

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from statsmodels.tools.numdiff import approx_hess3
 
 from pystem._arrays import Array
-from pystem.fit.average_information import determined_inverse
+from pystem.linalg.inverse import determined_inverse
 
 # The next three are in standard errors, or near enough: see `_widths`.
 _GRADIENT_STEP = 1e-4
