@@ -38,6 +38,8 @@ from pystem.predict.kriging import scale_of
 from pystem.spacetime.assembly import named_parts
 from pystem.spacetime.confounding import require_exogenous
 from pystem.spacetime.delta.specification import DeltaSpecification, specification_of
+from pystem.spacetime.dispersion import dispersion_columns
+from pystem.spacetime.measurement_se import error_columns
 from pystem.spacetime.motion import warn_of_open_velocities
 from pystem.spacetime.objectives import objective_keywords
 from pystem.spacetime.observing import CELL_OPTIONS, cell_options
@@ -414,6 +416,15 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
     gain : {None, "estimate"}
         Whether each other source also has a ``gain.<source>``, and so reads its offset plus its
         gain times the whole sum above. All variances are then on the reference's scale.
+    dispformula : str, optional
+        With `from_formula`: terms that add up to the logarithm of a factor on the variance, as in
+        ``"~ s(station) + s(date.dt.month, cyclic=12)"``. A term that is the same at all sites
+        scales every part that changes in time; any other scales the `Nugget` and the `Site` parts
+        that change in time. The parameters' names begin with ``disp.``.
+    measurement_se : str, optional
+        With `from_formula`: the column of each reading's known standard error, on the fitted
+        scale. Its square is added to the nugget. With several responses, this and `dispformula`
+        may be dicts by response.
     areas : optional
         For sites that are averages over areas, as in `FieldModel`.
     """
@@ -440,6 +451,8 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         reference: Any = None,
         gain: str | None = None,
         areas: Any = None,
+        dispformula: Any = None,
+        measurement_se: Any = None,
     ) -> None:
         flags = {"below_limit": below_limit, "above_limit": above_limit}
         cells = cell_options(family, exposure=exposure, trials=trials, **flags)
@@ -456,6 +469,8 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
                 source=column,
                 reference=reference,
                 gain=gain,
+                dispformula=dispformula,
+                measurement_se=measurement_se,
             )
         )
 
@@ -505,6 +520,8 @@ class SpaceTimeModel(PanelModel[SpaceTimeParameters]):
         """
         (table, coords), parts = located_table(data, coords), options.get("parts")
         needed = [] if parts is None else names_needed(named_parts(parts))
+        needed += dispersion_columns(options.get("dispformula"))
+        needed += error_columns(options.get("measurement_se"))
         keep = [name for name in needed if name in table.columns]
         layout = {"site": site, "time": time, "time_step": time_step, "keep": keep, "offsets": True}
         layout |= {"duplicates": duplicates} | row_options(data, options)

@@ -1,4 +1,4 @@
-"""statsmodels' predictions and simulations at the model's own sites, with all parameters known."""
+"""statsmodels' predictions and simulations at the model's own sites."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -10,12 +10,12 @@ import pandas as pd
 from pystem._arrays import Array, check_alpha, check_limit
 from pystem.data.columns import match_labels
 from pystem.data.new_data import with_future
-from pystem.data.requests import position
+from pystem.data.requests import Grid, position
 from pystem.errors import InputError, require_memory, warn
 from pystem.families.transforms import Unchanged
 from pystem.fit.prediction import Shocks
 from pystem.fit.specification import Fit
-from pystem.predict.kriging import scale_of
+from pystem.predict.kriging import scale_of, with_replicates
 from pystem.predict.plausibility import check_covariates, check_means
 from pystem.predict.scales import Scale
 from pystem.predict.tables import wide
@@ -54,13 +54,45 @@ class SiteForecast:
 
     def covariances(self, part: slice) -> Array:
         """The covariance matrices of a part of the rows, (part, n, n)."""
-        rows = slice(self.rows.start + part.start, self.rows.start + part.stop)
-        covs = self.fit.predictor.site_covariances(rows, *self._which)
+        covs = self._linear_covariances(part)
         return self.scale.covariances(self.center[part], covs, self.sizes[part])
+
+    def _linear_covariances(self, part: slice) -> Array:
+        rows = slice(self.rows.start + part.start, self.rows.start + part.stop)
+        return self.fit.predictor.site_covariances(rows, *self._which)
+
+
+class ReplicatedForecast(SiteForecast):
+    """A forecast whose variances allow for the error of all the parameters, as those of `krige` do.
+
+    They are its mean square errors over the bootstrap's `replicates`. The sites' errors keep the
+    correlations that they have at the estimates.
+    """
+
+    def __init__(self, fit: Fit[Any], rows: slice, scale: Scale, replicates: Array) -> None:
+        super().__init__(fit, rows, "predicted", False, scale)
+        moments = with_replicates(fit, replicates, self._moments)
+        self.variance = self.unknown.blanked(*moments, rows)[1]
+        self.values = scale.distribution(self.center, self.variance, self.sizes)
+
+    def _moments(self, fit: Fit[Any]) -> tuple[Array, Array]:
+        """They include the error of β."""
+        own = scale_of(fit, "fitted", "observation")
+        with fit.computing():
+            times = np.arange(self.rows.start, self.rows.stop)
+            mean, variance = fit.predictor.moments(Grid(times), own.kind)
+        return mean, variance + own.link_nugget
+
+    def _linear_covariances(self, part: slice) -> Array:
+        covs = super()._linear_covariances(part)
+        factors = np.sqrt(self.variance[part] / covs.diagonal(axis1=1, axis2=2))
+        return np.asarray(covs * factors[:, :, None] * factors[:, None, :])
 
 
 class Prediction:
-    """Predictions, one row per time and one column per site, with the parameters taken as known.
+    """Predictions, one row per time and one column per site.
+
+    They take the parameters as known, unless a forecast was given a bootstrap.
 
     Attributes
     ----------
@@ -136,6 +168,7 @@ def forecast_sites(
     exog: Any,
     scale: str,
     future: dict[str, Any],
+    replicates: Array | None = None,
 ) -> SiteForecast:
     """What the results' `get_prediction` asks for."""
     report = _observed_scale(fit, scale, signal_only)
@@ -147,6 +180,11 @@ def forecast_sites(
     if last < first:
         raise InputError(f"end ({end!r}) lies before start ({start!r}).")
     beyond = max(last + 1 - len(panel.times), 0)
+    if replicates is not None and (first < len(panel.times) or signal_only):
+        raise InputError(
+            "bootstrap is for forecasts of observations beyond the sample. For anything else, pass "
+            "it to krige or fill_gaps."
+        )
     if exog is not None and not beyond:
         warn("exog is for times beyond the sample, and is not used. For new places, use krige.")
     longer = (
@@ -164,7 +202,10 @@ def forecast_sites(
         )
     if longer is not panel or future:
         fit = fit.moved_to(spec.rebuilder.with_later_times(longer, **future))
-    forecast = SiteForecast(fit, slice(first, last + 1), information_set, signal_only, report)
+    if replicates is None:
+        forecast = SiteForecast(fit, slice(first, last + 1), information_set, signal_only, report)
+    else:
+        forecast = ReplicatedForecast(fit, slice(first, last + 1), report, replicates)
     if beyond and report.family is not None and np.isnan(forecast.sizes[-beyond:]).all():
         name = report.family.size_name
         raise InputError(

@@ -25,11 +25,14 @@ from pystem.solvers.choice import choose_solver
 from pystem.solvers.protocols import Design, GaussianSolver, Solver
 from pystem.solvers.wrappers import OffsetSolver, find_layer
 from pystem.spacetime.boxcox import BoxCox
+from pystem.spacetime.cell_inputs import InputReader
+from pystem.spacetime.dispersion import Dispersion
 from pystem.spacetime.families import ResponseFamilies
 from pystem.spacetime.instruments import Instruments
+from pystem.spacetime.measurement_se import MeasurementErrors
 from pystem.spacetime.motion import first_motion
 from pystem.spacetime.option import ModelOption
-from pystem.spacetime.points import PointReader, naming
+from pystem.spacetime.points import naming
 from pystem.spacetime.regression import Regression
 from pystem.spacetime.responses import Responses
 from pystem.spacetime.row_times import RowTimes, duration_and_revisit
@@ -73,6 +76,7 @@ class ModelData(NamedTuple):
     instruments: Instruments
     families: ResponseFamilies
     boxcox: BoxCox
+    dispersion: Dispersion
     options: Sequence[ModelOption]
 
 
@@ -86,6 +90,8 @@ def read_data(
     source: str | None = None,
     reference: Any = None,
     gain: str | None = None,
+    dispformula: Any = None,
+    measurement_se: Any = None,
 ) -> ModelData:
     """The responses' `panels`, with the keywords of `SpaceTimeModel` read and checked.
 
@@ -96,8 +102,10 @@ def read_data(
     instruments = Instruments(boxcox.started, gain, learned)
     families = ResponseFamilies(instruments, family, approximation)
     options = [boxcox, instruments, families, FormulaSmooths(responses), RowTimes(responses)]
+    dispersion = Dispersion(responses, dispformula, learned)
+    options += [MeasurementErrors(responses, measurement_se), dispersion]
     regression = Regression(responses, instruments)
-    return ModelData(responses, regression, instruments, families, boxcox, options)
+    return ModelData(responses, regression, instruments, families, boxcox, dispersion, options)
 
 
 class Assembly:
@@ -121,7 +129,7 @@ class Assembly:
         learned: Mapping[str, Any],
     ) -> None:
         self.responses, self.regression, self.instruments, self.families = data[:4]
-        self.boxcox, self.options = data.boxcox, data.options
+        self.boxcox, self.dispersion, self.options = data[4:]
         self.learned: dict[str, Any] = {}
         for option in reversed(self.options):
             parts = option.with_parts(parts)
@@ -132,7 +140,8 @@ class Assembly:
                 "Nugget()]. It may be empty only if the formula has a smooth."
             )
         self.parts, self._option, self._distance = parts, solver, distance
-        self.reader = reader = PointReader(self.responses, parts, distance, learned)
+        inputs = [each for option in self.options for each in option.inputs(parts)]
+        self.reader = reader = InputReader(self.responses, parts, distance, learned, inputs)
         derived = {"terms": reader.terms, "loadings": reader.loadings, "levels": reader.levels}
         self.learned |= {**learned, **derived}
         self.motion = self._motion() if any(p.needs.motion for p in parts.values()) else None

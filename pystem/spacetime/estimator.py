@@ -9,7 +9,7 @@ from pystem._arrays import Array
 from pystem.data.inputs import require_variation
 from pystem.errors import InputError, NotApplicableError, warn
 from pystem.fit.estimator import COV_TYPES, Estimator
-from pystem.fit.maximize import QUASI_NEWTON, maximize
+from pystem.fit.maximize import EM_METHODS, QUASI_NEWTON, maximize
 from pystem.fit.objective import Objective
 from pystem.fit.options import FitOptions, Start
 from pystem.fit.small_sample import SATTERTHWAITE, SmallSample
@@ -19,6 +19,7 @@ from pystem.parts.process import split
 from pystem.solvers.protocols import Posterior
 from pystem.spacetime.boxcox import given_powers
 from pystem.spacetime.confounding import confounded
+from pystem.spacetime.dispersion_start import dispersion_start
 from pystem.spacetime.objectives import OBJECTIVE_KEYWORDS, objective_of
 from pystem.spacetime.runaway import RUNAWAY, open_limits, runs_away
 from pystem.spacetime.setup import SpaceTimeParameters, SpaceTimeSetup
@@ -73,7 +74,7 @@ class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
         assembly, masks = self.spec.assembly, self.spec.layout.masks(free)
         assembly.regression.check_full_rank(masks["beta"])
         flags = split(assembly.processes, masks["theta"])
-        estimated = [p for p, own in zip(assembly.processes, flags, strict=True) if own[0]]
+        estimated = [p for p, own in zip(assembly.processes, flags, strict=True) if own[:1].any()]
         design = replace(assembly.design(), exog=assembly.regression.exog[:, :, masks["beta"]])
         for name, other in confounded(design, estimated):
             rival = "the regression" if other is None else f"the part {other!r}"
@@ -93,6 +94,9 @@ class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
             # Its score is not known any better.
             options = replace(options, tol=max(options.tol, min(100 * options.tol, _ROUGHEST)))
         objective = objective_of(spec, settings, spec.layout.free(fixed))
+        if options.method in EM_METHODS and spec.options.keys() & {"dispformula", "measurement_se"}:
+            raise InputError("EM cannot fit dispformula or measurement_se. Leave method out.")
+        start = dispersion_start(spec, start, fixed) if options.maxiter else start
         whittle = maximize_whittle(spec, start, fixed, options, objective)
         if whittle and stops_at_whittle(spec, options):
             fit = whittle.with_spec(spec, settings | {"optimizer": WHITTLE})
@@ -201,4 +205,4 @@ class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
         for process, part in zip(assembly.processes, assembly.parts.values(), strict=True):
             if self.spec.panel.site_name in part.needs.levels:
                 return process.parameters[0].names[0]
-        return None
+        return assembly.dispersion.site_parameter()

@@ -35,6 +35,9 @@ def objective_of(
     The setting "objective" is an `Objective` whose penalties are added to the others.
     """
     objective: Objective[Posterior] = settings.get("objective", Objective())
+    assembly = spec.assembly
+    for option in assembly.options:
+        objective += option.objective(spec.layout.names, assembly.reader.sites)
     if settings.get("reml"):
         objective += Objective((Restriction(spec.layout.masks(free)["beta"]),))
     if settings.get("priors"):

@@ -53,7 +53,8 @@ def informed(fit: Fit[SpaceTimeParameters], assembly: Assembly) -> Array:
     """Flags, (m,), the estimates that are neither at a bound nor of a part that has vanished."""
     layout, flags = fit.spec.layout, fit.free & ~fit.boundary
     variances = layout.kinds() == "variance"
+    shared = {n for term in assembly.dispersion.terms for b in term.parameters for n in b.names}
     for part in split(assembly.processes, layout.positions("theta")):
         if variances[part].any() and fit.boundary[part][variances[part]].all():
-            flags[part] = False
+            flags[[i for i in part if layout.names[i] not in shared]] = False
     return flags

@@ -43,6 +43,8 @@ def whittle_solver(spec: SpaceTimeSetup, asked: bool = False) -> AnyWhittleSolve
         raise UnstatedError("the data are not plain Gaussian ones")
     if assembly.instruments.gain_names:
         raise UnstatedError("a source has a gain")
+    if not asked and assembly.dispersion.terms:
+        raise UnstatedError("a derivative for each site's variance costs as much as an exact run")
     times, cells = design.observed.any(axis=1).sum(), design.observed.sum()
     if times < 2 or (not asked and (times < _LEAST_TIMES or cells < _LEAST_CELLS)):
         raise UnstatedError("the record is too short")

@@ -60,4 +60,6 @@ def specification_of(panel: Panel, **options: Any) -> SpaceTimeSpecification:
         return SpaceTimeSpecification(panel, **options)
     if options.get("responses") or isinstance(family, Mapping):
         raise InputError("A delta family is for a single response. Fit the others apart from it.")
+    if options.get("dispformula") is not None or options.get("measurement_se") is not None:
+        raise InputError("A delta family takes neither dispformula nor measurement_se.")
     return DeltaSpecification(panel, **options)
