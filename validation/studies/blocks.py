@@ -100,7 +100,8 @@ def fitted_coverage(sites: int = 1000, days: int = 100, tries: int = 100) -> Non
     for seed in range(tries):
         data = network.table(GROUPED, days, seed=seed)[0]
         data = _with_null_covariates(data, np.random.default_rng([2, seed]))
-        limits = _model_of_slopes(data, GROUPED).fit(progress=False).conf_int().iloc[:4]
+        results = _model_of_slopes(data, GROUPED).fit(cov_type="average", progress=False)
+        limits = results.conf_int().iloc[:4]
         truth = [GROUPED.get(name, 0.0) for name in limits.index]
         covered.append((limits[0] < truth) & (truth < limits[1]))
     counts = pd.DataFrame(covered).sum()

@@ -50,7 +50,7 @@ def fitted(table: pd.DataFrame, family: Family, parts: dict | None = None, **opt
     parts = parts or {"field": Field("ar1")}
     return pystem.SpaceTimeModel.from_formula(
         "z ~ wind", table, **KEYS, family=family.name, parts=parts, **options
-    ).fit(progress=False)
+    ).fit(cov_type="oim", progress=False)
 
 
 def against_glmmtmb() -> None:
