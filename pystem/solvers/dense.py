@@ -195,7 +195,12 @@ class DensePosterior(ExactPosterior):
         return {term: own for term, own in pairs if term.process.memory_kind != "instant"}
 
     def _with_past(self, known: Cells, times: Array) -> Iterator[tuple[slice, Array]]:
-        """For each time: its known cells, and their covariances with earlier cells' L⁻¹ r."""
+        """For each time, the slice of its m cells in `known`, and an (m, e) matrix W.
+
+        The e observations before that time have residuals r with covariance LL'. W is the cells'
+        covariance with L⁻¹r, so given that past their mean is W L⁻¹r and their covariance is
+        smaller by WW'.
+        """
         lasting = self._lasting(known)
         covs = {term: term.between(own.knots, term.knots) for term, own in lasting.items()}
         for time in times:

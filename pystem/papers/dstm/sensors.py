@@ -280,6 +280,10 @@ def _by_cell(name: str, track: Any, cells: CellTable, panel: Panel) -> pd.DataFr
 
 
 def _long(track: pd.DataFrame, panel: Panel) -> pd.DataFrame:
+    """The sensors' positions as a long table, with a row for each sensor and time.
+
+    A wide `track` of cells, times by sensors, becomes the columns site, time and `cell`.
+    """
     if panel.site_name in track.columns:
         return track
     if panel.site_name in track.index.names:

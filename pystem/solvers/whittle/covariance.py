@@ -240,7 +240,11 @@ def inner_products(left: Coefficients, right: Coefficients) -> Array:
 
 
 def _first(columns: Coefficients) -> Array:
-    """The first coefficients of all stretches, (c, their sites)."""
+    """The cosine coefficients of frequency 0 of c tables, side by side as (c, Σ sites).
+
+    The record is cut into stretches of consecutive times. Each gives one coefficient for each of
+    its sites, which is proportional to that site's mean over the stretch.
+    """
     return np.hstack([own[0] for own in columns])
 
 
