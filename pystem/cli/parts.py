@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import pystem
@@ -11,20 +12,26 @@ from pystem.errors import InputError
 _EXAMPLE = "--part 'weather=Field(ar1)' or --part 'Common(ar1, by=center(altitude_m))'"
 
 
-def read_parts(texts: Sequence[str]) -> dict[str, Any]:
-    """The parts by key. Each text is ``Part(...)`` or ``key=Part(...)``."""
+def read_parts(texts: Sequence[str], neighbors: Any = None) -> dict[str, Any]:
+    """The parts by key. Each text is ``Part(...)`` or ``key=Part(...)``.
+
+    A `Graph` is written without its first argument, which is `neighbors`.
+    """
     parts: dict[str, Any] = {}
     for text in texts:
         found = re.fullmatch(r"\s*(?:([^=(]+?)\s*=)?\s*(\w+)\s*(\(.*\))?\s*", text, re.DOTALL)
-        names = {name.lower(): name for name in pystem.parts.__all__ if name != "Cycle"}
+        names = {name.lower(): name for name in pystem.parts.__all__ if name not in ("AR", "Cycle")}
         if found is None or found[2].lower() not in names:
             raise InputError(
                 f"--part {text!r} must be one of {', '.join(names.values())}, as in {_EXAMPLE}."
             )
+        if found[2].lower() == "graph" and neighbors is None:
+            raise InputError(f"--part {text!r} needs --neighbors FILE.")
         # Python cannot parse a bare duration such as 24h.
         arguments = re.sub(r"(?<=[(=])\s*(\d[\d.]*[a-zA-Z]+)\s*(?=\))", r"'\1'", found[3] or "()")
         try:
-            part = _value(ast.parse(names[found[2].lower()] + arguments, mode="eval").body)
+            call = ast.parse(names[found[2].lower()] + arguments, mode="eval").body
+            part = _value(call, neighbors)
         except (SyntaxError, TypeError, ValueError) as error:
             why = error.msg if isinstance(error, SyntaxError) else str(error).rstrip(".")
             raise InputError(f"Cannot read --part {text!r}: {why}. Write {_EXAMPLE}.") from None
@@ -36,10 +43,11 @@ def read_parts(texts: Sequence[str]) -> dict[str, Any]:
     return parts
 
 
-def _value(node: ast.expr) -> Any:
+def _value(node: ast.expr, neighbors: Any = None) -> Any:
     """A constant, a list, or one of our classes. Anything else is text, such as a formula term."""
     makers = {name: getattr(pystem.parts, name) for name in pystem.parts.__all__}
     makers |= {"Matern": pystem.Matern, "EOF": pystem.EOF, "Polynomial": pystem.Polynomial}
+    makers["Graph"] = partial(makers["Graph"], neighbors)
     if isinstance(node, ast.Constant):
         return node.value
     if isinstance(node, ast.List | ast.Tuple):

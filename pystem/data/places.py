@@ -45,6 +45,8 @@ class Places:
         table = as_table(in_model_system(newdata, panel), "newdata")
         table = with_centres(with_model_names(table, panel), panel.coord_names)
         table = _with_site_columns(table, panel)
+        if panel.coords is None and panel.site_name in table:  # Its sites have only names.
+            return cls(table, np.empty((len(table), 0)))
         coords = panel.new_coords(table)
         _check_codes(panel.new_table(table), panel)
         return cls(table, coords, read_areas(table, panel.coord_names, coords))
@@ -104,15 +106,15 @@ def _array_as_table(values: Array, panel: Panel) -> pd.DataFrame:
 def _with_site_columns(table: pd.DataFrame, panel: Panel) -> pd.DataFrame:
     """The table, in which each row of a fitted site has what is constant at that site."""
     sites, names = site_numbers(table, panel), list(panel.site_table)
-    if panel.site_name in table and not set(panel.coord_names) & set(table.columns):
+    by_name = panel.site_name in table and not set(panel.coord_names) & set(table.columns)
+    if by_name and panel.coords is not None:
         if (sites < 0).any():
             unknown = table[panel.site_name].tolist()[int(np.argmin(sites))]
             raise InputError(
                 f"{panel.site_name} {unknown!r} is not one of the model's sites. For a new place, "
                 f"give its coordinates {list(panel.coord_names)}."
             )
-        if panel.coords is not None:
-            table = table.assign(**dict(zip(panel.coord_names, panel.coords[sites].T, strict=True)))
+        table = table.assign(**dict(zip(panel.coord_names, panel.coords[sites].T, strict=True)))
     else:  # With coordinates of its own, a row is a point unless it says otherwise.
         names = [name for name in names if name not in (*bound_names(panel.coord_names), GEOMETRY)]
     return with_site_values(table, panel, sites, names)

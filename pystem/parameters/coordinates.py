@@ -4,16 +4,19 @@ A variance becomes a standard deviation and a covariance matrix its Cholesky fac
 logarithm: a maximum at 0 is then an ordinary peak, which an optimiser reaches in a few steps.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pystem._arrays import Array
 from pystem.linalg.stacks import covariance_factor
+from pystem.parameters.autoregression import from_partials, to_partials
 from pystem.parameters.layout import Layout, symmetric, triangle
 
 _LARGEST_LOG = 300.0
 _KNEE = 0.15
+_Map = Callable[[Array], Array]
 
 
 class Coordinates:
@@ -38,12 +41,12 @@ class Coordinates:
         kinds, scale = layout.kinds(), np.ones(len(params))
         slot = np.cumsum(free) - 1
         self._factors: list[tuple[slice, tuple[Array, ...]]] = []
-        self._linked: list[slice] = []
+        self._linked: list[tuple[slice, _Map, _Map]] = []
         factored = np.zeros(len(params), bool)
         for block, part in zip(layout.blocks, layout.slices, strict=True):
             slots = slice(slot[part][0], slot[part][-1] + 1)
-            if block.kind == "correlations" and free[part].all():
-                self._linked.append(slots)
+            if block.kind in _JOINT and free[part].all():
+                self._linked.append((slots, *_JOINT[block.kind]))
                 factored[part] = True
             if block.kind != "covariance":
                 scale[part] = block.scale
@@ -61,10 +64,10 @@ class Coordinates:
         self._stretched = self._squares & stretched
         self.small_root = 0.03 / _KNEE if stretched else 0.03
         self._tanhs = ((kinds == "correlation") | (kinds == "correlations") & ~factored)[free]
-        # A power is 1.5 + tanh(x) / 2.
-        powers = (kinds == "power")[free]
-        self._tanhs |= powers
-        self._scale[powers], self._middle = 0.5, 1.5 * powers
+        # A power is 1.5 + tanh(x) / 2, and a share is 1 less.
+        self._middle = (1.5 * (kinds == "power") + 0.5 * (kinds == "share"))[free]
+        self._tanhs |= self._middle > 0
+        self._scale[self._middle > 0] = 0.5
 
     def to_params(self, x: Array) -> Array:
         """The whole parameter vector at x."""
@@ -75,8 +78,8 @@ class Coordinates:
         for part, index in self._factors:
             factor = _lower(x[part], index)
             values[part] = (factor @ factor.T)[index]
-        for part in self._linked:
-            values[part] = _correlations(x[part])
+        for part, forward, _ in self._linked:
+            values[part] = forward(x[part])
         params = self._held.copy()
         params[self._free] = values * self._scale + self._middle
         return params
@@ -94,8 +97,8 @@ class Coordinates:
             factor = covariance_factor(lower + np.tril(lower, -1).T)
             flips = np.where(factor.diagonal() < 0, -1.0, 1.0) * signs[part][index[0] == index[1]]
             x[part] = (factor * flips)[index]
-        for part in self._linked:
-            x[part] = _angles(x[part])
+        for part, _, inverse in self._linked:
+            x[part] = inverse(x[part])
         return x
 
     def pull_back(self, x: Array, gradient: Array) -> Array:
@@ -109,10 +112,10 @@ class Coordinates:
         for part, index in self._factors:
             lower = _lower(result[part], index)
             result[part] = ((lower + lower.T) @ _lower(x[part], index))[index]
-        for part in self._linked:
+        for part, forward, _ in self._linked:
             nudged = x[part] + 1e-20j * np.eye(len(x[part]))
             result[part] = (
-                np.array([_correlations(row).imag for row in nudged]) @ result[part] * 1e20
+                np.array([forward(row).imag for row in nudged]) @ result[part] * 1e20
             )
         return result
 
@@ -151,3 +154,20 @@ def _angles(correlations: Array) -> Array:
     rows, columns = triangle(len(correlations))
     rest = np.sqrt(np.cumsum(factor[:, ::-1] ** 2, axis=1))[:, ::-1]
     return np.asarray(np.arctan2(factor[rows + 1, columns], rest[rows + 1, columns + 1]))
+
+
+def _coefficients(x: Array) -> Array:
+    """Those of the autoregression whose partial autocorrelations are tanh(x)."""
+    return from_partials(np.tanh(x))
+
+
+def _unbounded_partials(coefficients: Array) -> Array:
+    """The inverse of `_coefficients`."""
+    return np.asarray(np.arctanh(to_partials(coefficients)))
+
+
+_JOINT: dict[str, tuple[_Map, _Map]] = {
+    "correlations": (_correlations, _angles),
+    "autoregression": (_coefficients, _unbounded_partials),
+}
+"""The kinds whose entries constrain each other: the map from their coordinates, and its inverse."""

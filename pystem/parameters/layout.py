@@ -10,16 +10,17 @@ import numpy as np
 from pystem._arrays import Array, as_floats
 from pystem.errors import InputError
 from pystem.linalg.stacks import is_covariance
+from pystem.parameters.autoregression import to_partials
 
 P = TypeVar("P")
 
 Masks = Mapping[str, Array]
 """For each field of the parameters, flags in its shape for the entries that are estimated."""
 
-Kind = Literal["real", "variance", "positive", "correlation", "power", "covariance", "correlations"]
+Kind = Literal["real", "variance", "positive", "correlation", "power", "covariance", "correlations", "share", "autoregression"]
 """What values a block admits: any; 0 or more; above 0; within (-1, 1); within (1, 2); the lower
 triangle of a covariance matrix, by rows; the same of a correlation matrix, without its
-diagonal."""
+diagonal; within (0, 1); the coefficients of a stationary autoregression."""
 
 
 @dataclass(frozen=True)
@@ -140,6 +141,9 @@ class Layout(Generic[P]):
                 if not is_covariance(matrix):
                     name = block.field if block.symmetric else f"The matrix of {block.names[0]}"
                     return f"{name} must be positive semi-definite, not {matrix.tolist()}"
+            elif block.kind == "autoregression":
+                if not (np.abs(to_partials(values)) < 1).all():
+                    return f"{', '.join(block.names)} must be stationary, not {values.tolist()}"
             elif block.kind != "real":
                 admits, rule = _RULES[block.kind]
                 if not admits(values).all():
@@ -197,6 +201,7 @@ _RULES: dict[str, tuple[Any, str]] = {
     "positive": (lambda values: values > 0, "above 0"),
     "correlation": (lambda values: np.abs(values) < 1, "between -1 and 1"),
     "power": (lambda values: (values > 1) & (values < 2), "between 1 and 2"),
+    "share": (lambda values: (values > 0) & (values < 1), "between 0 and 1"),
 }
 
 

@@ -3,7 +3,9 @@
 The names in `__all__` are public. The submodules are internal, and may change.
 """
 
+from pystem.parts.autoregression import AR
 from pystem.parts.catalogue import Common, Field, Group, Latent, Nugget, Site
+from pystem.parts.graph import Graph
 from pystem.parts.memories import Cycle
 
-__all__ = ["Common", "Cycle", "Field", "Group", "Latent", "Nugget", "Site"]
+__all__ = ["AR", "Common", "Cycle", "Field", "Graph", "Group", "Latent", "Nugget", "Site"]

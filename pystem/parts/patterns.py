@@ -1,7 +1,8 @@
 """How a part is correlated in space, with a variance of 1."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
@@ -11,7 +12,7 @@ from scipy.spatial.distance import cdist
 from pystem._arrays import Array
 from pystem.parts.process import Knots, Parameters, Points
 from pystem.spatial.areas import Quadrature
-from pystem.spatial.correlation import Correlation
+from pystem.spatial.correlation import Correlation, Matern, resolve_correlation
 from pystem.spatial.distance import EARTH_RADIUS_KM, distances, unit_vectors
 
 # Far correlations are cut to 0 here: products of smaller ones are subnormal, and slow BLAS down.
@@ -88,7 +89,7 @@ class Distance:
         axes: dict[str, float],
         anisotropic: bool,
     ) -> None:
-        self._function, self._distance = function, distance
+        self.function, self._distance = function, distance
         self._axes, self._anisotropic = tuple(axes), anisotropic
         self._turns = anisotropic and distance != "great_circle"
         ranges = np.array([range_, *axes.values()])
@@ -142,18 +143,18 @@ class Distance:
     def _separations(self, theta: Array, a: Array, b: Array) -> Array:
         if len(theta) > 1:
             return np.asarray(cdist(self._scaled(theta, a), self._scaled(theta, b)))
-        return np.asarray(self._function.separation(distances(a, b, self._distance)) / theta[0])
+        return np.asarray(self.function.separation(distances(a, b, self._distance)) / theta[0])
 
     def _between(self, theta: Array, a: Array, b: Array) -> list[Array]:
-        values = self._function(self._separations(theta, a, b))
+        values = self.function(self._separations(theta, a, b))
         if values.min(initial=1.0) < _NEGLIGIBLE:
             values[np.abs(values) < _NEGLIGIBLE] = 0.0
         return [values]
 
     def _derivatives(self, theta: Array, known: Array | None, a: Array, b: Array) -> list[Array]:
         d = self._separations(theta, a, b)
-        derivative = self._function.log_range_slope(
-            d, self._function(d) if known is None else known
+        derivative = self.function.log_range_slope(
+            d, self.function(d) if known is None else known
         )
         if len(theta) == 1:
             return [derivative / theta[0]]
@@ -189,6 +190,45 @@ class Distance:
             terms = [by_node[:, start : start + step] @ (theirs.weights @ v.T).T for v in values]
             totals = [x + y for x, y in zip(totals, terms, strict=True)] if totals else terms
         return totals
+
+
+class EstimatedSmoothness:
+    """A `Distance` with the Matérn function, whose smoothness is a further, last parameter.
+
+    On the sphere it takes chords at any smoothness, so that the covariance is smooth in it.
+    """
+
+    independent = False
+
+    def __init__(self, fixed: Distance) -> None:
+        self._fixed = fixed
+        self.parameters = (*fixed.parameters, Parameters(("smoothness",), "positive", np.ones(1)))
+
+    def features(self, points: Points) -> Array:
+        return self._fixed.features(points)
+
+    def correlation(self, theta: Array, a: Knots, b: Knots) -> Array:
+        return self._at(theta[-1]).correlation(theta[:-1], a, b)
+
+    def diagonal(self, theta: Array, knots: Knots) -> Array:
+        return self._at(theta[-1]).diagonal(theta[:-1], knots)
+
+    def derivatives(self, theta: Array, knots: Knots, correlation: Array) -> list[Array]:
+        # K has no closed derivative in its order. This difference is exact to about 1e-8.
+        step = 1e-4 * theta[-1]
+        above, below = (
+            self._at(theta[-1] + each).correlation(theta[:-1], knots, knots) for each in (step, -step)
+        )
+        others = self._at(theta[-1]).derivatives(theta[:-1], knots, correlation)
+        return [*others, (above - below) / (2 * step)]
+
+    def canonical(self, theta: Array) -> Array:
+        return np.append(self._fixed.canonical(theta[:-1]), theta[-1])
+
+    def _at(self, smoothness: float) -> Distance:
+        pattern, function = copy.copy(self._fixed), resolve_correlation(Matern(smoothness), "euclidean")
+        pattern.function = replace(function, chordal=pattern.function.chordal)
+        return pattern
 
 
 def _over_nodes(knots: Knots) -> Quadrature:

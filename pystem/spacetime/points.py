@@ -1,5 +1,6 @@
 """The sites of a panel, and the places of new data, as the `Points` that parts read."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -19,6 +20,7 @@ from pystem.data.known import Unknown, site_numbers, with_cell_values
 from pystem.data.loadings import Loadings, resolve_loadings
 from pystem.data.panel import Panel
 from pystem.data.requests import Grid
+from pystem.data.smooths import Coding
 from pystem.errors import InputError
 from pystem.parts.catalogue import Part, coded_key, factor_key, level_key
 from pystem.parts.process import Points
@@ -73,19 +75,21 @@ class PointReader:
         learned: Mapping[str, Any],
     ) -> None:
         panel, self._responses = responses.main, responses
-        assert panel.coords is not None
         self._panel, self._parts, self._distance = panel, parts, distance
         self.terms: dict[str, FormulaDesign] = dict(learned.get("terms", {}))
         self.loadings: dict[str, Loadings] = dict(learned.get("loadings", {}))
         self.levels: dict[str, pd.Index] = dict(learned.get("levels", {}))
         self.labels: dict[str, tuple[str, ...]] = {}
         self.groups: dict[str, pd.Index] = {}
+        self._codings: dict[str, tuple[Coding, ...]] = {}
         columns: dict[str, Array] = {}
         for name, part in parts.items():
             with naming(name):
                 needed, own = responses.observed_by(part.responses, part.source), self._own(part)
                 columns |= self._own_columns(part, needed)
-                for coding in part.needs.coded:
+                nodes = (each.nodes_of(panel.sites, panel.site_name) for each in part.needs.graphs)
+                self._codings[name] = (*part.needs.coded, *nodes)
+                for coding in self._codings[name]:
                     cells = own if own.varies_in_time(coding.variables) else own.window(0, 1)
                     matrix = coding.matrix(cells.cell_table(coding.variables))
                     for j, what in enumerate(coding.names):
@@ -95,8 +99,12 @@ class PointReader:
                     self.loadings[name] = resolve_loadings(given, own, distance)
                     self.labels[name] = self.loadings[name].names
         matrices = {name: each.matrix for name, each in self.loadings.items()}
-        rule = self._geometry.rule if isinstance(self._geometry, AreaGeometry) else None
-        sites = Points.at(panel.coords, columns=columns, loadings=matrices, rule=rule)
+        coords, rule = panel.coords, None
+        if coords is None:
+            coords = self._layout(pd.Series(panel.sites), np.arange(len(panel.sites)))
+        elif isinstance(self._geometry, AreaGeometry):
+            rule = self._geometry.rule
+        sites = Points.at(coords, columns=columns, loadings=matrices, rule=rule)
         self._network = replace(sites, source=responses.sources.of_site)
         self.sites = for_responses(self._network, range(len(responses.panels)))
 
@@ -131,7 +139,10 @@ class PointReader:
                 if name in self.loadings:
                     loadings[name] = self.loadings[name].at(places, panel)
         rule = None if places.areas is None else places.areas.quadrature_for(self._geometry, range_)
-        return Points(places.coords, site, np.zeros(count, int), source, columns, loadings, rule)
+        coords = places.coords
+        if panel.coords is None:
+            coords = self._layout(places.table[panel.site_name], site)
+        return Points(coords, site, np.zeros(count, int), source, columns, loadings, rule)
 
     def unknown(self, response: int, kind: str) -> list[Unknown]:
         """The parts' columns that some cells of the sites lack, though their `kind` needs them.
@@ -150,7 +161,7 @@ class PointReader:
             for term in part.needs.terms:
                 names = self.terms[term].variables
                 found.append(Unknown(names, reached & np.isnan(columns[term]), name))
-            for coding in part.needs.coded:
+            for coding in self._codings[name]:
                 cells = np.isnan(columns[coded_key(name, 0)])
                 found.append(Unknown(coding.variables, reached & cells, name))
             for column in part.needs.levels if kind == "observation" else ():
@@ -177,6 +188,14 @@ class PointReader:
             return Geometry(panel.coords, "exponential", self._distance)
         return AreaGeometry(panel.coords, "exponential", self._distance, areas)
 
+    def _layout(self, labels: pd.Series, numbers: Array) -> Array:
+        """In the place of coordinates, where a solver is to take these sites to lie, (m, 2)."""
+        for name, part in self._parts.items():
+            for graph, nodes in zip(part.needs.graphs, self._codings[name], strict=False):
+                table = labels.to_frame(self._panel.site_name)
+                return graph.layout[nodes.matrix(table)[:, 0].astype(int)]
+        return np.column_stack(np.divmod(numbers, 1 + math.isqrt(len(self._panel.sites)))) * 1.0
+
     def _own(self, part: Part) -> Panel:
         """The panel of a part's first response."""
         named = dict(zip(self._responses.names, self._responses.panels, strict=True))
@@ -185,7 +204,9 @@ class PointReader:
     def _new_coded(self, name: str, grid: Grid) -> dict[str, Array]:
         """The columns of a part's own coding at a grid's new places."""
         columns, panel = {}, self._own(self._parts[name])
-        for coding in self._parts[name].needs.coded:
+        if self._parts[name].needs.graphs:
+            require_columns(grid.new_places()[0].table, [panel.site_name], "the graph")
+        for coding in self._codings[name]:
             matrix = panel.new_matrix(coding, *_new_cells(grid, coding.variables, panel))
             for j, values in enumerate(matrix.T):
                 columns[coded_key(name, j)] = _by_site(

@@ -80,8 +80,9 @@ class Responses:
     ) -> None:
         self.names, self.panels = tuple(panels), tuple(panels.values())
         self.main = first = self.panels[main]
-        assert first.coords is not None
-        areas = read_areas(first.site_table, first.coord_names, first.coords)
+        areas = None
+        if first.coords is not None:
+            areas = read_areas(first.site_table, first.coord_names, first.coords)
         is_point = np.ones(len(first.sites)) if areas is None else areas.is_point
         self.sources = Sources.read(first, source, reference, is_point)
         self.source_names = () if source is None else tuple(map(str, self.sources.names))

@@ -14,6 +14,7 @@ from pystem.data.panel import Panel
 from pystem.errors import InputError
 from pystem.fit.specification import Specification
 from pystem.parameters.layout import Block, Layout
+from pystem.parts.catalogue import Field
 from pystem.spacetime.assembly import Assembly, named_parts, read_data
 from pystem.spacetime.defaults import default_parts
 from pystem.spacetime.responses import aligned
@@ -72,8 +73,13 @@ class SpaceTimeSetup(Specification[SpaceTimeParameters]):
         viewed: bool = False,
         **keywords: Any,
     ) -> None:
-        if panel.coords is None:
-            raise InputError("coords is required: one row of coordinates for each site.")
+        if panel.coords is None and (
+            parts is None or any(isinstance(each, Field) for each in named_parts(parts).values())
+        ):
+            raise InputError(
+                "coords is required: one row of coordinates for each site. Only a model whose "
+                "parts have no Field, such as one with a Graph, does without."
+            )
         panel = untransformed(panel)
         self.history, self.responses = history, responses
         self._distance, learned = distance_of(panel, distance, check=learned is None), learned or {}

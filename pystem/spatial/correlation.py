@@ -24,7 +24,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Matern:
-    """The Matérn correlation with a given smoothness ν.
+    """The Matérn correlation with the smoothness ν.
 
     With u = h / range, the correlation at distance h is 2^(1-ν) u^ν K_ν(u) / Γ(ν). The distance is
     not rescaled by the smoothness, so ``Matern(0.5)`` is the exponential, ``Matern(1.5)`` is
@@ -32,14 +32,17 @@ class Matern:
 
     Parameters
     ----------
-    smoothness : float
-        Positive. It is held fixed in a fit. 0.5, 1.5, 2.5, ... have closed forms and are fastest.
+    smoothness : float or "estimate"
+        A positive number is held fixed in a fit; 0.5, 1.5, 2.5, ... have closed forms and are
+        fastest. A `Field` of a `SpaceTimeModel` can estimate it, as ``<key>.smoothness``.
     """
 
-    smoothness: float
+    smoothness: float | str
 
     def __post_init__(self) -> None:
         given: object = self.smoothness
+        if isinstance(given, str) and given == "estimate":
+            return
         if (
             isinstance(given, bool)
             or not isinstance(given, Real)
@@ -47,6 +50,7 @@ class Matern:
         ):
             raise InputError(
                 f"smoothness must be a positive, finite number such as 1.5; got {given!r}. "
+                'A Field can also take "estimate". '
                 'The limit of infinite smoothness is correlation="gaussian".'
             )
         object.__setattr__(self, "smoothness", float(given))
@@ -163,7 +167,10 @@ def _resolve(correlation: object) -> Correlation:
     if isinstance(correlation, Correlation):
         return correlation
     if isinstance(correlation, Matern):
-        smoothness = correlation.smoothness
+        if isinstance(smoothness := correlation.smoothness, str):
+            raise InputError(
+                "Only a Field of a SpaceTimeModel can estimate the smoothness. Here, give a number."
+            )
         return Correlation(
             correlation,
             f"Matern({smoothness:g})",
