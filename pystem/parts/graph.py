@@ -8,7 +8,7 @@ import numpy as np
 from pystem._arrays import Array
 from pystem.errors import InputError
 from pystem.parts.autoregression import AR
-from pystem.parts.catalogue import Needs, SeparablePart, Setting, coded_key
+from pystem.parts.catalogue import SeparablePart, Setting
 from pystem.parts.memories import Cycle
 from pystem.parts.neighbors import Neighbors
 from pystem.parts.patterns import Pattern
@@ -48,23 +48,19 @@ class Graph(SeparablePart, tag="graph_part"):
         super().__post_init__()
         object.__setattr__(self, "neighbors", Neighbors.read(self.neighbors))
 
-    @property
-    def needs(self) -> Needs:
-        return super().needs._replace(graphs=(self.neighbors,))
-
     def pattern(self, setting: Setting) -> Pattern:
         if not len(self.neighbors.pairs):
             raise InputError("no two sites are neighbours. For independent sites, use Site.")
-        return Leroux(self.neighbors, coded_key(setting.name, 0), 1 - 0.5 ** (1 + setting.twins))
+        return Leroux(self.neighbors, 1 - 0.5 ** (1 + setting.twins))
 
 
 class Leroux:
-    """The `Pattern` of a `Graph`. The points' column `key` has their nodes."""
+    """The `Pattern` of a `Graph`."""
 
     independent = False
 
-    def __init__(self, neighbors: Neighbors, key: str, start: float) -> None:
-        self._key, self._layout = key, neighbors.layout
+    def __init__(self, neighbors: Neighbors, start: float) -> None:
+        self._key, self._layout = neighbors.key, neighbors.layout
         self._eigenvalues, self._eigenvectors = neighbors.spectrum
         self.parameters = (Parameters(("dependence",), "share", np.array([start])),)
 

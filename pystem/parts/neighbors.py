@@ -90,7 +90,13 @@ class Neighbors(Storable, tag="neighbors"):
                 f"the polygons' columns {listing(whole)} could each name the sites. Call the right "
                 f"one {column!r}."
             )
-        return Nodes(pd.Index(self.labels[best]), (column,))
+        return Nodes(pd.Index(self.labels[best]), column)
+
+    @cached_property
+    def key(self) -> str:
+        """Where `Points.columns` keeps the sites' nodes. Equal `labels` give equal nodes."""
+        rows = pd.util.hash_pandas_object(self.labels.astype(str)).to_numpy()
+        return f"nodes of graph {rows.sum():x}"
 
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
@@ -122,25 +128,19 @@ class Neighbors(Storable, tag="neighbors"):
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """The `Coding` of the site column, its one variable, as numbers among a graph's `labels`."""
+    """The `labels` of a graph's nodes, as the site `column` has them."""
 
     labels: pd.Index
-    variables: tuple[str, ...]
+    column: str
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        """That of its one column."""
-        return self.variables
-
-    def matrix(self, table: pd.DataFrame) -> Array:
-        """Each row's node, (rows, 1)."""
-        sites = table[self.variables[0]]
+    def numbers(self, sites: Any) -> Array:
+        """The node of each of these sites."""
         if ((nodes := match_labels(sites, self.labels)) < 0).any():
             raise InputError(
-                f"the graph lacks {self.variables[0]} {listing(sites[nodes < 0].unique())}. It has "
+                f"the graph lacks {self.column} {listing(sites[nodes < 0].unique())}. It has "
                 f"{listing(self.labels)}. Pair a site that has no neighbours with itself."
             )
-        return nodes[:, None].astype(float)
+        return nodes.astype(float)
 
 
 def _from_pairs(table: pd.DataFrame) -> Neighbors:

@@ -8,6 +8,7 @@ from pystem.data.area_columns import GEOMETRY
 from pystem.data.columns import match_labels
 from pystem.errors import require_extra
 from pystem.fit.specification import Specification
+from pystem.parts.graph import Graph
 
 
 def with_polygons(table: Any, spec: Specification[Any]) -> Any:
@@ -21,7 +22,7 @@ def with_polygons(table: Any, spec: Specification[Any]) -> Any:
         return table
     sources = [(panel.sites, panel.site_table.get(GEOMETRY), panel.crs)]
     for part in spec.options.get("parts", {}).values():
-        for graph in (each for each in part.needs.graphs if each.polygons is not None):
+        if isinstance(part, Graph) and (graph := part.neighbors).polygons is not None:
             names = graph.nodes_of(panel.sites, panel.site_name).labels
             sources.append((names, graph.polygons[GEOMETRY], graph.polygons["crs"].iloc[0] or None))
     for names, text, crs in sources:

@@ -20,9 +20,10 @@ from pystem.data.known import Unknown, site_numbers, with_cell_values
 from pystem.data.loadings import Loadings, resolve_loadings
 from pystem.data.panel import Panel
 from pystem.data.requests import Grid
-from pystem.data.smooths import Coding
 from pystem.errors import InputError
 from pystem.parts.catalogue import Part, coded_key, factor_key, level_key
+from pystem.parts.graph import Graph
+from pystem.parts.neighbors import Nodes
 from pystem.parts.process import Points
 from pystem.spacetime.responses import Responses
 from pystem.spatial.areas import AreaGeometry
@@ -81,15 +82,17 @@ class PointReader:
         self.levels: dict[str, pd.Index] = dict(learned.get("levels", {}))
         self.labels: dict[str, tuple[str, ...]] = {}
         self.groups: dict[str, pd.Index] = {}
-        self._codings: dict[str, tuple[Coding, ...]] = {}
+        self._graphs = {k: part.neighbors for k, part in parts.items() if isinstance(part, Graph)}
+        self._nodes: dict[str, Nodes] = {}
         columns: dict[str, Array] = {}
         for name, part in parts.items():
             with naming(name):
                 needed, own = responses.observed_by(part.responses, part.source), self._own(part)
                 columns |= self._own_columns(part, needed)
-                nodes = (each.nodes_of(panel.sites, panel.site_name) for each in part.needs.graphs)
-                self._codings[name] = (*part.needs.coded, *nodes)
-                for coding in self._codings[name]:
+                if graph := self._graphs.get(name):
+                    self._nodes[name] = graph.nodes_of(panel.sites, panel.site_name)
+                    columns[graph.key] = self._nodes[name].numbers(panel.sites)
+                for coding in part.needs.coded:
                     cells = own if own.varies_in_time(coding.variables) else own.window(0, 1)
                     matrix = coding.matrix(cells.cell_table(coding.variables))
                     for j, what in enumerate(coding.names):
@@ -101,7 +104,7 @@ class PointReader:
         matrices = {name: each.matrix for name, each in self.loadings.items()}
         coords, rule = panel.coords, None
         if coords is None:
-            coords = self._layout(pd.Series(panel.sites), np.arange(len(panel.sites)))
+            coords = self._layout(panel.sites, np.arange(len(panel.sites)))
         elif isinstance(self._geometry, AreaGeometry):
             rule = self._geometry.rule
         sites = Points.at(coords, columns=columns, loadings=matrices, rule=rule)
@@ -136,6 +139,9 @@ class PointReader:
             with naming(name):
                 columns |= self._new_columns(self._parts[name], grid, source)
                 columns |= self._new_coded(name, grid)
+                if graph := self._graphs.get(name):
+                    require_columns(places.table, [panel.site_name], "the graph")
+                    columns[graph.key] = self._nodes[name].numbers(places.table[panel.site_name])
                 if name in self.loadings:
                     loadings[name] = self.loadings[name].at(places, panel)
         rule = None if places.areas is None else places.areas.quadrature_for(self._geometry, range_)
@@ -161,7 +167,7 @@ class PointReader:
             for term in part.needs.terms:
                 names = self.terms[term].variables
                 found.append(Unknown(names, reached & np.isnan(columns[term]), name))
-            for coding in self._codings[name]:
+            for coding in part.needs.coded:
                 cells = np.isnan(columns[coded_key(name, 0)])
                 found.append(Unknown(coding.variables, reached & cells, name))
             for column in part.needs.levels if kind == "observation" else ():
@@ -188,12 +194,10 @@ class PointReader:
             return Geometry(panel.coords, "exponential", self._distance)
         return AreaGeometry(panel.coords, "exponential", self._distance, areas)
 
-    def _layout(self, labels: pd.Series, numbers: Array) -> Array:
+    def _layout(self, labels: Any, numbers: Array) -> Array:
         """In the place of coordinates, where a solver is to take these sites to lie, (m, 2)."""
-        for name, part in self._parts.items():
-            for graph, nodes in zip(part.needs.graphs, self._codings[name], strict=False):
-                table = labels.to_frame(self._panel.site_name)
-                return graph.layout[nodes.matrix(table)[:, 0].astype(int)]
+        for name, graph in self._graphs.items():
+            return graph.layout[self._nodes[name].numbers(labels).astype(int)]
         return np.column_stack(np.divmod(numbers, 1 + math.isqrt(len(self._panel.sites)))) * 1.0
 
     def _own(self, part: Part) -> Panel:
@@ -204,9 +208,7 @@ class PointReader:
     def _new_coded(self, name: str, grid: Grid) -> dict[str, Array]:
         """The columns of a part's own coding at a grid's new places."""
         columns, panel = {}, self._own(self._parts[name])
-        if self._parts[name].needs.graphs:
-            require_columns(grid.new_places()[0].table, [panel.site_name], "the graph")
-        for coding in self._codings[name]:
+        for coding in self._parts[name].needs.coded:
             matrix = panel.new_matrix(coding, *_new_cells(grid, coding.variables, panel))
             for j, values in enumerate(matrix.T):
                 columns[coded_key(name, j)] = _by_site(
