@@ -103,7 +103,8 @@ def run(options: argparse.Namespace) -> None:
     model.check_options(options)
     _check_combinations(options)
     targets = [options.save, options.save_bootstrap, *_report_files(options)]
-    output.prepare(targets, reading.input_files(options))
+    inputs = [*reading.input_files(options), *filter(None, [options.neighbors])]
+    output.prepare(targets, inputs)
     # An update that ended after the fit would undo it. The refusal comes before the work.
     with exclusively(options.save, "fit") if options.save else nullcontext():
         _fit(options)
@@ -166,13 +167,16 @@ def _read(options: argparse.Namespace) -> reading.Measurements:
 
     settings = reading.given_settings(options)
     read = reading.read(options.files, settings, model.columns_needed(options))
-    if options.coords is None and not (is_geographic(read.data) or is_xarray(read.data)):
+    is_located = options.coords or is_geographic(read.data) or is_xarray(read.data)
+    if not is_located and not options.neighbors:
         raise InputError("Name the columns of the coordinates, as in --coords x y.")
     return read
 
 
 def _plots(options: argparse.Namespace) -> tuple[str, ...]:
-    return (*_PLOTS, "components" if options.model == "spacetime" else "states")
+    unlocated = options.neighbors and not options.coords
+    plots = [name for name in _PLOTS if not (unlocated and name == "variogram")]
+    return (*plots, "components" if options.model == "spacetime" else "states")
 
 
 def _report(results: Any, options: argparse.Namespace) -> None:

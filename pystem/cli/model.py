@@ -3,10 +3,12 @@
 import argparse
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pystem
 from pystem.cli.arguments import flag, number
+from pystem.cli.neighbors import graph_parts, read_neighbors
 from pystem.cli.parts import read_parts
 from pystem.errors import InputError
 
@@ -16,7 +18,7 @@ FITTING = ("reml", "priors")
 _OPTIONS_OF = {
     "stem": ("loadings", "eof", "transition", "state_cov", "initial_cov"),
     "field": ("exposure", "trials", "nugget"),
-    "spacetime": ("part", "solver", "approximation", "exposure", "trials", *_SOURCES, *FITTING),
+    "spacetime": ("part", "neighbors", "solver", "approximation", "exposure", "trials", *_SOURCES, *FITTING),
 }
 # The help is printed without importing the engine, so it lists the families itself.
 _FIELD_FAMILIES = ("gaussian", "poisson", "binomial")
@@ -54,6 +56,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="spacetime: a part, such as 'weather=Field(ar1)', 'Group(vessel)' or 'Nugget'; "
         "repeat it for each (default: the parts that suit the data)",
     )
+    add(
+        "--neighbors",
+        type=Path,
+        metavar="FILE",
+        help="spacetime: the sites' borders, as pairs, a square table or polygons, for the part "
+        "'Graph(ar1)'; --coords is then optional (default parts: two graphs and a common series)",
+    )
     add("--solver", choices=("auto", "kalman", "dense", "blocks"), help="spacetime: default: auto")
     add(
         "--family",
@@ -67,7 +76,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         choices=("exponential", "matern", "gaussian", "spherical"),
         help="default: exponential",
     )
-    add("--smoothness", type=number(float, 0), metavar="NU", help="for matern (default: 1.5)")
+    add(
+        "--smoothness",
+        type=lambda text: text if text == "estimate" else number(float, 0)(text),
+        metavar="NU",
+        help="for matern; spacetime also takes estimate (default: 1.5)",
+    )
     add(
         "--distance",
         choices=("euclidean", "great_circle"),
@@ -125,12 +139,15 @@ def check_options(options: argparse.Namespace) -> None:
     needs += [f"--family {options.family}"] * (counts and options.family not in _FIELD_FAMILIES)
     needs += ["--time-step continuous"] * (options.time_step == "continuous")
     needs += ["--duplicates keep"] * (options.duplicates == "keep")
+    needs += ["--smoothness estimate"] * (options.smoothness == "estimate")
     needs += ["A repeated --formula"] * (len(options.formula) > 1)
     if needs or set(given) - {*_OPTIONS_OF["stem"], *_OPTIONS_OF["field"]}:
         options.model = options.model or "spacetime"
     if needs and options.model != "spacetime":
         raise InputError(f"{needs[0]} needs --model spacetime.")
-    if options.part is not None and options.correlation is not None:
+    if options.neighbors and options.part and not any("graph" in p.lower() for p in options.part):
+        raise InputError("--neighbors is for a graph. Add one, as in --part 'Graph(ar1)'.")
+    if (options.part or options.neighbors) and options.correlation is not None:
         raise InputError(
             "With --part, give each field its own: 'Field(ar1, correlation=gaussian)'."
         )
@@ -155,7 +172,7 @@ def columns_needed(options: argparse.Namespace) -> list[str]:
     from pystem.data.formula_text import columns_read
     from pystem.spacetime.points import names_needed
 
-    parts = read_parts(options.part or ())
+    parts = read_parts(options.part or (), read_neighbors(options.neighbors))
     loadings = [option for part in parts.values() for option in part.needs.loadings]
     formulas = [
         text for text in (*options.formula, options.loadings, *loadings) if isinstance(text, str)
@@ -192,8 +209,13 @@ def build(options: argparse.Namespace, data: Any, roles: dict[str, Any]) -> Any:
     make = partial(
         make, formulas.get("", options.formula), data, **roles, time_step=options.time_step
     )
+    neighbors = read_neighbors(keywords.pop("neighbors", None))
     if "part" in keywords:
-        keywords["parts"] = read_parts(keywords.pop("part"))
+        keywords["parts"] = read_parts(keywords.pop("part"), neighbors)
+    elif neighbors is not None:
+        family = keywords.get("family", "gaussian")
+        families = family if isinstance(family, dict) else dict.fromkeys(formulas, family)
+        keywords["parts"] = graph_parts(neighbors, len(set(data[roles["time"]].to_numpy())), families)
     elif options.model == "spacetime" and (correlation := keywords.pop("correlation", None)):
         keywords["parts"] = {
             key: replace(part, correlation=correlation) if hasattr(part, "correlation") else part

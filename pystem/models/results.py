@@ -41,6 +41,7 @@ from pystem.parameters.layout import P
 from pystem.plotting import diagnostics as drawing
 from pystem.plotting import maps
 from pystem.plotting.canvas import choose, literal, with_units
+from pystem.plotting.choropleth import with_polygons
 from pystem.plotting.series import PLOTTED_INSTANTS, Band, plot_bands
 from pystem.predict import draws as conditional
 from pystem.predict import kriging
@@ -1053,9 +1054,13 @@ class PanelResults(MLEResults, Generic[P]):
         """Map a table from `krige` or `fill_gaps`, with this model's stations.
 
         The arguments are those of `pystem.plot_map`. Pass ``stations=None`` to leave them out.
+        Sites that have polygons, of their own or from a `Graph`, are drawn as those.
         """
         panel = self._fit.panel
         coords = list(getattr(predictions, "attrs", {}).get("coords") or panel.coord_names)[:2]
+        if (drawn := with_polygons(predictions, self._fit.spec)) is not predictions:
+            plain = {"coords": coords or ["x", "y"], "distance": self._fit.spec.distance}
+            return maps.plot_map(drawn, columns, **(plain | options))
         if not (coords := options.pop("coords", None) or coords):
             raise InputError("The model has no coordinates. Build it with coords to draw a map.")
         about: dict[str, Any] = {"coords": coords, "distance": self._fit.spec.distance}

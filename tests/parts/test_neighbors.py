@@ -16,7 +16,7 @@ CODES = [11, 12, 13, 14, 20]
 PAIRS = pd.DataFrame([(11, 12), (12, 11), (12, 13), (13, 12), (13, 14), (14, 13), (20, 20)])
 SQUARE = pd.DataFrame(np.abs(np.subtract.outer(CODES, CODES)) == 1, CODES, CODES).astype(int)
 BOXES = shapely.box(CODES, 0, np.add(CODES, 1), 1)
-LAYER = geopandas.GeoDataFrame({"name": list("abcde"), "code": CODES}, geometry=BOXES, crs=3035)
+LAYER = geopandas.GeoDataFrame({"name": list("abcde"), "code": CODES}, geometry=BOXES, crs=3857)
 TABLE = pd.DataFrame({"district": CODES * 6, "week": np.arange(6).repeat(5)})
 TABLE["y"] = np.random.default_rng(0).normal(TABLE["district"] % 3, 0.5)
 PARAMS = [1.0, 0.8, 0.6, 0.3]
@@ -58,8 +58,8 @@ def test_an_array_is_for_the_sites_in_their_order():
 @pytest.mark.parametrize(
     ("neighbors", "message"),
     [
-        (PAIRS[:-1], "lacks district 20"),
-        (LAYER[1:], "lacks district 11"),
+        (PAIRS[:-1], "lacks district '20'"),
+        (LAYER[1:], "lacks district '11'"),
         (PAIRS.drop(index=3), "12 has the neighbour 13, but 13 does not have 12"),
         (SQUARE.mask(np.eye(5, k=2) > 0, 1), "11 has the neighbour 13, but 13 does not"),
         (SQUARE / 2, "must hold 0 and 1"),
@@ -84,7 +84,7 @@ def test_a_list_with_each_border_once_is_taken_with_a_warning():
 
 def test_without_coordinates_a_place_is_a_name():
     results = model(PAIRS).smooth(PARAMS)
-    with pytest.raises(InputError, match="lacks district 99"):
+    with pytest.raises(InputError, match="lacks district '99'"):
         results.krige(pd.DataFrame({"district": [99]}))
     with pytest.raises(InputError, match="no coordinates"):
         results.krige(pd.DataFrame({"x": [1.0]}))
