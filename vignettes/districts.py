@@ -18,7 +18,7 @@ import pandas as pd
 import shapely
 
 import pystem
-from pystem.parts import Common, Graph
+from pystem.parts import Graph
 
 rng = np.random.default_rng(1)
 country = shapely.Point(0, 0).buffer(100)
@@ -37,10 +37,10 @@ cases["size"] = cases["people"] / 100_000
 cases["count"] = rng.poisson(4 * cases["size"] * np.exp(outbreak + season + lasting))
 
 # %%
-# ``Graph`` finds the borders from the polygons. One graph is each district's lasting level, and the
-# other its outbreaks. The exposure makes the rate one for each 100,000 people.
+# ``Graph`` finds the borders from the polygons. With the memory "ar1", an outbreak is shared with the
+# neighbours and fades. The exposure makes the rate one for each 100,000 people.
 
-parts = {"outbreaks": Graph(districts, "ar1"), "level": Graph(districts), "waves": Common("ar1")}
+parts = {"outbreaks": Graph(districts, "ar1")}
 model = pystem.SpaceTimeModel.from_formula(
     "count ~ 1", cases, site="district", time="week", parts=parts, family="poisson", exposure="size"
 )

@@ -1,8 +1,7 @@
 """How a part is correlated in space, with a variance of 1."""
 
-import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
@@ -74,9 +73,10 @@ class Levels:
 class Distance:
     """A function of the scaled distance d, with d² = (h / range)² + Σ (Δaxis / its range)².
 
-    Its parameters are the range, then one for each extra axis, then the ratio and the angle. On
-    the sphere, extra axes and anisotropy take h along the chord, which keeps the covariance
-    positive definite, and the ratio scales the polar axis.
+    Its parameters are the range, then one for each extra axis, then the ratio and the angle, and
+    last the smoothness of a Matérn function if that is `free`. On the sphere, extra axes, anisotropy
+    and a free smoothness take h along the chord, which keeps the covariance positive definite, and
+    the ratio scales the polar axis.
     """
 
     independent = False
@@ -88,8 +88,9 @@ class Distance:
         range_: float,
         axes: dict[str, float],
         anisotropic: bool,
+        free: bool = False,
     ) -> None:
-        self.function, self._distance = function, distance
+        self._function, self._distance = function, distance
         self._axes, self._anisotropic = tuple(axes), anisotropic
         self._turns = anisotropic and distance != "great_circle"
         ranges = np.array([range_, *axes.values()])
@@ -99,6 +100,9 @@ class Distance:
             self.parameters += (Parameters(("ratio",), "positive", np.array([0.8])),)
         if self._turns:
             self.parameters += (Parameters(("angle",), "real", np.array([70.0]), 45.0),)
+        self._free, self._geometric = free, sum(len(block.names) for block in self.parameters)
+        if free:
+            self.parameters += (Parameters(("smoothness",), "positive", np.ones(1)),)
 
     def features(self, points: Points) -> Array:
         return np.column_stack([points.coords, *(points.columns[axis] for axis in self._axes)])
@@ -119,12 +123,19 @@ class Distance:
         return self._averaged(partial(self._derivatives, theta, known), knots, knots)
 
     def canonical(self, theta: Array) -> Array:
-        theta = theta.copy()
+        whole = theta.copy()
+        theta = whole[: self._geometric]
         if self._turns:
             if theta[-2] > 1:  # The range belongs to the long axis.
                 theta[0], theta[-2], theta[-1] = theta[0] * theta[-2], 1 / theta[-2], theta[-1] + 90
             theta[-1] %= 180
-        return theta
+        return whole
+
+    def _function_at(self, smoothness: float) -> Correlation:
+        """The correlation function. Only a `free` one depends on the argument."""
+        if not self._free:
+            return self._function
+        return resolve_correlation(Matern(smoothness), "euclidean")
 
     def _scaled(self, theta: Array, features: Array) -> Array:
         """Coordinates whose Euclidean distance is d. The short axis is the last of the space."""
@@ -133,7 +144,8 @@ class Distance:
         if self._distance == "great_circle":
             space = EARTH_RADIUS_KM * unit_vectors(space)
         elif self._turns:
-            sin, cos = np.sin(np.radians(theta[-1])), np.cos(np.radians(theta[-1]))
+            angle = np.radians(theta[2 + extra])
+            sin, cos = np.sin(angle), np.cos(angle)
             space = space @ np.array([[sin, cos], [cos, -sin]])
         space = space / theta[0]
         if self._anisotropic:
@@ -141,23 +153,25 @@ class Distance:
         return np.column_stack([space, axes / theta[1 : 1 + extra]])
 
     def _separations(self, theta: Array, a: Array, b: Array) -> Array:
-        if len(theta) > 1:
+        if self._geometric > 1:
             return np.asarray(cdist(self._scaled(theta, a), self._scaled(theta, b)))
-        return np.asarray(self.function.separation(distances(a, b, self._distance)) / theta[0])
+        return np.asarray(self._function.separation(distances(a, b, self._distance)) / theta[0])
 
     def _between(self, theta: Array, a: Array, b: Array) -> list[Array]:
-        values = self.function(self._separations(theta, a, b))
+        values = self._function_at(theta[-1])(self._separations(theta, a, b))
         if values.min(initial=1.0) < _NEGLIGIBLE:
             values[np.abs(values) < _NEGLIGIBLE] = 0.0
         return [values]
 
     def _derivatives(self, theta: Array, known: Array | None, a: Array, b: Array) -> list[Array]:
-        d = self._separations(theta, a, b)
-        derivative = self.function.log_range_slope(
-            d, self.function(d) if known is None else known
-        )
+        d, function = self._separations(theta, a, b), self._function_at(theta[-1])
+        derivative, last = function.log_range_slope(d, function(d) if known is None else known), []
+        if self._free:  # K has no closed derivative in its order. This one has about 8 digits.
+            step = 1e-4 * theta[-1]
+            above, below = (self._function_at(theta[-1] + each)(d) for each in (step, -step))
+            theta, last = theta[:-1], [(above - below) / (2 * step)]
         if len(theta) == 1:
-            return [derivative / theta[0]]
+            return [derivative / theta[0], *last]
         # Each axis has its share of d², and so of the derivative in the log of a common range.
         derivative = np.divide(derivative, d * d, out=np.zeros_like(d), where=d > 0)
         ours, theirs = self._scaled(theta, a).T, self._scaled(theta, b).T
@@ -173,7 +187,7 @@ class Distance:
             derivatives.append(
                 derivative * steps[0] * steps[1] * np.radians(1 / theta[-2] - theta[-2])
             )
-        return derivatives
+        return derivatives + last
 
     @staticmethod
     def _averaged(
@@ -190,45 +204,6 @@ class Distance:
             terms = [by_node[:, start : start + step] @ (theirs.weights @ v.T).T for v in values]
             totals = [x + y for x, y in zip(totals, terms, strict=True)] if totals else terms
         return totals
-
-
-class EstimatedSmoothness:
-    """A `Distance` with the Matérn function, whose smoothness is a further, last parameter.
-
-    On the sphere it takes chords at any smoothness, so that the covariance is smooth in it.
-    """
-
-    independent = False
-
-    def __init__(self, fixed: Distance) -> None:
-        self._fixed = fixed
-        self.parameters = (*fixed.parameters, Parameters(("smoothness",), "positive", np.ones(1)))
-
-    def features(self, points: Points) -> Array:
-        return self._fixed.features(points)
-
-    def correlation(self, theta: Array, a: Knots, b: Knots) -> Array:
-        return self._at(theta[-1]).correlation(theta[:-1], a, b)
-
-    def diagonal(self, theta: Array, knots: Knots) -> Array:
-        return self._at(theta[-1]).diagonal(theta[:-1], knots)
-
-    def derivatives(self, theta: Array, knots: Knots, correlation: Array) -> list[Array]:
-        # K has no closed derivative in its order. This difference is exact to about 1e-8.
-        step = 1e-4 * theta[-1]
-        above, below = (
-            self._at(theta[-1] + each).correlation(theta[:-1], knots, knots) for each in (step, -step)
-        )
-        others = self._at(theta[-1]).derivatives(theta[:-1], knots, correlation)
-        return [*others, (above - below) / (2 * step)]
-
-    def canonical(self, theta: Array) -> Array:
-        return np.append(self._fixed.canonical(theta[:-1]), theta[-1])
-
-    def _at(self, smoothness: float) -> Distance:
-        pattern, function = copy.copy(self._fixed), resolve_correlation(Matern(smoothness), "euclidean")
-        pattern.function = replace(function, chordal=pattern.function.chordal)
-        return pattern
 
 
 def _over_nodes(knots: Knots) -> Quadrature:

@@ -102,6 +102,7 @@ def test_a_site_that_the_graph_has_can_be_appended_or_held_out():
     assert np.isfinite(whole.cross_validate("site", folds="all", refit=False).scores).all()
 
 
+@pytest.mark.filterwarnings("ignore:The points are in Web Mercator")
 @pytest.mark.parametrize("source", ["graph", "data"])
 def test_a_result_for_polygons_is_a_choropleth(source):
     table = TABLE if source == "graph" else LAYER.merge(TABLE, left_on="code", right_on="district")
