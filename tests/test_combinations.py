@@ -20,7 +20,7 @@ import pytest
 import pystem
 from pystem.cli import main
 from pystem.errors import PystemError, PystemWarning
-from pystem.parts import Common, Field, Group, Nugget, Site
+from pystem.parts import AR, Common, Field, Graph, Group, Nugget, Site
 
 SITES, TIMES, DRAWS = 6, 7, 400
 FIGURES = ["mean", "mean_se"]
@@ -74,7 +74,7 @@ class Case:
         if len(formulas) == 1:  # An option for the response y is then the model's.
             options = {k: v.get("y", v) if isinstance(v, dict) else v for k, v in options.items()}
         return pystem.SpaceTimeModel.from_formula(
-            formulas, table, coords=["east", "north"], **self.layout, **options
+            formulas, table, **{"coords": ["east", "north"], **self.layout}, **options
         )
 
     def results(self, table, params=None):
@@ -283,6 +283,25 @@ def group_of_names(case):
 def group_of_sites(case):
     case.table["valley"] = np.resize([1, 1, 2], len(case.table))
     case.parts.append(Group("valley"))
+
+
+@feature("pattern", 0.3)
+def graph_without_coordinates(case):
+    if "site" in case.layout and not any(getattr(p, "velocity", None) for p in case.parts):
+        names = case.table["station"].unique()
+        pairs = [*zip(names, np.roll(names, 1), strict=True), (names[0], "Elsewhere")]
+        case.parts[0] = Graph([*pairs, *(pair[::-1] for pair in pairs)], "ar1")
+        case.layout["coords"] = None
+
+
+@feature("pattern")
+def estimated_smoothness(case):
+    case.parts[0] = Field("ar1", correlation=pystem.Matern("estimate"))
+
+
+@feature("pattern")
+def autoregression(case):
+    case.parts.append(Site(AR(2)))
 
 
 @feature("nugget", 0.3)

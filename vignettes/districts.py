@@ -37,8 +37,8 @@ cases["size"] = cases["people"] / 100_000
 cases["count"] = rng.poisson(4 * cases["size"] * np.exp(outbreak + season + lasting))
 
 # %%
-# ``Graph`` finds the borders from the polygons. With the memory "ar1", an outbreak is shared with the
-# neighbours and fades. The exposure makes the rate one for each 100,000 people.
+# ``Graph`` finds the borders from the polygons. With the memory "ar1", an outbreak is shared
+# with the neighbours and fades. The exposure makes the rate one for each 100,000 people.
 
 parts = {"outbreaks": Graph(districts, "ar1")}
 model = pystem.SpaceTimeModel.from_formula(

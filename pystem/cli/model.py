@@ -18,7 +18,16 @@ FITTING = ("reml", "priors")
 _OPTIONS_OF = {
     "stem": ("loadings", "eof", "transition", "state_cov", "initial_cov"),
     "field": ("exposure", "trials", "nugget"),
-    "spacetime": ("part", "neighbors", "solver", "approximation", "exposure", "trials", *_SOURCES, *FITTING),
+    "spacetime": (
+        "part",
+        "neighbors",
+        "solver",
+        "approximation",
+        "exposure",
+        "trials",
+        *_SOURCES,
+        *FITTING,
+    ),
 }
 # The help is printed without importing the engine, so it lists the families itself.
 _FIELD_FAMILIES = ("gaussian", "poisson", "binomial")
@@ -215,7 +224,9 @@ def build(options: argparse.Namespace, data: Any, roles: dict[str, Any]) -> Any:
     elif neighbors is not None:
         family = keywords.get("family", "gaussian")
         families = family if isinstance(family, dict) else dict.fromkeys(formulas, family)
-        keywords["parts"] = graph_parts(neighbors, len(set(data[roles["time"]].to_numpy())), families)
+        keywords["parts"] = graph_parts(
+            neighbors, len(set(data[roles["time"]].to_numpy())), families
+        )
     elif options.model == "spacetime" and (correlation := keywords.pop("correlation", None)):
         keywords["parts"] = {
             key: replace(part, correlation=correlation) if hasattr(part, "correlation") else part

@@ -114,9 +114,7 @@ class Coordinates:
             result[part] = ((lower + lower.T) @ _lower(x[part], index))[index]
         for part, forward, _ in self._linked:
             nudged = x[part] + 1e-20j * np.eye(len(x[part]))
-            result[part] = (
-                np.array([forward(row).imag for row in nudged]) @ result[part] * 1e20
-            )
+            result[part] = np.array([forward(row).imag for row in nudged]) @ result[part] * 1e20
         return result
 
     def steps(self, x: Array, relative: float) -> Array:

@@ -17,7 +17,17 @@ P = TypeVar("P")
 Masks = Mapping[str, Array]
 """For each field of the parameters, flags in its shape for the entries that are estimated."""
 
-Kind = Literal["real", "variance", "positive", "correlation", "power", "covariance", "correlations", "share", "autoregression"]
+Kind = Literal[
+    "real",
+    "variance",
+    "positive",
+    "correlation",
+    "power",
+    "covariance",
+    "correlations",
+    "share",
+    "autoregression",
+]
 """What values a block admits: any; 0 or more; above 0; within (-1, 1); within (1, 2); the lower
 triangle of a covariance matrix, by rows; the same of a correlation matrix, without its
 diagonal; within (0, 1); the coefficients of a stationary autoregression."""

@@ -12,6 +12,7 @@ import pandas as pd
 from pystem._arrays import Array
 from pystem.data.smooths import Coding
 from pystem.errors import InputError
+from pystem.parts.autoregression import AR, Autoregression
 from pystem.parts.latent import LatentSeries
 from pystem.parts.memories import (
     INSTANT,
@@ -28,7 +29,7 @@ from pystem.parts.patterns import Distance, Levels, Pattern
 from pystem.parts.process import Points, Process
 from pystem.parts.separable import Reach, Separable, Variances
 from pystem.parts.storable import ADDED, Storable
-from pystem.spatial.correlation import CorrelationLike, resolve_correlation
+from pystem.spatial.correlation import CorrelationLike, Matern, resolve_correlation
 from pystem.spatial.distance import distances
 
 _MEMORY_WORDS = {
@@ -200,7 +201,7 @@ class _Confined(Storable):
 class SeparablePart(_Confined):
     """A pattern in space with a memory in time. A subclass gives `pattern` and its words."""
 
-    memory: str | Cycle | None
+    memory: str | Cycle | AR | None
     by: str | None
     pattern_words: ClassVar[str]
     start_persistence: ClassVar[float] = 0.8
@@ -208,10 +209,10 @@ class SeparablePart(_Confined):
     def __post_init__(self) -> None:
         super().__post_init__()
         named = isinstance(self.memory, str | None) and self.memory in _MEMORY_WORDS
-        if not named and not isinstance(self.memory, Cycle):
+        if not named and not isinstance(self.memory, Cycle | AR):
             raise InputError(
-                'The memory of a part must be None, "ar1", "permanent", "walk" or a '
-                f"Cycle(period); got {self.memory!r}."
+                'The memory of a part must be None, "ar1", "permanent", "walk", a '
+                f"Cycle(period) or an AR(order); got {self.memory!r}."
             )
         if not isinstance(self.by, str | None):
             raise InputError(
@@ -234,10 +235,12 @@ class SeparablePart(_Confined):
     def words(self) -> str:
         if isinstance(self.memory, Cycle):
             memory = f"a cycle with the period {self.memory.period}"
+        elif isinstance(self.memory, AR):
+            memory = f"an autoregression of order {self.memory.order}"
         else:
             memory = _MEMORY_WORDS[self.memory]
-        derivative = "" if self.by is None else f"a derivative on {self.by}: "
-        return self._words(f"{derivative}{self.pattern_words.format(self=self)}, {memory}")
+        slope = "" if self.by is None else f"a slope on {self.by}: "
+        return self._words(f"{slope}{self.pattern_words.format(self=self)}, {memory}")
 
     def process(self, name: str, setting: Setting) -> Process:
         reach = self._reach(setting, self.by)
@@ -254,12 +257,20 @@ class SeparablePart(_Confined):
 
     @property
     def _memory_key(self) -> str | None:
+        if isinstance(self.memory, AR):
+            return f"ar{self.memory.order}"
         return f"cycle_{self.memory.period}" if isinstance(self.memory, Cycle) else self.memory
 
     def _memory(self, setting: Setting) -> Memory:
         if isinstance(self.memory, Cycle):
             period = self.memory.steps(setting.step, setting.revisit is not None)
             return _fading(0.7, period * 3**setting.twins, setting, period)
+        if isinstance(self.memory, AR):
+            if setting.revisit is not None:
+                raise InputError('AR needs a regular time step. In continuous time, use "ar1".')
+            return Autoregression(
+                self.memory.order, self.start_persistence ** (1 / 4**setting.twins)
+            )
         if self.memory == "ar1":
             return _fading(
                 self.start_persistence, (setting.revisit or 1) * 4**setting.twins, setting
@@ -276,14 +287,14 @@ class Field(SeparablePart, tag="field_part"):
 
     Parameters
     ----------
-    memory : {None, "ar1", "permanent", "walk"} or Cycle
+    memory : {None, "ar1", "permanent", "walk"}, Cycle or AR
         None is new at each time, and "ar1" fades. A walk is 0 at the first time, so it goes with a
         permanent part; its ``var`` is that of a step.
     by : str, optional
         A formula term that multiplies the part, which makes it a coefficient that varies.
     correlation : str, Matern or callable
         "exponential", "gaussian", "spherical", ``pystem.Matern(smoothness)``, or a function of the
-        distance over the range.
+        distance over the range. ``Matern("estimate")`` adds the parameter ``smoothness``.
     extra_axes : sequence of str
         Columns, constant at a site, that count as distance too. Each has a ``range.<column>``.
     anisotropic : bool
@@ -299,7 +310,7 @@ class Field(SeparablePart, tag="field_part"):
         Confine the part to these responses, or to this kind of instrument.
     """
 
-    memory: str | Cycle | None = None
+    memory: str | Cycle | AR | None = None
     _: KW_ONLY
     by: str | None = None
     correlation: CorrelationLike = "exponential"
@@ -312,7 +323,7 @@ class Field(SeparablePart, tag="field_part"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        resolve_correlation(self.correlation, "euclidean")
+        resolve_correlation(self._first_correlation, "euclidean")
         object.__setattr__(self, "extra_axes", _names(self.extra_axes, "extra_axes", least=0))
         if self.velocity is not None:
             object.__setattr__(self, "velocity", checked_velocity(self.velocity, self.memory))
@@ -329,9 +340,11 @@ class Field(SeparablePart, tag="field_part"):
         apart = distances(some, some, setting.distance)
         reach = apart.sum() / np.count_nonzero(apart) if apart.any() else 1.0
         axes = {axis: 4 * float(points.columns[axis].std()) or 1.0 for axis in self.extra_axes}
-        function = resolve_correlation(self.correlation, setting.distance)
+        function = resolve_correlation(self._first_correlation, setting.distance)
         start = reach / 2 / 4**setting.twins
-        return Distance(function, setting.distance, start, axes, self.anisotropic)
+        return Distance(
+            function, setting.distance, start, axes, self.anisotropic, self._estimates_smoothness
+        )
 
     def _pattern_and_memory(self, setting: Setting) -> tuple[Pattern, Memory]:
         at_rest, memory = self.pattern(setting), self._memory(setting)
@@ -343,8 +356,17 @@ class Field(SeparablePart, tag="field_part"):
         return Moving(at_rest, motion, fixed, fading), NON_MARKOV
 
     @property
+    def _estimates_smoothness(self) -> bool:
+        return isinstance(self.correlation, Matern) and self.correlation.smoothness == "estimate"
+
+    @property
+    def _first_correlation(self) -> CorrelationLike:
+        return Matern(1.0) if self._estimates_smoothness else self.correlation
+
+    @property
     def _shape_words(self) -> str:
-        words = [resolve_correlation(self.correlation, "euclidean").name]
+        name = resolve_correlation(self._first_correlation, "euclidean").name
+        words = ["Matern" if self._estimates_smoothness else name]
         words += ["anisotropic"] if self.anisotropic else []
         if self.velocity is not None:
             words.append("moving" if self.velocity == "estimate" else f"moving by {self.velocity}")
@@ -359,7 +381,7 @@ class Site(SeparablePart, tag="site_part"):
     arguments are those of `Field`.
     """
 
-    memory: str | Cycle | None = None
+    memory: str | Cycle | AR | None = None
     _: KW_ONLY
     by: str | None = None
 
@@ -374,7 +396,7 @@ class Site(SeparablePart, tag="site_part"):
 class Common(SeparablePart, tag="common_part"):
     """A part with one value for all sites. The arguments are those of `Field`."""
 
-    memory: str | Cycle | None = None
+    memory: str | Cycle | AR | None = None
     _: KW_ONLY
     by: str | None = None
 
@@ -393,7 +415,7 @@ class Group(SeparablePart, tag="group_part"):
     """
 
     column: str
-    memory: str | Cycle | None = "permanent"
+    memory: str | Cycle | AR | None = "permanent"
     _: KW_ONLY
     by: str | None = None
 

@@ -74,7 +74,7 @@ class Neighbors(Storable, tag="neighbors"):
         return _from_square(table) if is_square else _from_pairs(table)
 
     def nodes_of(self, sites: pd.Index, column: str) -> "Nodes":
-        """The nodes' names: those of `labels` that are called `column`, or that have the `sites`."""
+        """The nodes' names: the `labels` that are called `column`, or that have the `sites`."""
         names = [column] if column in self.labels else list(self.labels)
         unique = [name for name in names if not self.labels[name].duplicated().any()]
         if not unique:

@@ -74,7 +74,7 @@ class Distance:
     """A function of the scaled distance d, with d² = (h / range)² + Σ (Δaxis / its range)².
 
     Its parameters are the range, then one for each extra axis, then the ratio and the angle, and
-    last the smoothness of a Matérn function if that is `free`. On the sphere, extra axes, anisotropy
+    last a Matérn function's smoothness if that is `free`. On the sphere, extra axes, anisotropy
     and a free smoothness take h along the chord, which keeps the covariance positive definite, and
     the ratio scales the polar axis.
     """

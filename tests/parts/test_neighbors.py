@@ -24,13 +24,17 @@ PARAMS = [1.0, 0.8, 0.6, 0.3]
 
 def model(neighbors, table=TABLE, parts=()):
     parts = [*parts] or [Graph(neighbors), Nugget()]
-    return pystem.SpaceTimeModel.from_formula("y ~ 1", table, site="district", time="week", parts=parts)
+    return pystem.SpaceTimeModel.from_formula(
+        "y ~ 1", table, site="district", time="week", parts=parts
+    )
 
 
 FORMS = {
     "pairs as text": PAIRS.astype(str),
     "a list": PAIRS.to_numpy().tolist(),
-    "an island beside a blank": PAIRS.assign(**{"other": PAIRS[1].where(PAIRS[0] != 20)})[[0, "other"]],
+    "an island beside a blank": PAIRS.assign(**{"other": PAIRS[1].where(PAIRS[0] != 20)})[
+        [0, "other"]
+    ],
     "a dict": {11: [12], 12: [11, 13], 13: [12, 14], 14: [13], 20: []},
     "square": SQUARE.iloc[::-1],
     "square from a file": SQUARE.rename(columns=str).reset_index(),
@@ -46,12 +50,16 @@ def test_every_form_gives_the_same_model_and_is_stored(form, tmp_path):
     results = model(FORMS[form]).smooth(PARAMS)
     assert results.llf == pytest.approx(model(PAIRS).loglike(PARAMS))
     pystem.save(results, tmp_path / "fit.pystem")
-    pd.testing.assert_frame_equal(pystem.load(tmp_path / "fit.pystem").fill_gaps(), results.fill_gaps())
+    pd.testing.assert_frame_equal(
+        pystem.load(tmp_path / "fit.pystem").fill_gaps(), results.fill_gaps()
+    )
 
 
 def test_an_array_is_for_the_sites_in_their_order():
     endog = TABLE["y"].to_numpy().reshape(6, 5)
-    built = pystem.SpaceTimeModel(endog, np.ones((6, 5, 1)), parts=[Graph(SQUARE.to_numpy()), Nugget()])
+    built = pystem.SpaceTimeModel(
+        endog, np.ones((6, 5, 1)), parts=[Graph(SQUARE.to_numpy()), Nugget()]
+    )
     assert built.loglike(PARAMS) == pytest.approx(model(PAIRS).loglike(PARAMS))
 
 
@@ -109,7 +117,10 @@ def test_a_result_for_polygons_is_a_choropleth(source):
     results = model(LAYER if source == "graph" else PAIRS, table).smooth(PARAMS)
     found = results.fill_gaps(kind="signal")
     means = results.aggregate(None, over="all", draws=40, rng=0)
-    for table, options, rows in ((found, {"time": 2}, found["week"] == 2), (means, {}, slice(None))):
+    for table, options, rows in (
+        (found, {"time": 2}, found["week"] == 2),
+        (means, {}, slice(None)),
+    ):
         drawn = results.plot_map(table, "mean", **options).axes[0].collections
         assert len(drawn) == 1
         np.testing.assert_allclose(drawn[0].get_array(), table["mean"][rows])
@@ -133,6 +144,8 @@ def test_the_commands_fit_districts_without_coordinates(name, tmp_path, monkeypa
     assert not main(["update", "fit.pystem", "later.csv"])
     TABLE[:5][["district"]].to_csv("places.csv", index=False)
     plot = ["--plot", "map.png"] * name.endswith("gpkg")
-    assert not main(["krige", "fit.pystem", "places.csv", "--times", "6", "--out", "out.csv", *plot])
+    assert not main(
+        ["krige", "fit.pystem", "places.csv", "--times", "6", "--out", "out.csv", *plot]
+    )
     expected = pystem.load("fit.pystem").forecast(1).iloc[0]
     np.testing.assert_allclose(pd.read_csv("out.csv")["mean"], expected, 1e-6)

@@ -11,7 +11,7 @@ import pandas as pd
 
 import pystem
 from pystem.errors import NotApplicableError
-from pystem.parts import Common, Cycle, Field, Group, Latent, Nugget, Site
+from pystem.parts import AR, Common, Cycle, Field, Graph, Group, Latent, Nugget, Site
 from tests.models.stem_cases import KEYS, long_table, network
 
 SITES, TIMES = 6, 20
@@ -159,7 +159,16 @@ def _responses():
     return model.smooth(model.start_params).for_response("cases")
 
 
+def _graph():
+    sites = [*table()["station"].unique(), "new", "newer"]
+    ring = [*zip(sites, np.roll(sites, 1), strict=True)]
+    graph = Graph([*ring, *(pair[::-1] for pair in ring)], AR(2))
+    parts = [graph, Field(correlation=pystem.Matern("estimate")), Nugget()]
+    return quick(build("SpaceTimeModel", "z ~ s(wind, k=5) + s(land)", parts=parts))
+
+
 _RESULTS = {
+    "spacetime_graph": _graph,
     "spacetime_responses": _responses,
     "spacetime": lambda: quick(build("SpaceTimeModel")),
     "spacetime_parts": _parts,
@@ -232,6 +241,8 @@ def behaviour(obj):
     with suppress(NotApplicableError):  # Some models say nothing of other places.
         places = PLACES.assign(x=PLACES["east"], y=PLACES["north"], x1=0.5, const=1.0)
         places[list("abcdef")], places[list("ghij")] = 1.5, "r"
+        if "graph_ar2" in getattr(obj.model, "parts", ()):
+            places["station"] = ["new", "newer"]
         seen["kriged"] = obj.krige(places)
     return seen
 

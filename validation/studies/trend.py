@@ -1,4 +1,4 @@
-"""How often the interval of a trend covers, beside a seasonal smooth and a smooth of the weather."""
+"""How often the interval of a trend covers, beside smooths of the season and the weather."""
 
 import sys
 import warnings
@@ -30,7 +30,9 @@ def network(number: int) -> pd.DataFrame:
     root = np.linalg.cholesky(np.exp(-cdist(coords, coords) / 40))
     month, site = np.divmod(np.arange(MONTHS * SITES), SITES)
     season = np.cos(2 * np.pi * month / 12)
-    temp = 10 - 8 * season + month / 48 + rng.normal(0, 2, MONTHS)[month] + rng.normal(size=len(site))
+    temp = (
+        10 - 8 * season + month / 48 + rng.normal(0, 2, MONTHS)[month] + rng.normal(size=len(site))
+    )
     error = 0.1 * fading(rng.normal(size=(MONTHS, SITES)) @ root.T, 0.5)
     error += 0.08 * fading(rng.normal(size=(MONTHS, 1)), 0.7) + rng.normal(0, 0.3, SITES)
     level = 3 + TREND * month / 12 + 0.1 * np.exp(season) + 0.002 * (temp - 16) ** 2

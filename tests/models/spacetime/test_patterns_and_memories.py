@@ -36,7 +36,12 @@ def autoregression(*coefficients):
 
 def matern(range_, smoothness):
     u = np.maximum(cdist(PLACES, PLACES) / range_, 1e-30)
-    return 2 ** (1 - smoothness) / special.gamma(smoothness) * u**smoothness * special.kv(smoothness, u)
+    return (
+        2 ** (1 - smoothness)
+        / special.gamma(smoothness)
+        * u**smoothness
+        * special.kv(smoothness, u)
+    )
 
 
 # Each has its part, its parameters after the variance, and its correlations in time and in space.
@@ -114,7 +119,9 @@ def test_likelihood_score_and_kriging_are_a_dense_gaussians(cells, name, solver)
     cov = 0.7 * np.kron(*correlations(*shape))
     weights = np.linalg.solve(cov[np.ix_(seen, seen)] + 0.3 * np.eye(seen.sum()), cov[seen]).T
     np.testing.assert_allclose(found["mean"], 0.8 + weights @ (y[seen] - 0.8), atol=1e-8)
-    np.testing.assert_allclose(found["mean_se"] ** 2, (cov - weights @ cov[seen]).diagonal(), atol=1e-8)
+    np.testing.assert_allclose(
+        found["mean_se"] ** 2, (cov - weights @ cov[seen]).diagonal(), atol=1e-8
+    )
 
 
 @pytest.mark.parametrize(("name", "times"), [("graph with AR", 300), ("smooth field", 300)])
@@ -146,4 +153,6 @@ def test_an_autoregression_must_be_stationary_and_regular(cells):
 def test_only_a_field_estimates_its_smoothness(cells):
     keys = {"site": "district", "time": "week", "coords": ["x", "y"]}
     with pytest.raises(InputError, match="Only a Field"):
-        pystem.StemModel.from_formula("value ~ 1", cells, **keys, correlation=pystem.Matern("estimate"))
+        pystem.StemModel.from_formula(
+            "value ~ 1", cells, **keys, correlation=pystem.Matern("estimate")
+        )
