@@ -9,7 +9,7 @@ import numpy as np
 
 from pystem._arrays import Array, as_shaped
 from pystem.data.requests import ChunkSize, Grid
-from pystem.errors import NotApplicableError
+from pystem.errors import InputError, NotApplicableError
 from pystem.fit.prediction import ModelPrediction, Shocks
 from pystem.fit.predictor import GridReader, Grids, Predictor, Question
 from pystem.fit.specification import Fit
@@ -110,6 +110,8 @@ class StateSpaceReader(GridReader, Generic[P]):
         assert isinstance(grids, Grid)
         if grids.places is None:
             return self._prediction.at_sites(self._fit, grids.times, kind)
+        if self._fit.panel.coords is None:
+            raise InputError("The model has no coordinates. Build it with coords to use places.")
         return self._prediction.at_places(self._fit.parameters, grids, kind)
 
     def site_questions(

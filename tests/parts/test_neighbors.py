@@ -98,6 +98,9 @@ def test_without_coordinates_a_place_is_a_name():
         results.krige(pd.DataFrame({"x": [1.0]}))
     with pytest.raises(InputError, match="coords is required"):
         model(None, parts=[Field(), Nugget()])
+    dstm = pystem.DSTM.from_formula("y ~ 1", TABLE, site="district", time="week")
+    with pytest.raises(InputError, match="no coordinates"):
+        dstm.smooth(dstm.start_params).krige(TABLE[:1])
     alone = model(None, parts=[Site("permanent"), Nugget()]).smooth([1.0, 0.8, 0.3])
     assert alone.krige(pd.DataFrame({"district": [99]}), times=0)["mean_se"].item() > 0.8**0.5
 
