@@ -5,6 +5,7 @@ Both are facts of the panel's time axis (`data/time_rows.py`), and so follow the
 
 import numpy as np
 
+from pystem.data.time_rows import revisit_time
 from pystem.errors import InputError
 from pystem.parts.process import Points, Process, is_timeless, start_of
 from pystem.parts.replicated import Replicated
@@ -20,9 +21,8 @@ def duration_and_revisit(responses: Responses) -> tuple[float, float | None]:
     axis = responses.main.times
     if not axis.continuous:
         return len(axis.distinct), None
-    site, row = np.nonzero(responses.observed_by(None).T)
-    gaps, duration = np.diff(axis.clock[row])[np.diff(site) == 0], float(axis.clock[-1]) or 1.0
-    return duration, float(np.median(gaps[gaps > 0]) if gaps.any() else duration / 20)
+    (row, site), duration = np.nonzero(responses.observed_by(None)), float(axis.clock[-1]) or 1.0
+    return duration, revisit_time(axis.clock[row], site) or duration / 20
 
 
 class RowTimes(ModelOption):
