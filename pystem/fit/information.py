@@ -100,9 +100,10 @@ def confidence_limits(fit: Fit[P], alpha: float) -> Array:
     with np.errstate(all="ignore"):
         limits[positive] = (values * np.exp(margins / values))[positive]
         limits[bounded] = np.tanh(np.arctanh(values) + margins / (1 - values**2))[bounded]
-        centred = 2 * values - 3
-        powers = 1.5 + np.tanh(np.arctanh(centred) + 2 * margins / (1 - centred**2)) / 2
-        limits[kinds == "power"] = powers[kinds == "power"]
+        for kind, middle in (("power", 1.5), ("share", 0.5)):
+            centred = 2 * (values - middle)
+            within = middle + np.tanh(np.arctanh(centred) + 2 * margins / (1 - centred**2)) / 2
+            limits[kinds == kind] = within[kinds == kind]
     return fit.spec.estimator.confidence_limits(fit, alpha, limits)
 
 
