@@ -11,9 +11,11 @@ import shapely
 from matplotlib import pyplot
 
 import pystem
+from tests.shown import assert_shown
 
 PAGES = sorted((Path(__file__).parents[1] / "docs").glob("*.md"))
 EXAMPLE = re.compile(r"(<!-- Not run: .*? -->\n)?```python\n((?s:.*?))```")
+OUTPUT = re.compile(r"```\n\n```text\n(.*?)```", flags=re.DOTALL)
 
 
 def examples(page):
@@ -58,7 +60,7 @@ FILES = {"files": write_agency_files, "maps": write_gis_files}
 
 @pytest.mark.filterwarnings("error:.*not converge")
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.stem)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     if page.stem in FILES:
         FILES[page.stem]()
@@ -66,6 +68,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for example in examples(page):
         exec(compile(example, page, "exec"), names)
     pyplot.close("all")
+    shown = OUTPUT.findall(page.read_text(encoding="utf-8"))
+    assert_shown("".join(shown), capsys.readouterr().out)
 
 
 def test_every_page_of_the_guide_and_of_a_model_has_an_example():

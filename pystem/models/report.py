@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class Report:
             x is not None for x in (self.regions, self.weights, self.limit)
         ):
             raise InputError("limit, regions and weights are for the maps, so they need a grid.")
-        with replacing(path) as draft:
+        with replacing(Path(path)) as draft:
             maps = [self._section("Maps", self._maps), self._section("Regions", self._regions)]
             sections = [
                 self._section("The data", self._data),

@@ -115,5 +115,8 @@ def posterior_of(fit: Fit[SpaceTimeParameters]) -> Posterior:
 
 
 def partial_inverse(information: Array, moving: Array) -> tuple[Array, Array]:
-    """Flags the `moving` parameters that the information determines, and inverts it on them."""
+    """Flags (p,) of the `moving` parameters that the information determines, and its inverse.
+
+    The inverse is (p, p): a generalised one among the moving parameters, and 0 elsewhere.
+    """
     return determined_inverse(information, moving, FLAT)

@@ -36,7 +36,7 @@ def results():
 @pytest.fixture(scope="module")
 def page(results, tmp_path_factory):
     path = tmp_path_factory.mktemp("report") / "report.html"
-    results.report(path, GRID, 5.0, "zone", weights="people", units="ppb")
+    results.report(str(path), GRID, 5.0, "zone", weights="people", units="ppb")
     return path
 
 
