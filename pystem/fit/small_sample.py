@@ -76,7 +76,7 @@ class SmallSample:
         variance = (gradients * (self.theta_cov @ gradients)).sum(axis=0)
         df, known = np.full(len(plain), np.inf), variance > 0
         df[known] = 2 * plain[known] ** 2 / variance[known] * plain[known] / raised[known]
-        return np.maximum(df, _FEWEST_DF)
+        return np.asarray(np.maximum(df, _FEWEST_DF))
 
     def strata(self, contrasts: Array) -> Array:
         """A rotation, (j, j), of uncorrelated `contrasts`, (j, k), that have equal variances.
