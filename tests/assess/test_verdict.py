@@ -61,7 +61,12 @@ def test_a_right_model_passes(cls):
             {"formula": "boxcox(z) ~ 1"},
         ),
         ("tails", "tails", 'family="student_t"', {"family": "student_t", "parts": [Field()]}),
-        ("stations", "coverage by station", 'dispformula="~ s(station)"', None),
+        (
+            "stations",
+            "coverage by station",
+            'dispformula="~ s(station)"',
+            {"dispformula": "~ s(station)"},
+        ),
     ],
 )
 def test_a_defect_is_found_and_its_advice_mends_it(defect, check, code, mended):
@@ -70,8 +75,7 @@ def test_a_defect_is_found_and_its_advice_mends_it(defect, check, code, mended):
     assert not row["ok"]
     assert code in row["advice"]
     assert row["advice"] in str(verdict)
-    if mended:
-        assert checked(defect, **mended).set_index("check").loc[check, "ok"]
+    assert checked(defect, **mended).set_index("check").loc[check, "ok"]
 
 
 def test_a_papers_model_is_told_of_lasting_differences():

@@ -241,7 +241,7 @@ def test_several_responses_are_tested_term_by_term():
     )
     joint = full.wald_test("w.C(kind)[T.b] = w.C(kind)[T.c] = 0").statistic
     assert_allclose(full.wald_test_terms().table.statistic["w.C(kind)"], joint)
-    assert_allclose(full.fvalue, joint / 2)
+    assert_allclose(full.fvalue, joint)  # With degrees of freedom, the Wald statistic is an F.
     pairs = full.t_test_pairwise("w.C(kind)").result_frame
     assert_allclose(pairs.coef["b-a"], full.params["w.C(kind)[T.b]"])
     assert full.df_resid == table[["z", "w"]].count().sum() - len(full.params)

@@ -139,7 +139,7 @@ def test_a_formula_may_use_the_time_and_the_callers_functions():
 
 def test_gaps_with_unknown_covariates_stay_blank_with_a_warning():
     results = from_table(long_table(*network()).dropna()).fit()
-    with pytest.warns(PystemWarning, match="covariates are unknown"):
+    with pytest.warns(PystemWarning, match="'wind' is unknown"):
         filled = results.fill_gaps()
     assert filled["mean"].isna().equals(~filled["observed"])
 
