@@ -8,6 +8,7 @@ import pandas as pd
 
 import pystem
 from pystem.cli import main
+from tests.shown import assert_shown
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text(encoding="utf-8")
@@ -21,8 +22,8 @@ def test_the_python_example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (example,) = blocks("python")
     exec(example, {})
-    printed = capsys.readouterr().out
-    assert all(word in printed for word in ("SpaceTimeModel Results", "exceedance", "mc_se"))
+    (shown,) = blocks("text")
+    assert_shown(shown, capsys.readouterr().out)
 
 
 def test_the_commands(tmp_path, monkeypatch):
