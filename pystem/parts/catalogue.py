@@ -250,10 +250,7 @@ class SeparablePart(_Confined):
         if self.memory == "walk":
             start = start / setting.times
         variances = _variances(start, reach, setting)
-        return Separable(name, variances, *self._pattern_and_memory(setting), reach)
-
-    def _pattern_and_memory(self, setting: Setting) -> tuple[Pattern, Memory]:
-        return self.pattern(setting), self._memory(setting)
+        return Separable(name, variances, self.pattern(setting), self._memory(setting), reach)
 
     @property
     def _memory_key(self) -> str | None:
@@ -332,7 +329,7 @@ class Field(SeparablePart, tag="field_part"):
     def needs(self) -> Needs:
         return super().needs._replace(axes=tuple(self.extra_axes), motion=bool(self.velocity))
 
-    def pattern(self, setting: Setting) -> Distance:
+    def pattern(self, setting: Setting) -> Pattern:
         points = setting.points
         if self.anisotropic and points.coords.shape[1] != 2:
             raise InputError(f"anisotropy needs two coordinates; got {points.coords.shape[1]}.")
@@ -340,20 +337,19 @@ class Field(SeparablePart, tag="field_part"):
         apart = distances(some, some, setting.distance)
         reach = apart.sum() / np.count_nonzero(apart) if apart.any() else 1.0
         axes = {axis: 4 * float(points.columns[axis].std()) or 1.0 for axis in self.extra_axes}
-        function = resolve_correlation(self._first_correlation, setting.distance)
-        start = reach / 2 / 4**setting.twins
-        return Distance(
-            function, setting.distance, start, axes, self.anisotropic, self._estimates_smoothness
-        )
-
-    def _pattern_and_memory(self, setting: Setting) -> tuple[Pattern, Memory]:
-        at_rest, memory = self.pattern(setting), self._memory(setting)
+        shape = axes, self.anisotropic, self._estimates_smoothness
         if self.velocity is None or setting.motion is None:
-            return at_rest, memory
+            function = resolve_correlation(self._first_correlation, setting.distance)
+            return Distance(function, setting.distance, reach / 2 / 4**setting.twins, *shape)
         motion = setting.motion._replace(range=setting.motion.range / 4**setting.twins)
         fixed = None if isinstance(self.velocity, str) else self.velocity
-        fading = memory if isinstance(memory, Fading) else None
-        return Moving(at_rest, motion, fixed, fading), NON_MARKOV
+        fading = memory if isinstance(memory := super()._memory(setting), Fading) else None
+        function = resolve_correlation(self._first_correlation, "euclidean")
+        return Moving(function, *shape, motion, fixed, fading)
+
+    def _memory(self, setting: Setting) -> Memory:
+        # A moving field's pattern spans time too.
+        return super()._memory(setting) if self.velocity is None else NON_MARKOV
 
     @property
     def _estimates_smoothness(self) -> bool:

@@ -7,7 +7,6 @@ moves along, the field is separable, so that covariance is valid for any v.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from pystem.errors import InputError
 from pystem.parts.memories import Cycle, Fading
 from pystem.parts.patterns import Distance
 from pystem.parts.process import Parameters, Points
+from pystem.spatial.correlation import Correlation
 from pystem.spatial.distance import EARTH_RADIUS_KM, unit_vectors
 
 _COMPLEX_STEP = 1e-20
@@ -75,13 +75,16 @@ class Moving(Distance):
 
     def __init__(
         self,
-        at_rest: Distance,
+        function: Correlation,
+        axes: dict[str, float],
+        anisotropic: bool,
+        free: bool,
         motion: Motion,
         fixed: Sequence[float] | None,
         memory: Fading | None,
     ) -> None:
-        vars(self).update(vars(at_rest))  # Its shape, with any further parameters.
-        if self._anisotropic and motion.centre is not None:
+        super().__init__(function, "euclidean", range_ := motion.range, axes, anisotropic, free)
+        if anisotropic and motion.centre is not None:
             raise InputError(
                 "on the sphere a field cannot be anisotropic and move. Project the sites."
             )
@@ -89,11 +92,6 @@ class Moving(Distance):
             raise InputError(
                 f"velocity must have a number for each of {list(motion.names)}; got {fixed}."
             )
-        (ranges, *others), range_ = self.parameters, motion.range
-        start = np.append(range_, ranges.start[1:])
-        self.parameters = (ranges._replace(start=start, scale=start), *others)
-        self._distance = "euclidean"
-        self._function = replace(self._function, chordal=False)
         self._motion, self._fixed, self._memory = motion, fixed, memory
         self._own = sum(len(block.names) for block in self.parameters)
         self._fading = self._own + len(motion.names) * (fixed is None)

@@ -85,7 +85,7 @@ def test_each_type_of_value():
 
 
 def test_every_type_is_in_a_file_and_in_the_specification():
-    paths = [*FOLDER.glob("*.pystem"), FOLDER / "values.archive"]
+    paths = [*FOLDER.parent.glob("*/*.pystem"), FOLDER / "values.archive"]
     text = "".join(json.dumps(read_parts(path)[0]) for path in paths)
     assert set(re.findall(r'"type": "(\w+)"', text)) == {*TAGS, "shared"}
     page = (Path(__file__).parents[2] / "docs/format.md").read_text(encoding="utf-8")
