@@ -19,6 +19,8 @@ from pystem.solvers.beta_information import beta_information
 from pystem.solvers.protocols import Design, OneStep, Posterior, Solver
 from pystem.solvers.wrappers import WrappedPosterior, WrappingSolver, find_layer
 
+_MOST_EXPLAINED = 0.8
+
 
 class PoweredResponse(NamedTuple):
     """A response that is transformed.
@@ -114,15 +116,24 @@ class BoxCoxPosterior(WrappedPosterior):
         """That of a model whose z is divided by g^λ, with g the geometric mean, restated for ours.
 
         There the power is nearly orthogonal to the other parameters (Box and Cox, "An analysis of
-        transformations"; Cox and Reid, "Parameter orthogonality and approximate conditional
-        inference"), and it is taken to be so. Here each variance also grows as g^(2λ).
+        transformations"), and with blocks or a family it is taken to be so. Here each variance also
+        grows as g^(2λ).
         """
         if not (estimated := self.solver.estimated):
             return self.inner.information
         change = np.eye(len(self.theta) + len(estimated))
         for j, each in enumerate(estimated, len(self.theta)):
             change[: len(self.theta), j] = -self.log_mean(each) * self.theta * each.units
-        return np.asarray(change.T @ block_diag(self.inner.information, self._curvature) @ change)
+        curvature, moves = self._curvature
+        whole = block_diag(own := self.inner.information, curvature)
+        if hasattr(self.inner, "solved_derivatives"):
+            solved = self.inner.table(self.inner.solved_derivatives())  # type: ignore[attr-defined]
+            cross = -solved.reshape(len(moves), -1)[:, : len(own)].T @ moves
+            # Far from the maximum, the whole might not stay positive.
+            explained = np.trace(_solution(curvature, cross.T @ _solution(own, cross)))
+            cross *= np.sqrt(_MOST_EXPLAINED / max(explained, _MOST_EXPLAINED))
+            whole[: len(own), len(own) :], whole[len(own) :, : len(own)] = cross, cross.T
+        return np.asarray(change.T @ whole @ change)
 
     def one_step(self) -> OneStep:
         step = self.inner.one_step()
@@ -159,8 +170,11 @@ class BoxCoxPosterior(WrappedPosterior):
         return float(self.logs[:, response.columns].sum() / max(count, 1))
 
     @property
-    def _curvature(self) -> Array:
-        """Minus the Hessian in the powers, with β profiled and the variances following g^(2λ)."""
+    def _curvature(self) -> tuple[Array, Array]:
+        """Minus the Hessian in the powers, with β profiled and the variances following g^(2λ).
+
+        And the residuals' derivatives in the powers, (T n, powers).
+        """
         solver, seen = self.solver, self.solver.design.observed
         exog = np.where(seen[..., None], solver.design.exog, 0.0)
         residual = np.where(seen, self.values - solver.offset, 0.0) - exog @ self.inner.beta
@@ -176,8 +190,9 @@ class BoxCoxPosterior(WrappedPosterior):
         flat = flat - free @ _solution(free.T @ free, free.T @ flat)
         solved = self.inner.solve(flat.reshape(moves.shape)).reshape(flat.shape)
         gram = beta_information(self.inner)[np.ix_(self.profile, self.profile)]
-        squares = flat.T @ solved - (solved.T @ free) @ _solution(gram, free.T @ solved)
-        return np.asarray((squares + squares.T) / 2 + np.diag(bends))
+        followed = _solution(gram, free.T @ solved)
+        squares = flat.T @ solved - solved.T @ free @ followed
+        return (squares + squares.T) / 2 + np.diag(bends), flat - free @ followed
 
 
 def restricted_jacobian(posterior: Posterior, free: Array) -> tuple[float, Array]:
