@@ -310,6 +310,21 @@ def nugget_per_method(case):
     case.nugget = Nugget(per="method")
 
 
+@feature("variance", 0.3)
+def variance_of_each_crew_and_by_swell(case):
+    case.varying("swell", (0, 2))
+    case.varying("crew", ["day", "night"], needed=False)  # Without it, the crew is a new one.
+    case.options["dispformula"] = {"y": "~ swell + s(crew)"}
+    case.parts.append(Site("ar1"))
+    case.relearns = True
+
+
+@feature("variance")
+def known_standard_errors(case):
+    case.varying("error", (0.05, 0.2))
+    case.options["measurement_se"] = {"y": "error"}
+
+
 @feature("sources", 0.3)
 def sources(case):
     case.table["maker"] = np.resize([1, 2], len(case.table))

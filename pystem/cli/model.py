@@ -13,6 +13,7 @@ from pystem.cli.parts import read_parts
 from pystem.errors import InputError
 
 _SOURCES = ("source", "reference", "gain")
+_VARIANCES = ("dispformula", "measurement_se")
 FITTING = ("reml", "priors")
 """The options of one model that go to its `fit`."""
 _OPTIONS_OF = {
@@ -26,6 +27,7 @@ _OPTIONS_OF = {
         "exposure",
         "trials",
         *_SOURCES,
+        *_VARIANCES,
         *FITTING,
     ),
 }
@@ -126,6 +128,16 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="give each other kind a gain as well as an offset",
     )
     add(
+        "--dispformula",
+        metavar="F",
+        help='spacetime: terms for the log variance, such as "~ s(station)"',
+    )
+    add(
+        "--measurement-se",
+        metavar="COL",
+        help="spacetime: the column of each reading's known standard error, on the fitted scale",
+    )
+    add(
         "--reml",
         action="store_const",
         const=True,
@@ -149,6 +161,7 @@ def check_options(options: argparse.Namespace) -> None:
     needs += ["--time-step continuous"] * (options.time_step == "continuous")
     needs += ["--duplicates keep"] * (options.duplicates == "keep")
     needs += ["--smoothness estimate"] * (options.smoothness == "estimate")
+    needs += ["boxcox()"] * any(text.lstrip().startswith("boxcox(") for text in options.formula)
     needs += ["A repeated --formula"] * (len(options.formula) > 1)
     if needs or set(given) - {*_OPTIONS_OF["stem"], *_OPTIONS_OF["field"]}:
         options.model = options.model or "spacetime"
@@ -179,6 +192,7 @@ def check_options(options: argparse.Namespace) -> None:
 def columns_needed(options: argparse.Namespace) -> list[str]:
     """The columns to read from the files, beside the site, the time and the coordinates."""
     from pystem.data.formula_text import columns_read
+    from pystem.spacetime.dispersion import dispersion_columns
     from pystem.spacetime.points import names_needed
 
     parts = read_parts(options.part or (), read_neighbors(options.neighbors))
@@ -187,7 +201,8 @@ def columns_needed(options: argparse.Namespace) -> list[str]:
         text for text in (*options.formula, options.loadings, *loadings) if isinstance(text, str)
     ]
     columns = [name for text in formulas for name in columns_read(text)] + names_needed(parts)
-    named = options.exposure, options.trials, options.source
+    columns += dispersion_columns(options.dispformula)
+    named = options.exposure, options.trials, options.source, options.measurement_se
     return columns + [name for name in named if name is not None]
 
 

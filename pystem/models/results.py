@@ -562,6 +562,7 @@ class PanelResults(MLEResults, Generic[P]):
         *,
         scale: str = "fitted",
         response: str | None = None,
+        bootstrap: BootstrapResults | None = None,
         **future: Any,
     ) -> Prediction:
         """Predict at the sites, within the sample or beyond it, as in statsmodels.
@@ -587,15 +588,20 @@ class PanelResults(MLEResults, Generic[P]):
         scale : str
             As in `krige`: "original" undoes a logarithm or a square root. Counts are always
             predicted as counts.
+        bootstrap : BootstrapResults, optional
+            For a forecast: let its errors allow for those of all the parameters, as in `krige`.
         """
-        fit = self._fit_for(response)
+        fit, replicates = self._fit_for(response), self._replicates(bootstrap)
         which = start, end, dynamic, information_set, signal_only
-        return Prediction(forecast_sites(fit, *which, exog, scale, future), index)
+        return Prediction(forecast_sites(fit, *which, exog, scale, future, replicates), index)
 
     def get_forecast(
         self, steps: Any = 1, *, response: str | None = None, **options: Any
     ) -> Prediction:
-        """Forecast the sites for `steps` times, or up to a date. `get_prediction` has `exog`."""
+        """Forecast the sites for `steps` times, or up to a date.
+
+        The `options` are those of `get_prediction`, such as `exog`, `scale` and `bootstrap`.
+        """
         is_count = isinstance(steps, int | float | np.number)
         end = self.nobs + as_count(steps, "steps") - 1 if is_count else steps
         forecast: Prediction = self.get_prediction(self.nobs, end, response=response, **options)

@@ -13,7 +13,7 @@ from pystem.data.requests import Grid
 from pystem.parts.catalogue import Part, coded_key
 from pystem.parts.process import Points
 from pystem.spacetime.option import CellInput
-from pystem.spacetime.points import PointReader, _by_site, _new_cells, for_responses
+from pystem.spacetime.points import PointReader, by_site, for_responses, new_cells
 from pystem.spacetime.responses import Responses
 
 
@@ -67,10 +67,10 @@ class InputReader(PointReader):
     def _read_new(self, given: CellInput, grid: Grid) -> dict[str, Array]:
         """An input's columns at a grid's new places."""
         panel, coding = self._responses.panels[given.response], given.coding
-        cells, count = _new_cells(grid, coding.variables, panel), len(grid.new_places()[0])
+        cells, count = new_cells(grid, coding.variables, panel), len(grid.new_places()[0])
         table = panel.new_columns(*cells, coding.variables)
         if not given.optional:
             require_columns(table, coding.variables, f"the model's {given.key}")
         matrix = coding.matrix(table) if given.optional else panel.new_matrix(coding, *cells)
         columns = enumerate(matrix.T)
-        return {coded_key(given.key, j): _by_site(own.reshape(-1, count)) for j, own in columns}
+        return {coded_key(given.key, j): by_site(own.reshape(-1, count)) for j, own in columns}

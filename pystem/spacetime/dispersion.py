@@ -51,7 +51,7 @@ class Dispersion(ModelOption):
         for j, (name, panel) in enumerate(zip(responses.names, responses.panels, strict=True)):
             if formulas[j] is not None:
                 try:
-                    coding = _VarianceCoding(_right(formulas[j]), panel, known.get(name))
+                    coding = _VarianceCoding(_right(formulas[j]), panel, known.get(name, {}))
                 except InputError as error:
                     raise type(error)(f"In dispformula: {error}") from None
                 self._codings[j] = coding
@@ -64,6 +64,13 @@ class Dispersion(ModelOption):
     @property
     def learned(self) -> dict[str, Any]:
         own = {self._responses.names[j]: each.learned for j, each in self._codings.items()}
+        return {"dispersion": own} if own else {}
+
+    @property
+    def contexts(self) -> dict[str, Any]:
+        """The part of `learned` that a fold needs to learn the rest again: the caller's names."""
+        names = self._responses.names
+        own = {names[j]: {"context": each.design.context} for j, each in self._codings.items()}
         return {"dispersion": own} if own else {}
 
     def inputs(self, parts: Mapping[str, Part]) -> list[CellInput]:
@@ -214,7 +221,7 @@ class _VarianceCoding:
             raise InputError("it reads the columns of a table, so it needs from_formula.")
         seen = ~np.isnan(panel.endog).ravel()
         seen |= not seen.any()  # Blank data serve for simulation.
-        self.design: FormulaDesign = learned["design"] if learned else _design(formula, panel, seen)
+        self.design: FormulaDesign = learned.get("design") or _design(formula, panel, seen, learned)
         self.variables = self.design.variables
         self._plain = [j for j, name in enumerate(self.design.names) if name != "Intercept"]
         names = [self.design.names[j] for j in self._plain]
@@ -230,7 +237,8 @@ class _VarianceCoding:
             self.groups[smooth.name] = len(names) + np.arange(smooth.spline.size), True
             names += [smooth.call.x] * smooth.spline.size
         self.names = tuple(names)
-        self.learned = learned or self._learn(panel, np.flatnonzero(seen) // len(panel.sites))
+        time = np.flatnonzero(seen) // len(panel.sites)
+        self.learned = learned if "design" in learned else self._learn(panel, time)
         self.scales, self.shared = self.learned["scales"], self.learned["shared"]
         self.levels: dict[str, pd.Index] = self.learned["levels"]
 
@@ -268,8 +276,8 @@ class _VarianceCoding:
         return learned | {"levels": levels, "shared": shared}
 
 
-def _design(formula: str, panel: Panel, seen: Array) -> FormulaDesign:
-    context = caller_names()
+def _design(formula: str, panel: Panel, seen: Array, learned: Mapping[str, Any]) -> FormulaDesign:
+    context = learned["context"] if "context" in learned else caller_names()
     known = {*panel.site_table, *panel.kept, *panel.variables, panel.site_name, panel.time_name}
     names = [name for name in columns_read(formula) if name in known or name not in context]
     assert panel.design is not None

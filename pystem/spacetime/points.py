@@ -181,7 +181,7 @@ class PointReader:
         design = panel.design
         if design is None or design.offset is None:
             return np.zeros(())
-        cells = _new_cells(grid, design.offset.variables, panel)
+        cells = new_cells(grid, design.offset.variables, panel)
         return panel.new_offset(*cells).reshape(-1, len(grid.new_places()[0]))
 
     @cached_property
@@ -209,11 +209,9 @@ class PointReader:
         """The columns of a part's own coding at a grid's new places."""
         columns, panel = {}, self._own(self._parts[name])
         for coding in self._parts[name].needs.coded:
-            matrix = panel.new_matrix(coding, *_new_cells(grid, coding.variables, panel))
+            matrix = panel.new_matrix(coding, *new_cells(grid, coding.variables, panel))
             for j, values in enumerate(matrix.T):
-                columns[coded_key(name, j)] = _by_site(
-                    values.reshape(-1, len(grid.new_places()[0]))
-                )
+                columns[coded_key(name, j)] = by_site(values.reshape(-1, len(grid.new_places()[0])))
         return columns
 
     def _own_columns(self, part: Part, needed: Array) -> dict[str, Array]:
@@ -240,7 +238,7 @@ class PointReader:
             levels = self.levels.setdefault(column, pd.Index(np.asarray(levels)))
             self.labels[level_key(column)] = tuple(map(str, levels))
             codes = self._level_codes(labels, column, needed)
-            columns[level_key(column)] = _by_site(codes)
+            columns[level_key(column)] = by_site(codes)
         return columns
 
     def _cells(self, names: Sequence[str], every_time: bool = False) -> pd.DataFrame:
@@ -278,7 +276,7 @@ class PointReader:
                 f"{what!r} is missing where the response is observed: at {cell} "
                 f"({lacking.sum()} cell(s) in all). Fill it in, or drop those rows."
             )
-        return _by_site(np.where(np.isfinite(values), values, np.nan))
+        return by_site(np.where(np.isfinite(values), values, np.nan))
 
     def _level_codes(self, labels: pd.Series, column: str, needed: Array) -> Array:
         """Positions among the levels that have parameters, (times, m). NaN if there is none."""
@@ -310,13 +308,13 @@ class PointReader:
         for axis in {*needs.axes, *needs.terms} & set(axes):
             columns[axis] = finite_columns(places.table, [axis], "the extra axis")[:, 0]
         for term in set(needs.terms) - set(axes):
-            cells = _new_cells(grid, self.terms[term].variables, panel)
+            cells = new_cells(grid, self.terms[term].variables, panel)
             columns[term] = panel.new_matrix(self.terms[term], *cells).reshape(-1, len(places))
         for column in needs.factors + needs.levels:
             if column == self._responses.sources.column:
                 table = pd.DataFrame({column: self._responses.sources.names[source]})
             else:
-                table = panel.new_columns(*_new_cells(grid, [column], panel), [column])
+                table = panel.new_columns(*new_cells(grid, [column], panel), [column])
             if column in needs.levels:
                 require_columns(table, [column], "the variance of an observation")
                 needed = np.ones(len(places), bool)
@@ -327,7 +325,7 @@ class PointReader:
             codes = np.where(known < 0, len(self.groups[column]) + unseen, known)
             codes, unnamed = (each.reshape(-1, len(places)) for each in (codes, unseen < 0))
             columns[factor_key(column)] = np.where(unnamed, -1.0 - np.arange(len(places)), codes)
-        return {key: _by_site(np.atleast_2d(values)) for key, values in columns.items()}
+        return {key: by_site(np.atleast_2d(values)) for key, values in columns.items()}
 
 
 def for_responses(points: Points, responses: Sequence[int]) -> Points:
@@ -338,7 +336,7 @@ def for_responses(points: Points, responses: Sequence[int]) -> Points:
     return replace(repeated, response=np.repeat(responses, len(points)))
 
 
-def _new_cells(grid: Grid, names: Sequence[str], panel: Panel) -> tuple[pd.DataFrame, Array]:
+def new_cells(grid: Grid, names: Sequence[str], panel: Panel) -> tuple[pd.DataFrame, Array]:
     """The rows and times of a grid's cells; of its first time alone, if that says it all."""
     places = grid.new_places()[0]
     table, times = places.table, grid.times.repeat(len(places))
@@ -352,7 +350,7 @@ def _new_cells(grid: Grid, names: Sequence[str], panel: Panel) -> tuple[pd.DataF
     return table, times
 
 
-def _by_site(values: Array) -> Array:
+def by_site(values: Array) -> Array:
     """Values (times, m) as (m,), if they are known throughout and do not change."""
     same = (values == values[0]) | np.isnan(values).all(axis=0)
     return np.array(values[0]) if same.all() else values

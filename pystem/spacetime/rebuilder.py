@@ -44,6 +44,7 @@ class SpaceTimeRebuilder(Rebuilder[SpaceTimeParameters]):
             changes.setdefault("history", spec.history if follows else None)
         if relearn:  # A term may call the user's functions, and learns nothing of the response.
             kept = {name: spec.assembly.learned[name] for name in ("terms", "without_offset")}
+            kept |= spec.assembly.dispersion.contexts
             changes = {"learned": kept, **self._several, **changes}
         panel = self._with_cells(panel, {name: changes.pop(name, None) for name in CELL_OPTIONS})
         other = super().with_panel(panel, relearn=relearn, **changes)

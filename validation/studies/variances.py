@@ -26,7 +26,9 @@ def held_out(data: pd.DataFrame, column: str, formula: str, **options: str) -> p
     seconds, rows = time.process_time() - start, data[held]
     print(formula, options, f"{seconds:.0f} s,", results.mle_retvals["reason"], file=sys.stderr)
     found = results.krige(rows.drop(columns=column), kind="observation")
-    mean, error, actual = (each.to_numpy() for each in (found["mean"], found["mean_se"], rows[column]))
+    mean, error, actual = (
+        each.to_numpy() for each in (found["mean"], found["mean_se"], rows[column])
+    )
     scale = scale_of(results.__fit__, "original", "observation")
     z = (scale.transform.fitted(actual) - mean) / error
     crps = scale.distribution(mean, error**2).crps(actual)

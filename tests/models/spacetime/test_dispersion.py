@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import pystem
+from pystem.cli import main
 from pystem.errors import InputError
 from pystem.parts import Field, Nugget, Site
 from tests.models.spacetime.test_boxcox import LAYOUT, differences
@@ -150,3 +151,28 @@ def test_refusals(small, options, words):
 def test_em_is_refused(small):
     with pytest.raises(InputError, match="EM cannot"):
         model_of(small[0], dispformula="~ wind").fit(method="em")
+
+
+def test_a_fold_learns_the_terms_again_with_the_names_of_the_caller(small):
+    def doubled(x):
+        return 2 * x
+
+    options = {"parts": [Nugget()], "dispformula": "~ doubled(wind) + s(site)", **LAYOUT}
+    fit = pystem.SpaceTimeModel.from_formula("y ~ 1", small[0], **options).fit()
+    del doubled
+    assert fit.cross_validate("time", 2).by_fold["converged"].all()
+
+
+def test_the_command_line_gives_the_same_fit(small, tmp_path):
+    table = small[0].assign(y=np.exp(small[0]["y"] / 3))
+    table.to_csv(tmp_path / "data.csv", index=False)
+    words = ["--site", "site", "--time", "time", "--coords", "east", "north"]
+    words += ["--part", "Nugget", "--measurement-se", "se"]
+    words += ["--formula", "boxcox(y) ~ 1", "--dispformula", "~ wind"]
+    assert not main(
+        ["fit", str(tmp_path / "data.csv"), *words, "--save", str(tmp_path / "f.pystem")]
+    )
+    expected = model_of(table, "boxcox(y) ~ 1", parts=[Nugget()], dispformula="~ wind").fit()
+    np.testing.assert_allclose(
+        pystem.load(tmp_path / "f.pystem").params, expected.params, rtol=1e-5
+    )
