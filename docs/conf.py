@@ -30,7 +30,7 @@ _VIGNETTES = """
     first_fit diagnostics exceedance annual_report two_pollutants cheap_sensors
     irregular_visits replicate_tows moving_rain migration
     counts_and_areas following_a_stream eof_forecast data_fusion neighborhoods nonlinear_filters
-    survey_index
+    survey_index districts
 """
 sphinx_gallery_conf = {
     "within_subsection_order": ExplicitOrder([f"{name}.py" for name in _VIGNETTES.split()]),
