@@ -74,7 +74,7 @@ def center_of_gravity(
     executor: Executor,
 ) -> pd.DataFrame:
     """The table of the results' `center_of_gravity`. `replicates` are parameter vectors."""
-    if (scale_of(fit, "original", "signal").data(fit.panel) < 0).any() and fit.family is None:
+    if fit.family is None and (scale_of(fit, "original", "signal").data(fit.panel) < 0).any():
         raise InputError(
             "A centre of gravity needs amounts, such as densities, and some of these data are "
             "negative."
