@@ -187,6 +187,11 @@ def student_t(case):
     case.family("student_t", case.table["y"])
 
 
+@feature("family")
+def tobit(case):
+    case.family("tobit", (case.table["y"] - case.table["y"].quantile(0.3)).clip(lower=0))
+
+
 @feature("transform", 0.5)
 def logarithm(case):
     case.response = "np.log1p(y)"
@@ -207,6 +212,13 @@ def detection_limit(case):
     limit = case.table["y"].quantile(0.2)
     case.table["low"], case.table["y"] = case.table["y"] < limit, case.table["y"].clip(lower=limit)
     case.options["below_limit"], case.rtol = {"y": "low"}, 2e-3
+
+
+@feature("censoring")
+def upper_limit(case):
+    limit = case.table["y"].quantile(0.8)
+    case.table["high"], case.table["y"] = case.table["y"] > limit, case.table["y"].clip(upper=limit)
+    case.options["above_limit"], case.rtol = {"y": "high"}, 2e-3
 
 
 @feature("covariate")
@@ -439,7 +451,7 @@ class Rows:
         self.data["y"] = self.data["y"].mask(self.data.index == self.gap_cell)
         self.data = pd.concat([self.data, self.data.loc[case.repeated]])
         self.early, self.late = (self.data[(self.data.index < 4 * SITES) == b] for b in (1, 0))
-        inputs = table.drop(columns=["y", "z", "low"], errors="ignore")
+        inputs = table.drop(columns=["y", "z", "low", "high"], errors="ignore")
         self.gap, self.future = inputs.loc[[self.gap_cell]], inputs.iloc[TIMES * SITES :]
         self.elsewhere = self.gap.assign(east=50.0, north=50.0)
         if "station" in table:

@@ -43,7 +43,8 @@ class Components(SpaceTimeSpecification):
         _check(panel, family)
         presence, positive = split_panel(panel if history is None else history.concat(panel))
         families = ComponentFamilies(presence=Binomial(), positive=family.positive)
-        given, parts = options.pop("parts", None), {}
+        given = options.pop("parts", None)
+        parts: dict[str, Part] = {}
         for (name, own), data in zip(families.items(), (presence, positive), strict=True):
             if given is None:
                 alone = SpaceTimeSpecification(data, family=own, **options)
