@@ -170,7 +170,7 @@ class Planning:
             if process.measurement or getattr(part, "source", None) is not None:
                 measured = np.arange(len(points))[:, None] < first_of_grid
                 summands = [(knot, weight * measured) for knot, weight in summands]
-            states = np.flatnonzero(placement.weight.any(axis=0))
+            states: list[int] = np.flatnonzero(placement.weight.any(axis=0)).tolist()
             term = Term.of_table(process, theta, points.take([0]).during([0]), timeline)
             for pair in product(states, states):
                 space = _InSpace(process, theta, placement, summands, *pair)
@@ -294,9 +294,11 @@ def _joined(sites: Points, new: Points) -> Points:
 
     if sites.rule is not None or new.rule is not None:
         raise NotApplicableError("A design needs sites and places that are points, not areas.")
-    plain = ("coords", "site", "response", "source")
     return Points(
-        *(np.concatenate([getattr(sites, name), getattr(new, name)]) for name in plain),
+        np.concatenate([sites.coords, new.coords]),
+        np.concatenate([sites.site, new.site]),
+        np.concatenate([sites.response, new.response]),
+        np.concatenate([sites.source, new.source]),
         {name: column(name, old) for name, old in sites.columns.items()},
         {
             name: np.vstack([old, new.loadings.get(name, np.zeros((len(new), old.shape[1])))])

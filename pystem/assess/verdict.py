@@ -302,7 +302,7 @@ class Verdict(pd.DataFrame):  # type: ignore[misc]
 
 def verdict(fit: Fit[Any]) -> Verdict:
     """The table of the results' `check`."""
-    evidence, rows = Evidence(fit), []
+    evidence, rows = Evidence(fit), list[tuple[str, bool | None, float, str, str]]()
     for name, check in _CHECKS.items():
         if check is _lasting and (evidence.has_parts or not evidence.gaussian):
             continue

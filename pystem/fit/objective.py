@@ -2,13 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Generic
+from typing import Any, Generic
 
 import numpy as np
 
 from pystem._arrays import Array
 from pystem.fit.likelihood import Q
-from pystem.solvers.protocols import Posterior
 
 
 class Penalty(ABC, Generic[Q]):
@@ -53,5 +52,5 @@ class Objective(Generic[Q]):
         return sum((each.information(params, posterior) for each in self.penalties), information)
 
 
-LIKELIHOOD: Objective[Posterior] = Objective()
+LIKELIHOOD: Objective[Any] = Objective()
 """The plain log-likelihood."""

@@ -102,8 +102,8 @@ class ProfileLikelihood:
         stretched: bool = False,
         objective: Objective[Q] = LIKELIHOOD,
     ) -> None:
-        self.model: ModelLikelihood[Any, Posterior] = model
-        self.objective: Objective[Posterior] = objective
+        self.model: ModelLikelihood[Any, Any] = model
+        self.objective: Objective[Any] = objective
         layout = model.spec.layout
         self.layout: Layout[Any] = layout
         self.profile, self.size, self.masks = profile, model.spec.count, layout.masks(free)

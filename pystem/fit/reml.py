@@ -36,7 +36,7 @@ class Restriction(Penalty[Posterior]):
         derivatives = beta_information_derivatives(posterior, len(params) - len(cov))
         gradient = np.append(np.zeros(len(cov)), -np.tensordot(derivatives, cov) / 2)
         in_powers = restricted_jacobian(posterior, self.free)[1]
-        return gradient + np.pad(in_powers, (len(params) - len(in_powers), 0))
+        return np.asarray(gradient + np.pad(in_powers, (len(params) - len(in_powers), 0)))
 
 
 def is_restricted(fit: Fit[P]) -> bool:

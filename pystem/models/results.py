@@ -1065,7 +1065,10 @@ class PanelResults(MLEResults, Generic[P]):
         panel = self._fit.panel
         coords = list(getattr(predictions, "attrs", {}).get("coords") or panel.coord_names)[:2]
         if (drawn := with_polygons(predictions, self._fit.spec)) is not predictions:
-            plain = {"coords": coords or ["x", "y"], "distance": self._fit.spec.distance}
+            plain: dict[str, Any] = {
+                "coords": coords or ["x", "y"],
+                "distance": self._fit.spec.distance,
+            }
             return maps.plot_map(drawn, columns, **(plain | options))
         if not (coords := options.pop("coords", None) or coords):
             raise InputError("The model has no coordinates. Build it with coords to draw a map.")

@@ -34,7 +34,7 @@ def plot_aggregate(table: Any, *, units: str | None = None, ax: Any = None) -> "
     """
     about, table = dict(getattr(table, "attrs", {})), pd.DataFrame(as_table(table, "table"))
     require_columns(table, _DRAWN, "the plot")
-    if (time := about.get("time")) not in table or table.empty:
+    if (time := about.get("time", "")) not in table or table.empty:
         raise InputError(
             "The table has no times to plot. Pass what aggregate returned, for each time or for "
             'periods such as over="year".'

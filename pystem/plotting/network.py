@@ -47,7 +47,7 @@ def mark_sites(ax: "Axes", choices: Sequence[pd.DataFrame], coords: Sequence[str
     for table in choices:
         label, marker, color = _MARKS["gain" if "gain" in table else "loss"]
         points = np.asarray(table[list(coords)], float)
-        style = {"s": 110, "color": color, "edgecolors": "white", "zorder": 5}
+        style: dict[str, Any] = {"s": 110, "color": color, "edgecolors": "white", "zorder": 5}
         entries.append((ax.scatter(*points.T[:2], marker=marker, **style), label))
         for number, point in enumerate(points, 1):
             box = {"boxstyle": "round,pad=0.1", "facecolor": "white", "linewidth": 0, "alpha": 0.8}

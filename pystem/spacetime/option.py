@@ -64,7 +64,7 @@ class ModelOption:
         """The solver for the data as this option receives them, given that for what it hands on."""
         return solver
 
-    def objective(self, names: Sequence[str], points: Points) -> Objective:
+    def objective(self, names: Sequence[str], points: Points) -> Objective[Any]:
         """What a fit adds to the likelihood, for a parameter vector with these `names`."""
         return Objective()
 

@@ -153,3 +153,11 @@ def test_the_command_writes_both_lists(tmp_path, monkeypatch):
     )
     assert main(line.split()) == 0
     assert geopandas.read_file("a.gpkg")["action"].tolist() == ["add", "close"]
+
+
+def test_a_transform_a_smooth_and_unequal_stations_are_planned_for():
+    options = {"parts": [Field("ar1"), Nugget()], "dispformula": "~ s(site)"}
+    model = build(network(8), "boxcox(z, shift=1) ~ s(height, k=4) + s(wind, k=4)", **options)
+    results = model.smooth(model.start_params, cov_type="none")
+    assert 0 < results.propose_sites(GRID, 1, NEW)["gain"].item() < 1
+    assert 0 < results.redundant_sites(GRID, 1)["loss"].item() < 1

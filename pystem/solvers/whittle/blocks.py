@@ -6,7 +6,7 @@ from typing import Any
 from pystem._arrays import Array
 from pystem.solvers.blocks.network import Given, Network
 from pystem.solvers.blocks.solver import BlockSolver
-from pystem.solvers.exact import ExactSolver
+from pystem.solvers.dense import DenseSolver
 from pystem.solvers.whittle.basis import choose_cuts
 from pystem.solvers.whittle.solver import WhittleSolver, llf_noise
 from pystem.solvers.whittle.spectra import Spectra
@@ -33,7 +33,8 @@ class WhittleBlockSolver(BlockSolver):
     """Has the blocks and the workers of a `BlockSolver`. Its posteriors make no predictions."""
 
     def __init__(self, blocks: BlockSolver, for_steps: bool = False) -> None:
-        super().__init__(blocks.design, blocks.partition, ExactSolver)  # No exact run is made.
+        # No exact run is made, so any exact solver will do.
+        super().__init__(blocks.design, blocks.partition, DenseSolver)
         self.executor, self.tolerance, self._for_steps = (
             blocks.executor,
             blocks.tolerance,
