@@ -337,7 +337,7 @@ class Approximation(WrappingSolver, ABC):
             states[-1] + np.tensordot(mix, states[:-1] - states[-1], 1), states[-1]
         )
 
-    def _settle(self, problem: _Problem, state: Array, most: int = _MOST_SWEEPS) -> _Sweep:
+    def _settle(self, problem: _Problem, state: Array, most: int | None = None) -> _Sweep:
         """Damped sweeps, sped up by Anderson's mix of the latest ones whose changes cancel best.
 
         The mix can stick where the changes are small but not 0, as when a cell is about to become
@@ -346,7 +346,7 @@ class Approximation(WrappingSolver, ABC):
         tolerance, damping, least, mark = _SETTLED, 1.0, np.inf, np.inf
         history: list[tuple[Array, Array, Array]] = []
         best, stalled = None, 0
-        for count in range(most):
+        for count in range(min(most or _MOST_SWEEPS, _MOST_SWEEPS)):
             sweep = self._sweep(problem, state)
             discrepancy = float(np.vdot(sweep.change, sweep.change))
             if self.search and count == 0:
@@ -369,7 +369,7 @@ class Approximation(WrappingSolver, ABC):
             plain = state + damping * (sweep.target - state)
             state = self._guarded(_mixed(history, damping), plain)
         else:  # Cut short, it may have been far from its best.
-            least = least if most == _MOST_SWEEPS else np.inf
+            least = least if most is None else np.inf
         if best is None:
             raise np.linalg.LinAlgError(f"{self.words} has no finite answer")
         settled = least < max(tolerance, _GOOD_ENOUGH)
@@ -520,7 +520,7 @@ class Laplace(Approximation):
         point = problem.cells.each(problem.families, lambda it, y, n, _: it.focus(y, n))[0]
         return np.array([point, np.zeros(len(point))])
 
-    def _settle(self, problem: _Problem, state: Array, most: int = _MOST_SWEEPS) -> _Sweep:
+    def _settle(self, problem: _Problem, state: Array, most: int | None = None) -> _Sweep:
         """With sparse counts under a wide prior, sweeps that move β swing from side to side.
 
         Then β is optimised by quasi-Newton steps, and the mode is found at each fixed β.

@@ -409,7 +409,7 @@ def test_an_approximation_that_does_not_settle_says_so(monkeypatch):
 def test_standard_errors_are_the_curvature_of_the_likelihood():
     family = NegativeBinomial(0.4)
     # Only at the very top is the curvature the same in every parametrisation.
-    results = build(simulated(family), family).fit(tol=1e-12)
+    results = build(simulated(family), family).fit(tol=1e-12, cov_type="oim")
     params = results.params.to_numpy()
     hessian = approx_hess3(params, results.model.loglike, 3e-3 * np.abs(params))
     assert_allclose(results.bse, np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=5e-3)
