@@ -102,7 +102,9 @@ def run_folds(
     horizon = ["horizon"] * (folds.origins is not None)
     chance = ["exceedance"] * (exceed is not None)
     require_free(names, ["fold", "actual", *FIGURES, "crps", "log_score", *horizon, *chance])
-    if folds.by == "site" and (own := fit.spec.estimator.site_parameter(fit.free)):
+    estimator = fit.spec.estimator
+    own = estimator.site_parameter(fit.free) or (None if refit else estimator.site_effect())
+    if folds.by == "site" and own:
         effect = "stay near their starting values" if refit else "come from the held-out data"
         warn(
             f"Each site has parameters of its own, such as {own}. A fold cannot estimate those of "

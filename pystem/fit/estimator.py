@@ -106,6 +106,10 @@ class Estimator(Role[P]):
         """Values, by name, for the parameters that these data, a fold's, cannot determine."""
         return {}
 
+    def site_effect(self) -> str | None:
+        """A shrunken parameter of a single site, if there is one. A new site needs none."""
+        return None
+
     def site_parameter(self, free: Array) -> str | None:
         """The name of one, if every site has a `free` parameter of its own; otherwise None."""
         return None

@@ -7,6 +7,7 @@ firmly than a variance; it would then no longer follow the site's noise.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -183,9 +184,8 @@ class Dispersion(ModelOption):
             yield VarianceTerm(response, keys, blocks, name in coding.shared)
         for call, column in coding.design.shrunken.items():
             levels = coding.levels[column]
-            by_site = column == panel.site_name
-            where = match_labels(panel.sites, levels) if by_site else None
-            where = coded_key(self._key(response, column), 0) if where is None else where
+            key = coded_key(self._key(response, column), 0)
+            where = match_labels(panel.sites, levels) if column == panel.site_name else key
             blocks = shrunken(call.name, list(levels))
             yield VarianceTerm(response, (), blocks, call.name in coding.shared, where)
 
@@ -216,7 +216,7 @@ class _VarianceCoding:
         The names of the terms that are the same at all sites at one time.
     """
 
-    def __init__(self, formula: str, panel: Panel, learned: Mapping[str, Any] | None) -> None:
+    def __init__(self, formula: str, panel: Panel, learned: Mapping[str, Any]) -> None:
         if panel.design is None:
             raise InputError("it reads the columns of a table, so it needs from_formula.")
         seen = ~np.isnan(panel.endog).ravel()
@@ -239,7 +239,11 @@ class _VarianceCoding:
         self.names = tuple(names)
         time = np.flatnonzero(seen) // len(panel.sites)
         self.learned = learned if "design" in learned else self._learn(panel, time)
-        self.scales, self.shared = self.learned["scales"], self.learned["shared"]
+        every = [*self.groups, *(call.name for call in self.design.shrunken)]
+        self.scales, self.shared = (
+            self.learned["scales"],
+            [*compress(every, self.learned["shared"])],
+        )
         self.levels: dict[str, pd.Index] = self.learned["levels"]
 
     def matrix(self, table: pd.DataFrame) -> Array:
@@ -271,7 +275,7 @@ class _VarianceCoding:
         first = np.searchsorted(time, time)
         # With one site at each time, any column would pass for shared.
         compared = len(panel.sites) == 1 or (first != np.arange(len(time))).any()
-        shared = [name for name, own in values.items() if compared and np.allclose(own, own[first])]
+        shared = np.array([compared and np.allclose(v, v[first]) for v in values.values()], bool)
         learned = {"design": self.design, "means": means, "scales": scales}
         return learned | {"levels": levels, "shared": shared}
 

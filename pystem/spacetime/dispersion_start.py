@@ -76,7 +76,8 @@ def _fit(
 
 
 def _ratios(weights: Array, precisions: Array) -> Array:
-    return np.divide(weights**2, precisions, np.ones(weights.shape), where=precisions > 0)
+    ones = np.ones(weights.shape)
+    return np.asarray(np.divide(weights**2, precisions, ones, where=precisions > 0))
 
 
 class _Regression:
@@ -119,7 +120,7 @@ class _Regression:
     @property
     def estimates(self) -> dict[str, Any]:
         """The terms' parameters by name."""
-        found = {}
+        found: dict[str, Any] = {}
         for j, term in enumerate(self._terms):
             values = [*self._coefficients[self._term == j], self._spreads[j]]
             names = [name for block in term.parameters for name in block.names]

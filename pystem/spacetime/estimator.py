@@ -205,4 +205,7 @@ class SpaceTimeEstimator(Estimator[SpaceTimeParameters]):
         for process, part in zip(assembly.processes, assembly.parts.values(), strict=True):
             if self.spec.panel.site_name in part.needs.levels:
                 return process.parameters[0].names[0]
-        return assembly.dispersion.site_parameter()
+        return None
+
+    def site_effect(self) -> str | None:
+        return self.spec.assembly.dispersion.site_parameter()

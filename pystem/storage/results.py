@@ -25,6 +25,7 @@ MODELS = ("SpaceTimeModel", "StemModel", "DSTM", "NeighborhoodModel", "FieldMode
 # Text under these keys, at any depth of the options, names columns or levels. Any other may be a
 # formula, so an option that nobody lists here is checked.
 _LABELS = {
+    "measurement_se",
     *("names", "column", "per", "extra_axes", "responses", "source", "reference"),
     *(
         "exposure",

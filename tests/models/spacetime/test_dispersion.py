@@ -176,3 +176,13 @@ def test_the_command_line_gives_the_same_fit(small, tmp_path):
     np.testing.assert_allclose(
         pystem.load(tmp_path / "f.pystem").params, expected.params, rtol=1e-5
     )
+
+
+def test_a_new_station_can_be_appended_and_a_held_one_is_warned_of(small):
+    table, results = small
+    new = table.tail(1).assign(time=10, site=99, east=0.5)
+    both = pd.concat([table, new])
+    expected = stats.multivariate_normal(cov=covariance(both, results.params, table.mean()))
+    assert results.append(new).llf == pytest.approx(expected.logpdf(both["y"] - 1))
+    with pytest.warns(UserWarning, match="come from the held-out data"):
+        results.cross_validate("site", 2, refit=False, rng=0)
