@@ -5,6 +5,7 @@ first 16 weeks of 2008 from all the weeks before it. It needs PYSTEM_SHARED, and
 """
 
 import os
+import re
 import subprocess
 import time
 from pathlib import Path
@@ -31,7 +32,8 @@ for (level in c("1", "-1 + ri(corr = 'all')")) {{
   seconds <- proc.time()[[1]] - start; later <- fitted + 1:{AHEAD}
   size <- 1 / coef(fit, reparamPsi = TRUE)[["overdisp"]]
   means <- predict(fit, newSubset = later)
-  cat(-mean(dnbinom(observed(flu)[later, ], size, mu = means, log = TRUE)), seconds, "\\n")
+  score <- -mean(dnbinom(observed(flu)[later, ], size, mu = means, log = TRUE))
+  cat("score", score, seconds, "\\n")
 }}
 """
 
@@ -62,7 +64,7 @@ def main() -> None:
     fields = [Field("ar1"), Common("ar1"), Field("permanent")]
     rows = {"Graph": scored(table, graphs, None), "Field": scored(table, fields, ["x", "y"])}
     printed = subprocess.run(["Rscript", "-e", HHH4], check=True, capture_output=True, text=True)
-    theirs = np.array(printed.stdout.split(), float).reshape(2, 2)
+    theirs = np.array(re.findall(r"^score (\S+) (\S+)", printed.stdout, re.MULTILINE), float)
     rows |= dict(zip(["`hhh4`", "`hhh4` with random effects"], theirs, strict=True))
     lines = [[name, f"{score:.3f}", f"{seconds:.0f}"] for name, (score, seconds) in rows.items()]
     print_table(["Model", "Log score", "Fit (CPU s)"], lines)
