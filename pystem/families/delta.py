@@ -53,7 +53,7 @@ class Delta(Family):
         return np.asarray(1 - expit(x[..., 0]) * (1 - self.positive.cdf(y, x[..., 1], size)))
 
     def draw(self, x: Array, size: Size, rng: np.random.Generator) -> Array:
-        return self._draw(x, np.asarray(size), rng) + 0 * x[..., 0]
+        return np.asarray(self._draw(x, np.asarray(size), rng) + 0 * x[..., 0])
 
     def _draw(self, x: Array, size: Array, rng: np.random.Generator) -> Array:
         amount = self.positive.draw(x[..., 1], size, rng)

@@ -71,7 +71,7 @@ class Tobit(Additive):
     def _kernel(self, y: Array, x: Array, size: Array) -> Array:
         score = (y - x) / self.scale
         density = -(score**2) / 2 - np.log(np.sqrt(2 * np.pi) * self.scale)
-        return np.where(y > 0, density, log_ndtr(score))
+        return np.asarray(np.where(y > 0, density, log_ndtr(score)))
 
     def _derivatives(self, y: Array, x: Array, size: Array) -> tuple[Array, Array, Array]:
         score, scale = (y - x) / self.scale, self.scale

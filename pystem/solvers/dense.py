@@ -124,7 +124,9 @@ class DensePosterior(ExactPosterior):
 
     def _score(self, term: Term) -> Array:
         pairs = self._blocks[term]
-        return np.sum([self._block_score(block, self._gradient[at, at]) for at, block in pairs], 0)
+        return np.asarray(
+            np.sum([self._block_score(block, self._gradient[at, at]) for at, block in pairs], 0)
+        )
 
     @staticmethod
     def _block_score(term: Term, in_cov: Array) -> Array:
