@@ -363,7 +363,8 @@ def _refuse_far_times(ticks: Array, step: int, scale: Scale, name: str) -> None:
     if found := far_time(ticks, step):
         far, near = ticks[list(found)]
         steps = int(abs(far - near) // step)
-        raise _far_error(name, *scale.labels(np.array([far, near])), steps, scale.describe(step))
+        labels = scale.labels(np.array([far, near]))
+        raise _far_error(name, labels[0], labels[1], steps, scale.describe(step))
 
 
 def far_time(ticks: Array, step: float) -> tuple[int, int] | None:

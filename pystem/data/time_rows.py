@@ -205,9 +205,9 @@ class ContinuousAxis(ListedAxis):
                 f"A span of {count:,.0f} steps of {self.scale.describe(self.step)} was asked for, "
                 f"and the limit is {MAX_STEPS:,}. Look for a mistyped time, or list the times."
             )
-        if self._has_dates and self.step == DAY:  # Days follow the local clock.
+        if isinstance(self.scale, Clock) and self.step == DAY:  # Days follow the local clock.
             ends = self.scale.labels(np.array([first, last]))
-            wall = replace(self.scale, wall=True)  # type: ignore[call-arg]
+            wall = replace(self.scale, wall=True)
             first, last = wall.ticks(ends)
             return wall.labels(np.arange(first, last + 1, DAY)).rename(self.name)
         ticks = _rounded(first + self.step * np.arange(max(int(count), 0)))

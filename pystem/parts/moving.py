@@ -125,8 +125,8 @@ class Moving(Distance):
             # With s the scaled distance in space, ρ depends on the range and on v only through s,
             # so ∂ρ/∂v = -range (∂ρ/∂range) ∂ log s / ∂v. At s = 0 it is taken as 0.
             steps = self._steps(own, ours, theirs)
-            squares = sum(step * step for step in steps)
-            slope = np.divide(-own[0] * found[0], squares, 0 * squares, where=squares > 0)
+            squares = np.sum(np.square(steps), axis=0)
+            slope = np.divide(-own[0] * found[0], squares, out=0 * squares, where=squares > 0)
             for nudged in velocity + _COMPLEX_STEP * 1j * np.eye(len(velocity)):
                 moves = (self._at_rest(nudged, each).imag / _COMPLEX_STEP for each in (a, b))
                 pairs = zip(steps, self._steps(own, *moves), strict=True)
