@@ -197,8 +197,9 @@ class PointReader:
     def _layout(self, labels: Any, numbers: Array) -> Array:
         """In the place of coordinates, where a solver is to take these sites to lie, (m, 2)."""
         for name, graph in self._graphs.items():
-            return graph.layout[self._nodes[name].numbers(labels).astype(int)]
-        return np.column_stack(np.divmod(numbers, 1 + math.isqrt(len(self._panel.sites)))) * 1.0
+            return np.asarray(graph.layout[self._nodes[name].numbers(labels).astype(int)])
+        side = 1 + math.isqrt(len(self._panel.sites))
+        return np.column_stack(np.divmod(numbers, side)).astype(float)
 
     def _own(self, part: Part) -> Panel:
         """The panel of a part's first response."""
