@@ -48,7 +48,8 @@ class Drift(ModelOption):
 def test_an_option_adds_a_part_and_nests_with_gains(place, monkeypatch):
     def read_data(*args, **keywords):
         data = assembly.read_data(*args, **keywords)
-        return data._replace(options=[*data.options[:place], Drift(), *data.options[place:]])
+        at = data.options.index(data.instruments) + place
+        return data._replace(options=[*data.options[:at], Drift(), *data.options[at:]])
 
     data, instruments = drawn(), {"source": "kind", "reference": "rural", "gain": "estimate"}
     plain = build(data, parts=PARTS | {"added": Common()}, **instruments)
