@@ -192,6 +192,18 @@ def tobit(case):
     case.family("tobit", (case.table["y"] - case.table["y"].quantile(0.3)).clip(lower=0))
 
 
+@feature("family")
+def delta_gamma_with_exposure(case):
+    case.varying("hours", (2, 5))
+    case.family("delta_gamma", case.table["y"] * (case.rng.random(len(case.table)) < 0.7))
+    case.options["exposure"] = {"y": "hours"}
+
+
+@feature("family")
+def delta_lognormal(case):
+    case.family("delta_lognormal", case.table["y"] * (case.rng.random(len(case.table)) < 0.7))
+
+
 @feature("transform", 0.5)
 def logarithm(case):
     case.response = "np.log1p(y)"
