@@ -22,8 +22,8 @@ _MOST_SITES, _MOST_PAIRS = 1500, 3_000_000
 # The number of classes of displacement on each side of 0, by the number of coordinates.
 _CLASSES = {1: 256, 2: 64, 3: 16}
 _RANGES = 0.5 ** np.arange(1, 7)
-# With fewer visits, a site's mean would take much of the moving field with it.
-_VISITS_FOR_MEAN = 4
+# With fewer visits, a site's mean would take with it a field that is nearly at rest.
+_VISITS_FOR_MEAN = 30
 # The best of many velocities fits noise by up to about so many standard errors.
 _BY_CHANCE = 4.0
 # A velocity is vague if its error carries a cell this share of the range between two visits.
