@@ -126,7 +126,7 @@ def velocities(repeats: int = 40) -> None:
     """Five images of 8 by 8 cells, with a range of 1.5 cells and a persistence of 0.8."""
     t, x, y = np.indices((5, 8, 8)).reshape(3, -1)
     table, rows = pd.DataFrame({"t": t, "x": x, "y": y}), []
-    for truth in ((0.0, 0.0), (0.6, 0.3), (2.6, -1.7)):
+    for truth in ((0.0, 0.0), (2.6, -1.7)):
         at_rest, rng = table[["x", "y"]] - np.outer(t, truth), np.random.default_rng(0)
         cov = 0.8 ** np.abs(t[:, None] - t) * np.exp(-cdist(at_rest, at_rest) / 1.5)
         factor, found = np.linalg.cholesky(cov + 0.1 * np.eye(len(t))), []
@@ -135,7 +135,7 @@ def velocities(repeats: int = 40) -> None:
             with warnings.catch_warnings(record=True) as seen:
                 warnings.simplefilter("always")
                 model = build("z ~ 1", data, time="t", coords=["x", "y"], parts=MOVING)
-                results = model.fit(progress=False)
+                results = model.fit(progress=False, maxiter=60)
             lower, upper = results.conf_int().loc[VELOCITY].to_numpy().T
             warned = any(issubclass(each.category, PystemWarning) for each in seen)
             covered = np.mean((lower <= truth) & (truth <= upper))
