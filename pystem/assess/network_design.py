@@ -228,13 +228,13 @@ def bands_of(products: Sequence[Product], bounds: Array, work: float) -> list[Ba
 
     lowest = _cosines(times, 0, joint)
     covs = np.array([lowest.T @ each.in_time(lowest) for each in products])
-    bands = [Band(covs, np.linalg.qr(means(lowest), mode="r").T, np.eye(joint)[0])]
+    bands = [Band(covs, np.asarray(np.linalg.qr(means(lowest), mode="r")).T, np.eye(joint)[0])]
     if len(lengths) == 1 or joint == times:
         return bands
     variances, shares = [], []
     for first in range(joint, times, step := max(1, _CHUNK // times)):
         cosines = _cosines(times, first, min(first + step, times))
-        variances.append([np.vecdot(cosines, each.in_time(cosines), axis=0) for each in products])
+        variances.append([np.vecdot(cosines.T, each.in_time(cosines).T) for each in products])
         shares.append((means(cosines) ** 2).sum(axis=0))
     spectra, share = np.concatenate(variances, axis=1), np.concatenate(shares)
     floor, start = _SINGULAR * max(spectra.max(), 1.0), 0

@@ -40,7 +40,8 @@ def independent(formula):
     theirs = smf.ols(formula, table).fit()
     # Maximum likelihood divides the sum of squares by n.
     scale = {"scale": theirs.ssr / theirs.nobs}
-    return ours.fit(tol=1e-12), theirs.model.fit(cov_type="fixed scale", cov_kwds=scale)
+    plain = ours.fit(tol=1e-12, cov_type="average")
+    return plain, theirs.model.fit(cov_type="fixed scale", cov_kwds=scale)
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +52,13 @@ def german():
 def stem(table, formula="np.log1p(pm10) ~ altitude_m", **options):
     keys = {"site": "station", "time": "date", "coords": ["x_km", "y_km"]}
     return pystem.StemModel.from_formula(formula, table, **keys, **options)
+
+
+def test_the_default_tests_are_the_exact_ones_of_least_squares():
+    ours, theirs = independent(FORMULA)
+    ours, theirs = ours.model.fit(tol=1e-12), theirs.model.fit()
+    expected = theirs.wald_test_terms(scalar=True).table
+    assert_allclose(ours.wald_test_terms().table.loc[expected.index], expected, 1e-4)
 
 
 def test_likelihood_ratio_is_that_of_least_squares():

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import pystem
 from pystem.cli import main
+from pystem.data.censoring import censoring
 from pystem.data.columns import as_pandas
 from pystem.data.time_axis import TimeAxis
 from pystem.errors import InputError, PystemWarning
@@ -220,4 +221,4 @@ def test_the_command_flags_only_the_family_that_has_limits(tmp_path, monkeypatch
     with warnings.catch_warnings(action="ignore"):
         assert main(words.split()) == 0
     panels = pystem.load("a.pystem").__fit__.spec.panels
-    assert [np.nansum(panel.extras["below_limit"]) for panel in panels] == [1, 0]
+    assert [(censoring(panel) < 0).sum() for panel in panels] == [1, 0]
