@@ -282,9 +282,9 @@ class Fit(Generic[P]):
         expensive = words.family_approximation or words.solver_approximation
         return self._computed.cov_params if expensive and self.cov_type != "none" else None
 
-    def keep_cov_params(self, cov: Array) -> None:
-        """Take `cov` as `cov_params`, which is then not computed."""
-        self._computed.cov_params = cov
+    def keep_cov_params(self, cov: Array, small_sample: SmallSample | None) -> None:
+        """Take these as `cov_params` and its `small_sample`, which are then not computed."""
+        self._computed.cov_params, self._computed.small_sample = cov, small_sample
 
     def covariance(self, cov_type: str) -> Array:
         """`cov_params` of another kind."""

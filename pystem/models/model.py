@@ -17,6 +17,7 @@ from pystem.errors import InputError, NotApplicableError, warn
 from pystem.fit.cautions import cautions
 from pystem.fit.information import natural_derivative
 from pystem.fit.options import FitOptions, Start
+from pystem.fit.small_sample import SmallSample
 from pystem.fit.specification import Carried, Fit, Specification
 from pystem.io.archive import expect_array
 from pystem.models import keywords
@@ -144,7 +145,12 @@ class PanelModel(MLEModel, Generic[P]):
         account = stored.cov_type, stored.fit_report, stored.fit_settings
         fit = Fit(spec, params, fixed, *account, origin, factor)
         if stored.cov_params is not None and list(stored.params) == list(self.param_names):
-            fit.keep_cov_params(expect_array(stored.cov_params, params.shape * 2, "cov_params"))
+            cov, correction = expect_array(stored.cov_params, params.shape * 2, "cov_params"), None
+            if arrays := stored.small_sample:
+                k, q = len(arrays[0]), len(arrays[-1])
+                pairs = zip(arrays, [(k, k), (q, k, k), (q, q), (q,)], strict=True)
+                correction = SmallSample(*(expect_array(*pair, "small_sample") for pair in pairs))
+            fit.keep_cov_params(cov, correction)
         return self._results_class(self, fit)
 
     def clone(self, endog: Any, exog: Any = None, **options: Any) -> Self:

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import astuple
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self
 
@@ -119,7 +120,10 @@ class PanelResults(MLEResults, Generic[P]):
             carried_state=None if spec.carried is None else spec.carried[:2],
             elapsed=0 if spec.carried is None else spec.carried.elapsed,
             carried_root=None if root is None else (root.beta, root.initial_mean),
-            cov_params=fit.expensive_cov_params,
+            cov_params=(cov := fit.expensive_cov_params),
+            small_sample=list(astuple(own))
+            if cov is not None and (own := fit.small_sample)
+            else None,
         )
 
     def summary(self, alpha: float = 0.05, title: str | None = None, **unused: Any) -> TextSummary:

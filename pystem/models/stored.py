@@ -32,7 +32,9 @@ class StoredFit:
         After `extend`, a root of the joint covariance of the errors in β and in that state, as a
         block of rows for each.
     cov_params
-        The estimates' covariance, if it is known and would be dear to compute again.
+        The estimates' covariance, if it is known and would be expensive to compute again.
+    small_sample
+        With `cov_params`, the four arrays of its `SmallSample` correction, if it has one.
     """
 
     panel: Panel
@@ -48,3 +50,4 @@ class StoredFit:
     elapsed: int = 0
     carried_root: tuple[Array, Array] | None = None
     cov_params: Array | None = None
+    small_sample: list[Array] | None = None

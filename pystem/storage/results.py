@@ -73,6 +73,7 @@ def write_results(results: Any) -> Fields:
         "origin": None if fit.origin is None else write_results(fit.origin),
         "carried_root": fit.carried_root and list(fit.carried_root),
         "cov_params": fit.cov_params,
+        "small_sample": fit.small_sample,
     }
 
 
@@ -99,6 +100,7 @@ def read_results(fields: Fields, supplied: Supplied) -> Any:
         elapsed=expect(model["elapsed"], int, "elapsed"),
         carried_root=None if fields["carried_root"] is None else tuple(fields["carried_root"]),
         cov_params=fields.get("cov_params"),
+        small_sample=fields.get("small_sample"),
     )
     _check_formula_texts(fit, supplied)
     # The warnings about the data were given when the model was first built.

@@ -61,7 +61,7 @@ def test_a_part_of_ones_own_is_fitted_and_kriged(name, solver):
     table = table.assign(z=2 + factor @ np.random.default_rng(1).normal(size=len(table)))
     parts = [part, Nugget()]
     model = pystem.SpaceTimeModel.from_formula("z ~ 1", table, **KEYS, parts=parts, solver=solver)
-    results = model.fit()
+    results = model.fit(cov_type="average")
     params = results.params.to_numpy()
     assert results.llf == pytest.approx(llf(params), abs=1e-8)
     # At the maximum, a move of one standard error changes the likelihood little, to first order.
