@@ -10,7 +10,7 @@ from scipy.special import chdtrc, ndtri
 from pystem._arrays import Array, as_count, as_floats
 from pystem.data.censoring import censoring, nearest_limits
 from pystem.data.time_axis import TimeAxis
-from pystem.errors import InputError
+from pystem.errors import InputError, NotApplicableError
 from pystem.families.transforms import Predictive
 from pystem.fit.specification import Fit
 from pystem.linalg.stacks import time_chunks
@@ -32,6 +32,10 @@ def standardized_errors(fit: Fit[Any]) -> Array:
         if fit.family is None and (ready := fit.predictor.standardized_errors()) is not None:
             return ready
         forecast, observed = SiteForecast.one_step(fit), fit.spec.observed
+        if np.isinf(forecast.values.variance[observed]).any():
+            raise NotApplicableError(
+                "The errors have no finite variance. Use quantile_residuals()."
+            )
         errors = np.where(observed, fit.panel.endog - forecast.values.mean, np.nan)
         for rows in time_chunks(len(errors), errors.shape[1] ** 2):
             covs = forecast.covariances(rows)

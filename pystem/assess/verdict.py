@@ -138,6 +138,8 @@ def _in_space(evidence: Evidence) -> Finding:
     fit = evidence.fit
     if fit.panel.coords is None or len(fit.panel.sites) < 3:
         raise NotApplicableError("There are too few sites with coordinates.")
+    if fit.family is not None and fit.spec.description.solver_approximation:
+        raise NotApplicableError("With this family, it would need a matrix of all pairs of sites.")
     sphere = fit.spec.distance == "great_circle"
     points = unit_vectors(fit.panel.coords) if sphere else fit.panel.coords
     nearest = KDTree(points).query(points, 2)[1]
