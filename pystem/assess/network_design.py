@@ -3,7 +3,7 @@
 Every site has a complete record of T times, and the covariance of all values is a sum of products,
 Σ_j S_j ⊗ K_j, over places and times. In the cosine basis of time the K_j are nearly diagonal. So
 the lowest frequencies are taken jointly, which is exact if they are all of them, and the others in
-bands that are independent. Each such `Band` is one problem of universal kriging, with
+bands that are independent. Each such `FrequencyBand` is one problem of universal kriging, with
 
     M = [[K, X], [X', 0]],      z_x = [Cov(data, x); covariates of x],      Var(x) - z_x' M⁻¹ z_x
 
@@ -40,7 +40,7 @@ class Product(NamedTuple):
     in_time: Callable[[Array], Array]
 
 
-class Band(NamedTuple):
+class FrequencyBand(NamedTuple):
     """L frequencies that are taken jointly, or with L = 1 any number of independent ones.
 
     `covs`, (J, L, L), holds each product's K. The squared errors of the wanted figures add up to
@@ -65,7 +65,7 @@ class Plan:
     """
 
     products: Sequence[Product]
-    bands: Sequence[Band]
+    bands: Sequence[FrequencyBand]
     exog: Array
     grid: Array
     weights: Array
@@ -206,13 +206,15 @@ class Plan:
             rows = slice(start, start + step)
             yield rows, [each.between(self.grid[rows], points) for each in self.products]
 
-    def _of_grid(self, band: Band, rows: slice, spatial: list[Array | None], sites: int) -> Array:
+    def _of_grid(
+        self, band: FrequencyBand, rows: slice, spatial: list[Array | None], sites: int
+    ) -> Array:
         """z' for each of the band's figures at some rows of the grid."""
         covs, mean = band.figures.T @ band.covs, band.mean @ band.figures
         return _bordered(spatial, covs, self.exog[self.grid[rows]], mean, sites)
 
 
-def bands_of(products: Sequence[Product], bounds: Array, work: float) -> list[Band]:
+def bands_of(products: Sequence[Product], bounds: Array, work: float) -> list[FrequencyBand]:
     """The bands for the means over the periods between `bounds`, of which the last is T.
 
     A pass over the grid takes `work` multiplications for each pair of frequencies and each figure.
@@ -228,7 +230,9 @@ def bands_of(products: Sequence[Product], bounds: Array, work: float) -> list[Ba
 
     lowest = _cosines(times, 0, joint)
     covs = np.array([lowest.T @ each.in_time(lowest) for each in products])
-    bands = [Band(covs, np.asarray(np.linalg.qr(means(lowest), mode="r")).T, np.eye(joint)[0])]
+    bands = [
+        FrequencyBand(covs, np.asarray(np.linalg.qr(means(lowest), mode="r")).T, np.eye(joint)[0])
+    ]
     if len(lengths) == 1 or joint == times:
         return bands
     variances, shares = [], []
@@ -244,7 +248,7 @@ def bands_of(products: Sequence[Product], bounds: Array, work: float) -> list[Ba
         own = slice(start, start := start + int(apart.argmax()))
         if (total := share[own].sum()) > _SINGULAR * share.sum():
             mean = spectra[:, own] @ share[own] / total
-            bands.append(Band(mean[:, None, None], np.sqrt([[total]]), np.zeros(1)))
+            bands.append(FrequencyBand(mean[:, None, None], np.sqrt([[total]]), np.zeros(1)))
     return bands
 
 

@@ -127,7 +127,9 @@ def _in_time(evidence: Evidence) -> Finding:
     # A cycle shows as a peak that follows a trough. Its multiples are peaks too.
     padded = np.pad(values, 1, constant_values=(np.inf, -np.inf))
     peaks = (values >= padded[:-2]) & (values >= padded[2:]) & (np.minimum.accumulate(values) < 0)
-    if (peaks := peaks & (values > 0.6 * values[peaks].max(initial=_MOST_CORRELATION))).any():
+    if (
+        peaks := peaks & failing & (values > 0.6 * values[peaks].max(initial=_MOST_CORRELATION))
+    ).any():
         return Finding(
             False, values[lag], words, evidence.part(f"Field(Cycle({peaks.argmax() + 1}))")
         )

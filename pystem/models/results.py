@@ -46,7 +46,7 @@ from pystem.plotting.choropleth import with_polygons
 from pystem.plotting.series import PLOTTED_INSTANTS, Band, plot_bands
 from pystem.predict import draws as conditional
 from pystem.predict import kriging
-from pystem.predict.aggregate import Question, aggregate
+from pystem.predict.aggregate import AggregateQuestion, aggregate
 from pystem.predict.center_of_gravity import center_of_gravity
 from pystem.predict.draws import ConditionalSimulation
 from pystem.predict.earlier import with_instants_between
@@ -507,7 +507,7 @@ class PanelResults(MLEResults, Generic[P]):
             Monte Carlo error of `mean`. Rows run through the places or regions for each period.
         """
         fit = self._fit_for(response)
-        question = Question(
+        question = AggregateQuestion(
             over, regions, times, statistic, above, weights, total, kind, scale, exceed, alpha
         )
         executor = Executor(None if n_jobs == 1 else n_jobs, client, progress)

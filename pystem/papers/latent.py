@@ -42,7 +42,7 @@ class Ties(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Autoregression:
+class LatentAutoregression:
     """α_t = M α_{t-lag} + η_t, in the first-order (companion) form that the smoother takes.
 
     The state holds `depth` times, the latest first. Each has α, of length `order`, and then `white`

@@ -25,7 +25,7 @@ from pystem.fit.options import FitOptions, Start
 from pystem.fit.profile import EStep
 from pystem.fit.specification import Fit, RoleOf
 from pystem.papers.average_information import Entries, average_information
-from pystem.papers.latent import Autoregression, Ties, spectral_radius
+from pystem.papers.latent import LatentAutoregression, Ties, spectral_radius
 from pystem.papers.m_steps import EMStep
 from pystem.papers.obs_cov import ObsCov
 from pystem.papers.prediction import StateSpacePrediction
@@ -235,7 +235,7 @@ class NeighborhoodSpecification(StateSpaceSpecification[NeighborhoodParameters])
                 "For values that vary, use pystem.DSTM."
             )
         ties = Ties(state_cov=isinstance(state_cov, str) and state_cov == "scalar")
-        self.latent = Autoregression(sites, depth=self.lags, lags=self.lags, ties=ties)
+        self.latent = LatentAutoregression(sites, depth=self.lags, lags=self.lags, ties=ties)
         shock_cov, shocks = declare_state_cov(state_cov, labels, step_variances)
         typical = np.tile(self.variances, self.lags)
         template = NeighborhoodParameters(

@@ -17,7 +17,7 @@ from pystem.errors import InputError, require_memory
 from pystem.fit.description import Description
 from pystem.fit.predictor import Question
 from pystem.fit.specification import Fit, RoleOf
-from pystem.papers.latent import Autoregression, growth_remarks
+from pystem.papers.latent import LatentAutoregression, growth_remarks
 from pystem.papers.m_steps import EMStep, expected_scatter
 from pystem.papers.prediction import StateSpacePrediction, at_new_places
 from pystem.papers.processes import STATE, SpatialField, WhiteNoise
@@ -216,7 +216,7 @@ class StemSpecification(StateSpaceSpecification[StemParameters]):
         self.geometry = geometry_of(panel, correlation, distance)
         self.loadings = resolve_loadings(loadings, panel, self.geometry.distance)
         self._require_memory(len(self.loadings.names))
-        self.latent = Autoregression(len(self.loadings.names))
+        self.latent = LatentAutoregression(len(self.loadings.names))
         self._variance = regression_fit(self.observations)[2]
         options = {
             "loadings": loadings,

@@ -46,7 +46,7 @@ _UNSTEADY, _ENOUGH = 0.15, 100
 
 
 @dataclass(frozen=True)
-class Question:
+class AggregateQuestion:
     """The arguments of the results' `aggregate` that say what is wanted."""
 
     over: Any
@@ -94,7 +94,7 @@ class Question:
 def aggregate(
     fit: Fit[Any],
     newdata: Any,
-    question: Question,
+    question: AggregateQuestion,
     draws: int,
     replicates: Array | None,
     rng: Any,
@@ -202,7 +202,7 @@ class _Job:
     """
 
     fit: Fit[Any]
-    question: Question
+    question: AggregateQuestion
     histories: Histories
     periods: Periods
     statistics: list[Statistic]

@@ -11,7 +11,7 @@ from pystem._arrays import Array
 from pystem.errors import InputError, NotApplicableError
 from pystem.fit.specification import Fit
 from pystem.parallel.executors import Executor
-from pystem.predict.aggregate import Question, aggregate
+from pystem.predict.aggregate import AggregateQuestion, aggregate
 from pystem.predict.aggregate_places import Combination, Piece
 from pystem.predict.aggregate_times import Periods
 from pystem.predict.histories import Histories
@@ -79,7 +79,7 @@ def center_of_gravity(
             "A centre of gravity needs amounts, such as densities, and some of these data are "
             "negative."
         )
-    question = Question(
+    question = AggregateQuestion(
         None, "all", times, "mean", None, weights, False, "signal", "original", None, alpha, _Center
     )
     return aggregate(fit, newdata, question, draws, replicates, rng, executor)

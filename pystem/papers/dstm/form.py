@@ -17,7 +17,7 @@ from pystem.papers.dstm.cells import CellTable
 from pystem.papers.dstm.fine_scale import FineScale, is_separable
 from pystem.papers.dstm.measurement import Readings, declare_errors
 from pystem.papers.dstm.sensors import Sensors
-from pystem.papers.latent import Autoregression, Ties
+from pystem.papers.latent import LatentAutoregression, Ties
 from pystem.papers.m_steps import FreeEntries
 from pystem.papers.starts import regression_fit
 from pystem.parameters.layout import Block, Layout, covariance_matrix, labelled
@@ -97,7 +97,9 @@ class DSTMForm:
         depth = max(lag, int(self.sensors.windows.max()))
         ties = Ties(self._is_tied("transition"), self._is_tied("state_cov"))
         averages = bool(self.sensors.windows.max() > 1)
-        self.state = Autoregression(len(self.basis.names), white, lag, depth, 1, ties, averages)
+        self.state = LatentAutoregression(
+            len(self.basis.names), white, lag, depth, 1, ties, averages
+        )
         self._require_memory(self.state.size)
         self.layout = self._lay_out()
 

@@ -32,13 +32,15 @@ class _ComponentRebuilder(SpaceTimeRebuilder):
         raise NotApplicableError("Give new data to the whole delta model, then call for_response.")
 
 
-class Components(SpaceTimeSpecification):
+class DeltaComponents(SpaceTimeSpecification):
     """The model of the two responses "presence" and "positive", which share no part."""
 
     rebuilder = RoleOf(_ComponentRebuilder)
 
     @classmethod
-    def of(cls, panel: Panel, family: Delta, history: Panel | None, **options: Any) -> "Components":
+    def of(
+        cls, panel: Panel, family: Delta, history: Panel | None, **options: Any
+    ) -> "DeltaComponents":
         """From the arguments of `SpaceTimeSetup` for the whole response."""
         _check(panel, family)
         presence, positive = split_panel(panel if history is None else history.concat(panel))

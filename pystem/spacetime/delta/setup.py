@@ -9,7 +9,7 @@ from pystem.errors import InputError
 from pystem.families.catalogue import FAMILIES, as_family
 from pystem.families.delta import COMPONENTS, Delta
 from pystem.fit.specification import Specification
-from pystem.spacetime.delta.components import Components
+from pystem.spacetime.delta.components import DeltaComponents
 from pystem.spacetime.specification import SpaceTimeSpecification
 
 
@@ -24,14 +24,14 @@ class DeltaSetup(SpaceTimeSpecification):
     ) -> None:
         options.pop("responses", None)  # A rebuilder passes None.
         self.family = cast(Delta, as_family(family, FAMILIES))
-        self._components = components = Components.of(panel, self.family, history, **options)
+        self._components = components = DeltaComponents.of(panel, self.family, history, **options)
         self.assembly, self.history, self.hidden = components.assembly, history, components.hidden
         self.responses, self.viewed, self._distance = None, True, components.distance
         options = components.options | {"family": family}
         Specification.__init__(self, panel, components.layout, options)
 
     @property
-    def components(self) -> Components:
+    def components(self) -> DeltaComponents:
         """The same model as one of two responses."""
         return self._components.with_assembly(self.assembly)
 

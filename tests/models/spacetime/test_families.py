@@ -174,7 +174,7 @@ def test_each_fold_is_scored_with_its_own_dispersion():
     table = simulated(family)
     cells = fitted(family).cross_validate("cell", 2, rng=0).predictions
     held = (cells["fold"] == cells["fold"][0]).to_numpy()
-    alone = build(table.assign(z=table["z"].mask(held)), family).fit()
+    alone = build(table.assign(z=table["z"].mask(held)), family).fit(cov_type="oim")
     expected = alone.krige(table[held], kind="observation")
     assert_allclose(cells["mean_ci_upper"][held], expected["mean_ci_upper"], rtol=1e-6)
     assert np.isfinite(cells[["crps", "log_score"]]).all(axis=None)
