@@ -7,7 +7,8 @@ is R Stem, which Debian does not package.
 import sys
 from xml.etree import ElementTree
 
-ALLOWED_REASON = "the R package Stem is not installed"
+# Only one version of Stem can be installed, so the comparison with the other is always skipped.
+ALLOWED_REASONS = ("the R package Stem is not installed", "the installed Stem is version")
 
 
 def main(report: str) -> int:
@@ -15,7 +16,8 @@ def main(report: str) -> int:
         f"{case.get('classname')}::{case.get('name')}: {skip.get('message')}"
         for case in ElementTree.parse(report).iter("testcase")
         for skip in case.iter("skipped")
-        if skip.get("type") != "pytest.xfail" and skip.get("message") != ALLOWED_REASON
+        if skip.get("type") != "pytest.xfail"
+        and not skip.get("message", "").startswith(ALLOWED_REASONS)
     ]
     for skip in skips:
         print(f"Must not be skipped in CI: {skip}", file=sys.stderr)
