@@ -173,7 +173,9 @@ def _by_step(
     dates = {
         text: split_date(text, compact=False) for text in joined[step.to_numpy() > 28].unique()
     }
-    return long[~joined.isin([text for text, d in dates.items() if d and not d.iso("ymd")]).array]
+    return long[
+        ~np.asarray(joined.isin([text for text, d in dates.items() if d and not d.iso("ymd")]))
+    ]
 
 
 def _melted(cells: pd.DataFrame, spread: Collection[str], key: str, value: str) -> pd.DataFrame:
