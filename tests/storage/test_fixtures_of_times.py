@@ -36,9 +36,9 @@ def test_a_stored_fit_predicts_as_its_model_does(name):
     stored, place = pystem.load(FOLDER / f"{name}.pystem"), {"x": [1.5], "y": [51.0]}
     fresh = model(name).smooth(stored.params, cov_type="none")
     assert stored.llf == pytest.approx(fresh.llf, rel=1e-10)
-    pd.testing.assert_frame_equal(
-        *(each.krige(place, times="2020-01-07") for each in (stored, fresh))
-    )
+    # A file keeps the unit of its dates, and pandas' own default differs between its versions.
+    tables = (each.krige(place, times="2020-01-07") for each in (stored, fresh))
+    pd.testing.assert_frame_equal(*(each.astype({"date": "datetime64[s]"}) for each in tables))
 
 
 if __name__ == "__main__":
