@@ -13,8 +13,8 @@ from pystem.parts import Common, Cycle, Field, Group, Latent, Nugget, Site
 from pystem.parts.process import start_of
 from pystem.solvers.dense import DenseSolver
 from pystem.solvers.whittle.basis import CosineBasis, choose_cuts
-from pystem.solvers.whittle.solver import WhittleSolver, band_covariances
-from pystem.solvers.whittle.spectra import UnstatedError
+from pystem.solvers.whittle.solver import WhittleSolver
+from pystem.solvers.whittle.spectra import Spectra, UnstatedError
 from tests.solvers.gaussian import random_case
 from tests.solvers.own_processes import Hats, dispersed
 
@@ -139,6 +139,16 @@ def test_weights_that_have_parameters():
     ours = solver.condition(case.values, case.theta, BETA, profile=FREE)
     _, llf, score, *_ = dense_answers(case, solver.basis)
     assert_allclose([ours.llf, *ours.score], [llf, *score], rtol=1e-6, atol=1e-7)
+
+
+def band_covariances(design, theta):
+    """The numbers of frequencies in the bands of a complete record, and their covariances."""
+    spectra = Spectra(design)
+    basis = CosineBasis(np.ones(design.observed.shape, bool), spectra.peaks)
+    products = spectra.products(theta)
+    means = basis.mean_covariances(products.variograms, products.variances)[0]
+    weights = products.weights(np.vstack([means, *basis.band_variances(products.variograms)]))
+    return np.append(1, basis.stretches[0].counts), np.tensordot(weights[:, 0], products.spatial, 1)
 
 
 def test_the_bands_covariances_are_those_of_the_coefficients():

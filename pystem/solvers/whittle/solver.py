@@ -20,21 +20,6 @@ def llf_noise(design: Design) -> float:
     return 0.0 if design.observed.all() else 0.01 * float(design.observed.sum()) ** 0.5
 
 
-def band_covariances(design: Design, theta: Array) -> tuple[Array, Array]:
-    """The numbers of frequencies (B,) in the bands of a record without gaps, and their covariances.
-
-    Those are (B, n, n), over all the design's points, which need have no data. The first band is
-    the one coefficient that is √T times a point's mean. A permanent process whose weights change in
-    time is left out. It raises `UnstatedError`.
-    """
-    spectra = Spectra(design)
-    basis = CosineBasis(np.ones(design.observed.shape, bool), spectra.peaks)
-    products = spectra.products(theta)
-    means = basis.mean_covariances(products.variograms, products.variances)[0]
-    weights = products.weights(np.vstack([means, *basis.band_variances(products.variograms)]))
-    return np.append(1, basis.stretches[0].counts), np.tensordot(weights[:, 0], products.spatial, 1)
-
-
 class WhittleSolver:
     """Gives a design's Whittle likelihood, with its derivatives. It raises `UnstatedError`.
 
