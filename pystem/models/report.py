@@ -15,6 +15,7 @@ from pystem._arrays import Array, check_limit
 from pystem.data.panel import Panel
 from pystem.data.time_values import show_time
 from pystem.errors import InputError, NotApplicableError, PystemError, PystemWarning
+from pystem.io.regions import is_polygons
 from pystem.io.replacing import replacing
 from pystem.plotting.page import Section, render
 from pystem.predict.aggregate_statistics import Statistic
@@ -186,10 +187,10 @@ class Report:
             f"The maps show the mean of {self._name} over each period, and its standard error. The "
             "true mean lies within about two standard errors of the estimate, 19 times in 20."
         )
-        outline = (
-            None if isinstance(self.regions, str) and self.regions in self.grid else self.regions
-        )
-        drawn = {"units": self.units, "outline": None if str(outline) == "all" else outline}
+        drawn = {
+            "units": self.units,
+            "outline": self.regions if is_polygons(self.regions) else None,
+        }
         for period in self._periods:
             table = self._aggregate(period, exceed=self.limit)
             table.attrs["period"] = period
