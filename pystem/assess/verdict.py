@@ -213,7 +213,10 @@ def _by_season(evidence: Evidence) -> Finding:
     if len(times) < 4:
         raise NotApplicableError("There are too few times.")
     if isinstance(times, pd.DatetimeIndex) and times.month.nunique() > 9:
-        groups, term = np.asarray(times.month) % 12 // 3, f"s({axis.name}.dt.dayofyear, cyclic=366)"
+        groups, term = (
+            np.asarray(times.month) % 12 // 3,
+            f"s({axis.name}.dt.day_of_year, cyclic=366)",
+        )
         names = [
             f"months {span}"
             for span in (
@@ -225,7 +228,7 @@ def _by_season(evidence: Evidence) -> Finding:
         ]
     else:
         groups = 4 * np.arange(len(times)) // len(times)
-        term = f"s({axis.name}{'.dt.dayofyear' * isinstance(times, pd.DatetimeIndex)})"
+        term = f"s({axis.name}{'.dt.day_of_year' * isinstance(times, pd.DatetimeIndex)})"
         names = [f"{which} quarter of the record" for which in ("first", "second", "third", "last")]
     return _coverage(scores, groups[:, None], names, evidence.option(f'dispformula="~ {term}"'))
 
